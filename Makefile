@@ -1,0 +1,35 @@
+PY := .venv/bin/python
+RANKS ?= 2
+
+# Open MPI (4 and 5) refuses root, and more ranks than cores, unless told otherwise.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: run test lint bench setup setup-test
+
+run: setup
+	mpirun -n $(RANKS) $(PY) -m pmfg run $(ARGS)
+
+# A rank that fails alone would leave the others waiting, hence the time-out.
+test: setup-test
+	$(PY) -m pytest -q -m "not mpi"
+	for ranks in 2 3 6; do \
+		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
+	done
+
+lint: setup-test
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+bench: setup
+	$(PY) -m benchmarks $(ARGS)
+
+setup:
+	@bash scripts/setup.sh
+
+setup-test:
+	@bash scripts/setup.sh test

@@ -1,0 +1,1 @@
+"""Long studies of convergence, speed and robustness: python -m benchmarks."""

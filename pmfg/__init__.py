@@ -1,0 +1,47 @@
+"""A parallel solver for mean-field games.
+
+The names in `__all__` are the public interface; every submodule is private. They load on first
+use, so importing pmfg starts neither MPI nor the compiler.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from pmfg.errors import InputError, PmfgError, ProblemWarning, RunError
+from pmfg.outcome import Outcome, Progress
+
+__version__ = "0.1.0"
+__all__ = [
+    "Game",
+    "Grid",
+    "Hamiltonian",
+    "InputError",
+    "Outcome",
+    "PmfgError",
+    "Problem",
+    "ProblemWarning",
+    "Progress",
+    "RunError",
+    "Solution",
+    "Solver",
+    "load",
+    "read_problem",
+    "solve",
+]
+
+if TYPE_CHECKING:
+    from pmfg.api import solve
+    from pmfg.problem.file import read_problem
+    from pmfg.problem.grid import Grid
+    from pmfg.problem.model import Game, Hamiltonian, Problem, Solver
+    from pmfg.solution import Solution, load
+else:
+    _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'pmfg' has no attribute {name!r}")
+        return getattr(import_module(f"pmfg.{_HOMES.get(name, 'problem.model')}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+import sys
+
+from pmfg.cli.main import main
+
+sys.exit(main())

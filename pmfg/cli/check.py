@@ -1,0 +1,47 @@
+"""Try the installation, validate a problem and size its job, without solving."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from pmfg.cli.arguments import add_problem, count, problem_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    parser.add_argument("-n", "--ranks", type=count, metavar="N", help="the ranks to plan for (default: those running)")
+
+
+def execute(options: argparse.Namespace) -> int:
+    from pmfg.diagnosis import examine, try_fft, try_hdf5
+    from pmfg.parallel.layout import choose_layout
+    from pmfg.parallel.team import Team, library
+    from pmfg.solvers import memory
+
+    team = Team()
+
+    def show(name: str, text: str) -> None:
+        if team.is_root:
+            print(f"{name:<9}{text}", flush=True)
+
+    problem = team.from_root(lambda: problem_from(options))
+    ranks = options.ranks or team.size
+    layout = choose_layout(problem.grid, ranks, problem.solver.layout)
+    if options.ranks is None:
+        memory.check(problem, layout, team)
+    show("MPI", f"ok: {library()}, {team.size} rank(s)")
+    show("FFT", f"ok: {try_fft(team)}")
+    show("HDF5", f"ok: {try_hdf5(team, [Path.cwd(), Path(tempfile.gettempdir())])}")
+    grid, warnings = examine(problem, team)
+    show("Problem", f"ok: {problem.grid}" + ("" if grid == problem.grid else f"; formulas tried on {grid}"))
+    for text in warnings:
+        show("Warning", text)
+    idle = f"; {ranks - layout.ranks} would stay idle" if layout.ranks < ranks else ""
+    show("Layout", f"{ranks} rank(s) as {layout}{idle}")
+    need = memory.needed(problem, layout, ranks)
+    newton = f", {memory.describe(need.newton)} if Newton's method is needed" * (problem.solver.method == "auto")
+    show(
+        "Memory",
+        f"{memory.describe(need.splitting)} per rank{newton}; this node has {memory.describe(memory.available())}",
+    )
+    return 0

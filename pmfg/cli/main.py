@@ -1,0 +1,64 @@
+"""Choosing the verb, and turning every failure into one message and an exit code."""
+
+import argparse
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+import pmfg
+from pmfg.errors import InputError, PmfgError
+from pmfg.parallel.launcher import launched_as
+
+_VERBS = ("run", "check", "status", "stop")
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    started = time.monotonic()
+    # Before NumPy loads: its BLAS would start a thread for each core in each rank.
+    for name in _THREADS:
+        os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1").split(",")[0])
+    speaks = launched_as()[0] == 0
+    try:
+        parser = _Parser(prog="pmfg", description="A parallel solver for mean-field games.", allow_abbrev=False)
+        parser.add_argument("--version", action="version", version=f"pmfg {pmfg.__version__}")
+        verbs = parser.add_subparsers(required=True, metavar="VERB")
+        for verb in _VERBS:
+            module = import_module(f"pmfg.cli.{verb}")
+            subparser = verbs.add_parser(verb, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+            subparser.set_defaults(execute=module.execute, started=started)
+            module.configure(subparser)
+        options = parser.parse_args(arguments)
+        code: int = options.execute(options)
+    except PmfgError as error:
+        if speaks:
+            print(f"pmfg: error: {error}", file=sys.stderr, flush=True)
+        elif "mpi4py.MPI" not in sys.modules or sys.modules["mpi4py.MPI"].COMM_WORLD.size == 1:
+            return 0  # A launcher kills everyone at the first failure, perhaps before rank 0 has said why.
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return _give_up("interrupted", 130)
+    except ImportError as error:
+        return _give_up(f"the installation is incomplete ({error}). Reinstall pmfg; see its README.", 2)
+    except Exception as error:
+        if not isinstance(error, OSError | MemoryError):
+            traceback.print_exc()
+        return _give_up(f"rank {launched_as()[0]} failed: {type(error).__name__}: {error}", 1)
+    return code
+
+
+def _give_up(message: str, code: int) -> int:
+    """The other ranks cannot know of this failure, and would wait for ever."""
+    print(f"pmfg: error: {message}", file=sys.stderr, flush=True)
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
+        mpi.COMM_WORLD.Abort(code)
+    return code

@@ -1,0 +1,1 @@
+"""Numba plumbing: the kernel cache, row pointers, vector mathematics and compiled formulas."""

@@ -1,0 +1,126 @@
+"""Compiling kernels once, and sharing them between ranks and runs.
+
+Numba's own cache misses changes in the helpers a kernel calls, and mixes up entries when several
+processes fill one index. So each version of the sources, on each kind of processor, has a directory
+of its own, each kernel has one signature, and a lock lets one process compile while the rest wait.
+"""
+
+import atexit
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import llvmlite.binding
+import numba
+
+T = TypeVar("T")
+
+# Contraction gives fused multiply-adds, and leaves NaN, infinity and the order of sums alone.
+OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL)
+inline: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL, forceinline=True)
+# A sum vectorises only if it may be reordered.
+summing: Callable[[Callable[..., Any]], Any] = numba.njit(**(_INTERNAL | {"fastmath": {"contract", "reassoc"}}))
+
+_seconds = 0.0
+
+
+def compile_seconds() -> float:
+    """The time this process has spent compiling kernels or loading them."""
+    return _seconds
+
+
+@functools.cache
+def directory() -> Path:
+    """The first of the usual places that is writable, or else one that lasts for this process."""
+    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{numba.config.CPU_NAME}".encode())
+    digest.update(
+        f"{llvmlite.binding.get_host_cpu_name()}{llvmlite.binding.get_host_cpu_features().flatten()}".encode()
+    )
+    for source in sorted(Path(__file__).parent.parent.glob("*/*.py")):
+        text = source.read_bytes()
+        if b"pmfg.compiled" in text or source.parent.name == "compiled":
+            digest.update(text)
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    chosen = os.environ.get("PMFG_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR") or os.path.join(home, "pmfg")
+    for root in (Path(chosen), Path(tempfile.gettempdir(), f"pmfg-{os.getuid()}")):
+        with contextlib.suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # Cached code is run, so a directory that someone else put in a shared place is not trusted.
+            if root == Path(chosen) or root.stat().st_uid == os.getuid():
+                path = root.absolute() / digest.hexdigest()[:16]
+                path.mkdir(exist_ok=True)
+                with tempfile.TemporaryFile(dir=path):
+                    return path
+    path = Path(tempfile.mkdtemp(prefix="pmfg-"))
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return path
+
+
+@contextlib.contextmanager
+def _numba_cache_in(path: Path) -> Iterator[None]:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(path)
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def cached(name: str, build: Callable[[Path, bool], T]) -> T:
+    """Run `build(folder, cache)`, which compiles into the folder or loads from it."""
+    global _seconds
+    started = time.perf_counter()
+    folder = directory() / name
+    ready = folder / "ready"
+    try:
+        with _numba_cache_in(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            if ready.exists():
+                return build(folder, True)
+            with open(folder / "lock", "w") as lock:
+                with contextlib.suppress(OSError):  # Without locks, several processes write the same bytes.
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                if not ready.exists():
+                    result = build(folder, True)
+                    ready.touch()
+                    return result
+            return build(folder, True)
+    except Exception:
+        # A damaged entry or a full disk: drop the entry and do without. A true fault is raised again.
+        shutil.rmtree(folder, ignore_errors=True)
+        with tempfile.TemporaryDirectory(prefix="pmfg-") as scratch:
+            return build(Path(scratch), False)
+    finally:
+        _seconds += time.perf_counter() - started
+
+
+class kernel:
+    """Decorates a function that Python calls; it is compiled, or loaded, at its first call."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.compiled: Any = None
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.compiled is None:
+
+            def build(_: Path, cache: bool) -> Any:
+                dispatcher = numba.njit(**OPTIONS, no_cfunc_wrapper=True, cache=cache)(self.function)
+                dispatcher.compile(tuple(numba.typeof(argument) for argument in arguments))
+                dispatcher.disable_compile()
+                return dispatcher
+
+            self.compiled = cached(f"{self.function.__module__}.{self.function.__name__}", build)
+        return self.compiled(*arguments)

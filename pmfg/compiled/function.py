@@ -1,0 +1,104 @@
+"""The user's formulas as compiled row functions that kernels call.
+
+Only the way a formula depends on rho is compiled. Each largest part without rho becomes a slot,
+holding a number or a map that is tabulated once. So a new number, or a new landscape, compiles
+nothing, and no sine of x is taken twice.
+
+A kernel receives a function as a table of integers: the address of its code, then each slot's
+address and stride in time.
+"""
+
+import functools
+import hashlib
+import importlib.util
+import os
+import sys
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from pmfg.compiled.cache import OPTIONS, cached, inline
+from pmfg.compiled.rows import Row, at, shift
+from pmfg.problem.formula import Node, names_in
+
+_ROW = types.CPointer(types.float64)
+_SIGNATURE = types.void(types.CPointer(types.int64), types.intp, types.intp, types.intp, _ROW, _ROW, _ROW)
+
+
+def outline(node: Node, constants: Collection[str], parts: list[Node]) -> Node:
+    """The formula with its rho-free parts replaced by slots; the parts are appended to `parts`."""
+    names = names_in(node)
+    if "rho" not in names:
+        parts.append(node)
+        return Node("constant" if names <= set(constants) else "map", value=len(parts) - 1)
+    return node._replace(arguments=tuple([outline(argument, constants, parts) for argument in node.arguments]))
+
+
+class Function:
+    """A formula ready for kernels.
+
+    `tabulate` gives a part's values: a 0-d array, one padded slice, or a whole field.
+    """
+
+    def __init__(self, tree: Node, constants: Collection[str], tabulate: Callable[[Node], np.ndarray]) -> None:
+        parts: list[Node] = []
+        address = _compile(outline(tree, constants, parts)).address
+        self._slots = [tabulate(part) for part in parts]  # The table points into these.
+        entries = [(s.ctypes.data, s.shape[1] if s.ndim == 2 else 0, min(s.ndim, 1)) for s in self._slots]
+        self.table = np.array([address, *[number for entry in entries for number in entry]], dtype=np.int64)
+
+
+@functools.cache
+def _compile(shape: Node) -> Any:
+    name = "pmfg_formula_" + hashlib.sha256(repr(shape).encode()).hexdigest()[:20]
+
+    def build(folder: Path, cache: bool) -> Any:
+        path = folder / f"{name}.py"
+        if not path.exists():
+            from pmfg.compiled.derivative import source
+
+            draft = folder / f"{os.uname().nodename}-{os.getpid()}"
+            draft.write_text(source(shape))
+            draft.replace(path)
+        specification: Any = importlib.util.spec_from_file_location(name, path)
+        module = sys.modules[name] = importlib.util.module_from_spec(specification)
+        specification.loader.exec_module(module)
+        return numba.cfunc(_SIGNATURE, cache=cache, **OPTIONS)(module.function)
+
+    return cached(name, build)
+
+
+@intrinsic
+def _row_at(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(_ROW))
+
+    return _ROW(types.int64), generate
+
+
+@intrinsic
+def _call(_: Any, table: Any, k: Any, start: Any, n: Any, rho: Any, value: Any, slope: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(builder.load(arguments[0]), kind.as_pointer()), arguments)
+        return context.get_dummy_value()
+
+    return _SIGNATURE, generate
+
+
+@inline
+def slot(table: Row, index: int, k: int, start: int) -> Row:
+    """A slot's values for the row at `start` on slice k."""
+    return shift(_row_at(table[3 * index + 1]), k * table[3 * index + 2] + start * table[3 * index + 3])
+
+
+@inline
+def evaluate(table: np.ndarray, k: int, start: int, n: int, rho: Row, value: Row, slope: Row) -> None:
+    """A function and its derivative in rho, on the n cells from `start` on slice k."""
+    _call(at(table, (0,)), k, start, n, rho, value, slope)

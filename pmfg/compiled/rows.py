@@ -1,0 +1,92 @@
+"""Rows: runs of neighbouring cells, short enough to stay in the first-level cache.
+
+Kernels take a field one row at a time, through pointers. A pointer has no reference count, bounds
+or wrap-around to check, so a plain loop over a row becomes vector instructions, and a neighbour is
+just `row[i + stride]` whatever the dimension.
+"""
+
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pmfg.compiled.cache import helper, summing
+
+ROW = 256
+
+Row: TypeAlias = Any
+
+
+@intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """`at(array, (k, start))`: the row that begins at that element."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, arguments[1])
+        indices = [context.cast(builder, value, kind, types.intp) for value, kind in zip(values, index, strict=True)]
+        structure = context.make_array(array)(context, builder, arguments[0])
+        return cgutils.get_item_pointer(context, builder, array, structure, indices)
+
+    return types.CPointer(array.dtype)(array, index), generate
+
+
+@intrinsic
+def shift(_: Any, row: Any, offset: Any) -> Any:
+    """The row that begins `offset` cells further on."""
+    return row(row, types.intp), lambda _, builder, __, arguments: builder.gep(arguments[0], [arguments[1]])
+
+
+@intrinsic
+def scratch(_: Any) -> Any:
+    """An uninitialised row on the stack, which lasts until its function returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        with builder.goto_entry_block():
+            row = builder.alloca(ir.DoubleType(), size=ROW)
+        row.align = 64
+        return row
+
+    return types.CPointer(types.float64)(), generate
+
+
+@intrinsic
+def prefetch(_: Any, row: Any, offset: Any) -> Any:
+    """Ask for `row[offset]` to be brought into the second-level cache. Any address is allowed."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, integer, integer, integer])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        builder.call(function, [address, integer(0), integer(2), integer(1)])
+        return context.get_dummy_value()
+
+    return types.void(row, types.intp), generate
+
+
+@helper
+def fill(n: int, row: Row, value: float) -> None:
+    for i in range(n):
+        row[i] = value
+
+
+@helper
+def copy(n: int, row: Row, source: Row) -> None:
+    for i in range(n):
+        row[i] = source[i]
+
+
+@helper
+def add(n: int, row: Row, factor: float, source: Row) -> None:
+    for i in range(n):
+        row[i] += factor * source[i]
+
+
+@summing
+def dot(n: int, a: Row, b: Row) -> float:
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total

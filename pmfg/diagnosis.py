@@ -1,0 +1,82 @@
+"""Trials of the installation and of a problem, for `pmfg check`."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from pmfg.errors import InputError, RunError
+from pmfg.parallel.layout import Layout, choose_layout
+from pmfg.parallel.series import series_of
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team
+from pmfg.parallel.transform import Transform
+from pmfg.problem.grid import Grid
+from pmfg.problem.model import Problem
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.screening import screen
+from pmfg.solvers.pdhg import choose_variant
+from pmfg.storage.reader import read_field
+from pmfg.storage.writer import Writer, has_parallel_hdf5
+
+_CELLS_PER_RANK = 2**23  # the most that a check on a login node should hold
+
+
+def _trial_slab(team: Team) -> Slab:
+    return Slab(team, Grid(cells=(2 * team.size + 1, 2 * team.size + 2), steps=1), Layout(1, team.size))
+
+
+def try_fft(team: Team) -> str:
+    """mpi4py-fft can import cleanly and still fail to plan."""
+    fix = (
+        "Install FFTW's headers (libfftw3-dev), then: pip install --force-reinstall --no-cache-dir --no-deps mpi4py-fft"
+    )
+    try:
+        transform = Transform(_trial_slab(team))
+    except Exception as error:
+        raise InputError(f"mpi4py-fft cannot plan a transform ({error!r}). {fix}") from None
+    transform.physical[...] = values = np.random.default_rng(team.rank).random(transform.physical.shape)
+    transform.forward()
+    transform.backward()
+    difference = team.max(np.abs(transform.physical / transform.gain - values).max())[0]
+    if not difference < 1e-12:
+        raise InputError(f"mpi4py-fft's round trip is wrong by {difference:.1e}. {fix}")
+    return f"a real transform returns its input to {difference:.0e}"
+
+
+def try_hdf5(team: Team, places: list[Path]) -> str:
+    """Write and read back a file in the first writable place."""
+    place = next((place for place in places if os.access(place, os.W_OK)), places[-1])
+    folder = Path(team.from_root(lambda: tempfile.mkdtemp(prefix=".pmfg-check-", dir=place)))
+    slab, writer = _trial_slab(team), Writer(team, in_turn=False)
+    field, back = slab.field(), slab.field()
+    slab.own(field)[...] = team.rank + 1
+    try:
+        writer.write(folder / "trial.h5", {"trial": series_of(slab, field)}, lambda _: None, lambda: None)
+        sound = read_field(folder / "trial.h5", "trial", slab, back)
+    except RunError as error:
+        raise InputError(str(error)) from None
+    finally:
+        team.from_root(lambda: shutil.rmtree(folder))
+    if not sound:
+        raise InputError(
+            f"{place}: a file written there came back changed. Use another file system, or run with --write-in-turn."
+        )
+    kind = "parallel" if has_parallel_hdf5() else "serial, so ranks will write in turn"
+    return f"h5py {h5py.__version__} on HDF5 {h5py.version.hdf5_version}, {kind}"
+
+
+def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
+    """Screen the problem, on a thinner grid if its own is too large for the ranks at hand. Returns that grid, and warnings."""
+    grid = problem.grid
+    while grid.size > _CELLS_PER_RANK * team.size:
+        sizes = [grid.steps, *grid.cells]
+        sizes[int(np.argmax(sizes))] = -(-max(sizes) // 2)
+        grid = grid.model_copy(update={"steps": sizes[0], "cells": tuple(sizes[1:])})
+    game = DiscreteGame(problem, Slab(team, grid, choose_layout(grid, team.size)))
+    if problem.solver.method != "auto":
+        choose_variant(game)
+    return grid, screen(game)

@@ -1,0 +1,1 @@
+"""The only package that knows MPI: reductions, slabs, halos, transfers and transforms."""

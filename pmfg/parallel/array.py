@@ -1,0 +1,53 @@
+"""A finished field that stays spread over the ranks."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from pmfg.parallel.series import Series
+
+
+class DistributedArray:
+    """Indexing with integers and slices is collective, and gives every rank the selection.
+
+    `local` is this rank's own block, which stands at `local_index` in the whole.
+    """
+
+    dtype = np.dtype(float)
+
+    def __init__(self, series: Series) -> None:
+        slab, axis = series.slab, len(series.components)
+        self.shape, self.ndim, self._comm = series.shape, len(series.shape), slab.team.parent
+        spans = [*map(range, series.components), series.times, slab.xs, *map(range, slab.cells[1:])]
+        self.local_index = tuple(slice(span.start, span.stop) for span in spans)
+        self.local = np.empty([len(span) for span in spans])
+        for j, k in enumerate(series.times):
+            self.local[(*[slice(None)] * axis, j)] = series.at(k)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> Any:
+        key = list(key) if isinstance(key, tuple) else [key]
+        gap = next((i for i, item in enumerate(key) if item is Ellipsis), len(key))
+        key[gap : gap + 1] = [slice(None)] * (self.ndim - len(key) + (gap < len(key)))
+        if len(key) != self.ndim:
+            raise IndexError(f"too many indices for an array of shape {self.shape}")
+        wanted = [
+            np.arange(size)[item if isinstance(item, slice) else operator.index(item)]
+            for size, item in zip(self.shape, key, strict=True)
+        ]
+        flat = [np.atleast_1d(indices) for indices in wanted]
+        held = [
+            (own.start <= indices) & (indices < own.stop) for indices, own in zip(flat, self.local_index, strict=True)
+        ]
+        inside = [indices[mask] - own.start for indices, mask, own in zip(flat, held, self.local_index, strict=True)]
+        mine = np.zeros([len(indices) for indices in flat])
+        mine[np.ix_(*held)] = self.local[np.ix_(*inside)]
+        whole = np.empty_like(mine)
+        self._comm.Allreduce(mine, whole)
+        return whole.reshape([len(indices) for indices in wanted if indices.ndim])[()]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)

@@ -1,0 +1,33 @@
+"""A distributed array that is produced a time slice at a time, so that writing it takes no memory to speak of."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.parallel.slab import Slab
+
+
+class Series(NamedTuple):
+    """An array of shape (*components, length, *cells). This rank has its slab's x at the indices `times`."""
+
+    slab: Slab
+    components: tuple[int, ...]
+    length: int
+    times: range
+    at: Callable[[int], np.ndarray]  # for one of `times`: (*components, *this rank's cells)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.components, self.length, *self.slab.grid.cells)
+
+
+def series_of(slab: Slab, field: np.ndarray) -> Series:
+    """A field's own cells."""
+    return Series(
+        slab,
+        field.shape[:-2],
+        slab.grid.steps,
+        slab.times,
+        lambda k: slab.inner(field[..., k - slab.times.start + 1, :]),
+    )

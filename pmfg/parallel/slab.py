@@ -1,0 +1,156 @@
+"""One rank's part of the space-time grid, and the halos around it.
+
+A field has the shape (*components, slices + 2, padded slice): its space axes are flattened, and
+every axis, time included, has a ghost at each end. Local slice k = 1, 2, ... holds the unknowns of
+one time step: rho at its end, phi and w at its start.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.rows import ROW
+from pmfg.parallel.layout import Layout, share
+from pmfg.parallel.team import Team
+from pmfg.problem.grid import Grid
+
+Box = tuple[range, range]
+
+
+class Frame(NamedTuple):
+    """A slab as kernels see it."""
+
+    rows: np.ndarray  # (start, length) of each row of a slice
+    strides: np.ndarray  # distance to the next cell along each axis
+    inverse_h: np.ndarray
+    inverse_dt: float
+    slices: int
+    last: int  # the local number of the game's last slice, or -1
+
+
+class Slab:
+    """The cells with time step in `times` and x index in `xs`; an idle rank has none."""
+
+    def __init__(self, team: Team, grid: Grid, layout: Layout) -> None:
+        self.team, self.grid, self.layout = team, grid, layout
+        self.active = team.rank < layout.ranks
+        self.place = divmod(team.rank, layout.x)
+        self.times, self.xs = self.box(team.rank)
+        self.cells = (len(self.xs), *grid.cells[1:])
+        self.padded = tuple(count + 2 for count in self.cells)
+        self.size = math.prod(self.padded)
+        self.is_first = self.active and self.times.start == 0
+        self.is_last = self.active and self.times.stop == grid.steps
+
+        length = self.cells[-1]
+        lines = self.inner(np.arange(self.size))[..., :1].ravel()
+        pieces = [share(length, -(-length // ROW), index) for index in range(-(-length // ROW))]
+        rows = [(line + piece.start, len(piece)) for line in lines.tolist() for piece in pieces]
+        self.frame = Frame(
+            np.array(rows, dtype=np.int64).reshape(-1, 2),
+            np.array([math.prod(self.padded[axis + 1 :]) for axis in range(grid.dimension)], dtype=np.int64),
+            1 / np.array(grid.widths),
+            1 / grid.dt,
+            len(self.times),
+            len(self.times) if self.is_last else -1,
+        )
+
+    def box(self, rank: int) -> Box:
+        """The time steps and x indices that a rank holds."""
+        if rank >= self.layout.ranks:
+            return range(0), range(0)
+        time, x = divmod(rank, self.layout.x)
+        return share(self.grid.steps, self.layout.time, time), share(self.grid.cells[0], self.layout.x, x)
+
+    def field(self, *components: int, dtype: type = np.float64) -> np.ndarray:
+        with self.team.agree():
+            zeros = np.zeros((*components, len(self.times) + 2, self.size), dtype)
+        return zeros
+
+    def unfolded(self, array: np.ndarray) -> np.ndarray:
+        """A field or a slice with its space axes apart, ghosts included."""
+        return array.reshape(*array.shape[:-1], *self.padded)
+
+    def inner(self, array: np.ndarray) -> np.ndarray:
+        """A view without the ghosts in space."""
+        return self.unfolded(array)[(..., *[slice(1, -1)] * len(self.padded))]
+
+    def own(self, field: np.ndarray) -> np.ndarray:
+        """A view of a field without any ghosts."""
+        return self.inner(field[..., 1:-1, :])
+
+    def fill(self, field: np.ndarray, mirror: bool = True) -> None:
+        """Set the ghosts. Beyond a wall they mirror the cell inside, unless told not to; time's two ends are left."""
+        if not self.active:
+            return
+        for axis in range(self.grid.dimension):
+            planes = self._planes(field, axis)
+            for ghost, values in zip((0, -1), self._swap(axis, planes[1], planes[-2], mirror), strict=True):
+                if values is not None:
+                    planes[ghost] = values
+        before, after = self._swap_in_time(field[..., 1, :], field[..., -2, :])
+        for ghost, values in ((0, before), (-1, after)):
+            if values is not None:
+                field[..., ghost, :] = values
+
+    def fold(self, field: np.ndarray) -> None:
+        """The adjoint of `fill` in space: add what was left in the ghosts to the cells they stand for."""
+        if not self.active:
+            return
+        for axis in reversed(range(self.grid.dimension)):
+            planes = self._planes(field, axis)
+            for edge, values in zip((1, -2), self._swap(axis, planes[0], planes[-1], True), strict=True):
+                planes[edge] += values
+            planes[0] = planes[-1] = 0
+
+    def clear_ghosts(self, field: np.ndarray) -> None:
+        for axis in range(self.grid.dimension):
+            planes = self._planes(field, axis)
+            planes[0] = planes[-1] = 0
+
+    def before(self, field: np.ndarray) -> np.ndarray | None:
+        """The slice just before this slab, if there is one."""
+        earlier: np.ndarray | None = self._swap_in_time(None, field[-2])[0] if self.active else None
+        return earlier
+
+    def _planes(self, field: np.ndarray, axis: int) -> np.ndarray:
+        """A view of the own slices with a space axis in front."""
+        view = self.unfolded(field[..., 1:-1, :])
+        front = field.ndim - 1 + axis
+        return view.transpose(front, *range(front), *range(front + 1, view.ndim))
+
+    def _swap(self, axis: int, low: np.ndarray, high: np.ndarray, mirror: bool) -> tuple[Any, Any]:
+        """Pass `low` down the axis and `high` up it; return what comes from below and from above."""
+        count, place = (self.layout.x, self.place[1]) if axis == 0 else (1, 0)
+        wall = self.grid.walls[axis]
+        if count == 1 and not wall:
+            return high, low
+        origin = self.team.rank - place
+        down = None if wall and place == 0 else origin + (place - 1) % count
+        up = None if wall and place == count - 1 else origin + (place + 1) % count
+        below, above = self._pass(down, up, low, high)
+        return (low if mirror and down is None else below), (high if mirror and up is None else above)
+
+    def _swap_in_time(self, low: np.ndarray | None, high: np.ndarray) -> tuple[Any, Any]:
+        down = None if self.is_first else self.team.rank - self.layout.x
+        up = None if self.is_last else self.team.rank + self.layout.x
+        return self._pass(down, up, low, high)
+
+    def _pass(self, down: int | None, up: int | None, low: np.ndarray | None, high: np.ndarray) -> tuple[Any, Any]:
+        if down is None and up is None:
+            return None, None
+        sends, receives = [], []
+        below = above = None
+        if down is not None:
+            below = np.empty(high.shape, high.dtype)
+            receives.append((down, 0, below))
+            if low is not None:
+                sends.append((down, 1, np.ascontiguousarray(low)))
+        if up is not None:
+            sends.append((up, 0, np.ascontiguousarray(high)))
+            if low is not None:
+                above = np.empty(high.shape, high.dtype)
+                receives.append((up, 1, above))
+        self.team.exchange(sends, receives)
+        return below, above

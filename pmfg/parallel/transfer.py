@@ -1,0 +1,106 @@
+"""Moving cells between slabs: to another layout, or to another grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pmfg.parallel.slab import Box, Slab
+
+
+class Window:
+    """Each rank's view of a box of a slab's cells, wherever they are held.
+
+    A window's array has the shape (*components, times, xs, rest), where the last axis is the
+    flattened, padded y and z. Boxes may overlap, and may reach one ghost beyond the ends of x.
+    """
+
+    def __init__(self, slab: Slab, box: Box) -> None:
+        self.slab, self.box = slab, box
+        self.shape = (len(box[0]), len(box[1]), math.prod(slab.padded[1:]))
+        team, corner = slab.team, (slab.times.start - 1, slab.xs.start - 1)
+        self._outgoing = [
+            (rank, _index(common, corner))
+            for rank, wanted in enumerate(team.collect(box))
+            if all(common := _overlap(wanted, self._held(team.rank)))
+        ]
+        self._incoming = [
+            (rank, _index(common, (box[0].start, box[1].start)))
+            for rank in range(slab.layout.ranks)
+            if all(common := _overlap(box, self._held(rank)))
+        ]
+
+    def _held(self, rank: int) -> Box:
+        times, xs = self.slab.box(rank)
+        return times, range(xs.start - (xs.start == 0), xs.stop + (xs.stop == self.slab.grid.cells[0]))
+
+    def _by_x(self, field: np.ndarray) -> np.ndarray:
+        return field.reshape(*field.shape[:-1], self.slab.padded[0], self.shape[2])
+
+    def read(self, field: np.ndarray, window: np.ndarray | None = None) -> np.ndarray:
+        """Copy a field into the window."""
+        if window is None:
+            window = np.empty((*field.shape[:-2], *self.shape), field.dtype)
+        for index, values in self._deliver(self._by_x(field), self._outgoing, window, self._incoming):
+            window[index] = values
+        return window
+
+    def add(self, window: np.ndarray, field: np.ndarray) -> None:
+        """The adjoint of `read`: add every rank's window to the field."""
+        target = self._by_x(field)
+        for index, values in self._deliver(window, self._incoming, target, self._outgoing):
+            target[index] += values
+
+    def _deliver(self, source: np.ndarray, sends: list[Any], target: np.ndarray, receives: list[Any]) -> list[Any]:
+        me = self.slab.team.rank
+        kept = [source[index] for rank, index in sends if rank == me]
+        parcels = [kept[0] if rank == me else np.empty(target[index].shape, source.dtype) for rank, index in receives]
+        self.slab.team.exchange(
+            [(rank, 2, np.ascontiguousarray(source[index])) for rank, index in sends if rank != me],
+            [(rank, 2, parcel) for (rank, _), parcel in zip(receives, parcels, strict=True) if rank != me],
+        )
+        return [(index, parcel) for (_, index), parcel in zip(receives, parcels, strict=True)]
+
+
+def _overlap(a: Box, b: Box) -> Box:
+    times, xs = (range(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True))
+    return times, xs
+
+
+def _index(box: Box, corner: tuple[int, int]) -> tuple[Any, ...]:
+    return (..., *[slice(r.start - c, r.stop - c) for r, c in zip(box, corner, strict=True)], slice(None))
+
+
+def resample(source: Slab, field: np.ndarray, target: Slab, lag: int) -> np.ndarray:
+    """A field on another slab, by linear interpolation, as if the two boxes and horizons were the same.
+
+    Step k holds the value at time index k + lag. Between equal grids this is an exact copy.
+    """
+    old, new = source.grid, target.grid
+    step = (np.asarray(target.times) + lag) * old.steps / new.steps - lag
+    positions = [np.clip(step, 0, old.steps - 1)]
+    for axis in range(new.dimension):
+        cells = np.asarray(target.xs if axis == 0 else range(new.cells[axis]))
+        centres = (cells + 0.5 * new.walls[axis]) * old.cells[axis] / new.cells[axis]
+        positions.append(np.clip(centres - 0.5 * old.walls[axis], -1, old.cells[axis]))
+    times, xs = (range(math.floor(p[0]), math.ceil(p[-1]) + 1) if len(p) else range(0) for p in positions[:2])
+    source.fill(field)
+    window = Window(source, (times, xs)).read(field).reshape(len(times), len(xs), *source.padded[1:])
+    corner = (times.start, xs.start, -1, -1)
+    result = target.field()
+    for k, time in enumerate(positions[0]):
+        values = _interpolate(window, np.array([time - corner[0]]), 0)
+        for axis in range(1, len(positions)):
+            values = _interpolate(values, positions[axis] - corner[axis], axis)
+        target.own(result)[k] = values[0]
+    return result
+
+
+def _interpolate(values: np.ndarray, positions: np.ndarray, axis: int) -> np.ndarray:
+    below, above = np.floor(positions).astype(int), np.ceil(positions).astype(int)
+    low = values.take(below, axis)
+    if np.array_equal(below, above):
+        return low
+    weight = (positions - below).reshape(-1, *[1] * (values.ndim - axis - 1))
+    result: np.ndarray = low + weight * (values.take(above, axis) - low)
+    return result

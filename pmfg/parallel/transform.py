@@ -1,0 +1,150 @@
+"""Spatial transforms through mpi4py-fft: Fourier on periodic axes, cosine (DCT-II) between walls.
+
+They are put together from its FFTW plans and pencil transfers. Its PFFT class cannot follow a
+Fourier axis with a cosine one, nor distribute a single axis.
+"""
+
+import math
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py_fft import fftw
+from mpi4py_fft.pencil import Transfer
+
+from pmfg.parallel.layout import share
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import MPI, Communicator
+
+# Measured plans can round differently from run to run, which would spoil exact restarts.
+_FLAGS = (fftw.FFTW_ESTIMATE,)
+_CELLS_IN_CACHE = 2**15
+
+
+def _groups(slab: Slab) -> tuple[Communicator, Communicator]:
+    """The ranks that share this one's time steps, and those that share its x."""
+    time, x = slab.place if slab.active else (None, None)
+    return slab.team.group((slab.layout, "x"), time), slab.team.group((slab.layout, "time"), x)
+
+
+def _buffer(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    array: np.ndarray = fftw.aligned(shape, n=32, dtype=dtype)
+    array[...] = 0
+    return array
+
+
+class Transform:
+    """Transforms `batch` slices at a time between the buffers `physical` and `spectral`.
+
+    A round trip multiplies by `gain`. `spectral` is real, with `parts` numbers for each mode: 2, or
+    1 if every axis has walls. `modes` gives each local mode's wave number along each axis.
+    """
+
+    def __init__(self, slab: Slab) -> None:
+        grid, self._team = slab.grid, slab.team
+        self._across, _ = _groups(slab)
+        self._walls = (False, *grid.walls)
+        self._stages: list[tuple[Callable[[], Any], Callable[[], Any]]] = []
+        self.gain = math.prod(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
+        ranks, place = slab.layout.x, slab.place[1]
+        self.batch = max(1, min(len(slab.times), _CELLS_IN_CACHE * ranks // math.prod(grid.cells)))
+        if grid.dimension == 1:
+            self.batch = max(self.batch, ranks)
+        self.physical = array = _buffer((self.batch, *slab.cells), float)
+
+        if not slab.active:
+            indices, shape = np.arange(0), grid.cells
+        elif ranks == 1:
+            array = self._along(array, range(1, grid.dimension + 1))
+            indices, shape = np.arange(array[0].size), array.shape[1:]
+        elif grid.dimension == 1:
+            array = self._along(self._trade(array, 0, 1, grid.cells[0]), [1])
+            indices, shape = np.asarray(share(array.shape[1], ranks, place)), array.shape[1:]
+            array = self._trade(array, 1, 0, self.batch)
+        else:
+            array = self._along(array, range(2, grid.dimension + 1))
+            others = array.shape[2:]
+            array = self._along(self._trade(array.reshape(*array.shape[:2], -1), 2, 1, grid.cells[0]), [1])
+            mine = np.asarray(share(math.prod(others), ranks, place))
+            indices = (np.arange(array.shape[1])[:, None] * math.prod(others) + mine).ravel()
+            shape = (array.shape[1], *others)
+        self.modes = np.unravel_index(indices, shape)
+        self.parts = array.itemsize // 8
+        self.spectral = array.reshape(self.batch, len(indices)).view(float)
+
+    def forward(self) -> None:
+        for stage, _ in self._stages:
+            stage()
+
+    def backward(self) -> None:
+        for _, stage in reversed(self._stages):
+            stage()
+
+    def _along(self, array: np.ndarray, axes: Any) -> np.ndarray:
+        """Add the stages for axes that this rank holds whole, and return their output."""
+        cosine = tuple(axis for axis in axes if self._walls[axis])
+        fourier = tuple(axis for axis in axes if not self._walls[axis])
+        if cosine:
+            real = array.view(float).reshape(*array.shape, -1)
+            forward, backward = (
+                plan(real, axes=cosine, flags=_FLAGS, output_array=real) for plan in (fftw.dctn, fftw.idctn)
+            )
+            self._stages.append((forward, backward))
+        if not fourier:
+            return array
+        shape = list(array.shape)
+        if np.isrealobj(array):
+            shape[fourier[-1]] = shape[fourier[-1]] // 2 + 1
+            there, back = fftw.rfftn, partial(fftw.irfftn, s=[array.shape[axis] for axis in fourier])
+        else:
+            there, back = fftw.fftn, fftw.ifftn
+        output = _buffer(tuple(shape), complex)
+        forward = there(array, axes=fourier, flags=_FLAGS, output_array=output)
+        self._stages.append((forward, back(output, axes=fourier, flags=_FLAGS, output_array=array)))
+        return output
+
+    def _trade(self, array: np.ndarray, split: int, join: int, joined: int) -> np.ndarray:
+        """Add a transposition that divides one axis among the ranks and makes another whole."""
+        comm, team = self._across, self._team
+        whole = list(array.shape)
+        whole[join] = joined
+        shape = whole.copy()
+        shape[split] = len(share(whole[split], comm.size, comm.rank))
+        output = _buffer(tuple(shape), array.dtype)
+        transfer = Transfer(comm, whole, array.dtype, array.shape, split, output.shape, join)
+        weakref.finalize(self, lambda: MPI.Is_finalized() or transfer.destroy())
+
+        def move(method: Callable[..., None], source: np.ndarray, target: np.ndarray) -> None:
+            team.count(comm.size - 1, source.nbytes * (comm.size - 1) // comm.size)
+            method(source, target)
+
+        self._stages.append(
+            (partial(move, transfer.forward, array, output), partial(move, transfer.backward, output, array))
+        )
+        return output
+
+
+class EndPlanes:
+    """Deals planes of modes among the time slabs, so that each rank has some modes from every slab."""
+
+    def __init__(self, slab: Slab, length: int) -> None:
+        self._team, self._slabs = slab.team, slab.layout.time
+        _, self._along = _groups(slab)
+        self._piece = -(-length // self._slabs)
+        self.length = self._piece * self._slabs
+
+    def deal(self, planes: np.ndarray) -> np.ndarray:
+        """From (planes, length) to (slabs, planes, this rank's modes)."""
+        return self._swap(np.ascontiguousarray(planes.reshape(-1, self._slabs, self._piece).swapaxes(0, 1)))
+
+    def collect(self, dealt: np.ndarray, planes: np.ndarray) -> None:
+        """The inverse of `deal`."""
+        planes.reshape(-1, self._slabs, self._piece)[...] = self._swap(dealt).swapaxes(0, 1)
+
+    def _swap(self, array: np.ndarray) -> np.ndarray:
+        result = np.empty_like(array)
+        self._team.count(self._slabs - 1, array[1:].nbytes)
+        self._along.Alltoall(array, result)
+        return result

@@ -1,0 +1,1 @@
+"""What is asked: the grid, the game, formulas, data and problem files."""

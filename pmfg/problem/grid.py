@@ -1,0 +1,100 @@
+"""The space-time grid."""
+
+import math
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from pmfg.errors import InputError
+from pmfg.problem.section import Count, Number, Positive, Section
+
+AXES = ("x", "y", "z")
+
+
+class Grid(Section):
+    """A box in 1, 2 or 3 dimensions, cut into `cells`, and `steps` time steps up to `horizon`.
+
+    `lower`, `upper` and `boundary` take one value for all axes, or a list with one for each.
+    """
+
+    prefix: ClassVar[str] = "grid."
+
+    cells: tuple[Count, ...]
+    steps: Count
+    horizon: Positive = 1.0
+    lower: tuple[Number, ...] = ()
+    upper: tuple[Number, ...] = ()
+    boundary: tuple[Literal["periodic", "wall"], ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_value_for_each_axis(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or not isinstance(values.get("cells"), list | tuple | np.ndarray):
+            return values
+        values = {"lower": 0.0, "upper": 1.0, "boundary": "periodic"} | values
+        for key in ("lower", "upper", "boundary"):
+            if isinstance(values[key], str | int | float):
+                values[key] = [values[key]] * len(values["cells"])
+        return values
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 1 <= self.dimension <= 3:
+            raise InputError(f"grid.cells: it has {self.dimension} entries. Give 1, 2 or 3, for x, y and z.")
+        if self.size > 2**60:
+            raise InputError("grid.cells: with grid.steps, this is beyond any machine's memory. Use fewer cells.")
+        for key in ("lower", "upper", "boundary"):
+            if len(getattr(self, key)) != self.dimension:
+                raise InputError(f"grid.{key}: grid.cells has {self.dimension} entries. Give as many here.")
+        if min(self.sides) <= 0:
+            raise InputError("grid.upper: the box is empty. Make it greater than grid.lower on every axis.")
+        for key, lengths in (("upper", self.widths), ("horizon", [self.dt])):
+            if not all(1e-30 < length < 1e30 for length in lengths):
+                raise InputError(f"grid.{key}: the grid's spacing must lie between 1e-30 and 1e30. Change the units.")
+        return self
+
+    @property
+    def dimension(self) -> int:
+        return len(self.cells)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return AXES[: self.dimension]
+
+    @property
+    def walls(self) -> tuple[bool, ...]:
+        return tuple(kind == "wall" for kind in self.boundary)
+
+    @property
+    def sides(self) -> tuple[float, ...]:
+        return tuple(high - low for low, high in zip(self.lower, self.upper, strict=True))
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        """A cell's width along each axis."""
+        return tuple(side / count for side, count in zip(self.sides, self.cells, strict=True))
+
+    @property
+    def cell_volume(self) -> float:
+        return math.prod(self.widths)
+
+    @property
+    def dt(self) -> float:
+        return self.horizon / self.steps
+
+    @property
+    def size(self) -> int:
+        """The number of space-time cells."""
+        return self.steps * math.prod(self.cells)
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.linspace(0.0, self.horizon, self.steps + 1)
+
+    def nodes(self, axis: int) -> np.ndarray:
+        """Periodic nodes start at the lower end; between walls they are cell centres."""
+        return self.lower[axis] + (np.arange(self.cells[axis]) + 0.5 * self.walls[axis]) * self.widths[axis]
+
+    def __str__(self) -> str:
+        return f"{'x'.join(map(str, self.cells))} cells, {self.steps} steps"

@@ -1,0 +1,169 @@
+"""The problem: every key of the problem file, with its default."""
+
+import hashlib
+import re
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, StrictBool, field_validator, model_validator
+
+from pmfg.errors import InputError
+from pmfg.problem import formula
+from pmfg.problem.data import read_data
+from pmfg.problem.grid import AXES, Grid
+from pmfg.problem.section import Count, Formula, NonNegative, Number, Positive, Section
+
+# What each formula may depend on, besides the parameters. "space" is the axes and the data;
+# a kernel's axes are a displacement, where the data have no value.
+_VARIABLES = {
+    "hamiltonian.speed": ("t", "space"),
+    "hamiltonian.congestion": ("rho",),
+    "game.initial_density": ("space",),
+    "game.final_density": ("space",),
+    "game.running_cost": ("t", "space", "rho"),
+    "game.terminal_cost": ("space", "rho"),
+    "game.running_kernel": ("displacement",),
+    "game.terminal_kernel": ("displacement",),
+    "game.max_density": ("t", "space"),
+}
+_RESERVED = {"t", "rho", "pi", *AXES, *formula.FUNCTIONS}
+_FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
+
+
+class Hamiltonian(Section):
+    """H = speed |q|^beta / (beta c), where c is `congestion`, or (rho + epsilon)^alpha without it."""
+
+    prefix: ClassVar[str] = "hamiltonian."
+
+    alpha: NonNegative = 0.0
+    beta: Number = Field(default=2.0, gt=1)
+    epsilon: NonNegative = 0.0
+    speed: Formula | None = None
+    congestion: Formula | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.congestion is not None and (self.alpha or self.epsilon):
+            raise InputError(
+                "hamiltonian.congestion: it replaces (rho + epsilon)^alpha. Remove alpha and epsilon, or set them to 0."
+            )
+        return self
+
+
+class Game(Section):
+    """The crowd, its noise and its costs."""
+
+    prefix: ClassVar[str] = "game."
+
+    viscosity: NonNegative = 0.0
+    initial_density: Formula
+    final_density: Formula | None = None
+    normalize: StrictBool = True
+    sampling: Literal["average", "point"] = "average"
+    running_cost: Formula = "0"
+    terminal_cost: Formula = "0"
+    running_kernel: Formula | None = None
+    terminal_kernel: Formula | None = None
+    max_density: Formula | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        charged = self.terminal_cost.strip() not in ("0", "0.0")
+        if self.final_density is not None and (charged or self.terminal_kernel is not None):
+            key = "terminal_cost" if charged else "terminal_kernel"
+            raise InputError(
+                f"game.final_density: it fixes where the crowd ends, so game.{key} could change nothing. "
+                "Remove one of the two."
+            )
+        return self
+
+
+class Solver(Section):
+    """How to solve. `sigma` and `tau` are the steps of the paper's methods; `layout` is ranks along (time, x)."""
+
+    prefix: ClassVar[str] = "solver."
+
+    method: Literal["auto", "pdhg", "pdhg-plain", "split", "split-plain"] = "auto"
+    tolerance: Positive = 1e-6
+    max_iterations: Count = 10_000
+    sigma: Positive | None = None
+    tau: Positive | None = None
+    layout: tuple[Count, Count] | None = None
+
+    @field_validator("layout", mode="before")
+    @classmethod
+    def _pair(cls, value: Any) -> Any:
+        if value is not None and (not isinstance(value, list | tuple) or len(value) != 2):
+            raise ValueError("should be [ranks along time, ranks along x]")
+        return value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.method == "auto" and (self.sigma or self.tau):
+            raise InputError(
+                f"solver.{'sigma' if self.sigma else 'tau'}: the method auto chooses its own steps. "
+                'Remove the key, or set solver.method = "pdhg".'
+            )
+        return self
+
+
+class Problem(Section):
+    """A mean-field game and how to solve it. Each section is an object, or a dict of its keys."""
+
+    grid: Grid
+    hamiltonian: Hamiltonian = Hamiltonian()
+    game: Game
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    data: dict[str, Any] = Field(default_factory=dict)
+    solver: Solver = Solver()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for table in ("parameters", "data"):
+            for name in getattr(self, table):
+                if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+                    raise InputError(f"{table}.{name}: a formula could not name it. Use letters, digits and _.")
+                if name in _RESERVED or (table == "data" and name in self.parameters):
+                    raise InputError(f"{table}.{name}: this name already has a meaning in formulas. Rename it.")
+        for name, source in self.data.items():
+            self.data[name] = read_data(name, source, self.grid.dimension)
+        for key in _VARIABLES:
+            if self._text(key) is not None:
+                self._tree(key)
+        return self
+
+    def _text(self, key: str) -> str | None:
+        section, name = key.split(".")
+        text: str | None = getattr(getattr(self, section), name)
+        return text
+
+    def _tree(self, key: str) -> formula.Node:
+        groups = {"space": [*self.grid.axes, *self.data], "displacement": list(self.grid.axes)}
+        names = [name for group in _VARIABLES[key] for name in groups.get(group, [group])]
+        return formula.parse(self._text(key) or "", key, [*names, *self.parameters])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self.solver == other.solver and not differences(self, other)
+
+
+def tree(problem: Problem, key: str) -> formula.Node:
+    """The parsed formula under a dotted key."""
+    return problem._tree(key)
+
+
+def differences(one: Problem, other: Problem) -> list[str]:
+    """The keys whose change makes one problem's results useless to the other."""
+    a, b = _identity(one), _identity(other)
+    return [key for key in a | b if a.get(key) != b.get(key) and key not in _FREE_TO_CHANGE]
+
+
+def fingerprint(values: np.ndarray) -> str:
+    """A digest of an array's shape and contents."""
+    return hashlib.sha256(repr(values.shape).encode() + values.tobytes()).hexdigest()
+
+
+def _identity(problem: Problem) -> dict[str, Any]:
+    tables = problem.model_dump(exclude={"data"}, exclude_none=True)
+    tables["data"] = {name: fingerprint(values) for name, values in problem.data.items()}
+    flat = {f"{table}.{key}": value for table, entries in tables.items() for key, value in entries.items()}
+    return {key: formula.normalise(value) if key in _VARIABLES else value for key, value in flat.items()}

@@ -1,0 +1,64 @@
+"""The base of the problem's sections: validation whose messages name the key, the cause and the fix."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from pmfg.errors import InputError, suggest
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError("should be a number, written without quotes")
+    return value
+
+
+def _formula(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError("should be a formula in quotes, or a number; arrays and files go under [data]")
+    return str(value)
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_number), Field(gt=0)]
+Formula = Annotated[str, BeforeValidator(_formula)]
+
+_SHAPES = {
+    "tuple_type": "should be a list in square brackets",
+    "model_type": "should be a table, with its own [heading]",
+    "dict_type": "should be a table, with its own [heading]",
+}
+
+
+class Section(BaseModel):
+    """An immutable table of the problem file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+    prefix: ClassVar[str] = ""
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            # A misspelt key also shows as a missing one; the misspelling is the cause.
+            first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+            raise InputError(self._explain(first)) from None
+
+    @classmethod
+    def _explain(cls, fault: Mapping[str, Any]) -> str:
+        key = cls.prefix + ".".join(part for part in fault["loc"] if isinstance(part, str))
+        if fault["type"] == "missing":
+            return f"{key}: this key is required. Add it to the problem."
+        if fault["type"] == "extra_forbidden":
+            word = str(fault["loc"][-1])
+            homes = [other.prefix + word for other in Section.__subclasses__() if word in other.model_fields]
+            fix = f"Did you mean {homes[0]}?" if homes else suggest(word, cls.model_fields)
+            return f"{key}: there is no such key. {fix}"
+        cause = _SHAPES.get(fault["type"]) or fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        return f"{key}: {cause}, but it is {repr(fault['input'])[:80]}. Change the value."

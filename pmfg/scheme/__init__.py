@@ -1,0 +1,1 @@
+"""The mathematics: operators, resolvent, Gram inverse, residuals and their linearisation."""

@@ -1,0 +1,107 @@
+"""Nonlocal costs: (K * rho)(x) = the sum over cells y of K(x - y) rho(y) times a cell's volume, by FFT.
+
+An axis with walls is doubled with empty cells, so that nothing wraps.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.transfer import Window
+from pmfg.parallel.transform import Transform
+from pmfg.problem.formula import evaluate
+from pmfg.problem.model import Problem, tree
+
+
+class Convolution:
+    """The running kernel acts on every slice; the terminal one on the last, divided by dt."""
+
+    def __init__(self, problem: Problem, slab: Slab, key: str) -> None:
+        grid, team = slab.grid, slab.team
+        self._slab, self._terminal = slab, key == "terminal_kernel"
+        cells = tuple(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
+        ring = grid.model_copy(update={"cells": cells, "boundary": ("periodic",) * grid.dimension})
+        self._ring = Slab(team, ring, slab.layout)
+        self._transform = transform = Transform(self._ring)
+        # With walls across x, the doubled axis is shared out differently from the grid's own.
+        self._window = None
+        if grid.walls[0] and slab.layout.x > 1:
+            xs = self._ring.xs
+            self._window = Window(slab, (slab.times, range(min(xs.start, grid.cells[0]), min(xs.stop, grid.cells[0]))))
+
+        with team.agree():
+            transform.physical[0] = self._sample(problem, f"game.{key}") * grid.cell_volume
+        transform.forward()
+        symbol = transform.spectral[0].view(complex).copy()
+        self._symbol = symbol / transform.gain / (grid.dt if self._terminal else 1.0)
+        largest, lowest = team.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)])
+        self.norm = float(largest) / (grid.dt if self._terminal else 1.0)
+        # Between walls a kernel may be monotone although its doubled circulant is not.
+        self.is_monotone = lowest <= 1e-9 * largest or (any(grid.walls) and self._lowest_energy() >= -1e-9 * self.norm)
+
+    def _sample(self, problem: Problem, key: str) -> np.ndarray:
+        """K at each displacement of the ring. Halfway round a periodic axis, both directions count equally."""
+        grid, cells = self._slab.grid, self._ring.grid.cells
+        choices = []
+        for axis, (count, h) in enumerate(zip(cells, grid.widths, strict=True)):
+            index = np.asarray(self._ring.xs if axis == 0 else range(count))
+            choices.append([h * np.where(2 * index < count + side, index, index - count) for side in (0, 1)])
+        formula, total = tree(problem, key), np.zeros(self._ring.cells)
+        for points in itertools.product(*choices):
+            displacement = dict(zip(grid.axes, np.meshgrid(*points, indexing="ij", sparse=True), strict=True))
+            values = np.broadcast_to(evaluate(formula, problem.parameters | displacement), total.shape)
+            if not np.isfinite(values).all():
+                index = np.argwhere(~np.isfinite(values))[0]
+                place = ", ".join(f"{name} = {p[i]:.6g}" for name, p, i in zip(grid.axes, points, index, strict=True))
+                raise InputError(
+                    f"{key}: the kernel is not finite at {place}. Soften it there, as in 1/sqrt(x^2 + 0.01)."
+                )
+            total += values
+        return total / 2**grid.dimension
+
+    def add(self, rho: np.ndarray, out: np.ndarray) -> None:
+        """out += the cost of rho."""
+        slab, transform = self._slab, self._transform
+        if self._window is None:
+            source, target = slab.own(rho), slab.own(out)
+        else:
+            window = self._window.read(rho)
+            shape, inside = (*window.shape[:2], *slab.padded[1:]), (..., *[slice(1, -1)] * (len(slab.padded) - 1))
+            result = np.zeros_like(window)
+            source, target = window.reshape(shape)[inside], result.reshape(shape)[inside]
+        if self._terminal:
+            source, target = (view[len(view) - slab.is_last :] for view in (source, target))
+        for first in range(0, len(source), transform.batch):
+            block = source[first : first + transform.batch]
+            part = tuple(slice(count) for count in block.shape)
+            transform.physical[...] = 0
+            transform.physical[part] = block
+            transform.forward()
+            transform.spectral.view(complex)[...] *= self._symbol
+            transform.backward()
+            target[first : first + len(block)] += transform.physical[part]
+        if self._window is not None:
+            self._window.add(result, out)
+
+    def _lowest_energy(self) -> float:
+        """The least of <v, K v> / <v, v> over the box's lowest cosine modes and some narrow and oscillating ones."""
+        slab, grid = self._slab, self._slab.grid
+        probe, image = slab.field(), slab.field()
+        lowest = math.inf
+        numbers = [
+            sorted({min(m, count - 1) for m in (0, 1, 2, 3, 4, 6, 9, 14, count // 4, count // 2, count)})
+            for count in grid.cells
+        ]
+        for axis, count in enumerate(grid.cells):
+            for number in numbers[axis]:
+                index = np.asarray(slab.xs if axis == 0 else range(count))
+                wave = np.cos(np.pi * number * (index + 0.5) / count)
+                slab.own(probe)[...] = wave.reshape(-1, *[1] * (grid.dimension - axis - 1))
+                image[:] = 0
+                self.add(probe, image)
+                energy, size = slab.team.sum([probe[-2] @ image[-2], probe[-2] @ probe[-2]] if slab.is_last else [0, 0])
+                lowest = min(lowest, energy / size)
+        return lowest

@@ -1,0 +1,182 @@
+"""An approximate inverse of the linearised game: multigrid in space, exact in time.
+
+Each level merges pairs of cells, down to a single cell, where one line solve is exact. Pairs are
+counted from the start of the whole axis, so the result does not depend on the number of ranks.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from pmfg.compiled.cache import kernel
+from pmfg.compiled.rows import ROW, at
+from pmfg.parallel.layout import whole_time_layout
+from pmfg.parallel.slab import Frame, Slab
+from pmfg.parallel.transfer import Window
+from pmfg.scheme.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, compliance, relax, subtract_product
+
+_DAMPING = 0.8
+_SMOOTHINGS = 2
+_FEWEST_CELLS_PER_RANK = 4096
+
+
+class Level:
+    """`sizes` gives, along each axis, how many of the finest cells make up each of this level's."""
+
+    def __init__(self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...]) -> None:
+        self.slab, self._sizes = slab, sizes
+        grid = slab.grid
+        self.x, self.spare, self.right = slab.field(2), slab.field(2), slab.field(2)
+        self._portion = slab.field(dtype=np.float32)
+        self._lines = np.zeros((len(slab.times) + 1, 4 * ROW))
+        volume = reduce(np.multiply, [self._along(axis, size) for axis, size in enumerate(sizes)])
+        # 1 over the distance to the next cell; 0 where there is none.
+        self._nearness = [2 / (size + np.roll(size, -1)) for size in sizes]
+        for nearness, wall in zip(self._nearness, grid.walls, strict=True):
+            nearness[-1] *= not wall and len(nearness) > 1
+        self._conductance = np.array(
+            [volume * self._along(axis, self._nearness[axis] / sizes[axis]) / h**2 for axis, h in enumerate(widths)]
+        )
+        coefficients = slab.field(PER_AXIS * grid.dimension + 1, dtype=np.float32)
+        self.stencil = Stencil(coefficients, volume / grid.dt, np.zeros_like(self._conductance))
+
+        self.coarser: Level | None = None
+        spacings = [side / count if count > 1 else math.inf for side, count in zip(grid.sides, grid.cells, strict=True)]
+        if min(spacings) < math.inf:
+            # Only the finest axes are merged, which evens out stretched cells.
+            self._ratios = [2 if spacing <= 1.5 * min(spacings) else 1 for spacing in spacings]
+            merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
+            coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
+            ranks = max(1, min(slab.team.size, coarse.size // _FEWEST_CELLS_PER_RANK))
+            self.coarser = Level(Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths)
+            self._link(self.coarser.slab)
+
+    def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """Values along an axis as a slice, whose ghosts wrap round."""
+        slab = self.slab
+        index = np.arange(slab.padded[axis]) - 1 + (slab.xs.start if axis == 0 else 0)
+        column = values.take(index, mode="wrap").reshape(-1, *[1] * (len(slab.padded) - axis - 1))
+        return np.broadcast_to(column, slab.padded).ravel()
+
+    def _link(self, coarse: Slab) -> None:
+        slab, ratio = self.slab, self._ratios[0]
+        xs = range(slab.xs.start // ratio, -(-slab.xs.stop // ratio))
+        self._window = Window(coarse, (slab.times, xs))
+        self._buffer = np.zeros((2, *self._window.shape))
+        indices = [np.arange(count) // r + 1 for count, r in zip(slab.grid.cells, self._ratios, strict=True)]
+        indices[0] -= xs.start + 1
+        strides = coarse.frame.strides
+        self._parent = np.sum([self._along(axis, index * strides[axis]) for axis, index in enumerate(indices)], axis=0)
+
+    def is_open(self, axis: int) -> np.ndarray:
+        """A slice that says whether the edge towards the next cell leads anywhere."""
+        return self._along(axis, self._nearness[axis] > 0)
+
+    def prepare(self, nu: float) -> None:
+        """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones."""
+        self.stencil.diffusion[:] = nu * self._conductance
+        self.slab.fill(self.stencil.coefficients, mirror=False)
+        if self.coarser is None:
+            return
+        self._apportion(self.coarser)
+        for index, values in enumerate(self.stencil.coefficients):
+            axis, kind = divmod(index, PER_AXIS)
+            is_coupling = axis == len(self._sizes)
+            np.multiply(values, self._portion if is_coupling else self._share(axis, kind), out=self.spare[0])
+            self._restrict(self.spare[:1], self.coarser.spare[:1], weighted=kind != EDGE)
+            np.clip(
+                self.coarser.spare[0], -1e37, 1e37, out=self.coarser.stencil.coefficients[index], casting="same_kind"
+            )
+        self.coarser.prepare(nu)
+
+    def _apportion(self, coarser: "Level") -> None:
+        """Share a merged cell's density among its parts by how freely each one's can change.
+
+        Equal shares fail where c varies by orders of magnitude: beside empty cells, and at a cap.
+        """
+        freedom, total = self.spare[:1], self.spare[1:]
+        compliance(self.slab.frame, self.stencil, freedom[0])
+        np.multiply(freedom, self.stencil.mass, out=total)
+        self._restrict(total, coarser.spare[:1], weighted=False)
+        coarser.spare[0] /= coarser.stencil.mass
+        total[:] = 0
+        self._prolong(coarser.spare[:1], total)
+        np.divide(freedom[0], total[0], out=self._portion, where=total[0] > 0, casting="same_kind")
+
+    def _share(self, axis: int, kind: int) -> np.ndarray:
+        """What of a coefficient crosses a face of the merged cell. An edge's is thinned by the greater distance."""
+        assert self.coarser is not None
+        count, ratio, nearness = len(self._sizes[axis]), self._ratios[axis], self.coarser._nearness[axis]
+        cells = np.arange(count)
+        if kind in (RATE_DOWN, CARRY_DOWN):
+            return self._along(axis, (cells % ratio == 0) * (nearness[cells // ratio - 1] > 0))
+        share = ((cells % ratio == ratio - 1) | (cells == count - 1)) * nearness[cells // ratio]
+        return self._along(axis, share / np.maximum(self._nearness[axis], 1e-30) if kind == EDGE else share > 0)
+
+    def _restrict(self, fine: np.ndarray, coarse: np.ndarray, weighted: bool) -> None:
+        """Sum over each merged cell; if `weighted`, the first component counts by portion."""
+        window = self._buffer[: len(fine)]
+        window[:] = coarse[:] = 0
+        _gather(self.slab.frame, self._parent, self._portion, weighted, fine, window)
+        self._window.add(window, coarse)
+
+    def _prolong(self, coarse: np.ndarray, fine: np.ndarray) -> None:
+        """Add each merged cell's value to its parts; the second component goes by portion."""
+        window = self._window.read(coarse, self._buffer[: len(fine)])
+        _scatter(self.slab.frame, self._parent, self._portion, window, fine)
+
+    def cycle(self) -> None:
+        """A V-cycle: set x to about the solution for `right`, with its ghosts filled."""
+        self._relax(_DAMPING if self.coarser else 1.0, from_zero=True)
+        if self.coarser:
+            subtract_product(self.slab.frame, self.stencil, self.right, 1.0, self.x, self.spare)
+            self._restrict(self.spare, self.coarser.right, weighted=True)
+            self.coarser.cycle()
+            self._prolong(self.coarser.x, self.x)
+            self.slab.fill(self.x)
+            for _ in range(_SMOOTHINGS):
+                self._relax(_DAMPING, from_zero=False)
+
+    def _relax(self, damping: float, from_zero: bool) -> None:
+        relax(self.slab.frame, self.stencil, self.right, damping, from_zero, self.x, self.spare, self._lines)
+        self.x, self.spare = self.spare, self.x
+        self.slab.fill(self.x)
+
+
+def finest_level(slab: Slab) -> Level:
+    return Level(slab, [np.ones(count) for count in slab.grid.cells], slab.grid.widths)
+
+
+@kernel
+def _gather(
+    frame: Frame, parent: np.ndarray, portion: np.ndarray, weighted: bool, fine: np.ndarray, window: np.ndarray
+) -> None:
+    for component in range(len(fine)):
+        for k in range(frame.slices):
+            coarse = at(window, (component, k, 0, 0))
+            for row in range(len(frame.rows)):
+                start = frame.rows[row, 0]
+                values, parents, part = (
+                    at(fine, (component, k + 1, start)),
+                    at(parent, (start,)),
+                    at(portion, (k + 1, start)),
+                )
+                for i in range(frame.rows[row, 1]):
+                    coarse[parents[i]] += values[i] * part[i] if weighted and component == 0 else values[i]
+
+
+@kernel
+def _scatter(frame: Frame, parent: np.ndarray, portion: np.ndarray, window: np.ndarray, fine: np.ndarray) -> None:
+    for component in range(len(fine)):
+        for k in range(frame.slices):
+            coarse = at(window, (component, k, 0, 0))
+            for row in range(len(frame.rows)):
+                start = frame.rows[row, 0]
+                values, parents, part = (
+                    at(fine, (component, k + 1, start)),
+                    at(parent, (start,)),
+                    at(portion, (k + 1, start)),
+                )
+                for i in range(frame.rows[row, 1]):
+                    values[i] += coarse[parents[i]] * part[i] if component == 1 else coarse[parents[i]]

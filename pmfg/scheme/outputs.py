@@ -1,0 +1,87 @@
+"""What users are given, derived from rho and phi a slice at a time."""
+
+import numpy as np
+
+from pmfg.parallel.series import Series
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.operators import slice_adjoint, slice_control
+
+
+class Outputs:
+    """Made collectively."""
+
+    def __init__(self, game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> None:
+        self._game, self._rho, self._phi = game, rho, phi
+        slab, grid = game.slab, game.grid
+        slab.fill(phi)
+        self._interaction = game.interaction(rho).copy()
+        self._terminal = self._terminal_value()
+        # With both ends fixed, phi is free by a constant. It is chosen so that the final crowd pays 0 on average.
+        self._offset = game.integral(self._terminal * game.final, slab.is_last) / game.mass
+
+        sums = np.zeros(grid.steps + 1)
+        for k, step in enumerate(slab.times, 1):
+            sums[step] = slab.inner(rho[k]).sum()
+            sums[-1] += slab.inner(rho[k] * self._control(k)[0]).sum()
+        sums = game.team.sum(sums) * grid.cell_volume
+        self.mass_error = float(np.abs(sums[:-1] - game.mass).max() / game.mass)
+        self.kinetic_cost = float((game.laws.beta - 1) * sums[-1] * grid.dt)  # L = (beta - 1) H
+
+    def series(self) -> dict[str, Series]:
+        game, slab, steps = self._game, self._game.slab, self._game.grid.steps
+        first, times = slab.times.start, slab.times
+
+        def rho(index: int) -> np.ndarray:
+            return slab.inner(self._rho[index - first] if index else game.initial)
+
+        def phi(index: int) -> np.ndarray:
+            return slab.inner(self._phi[index - first + 1] if index < steps else self._terminal) - self._offset
+
+        def flux(index: int) -> np.ndarray:
+            return slab.inner(self._control(index - first + 1)[1:] * self._rho[index - first + 1])
+
+        series = {
+            "rho": Series(slab, (), steps + 1, range(first + 1 - slab.is_first, times.stop + 1), rho),
+            "phi": Series(slab, (), steps + 1, range(first, times.stop + slab.is_last), phi),
+            "flux": Series(slab, (2 * game.grid.dimension,), steps, times, flux),
+        }
+        if game.laws.capped:
+            series["pressure"] = Series(slab, (), steps, times, lambda k: slab.inner(self._pressure(k - first + 1)))
+        return series
+
+    def _control(self, k: int) -> np.ndarray:
+        game = self._game
+        control = np.zeros((1 + 2 * game.grid.dimension, game.slab.size))
+        slice_control(game.slab.frame, game.laws, k, self._rho, self._phi, control)
+        return control
+
+    def _excess(self, k: int) -> np.ndarray:
+        """A* phi + H less every cost."""
+        game, laws = self._game, self._game.laws
+        excess = slice_adjoint(game.slab.frame, laws.nu, self._phi, k)[0] + self._control(k)[0]
+        excess -= game.evaluate(laws.running, k, self._rho[k])[0]
+        if k == game.slab.frame.last:
+            excess -= game.evaluate(laws.terminal, k, self._rho[k])[0] / game.grid.dt
+        return excess - self._interaction[k] if game.kernels else excess
+
+    def _pressure(self, k: int) -> np.ndarray:
+        """The part of the excess that the cap accounts for. Under a final density, phi(T) takes it all."""
+        game = self._game
+        if game.laws.planning and k == game.slab.frame.last:
+            return np.zeros(game.slab.size)
+        room = game.evaluate(game.laws.cap, k, 0.0)[0] - self._rho[k]
+        return np.maximum(self._excess(k) - room, 0.0)
+
+    def _terminal_value(self) -> np.ndarray:
+        """phi(T): the terminal cost, or the price that brings about the final density."""
+        game, slab = self._game, self._game.slab
+        nonlocal_part = np.zeros(slab.size)
+        if "terminal_kernel" in game.kernels:
+            cost = slab.field()
+            game.kernels["terminal_kernel"].add(self._rho, cost)
+            nonlocal_part = cost[-2] * game.grid.dt
+        if not slab.is_last:
+            return np.zeros(slab.size)
+        if game.laws.planning:
+            return self._excess(slab.frame.last) * game.grid.dt
+        return game.evaluate(game.laws.terminal, 1, self._rho[-2])[0] + nonlocal_part

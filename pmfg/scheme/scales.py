@@ -1,0 +1,50 @@
+"""Typical sizes in a game, estimated from its data, so that no step or threshold depends on its units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.scheme.game import DiscreteGame
+
+
+class Scales(NamedTuple):
+    density: float
+    length: float
+    value: float  # the spread of phi over the box
+    slope: float
+    speed: float
+    mobility: float  # speed / slope
+    aversion: float  # df / drho, with the kernels
+    level: tuple[float, float]  # the means of f and of g
+
+
+def estimate(game: DiscreteGame) -> Scales:
+    slab, grid, laws, rho = game.slab, game.grid, game.laws, game.mean_density
+    cells = math.prod(grid.cells)
+
+    def moments(table: np.ndarray, weight: float) -> np.ndarray:
+        """The mean, the spread, and the mean derivative."""
+        sums = np.zeros(3)
+        slices = game.slices_of("game.running_cost") if table is laws.running else range(1, 1 + slab.active)
+        for k in slices:
+            value, slope = slab.inner(game.evaluate(table, k, rho))
+            sums += np.array([value.sum(), (value**2).sum(), np.abs(slope).sum()]) * len(slab.times) / len(slices)
+        mean, square, derivative = game.team.sum(sums) / grid.size
+        return weight * np.array([mean, math.sqrt(max(square - mean**2, 0.0)), derivative])
+
+    f, g, c = moments(laws.running, 1.0), moments(laws.terminal, 1.0), moments(laws.congestion, 1.0)[0]
+    norms = {key: convolution.norm for key, convolution in game.kernels.items()}
+    aversion = f[2] + norms.get("running_kernel", 0.0)
+    length = max(side for side, count in zip(grid.sides, grid.cells, strict=True) if count > 1 or cells == 1) / 4
+    crossing = (c * length / grid.horizon) ** (1 / (laws.beta - 1))  # the slope that crosses the box in time
+
+    # A running cost builds up over the horizon, or until the slope it makes is steep enough to pay for it.
+    running = f[1] + rho * aversion
+    value = min(running * grid.horizon, length * (laws.beta * c * running) ** (1 / laws.beta))
+    value += g[1] + rho * (g[2] + norms.get("terminal_kernel", 0.0) * grid.dt)
+    if laws.planning or laws.capped or not value > 0:
+        value += length * crossing
+    slope = value / length
+    speed = slope ** (laws.beta - 1) / c
+    return Scales(*map(float, (rho, length, value, slope, speed, speed / slope, aversion)), (float(f[0]), float(g[0])))

@@ -1,0 +1,88 @@
+"""A solution, whether in a file or in the ranks' memory."""
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.outcome import Outcome
+from pmfg.problem.model import Problem
+from pmfg.storage.header import Header, read_header
+from pmfg.storage.status import CHECKPOINTS, SOLUTION
+
+
+class Solution:
+    """The result of `solve` or `load`.
+
+    `rho` and `phi` have the shape (steps + 1, *cells). `flux` has (2 dimension, steps, *cells): the
+    forward and backward parts along each axis. `pressure` has (steps, *cells), or is None without
+    a cap. Each is indexed like a NumPy array, and only what is indexed is read or gathered.
+    """
+
+    def __init__(self, header: Header, fields: Any) -> None:
+        attributes, grid = header.attributes, header.problem.grid
+        self._fields = fields
+        self.rho: Any = fields["rho"]
+        self.phi: Any = fields["phi"]
+        self.flux: Any = fields["flux"]
+        self.pressure: Any = fields.get("pressure")
+        self.problem: Problem = header.problem
+        self.t: np.ndarray = grid.times
+        self.x: np.ndarray = grid.nodes(0)
+        self.y: np.ndarray | None = grid.nodes(1) if grid.dimension > 1 else None
+        self.z: np.ndarray | None = grid.nodes(2) if grid.dimension > 2 else None
+        self.outcome = Outcome(attributes["outcome"])
+        self.converged: bool = self.outcome == Outcome.CONVERGED
+        self.iterations: int = len(header.history)
+        self.residual: float = attributes["residual"]
+        self.residuals: np.ndarray = header.history[:, :3]
+        self.mass_error: float = attributes["mass_error"]
+        self.kinetic_cost: float = attributes["kinetic_cost"]
+        self.solve_seconds: float = attributes["solve_seconds"]
+        self._phases = header.history[:, 3].astype(int)
+
+    def sample_agents(self, count: int, seed: int = 0) -> np.ndarray:
+        """Paths of agents who follow the equilibrium control, as an array (steps + 1, count, dimension)."""
+        from pmfg.analysis.agents import sample_agents
+
+        return sample_agents(self, count, seed)
+
+    def close(self) -> None:
+        """Release the file, if there is one."""
+        if isinstance(self._fields, h5py.File):
+            self._fields.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Solution on {self.problem.grid}: {self.outcome}, residual {self.residual:.2e}>"
+
+
+def find_solution(path: str | os.PathLike[str]) -> tuple[Path, Header]:
+    """A solution file and its header, given the file or its directory."""
+    file = Path(path, SOLUTION) if os.path.isdir(path) else Path(path)
+    if not os.path.isfile(file):
+        unfinished = os.path.exists(file.with_name(CHECKPOINTS[0]))
+        fix = (
+            "Its run has not finished; let it."
+            if unfinished
+            else "Give a solution.h5, or the directory that holds one."
+        )
+        raise InputError(f"{file}: there is no such solution. {fix}")
+    header = read_header(file)
+    if "converged" not in header.attributes:
+        raise InputError(f"{file}: this is a checkpoint. Give a solution.h5.")
+    return file.absolute(), header
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Open a solution.h5, or the directory that holds one. The fields stay on disk until they are indexed."""
+    file, header = find_solution(path)
+    return Solution(header, h5py.File(file, "r", locking=False))

@@ -1,0 +1,184 @@
+"""The default method: relaxed Douglas-Rachford splitting while it is fast, and Newton's method once it is not."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pmfg.outcome import Outcome
+from pmfg.parallel.transfer import resample
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.residual import Residuals, measure
+from pmfg.scheme.scales import Scales, estimate
+from pmfg.solvers.clock import Clock
+from pmfg.solvers.continuation import Continuation
+from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State, first_guess
+from pmfg.solvers.splitting import Splitting, Variant
+
+_RELAXATION = 1.3
+_WINDOW = 4  # iterations over which the rate is taken
+_NEWTON_COST = 70  # about as many iterations as a Newton solve costs
+_NEAR = 1e-3  # Newton starts from splitting's fields if continuity holds to this share of density / horizon
+_RETURNS = (300, 2000)  # the iterations that splitting gets after each failure of Newton's
+
+
+def _variant(game: DiscreteGame, scales: Scales) -> Variant:
+    """Each step is the ratio of an unknown to its multiplier: w to the slope, and rho to a running cost."""
+    flux = scales.density * scales.mobility
+    density = 1 / (scales.aversion + 8 * (scales.length / game.grid.horizon) ** 2 / flux)
+    reach = sum(convolution.norm for convolution in game.kernels.values())
+    return Variant((1 / (1 / density + 3 * reach), flux), 1.0, _RELAXATION)
+
+
+@dataclass
+class _Notes:
+    scales: list[Any] = field(default_factory=list)  # kept, since sums round differently on other ranks
+    recent: list[float] = field(default_factory=list)  # continuity residuals
+    count: int = 0
+    ratio: float = 1.0  # of the full residual to continuity's, at the last check
+    misses: int = 0
+    warm: bool = False
+    failures: int = 0
+    best: list[float] | None = None
+    newton: dict[str, Any] | None = None
+
+
+class Auto:
+    """Converged means that both equations hold in every cell, judged from rho and phi alone."""
+
+    def __init__(self, game: DiscreteGame, clock: Clock, say: Say, newton_fits: bool) -> None:
+        self._game, self._clock, self._say, self._newton_fits = game, clock, say, newton_fits
+        self._notes = _Notes()
+        self._best: Answer | None = None
+        self._phase: Splitting | Continuation | None = None
+
+    @property
+    def _scales(self) -> Scales:
+        return Scales(*self._notes.scales)
+
+    def _splitting(self) -> Splitting:
+        self._phase = None  # Its memory is needed.
+        self._phase = Splitting(self._game, _variant(self._game, self._scales), self._clock)
+        return self._phase
+
+    def _continuation(self) -> Continuation:
+        self._phase = Continuation(self._game, self._scales, self._clock, self._say)
+        return self._phase
+
+    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
+        self._notes = _Notes(list(estimate(self._game)), warm=guess is not None)
+        if guess:
+            self._offer(Answer(self._game, *guess, measure(self._game, *guess, self._game.slab.field())))
+        self._splitting().start(*(guess or first_guess(self._game, self._scales)))
+
+    def restore(self, notes: dict[str, Any], read: Read) -> None:
+        self._notes, slab = _Notes(**notes), self._game.slab
+        if self._notes.best:
+            self._best = Answer(self._game, slab.field(), slab.field(), Residuals(*self._notes.best))
+            read("best_rho", slab, self._best.rho)
+            read("best_phi", slab, self._best.phi)
+        if self._notes.newton:
+            self._continuation().restore(self._notes.newton, read)
+        else:
+            self._splitting().restore(read)
+
+    def state(self) -> State:
+        assert self._phase is not None
+        fields = {name: (self._phase.game.slab, values) for name, values in self._phase.fields.items()}
+        self._notes.newton = self._phase.state().notes if isinstance(self._phase, Continuation) else None
+        if best := self._best:
+            self._notes.best = list(best.residuals)
+            fields |= {"best_rho": (best.game.slab, best.rho), "best_phi": (best.game.slab, best.phi)}
+        return State(asdict(self._notes), fields)
+
+    def answer(self) -> Answer:
+        if isinstance(self._phase, Splitting):
+            latest = Answer(self._game, self._phase.state.rho, self._phase.state.phi, self._measure(self._phase))
+            if not self._best or not self._best.residuals.worst <= latest.residuals.worst:
+                return latest
+        assert self._best is not None
+        return self._best
+
+    def step(self, pause: Callable[[], None]) -> Report:
+        if self._best and self._best.residuals.worst <= self._game.problem.solver.tolerance:
+            return Report(PHASES[0], self._best.residuals, self._best.residuals.worst, Outcome.CONVERGED)
+        return self._step_splitting() if isinstance(self._phase, Splitting) else self._step_newton(pause)
+
+    def _measure(self, splitting: Splitting) -> Residuals:
+        with self._clock("residual"):
+            return measure(self._game, splitting.state.rho, splitting.state.phi, splitting.balance)
+
+    def _offer(self, answer: Answer) -> None:
+        if (
+            not self._best
+            or answer.residuals.worst < self._best.residuals.worst
+            or math.isnan(self._best.residuals.worst)
+        ):
+            self._best = None
+            self._best = answer._replace(rho=answer.rho.copy(), phi=answer.phi.copy())
+
+    def _step_splitting(self) -> Report:
+        notes, tolerance = self._notes, self._game.problem.solver.tolerance
+        assert isinstance(self._phase, Splitting)
+        residuals = Residuals(continuity := self._phase.iterate())
+        notes.count += 1
+        notes.recent = [*notes.recent[-_WINDOW:], continuity]
+        if continuity * notes.ratio <= tolerance or notes.count % 50 == 0:
+            residuals = self._measure(self._phase)
+            if residuals.worst <= tolerance:
+                return Report(PHASES[0], residuals, residuals.worst, Outcome.CONVERGED)
+            notes.ratio = max(residuals.worst / max(continuity, 1e-300), 1.0)
+            notes.misses += 1
+        report = Report(PHASES[0], residuals, continuity * notes.ratio)
+        if reason := self._reason_to_leave(report.estimate / tolerance):
+            if self._newton_fits:
+                self._leave_splitting(reason)
+            elif self._phase.is_at_rest():
+                return report._replace(outcome=Outcome.STALLED)
+        return report
+
+    def _reason_to_leave(self, distance: float) -> str | None:
+        notes = self._notes
+        if notes.failures:
+            return "Splitting has had its turn" if notes.count >= _RETURNS[notes.failures - 1] else None
+        if notes.misses >= 4:
+            return "Splitting satisfies continuity but not the whole scheme"
+        if notes.count < 2 * _WINDOW:
+            return None
+        rate = (notes.recent[-1] / max(notes.recent[0], 1e-300)) ** (1 / _WINDOW)
+        if rate**_NEWTON_COST * distance > 1 if rate < 1 else True:
+            return f"Splitting has slowed to a factor of {rate:.2f} an iteration"
+        return None
+
+    def _leave_splitting(self, reason: str) -> None:
+        game, notes = self._game, self._notes
+        assert isinstance(self._phase, Splitting)
+        guess, residuals = (self._phase.state.rho, self._phase.state.phi), self._measure(self._phase)
+        self._phase = None
+        self._offer(Answer(game, *guess, residuals))
+        near = residuals.continuity * game.density_unit <= _NEAR * game.mean_density / game.grid.horizon
+        if notes.warm and not notes.failures and self._best:
+            guess = (self._best.rho, self._best.phi)
+        direct = near or notes.warm or notes.failures
+        self._say(f"{reason}: changing to Newton's method, from {'these fields' if direct else 'a coarse grid'}")
+        self._continuation().start(guess if direct else None)
+
+    def _step_newton(self, pause: Callable[[], None]) -> Report:
+        path, notes = self._phase, self._notes
+        assert isinstance(path, Continuation)
+        report = path.step(pause, self._offer)
+        if report.outcome != Outcome.STALLED or notes.failures == len(_RETURNS):
+            return report
+        notes.failures += 1
+        notes.count, notes.recent, notes.ratio = 0, [], 1.0
+        self._say(f"Newton's method has failed: returning to splitting for {_RETURNS[notes.failures - 1]} iterations")
+        slab = path.game.slab
+        guess = (
+            resample(slab, path.fields["rho"], self._game.slab, 1),
+            resample(slab, path.fields["phi"], self._game.slab, 0),
+        )
+        del path
+        self._splitting().start(*guess)
+        return report._replace(outcome=None)

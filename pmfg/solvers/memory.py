@@ -1,0 +1,81 @@
+"""How much memory a solve needs, and whether the machine has it."""
+
+import contextlib
+import math
+import os
+import resource
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from pmfg.compiled.function import outline
+from pmfg.errors import InputError
+from pmfg.parallel.layout import Layout, whole_time_layout
+from pmfg.parallel.team import Team
+from pmfg.problem.formula import Node, names_in
+from pmfg.problem.model import Problem, tree
+
+_INTERPRETER = 200e6
+
+
+class Need(NamedTuple):
+    """Bytes on the busiest rank."""
+
+    splitting: float
+    newton: float
+
+
+def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
+    grid, game = problem.grid, problem.game
+    parts: list[Node] = []
+    keys = ["game.running_cost"] + ["game.max_density"] * bool(game.max_density)
+    for key in keys + ["hamiltonian.speed"] * bool(problem.hamiltonian.speed):
+        outline(tree(problem, key), problem.parameters, parts)
+    data = sum("t" in names_in(part) for part in parts) + 2 * bool(game.running_kernel or game.terminal_kernel)
+
+    def size(layout: Layout, fields: float) -> float:
+        plane = (-(-grid.cells[0] // layout.x) + 2) * math.prod(count + 2 for count in grid.cells[1:])
+        # Two dozen slices go to ghosts in time, buffers and tables.
+        return _INTERPRETER + 8.0 * plane * (fields * -(-grid.steps // layout.time) + 24)
+
+    splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
+    newton = {1: 50, 2: 45, 3: 47}[grid.dimension] + 2 * data
+    return Need(size(layout, splitting), size(whole_time_layout(grid, ranks), newton))
+
+
+def available() -> float:
+    """This node's memory, or its control group's limit if that is less."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for folder in (group, *group.parents):
+                for file in (Path(folder, "memory.max"), Path("memory", folder, "memory.limit_in_bytes")):
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
+    return float(min(limits))
+
+
+def check(problem: Problem, layout: Layout, team: Team) -> bool:
+    """Refuse a grid that does not fit while splitting. Returns whether Newton's method fits too."""
+    need, neighbours, room = needed(problem, layout, team.size), team.node_size(), available()
+    # The interpreters are running already, and share most of their pages.
+    splitting, newton = team.max([(size - _INTERPRETER) * neighbours / room for size in need])
+    if splitting > 0.95:
+        raise InputError(
+            f"grid.cells: {problem.grid} need about {describe(need.splitting)} on each of {team.size} rank(s), "
+            f"{splitting:.3g} times a node's memory. Use fewer cells or steps, or more nodes."
+        )
+    return bool(newton <= 0.9)
+
+
+def peak() -> float:
+    """The most that this process has held."""
+    with contextlib.suppress(OSError, IndexError):
+        # Unlike getrusage's figure, this one does not begin at the size of whatever started the process.
+        return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1.0 if sys.platform == "darwin" else 1024.0)
+
+
+def describe(size: float) -> str:
+    return f"{size / 2**20:.0f} MiB" if size < 2**30 else f"{size / 2**30:,.1f} GiB"

@@ -1,0 +1,78 @@
+"""What the loop asks of a method. A method's explicit state is also its checkpoint."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pmfg.errors import RunError
+from pmfg.outcome import Outcome
+from pmfg.parallel.slab import Slab
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.residual import Residuals
+from pmfg.scheme.scales import Scales
+
+# An eased game is one on a coarser grid or with added viscosity; its residuals are not the problem's.
+PHASES = ("splitting", "Newton, eased", "Newton")
+
+Say = Callable[[str], None]
+Read = Callable[[str, Slab, np.ndarray], None]
+
+
+class Report(NamedTuple):
+    phase: str
+    residuals: Residuals
+    estimate: float  # of the full residual
+    outcome: Outcome | None = None
+
+
+class Answer(NamedTuple):
+    game: DiscreteGame
+    rho: np.ndarray
+    phi: np.ndarray
+    residuals: Residuals
+
+
+class State(NamedTuple):
+    notes: dict[str, Any]  # anything JSON can hold
+    fields: dict[str, tuple[Slab, np.ndarray]]
+
+
+class Method(Protocol):
+    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
+        """Begin from (rho, phi) on the game's slab, or from nothing."""
+
+    def restore(self, notes: dict[str, Any], read: Read) -> None:
+        """Begin from a saved state, whose fields `read` fills in."""
+
+    def step(self, pause: Callable[[], None]) -> Report:
+        """One iteration. If `pause` raises, the state is as it was."""
+
+    def state(self) -> State: ...
+
+    def answer(self) -> Answer:
+        """The best fields so far."""
+
+
+def first_guess(game: DiscreteGame, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+    """An even crowd, and the cost that it would pay on average by standing still."""
+    slab, (f, g) = game.slab, scales.level
+    rho, phi = slab.field(), slab.field()
+    rho[1:-1] = game.mean_density
+    phi[1:-1] = g + f * (game.grid.horizon - game.grid.times[slab.times, None])
+    return rho, phi
+
+
+def not_finite(game: DiscreteGame, rho: np.ndarray) -> RunError:
+    """The error for an iteration that has met NaN or infinity, made collectively."""
+    slab = game.slab
+    places = (
+        f" at t = {game.grid.times[step]:.6g}, {game.sampler.place(np.argwhere(~np.isfinite(values))[0])}"
+        for step, values in zip(slab.times, slab.own(rho), strict=True)
+        if not np.isfinite(values).all()
+    )
+    place = next(filter(None, game.team.collect(next(places, ""))), "")
+    return RunError(
+        f"the iteration met a value that is not finite (NaN or infinity){place}. Check that game.running_cost, "
+        "game.terminal_cost and the congestion law are finite, and do not decrease, at every density the crowd may reach."
+    )

@@ -1,0 +1,95 @@
+"""The paper's four algorithms: plain or preconditioned, with f and g in the resolvent or split off."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.outcome import Outcome
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.residual import Residuals, measure_inclusion
+from pmfg.scheme.scales import estimate
+from pmfg.solvers.clock import Clock
+from pmfg.solvers.method import PHASES, Answer, Read, Report, State, first_guess
+from pmfg.solvers.splitting import Splitting, Variant
+
+_CHECK_EVERY = 10
+_IDLE_CHECKS = 20
+
+
+def choose_variant(game: DiscreteGame) -> Variant:
+    """The method's steps, refused unless tau sigma |C|^2 + 2 sigma |K| < 1, for the kernels K."""
+    solver, grid = game.problem.solver, game.grid
+    preconditioned, split = not solver.method.endswith("plain"), solver.method.startswith("split")
+    eigenvalue = sum(4 / h**2 for h in grid.widths)
+    norm = 1.0 if preconditioned else (2 / grid.dt + game.laws.nu * eigenvalue) ** 2 + 2 * eigenvalue
+    norm += 2 * split  # a and b each add the identity
+    reach = 2 * sum(convolution.norm for convolution in game.kernels.values())
+    sigma = solver.sigma or min(0.5, 0.2 / reach if reach else 0.5, 0.95 / (solver.tau * norm) if solver.tau else 0.5)
+    room = (1 - sigma * reach) / norm
+    if room <= 0:
+        raise InputError(
+            f"solver.sigma: {sigma:g} is unsafe beside this game's kernels. Keep it below {1 / reach:.3g}."
+        )
+    tau = solver.tau or min(0.5, 0.95 * room / sigma)
+    if tau * sigma >= room:
+        raise InputError(
+            f"solver.tau: with solver.sigma = {sigma:g}, {tau:g} is unsafe. The method {solver.method} converges "
+            f"here only if tau * sigma < {room:.3g}. Reduce either, or remove both keys."
+        )
+    return Variant((sigma, sigma), tau * sigma, preconditioned=preconditioned, split=split)
+
+
+@dataclass
+class _Notes:
+    count: int = 0
+    continuity: float = math.inf
+    ratio: float = 1.0  # of the full residual to continuity's, at the last check
+    best: float = math.inf
+    idle: int = 0
+
+
+class Pdhg:
+    def __init__(self, game: DiscreteGame, clock: Clock) -> None:
+        self._game, self._clock, self._notes = game, clock, _Notes()
+        self._splitting = Splitting(game, choose_variant(game), clock)
+
+    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
+        self._splitting.start(*(guess or first_guess(self._game, estimate(self._game))))
+
+    def restore(self, notes: dict[str, Any], read: Read) -> None:
+        self._notes = _Notes(**notes)
+        self._splitting.restore(read)
+
+    def state(self) -> State:
+        return State(asdict(self._notes), {name: (self._game.slab, f) for name, f in self._splitting.fields.items()})
+
+    def step(self, pause: Callable[[], None]) -> Report:
+        notes, tolerance = self._notes, self._game.problem.solver.tolerance
+        notes.continuity = self._splitting.iterate()
+        notes.count += 1
+        if notes.continuity > tolerance and notes.count % _CHECK_EVERY:
+            return Report(PHASES[0], Residuals(notes.continuity), notes.continuity * notes.ratio)
+        residuals = self._measure()
+        notes.ratio = residuals.worst / max(notes.continuity, 1e-300)
+        outcome = None
+        if residuals.worst <= tolerance:
+            outcome = Outcome.CONVERGED
+        elif residuals.worst < 0.99 * notes.best:
+            notes.best, notes.idle = residuals.worst, 0
+        else:
+            notes.idle += 1
+            if notes.idle >= _IDLE_CHECKS and self._splitting.is_at_rest():
+                outcome = Outcome.ROUND_OFF
+        return Report(PHASES[0], residuals, residuals.worst, outcome)
+
+    def _measure(self) -> Residuals:
+        state = self._splitting.state
+        with self._clock("residual"):
+            return measure_inclusion(self._game, state.z, state.phi, self._notes.continuity)
+
+    def answer(self) -> Answer:
+        return Answer(self._game, self._splitting.state.rho, self._splitting.state.phi, self._measure())

@@ -1,0 +1,111 @@
+"""The primal-dual iteration that all five splitting variants share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.gram import Gram
+from pmfg.scheme.operators import slice_adjoint, slice_control
+from pmfg.scheme.residual import sum_squares
+from pmfg.scheme.resolvent import Steps
+from pmfg.scheme.sweep import Iterate, step_dual, sweep
+from pmfg.solvers.clock import Clock
+from pmfg.solvers.method import Read, not_finite
+
+
+@dataclass(frozen=True)
+class Variant:
+    sigma: Steps
+    product: float  # tau sigma
+    relaxation: float = 1.0
+    preconditioned: bool = True
+    split: bool = False  # f and g act through the dual variables a and b
+
+
+class Splitting:
+    """`fields` is the whole state; `balance` is free for other use between iterations."""
+
+    def __init__(self, game: DiscreteGame, variant: Variant, clock: Clock) -> None:
+        self.game, self.variant, self._clock = game, variant, clock
+        slab, laws = game.slab, game.laws
+        self.state = Iterate(slab.field(1 + 2 * game.grid.dimension), *[slab.field() for _ in range(4)])
+        self.balance = slab.field()
+        extras = ["a", "b"] * variant.split + ["interaction"] * bool(game.kernels)
+        self.fields: dict[str, np.ndarray] = self.state._asdict() | {name: slab.field() for name in extras}
+        self._gram = Gram(slab, laws.nu, variant.sigma, laws.planning) if variant.preconditioned else None
+
+    def start(self, rho: np.ndarray, phi: np.ndarray) -> None:
+        """Take the state that would be a fixed point if rho and phi were the solution."""
+        game, state, slab, variant = self.game, self.state, self.game.slab, self.variant
+        state.rho[:], state.phi[:], state.delta[:] = rho, phi, 0
+        slab.fill(state.phi)
+        control = np.zeros((len(state.z), slab.size))
+        steps = (1 - variant.relaxation) * np.array([variant.sigma[0], *[variant.sigma[1]] * (len(state.z) - 1)])
+        for k in range(1, len(slab.times) + 1):
+            slice_control(slab.frame, game.laws, k, state.rho, state.phi, control)
+            control[0] = 1
+            adjoint = slice_adjoint(slab.frame, game.laws.nu, state.phi, k)
+            state.pull[k] = adjoint[0]
+            state.z[:, k] = control * state.rho[k] + steps[:, None] * adjoint
+            if variant.split:
+                self.fields["a"][k] = game.evaluate(game.laws.running, k, state.rho[k])[0]
+        if variant.split and slab.is_last:
+            self.fields["b"][-2] = game.evaluate(game.laws.terminal, 1, state.rho[-2])[0] / game.grid.dt
+        if game.kernels:
+            self.fields["interaction"][:] = game.interaction(state.rho)
+
+    def restore(self, read: Read) -> None:
+        for name, field in self.fields.items():
+            read(name, self.game.slab, field)
+        self.game.slab.fill(self.state.phi)
+
+    def is_at_rest(self) -> bool:
+        """Whether phi now changes by no more than its own rounding."""
+        frame, state = self.game.slab.frame, self.state
+        change, size = self.game.root_mean(sum_squares(frame, state.delta), sum_squares(frame, state.phi))
+        return change <= 1e-13 * size
+
+    def iterate(self) -> float:
+        """One iteration. Returns the residual of the continuity equation A rho + B w = 0."""
+        game, state, slab, variant = self.game, self.state, self.game.slab, self.variant
+        laws = game.laws
+        with self._clock("halos"):
+            slab.fill(state.delta)
+        if game.kernels:
+            with self._clock("convolution"):
+                self._step_interaction()
+        with self._clock("resolvent"):
+            if variant.split:
+                self._step_duals()
+                laws = laws._replace(running=game.zero, terminal=game.zero)
+            sweep(slab.frame, laws, variant.sigma, variant.relaxation, state, self.balance)
+        with self._clock("halos"):
+            game.close_balance(state.rho, self.balance)
+        with self._clock("Gram inverse"):
+            if self._gram:
+                squares = self._gram.solve(self.balance, -variant.product, state.delta)
+            else:
+                squares = sum_squares(slab.frame, self.balance)
+                np.multiply(self.balance[1:-1], -variant.product / variant.sigma[0], out=state.delta[1:-1])
+        continuity = game.root_mean(squares)[0] / game.density_unit
+        if not math.isfinite(continuity):
+            raise not_finite(game, state.rho)
+        return continuity
+
+    def _step_duals(self) -> None:
+        game, frame, sigma = self.game, self.game.slab.frame, self.variant.sigma[0]
+        tau = self.variant.product / sigma
+        free = game.laws._replace(capped=False, planning=False, beta=2.0)
+        step_dual(frame, free._replace(terminal=game.zero), tau, sigma, 1, self.fields["a"], self.state)
+        if game.slab.is_last:
+            step_dual(frame, free._replace(running=game.zero), tau, sigma, frame.last, self.fields["b"], self.state)
+
+    def _step_interaction(self) -> None:
+        """A forward-reflected step, which needs the kernel to be monotone but not symmetric."""
+        now, before = self.game.interaction(self.state.rho), self.fields["interaction"]
+        step = self.variant.relaxation * self.variant.sigma[0]
+        for k in range(1, len(now) - 1):
+            self.state.z[0, k] -= step * (2 * now[k] - before[k])
+        before[:] = now

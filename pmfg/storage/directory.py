@@ -1,0 +1,132 @@
+"""A run's output directory: who may use it, what can be resumed from it, and the order in which files are replaced."""
+
+import contextlib
+import json
+import os
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+from pmfg.errors import InputError
+from pmfg.parallel.series import Series, series_of
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team
+from pmfg.problem.model import Problem, differences
+from pmfg.storage import status
+from pmfg.storage.header import Damaged, Header, read_header, write_header
+from pmfg.storage.solution_file import describe_solution
+from pmfg.storage.status import CHECKPOINTS, SOLUTION
+from pmfg.storage.writer import Writer
+from pmfg.storage.xdmf import write_xdmf
+
+LOG = "pmfg.log"
+XDMF = "solution.xdmf"
+
+
+class Saved(NamedTuple):
+    path: Path
+    header: Header
+
+
+class Directory:
+    """Made collectively. `saved` lists this problem's files, the furthest on first; `damaged` the faults found."""
+
+    def __init__(self, team: Team, path: Path, problem: Problem, overwrite: bool, in_turn: bool) -> None:
+        self.team, self.writer = team, Writer(team, in_turn)
+        self.path = team.from_root(path.absolute)
+        self._lock: IO[str] | None = None
+        self._stale: list[Path] = []
+        try:
+            self.saved, self.damaged = team.from_root(lambda: self._claim(path, problem, overwrite))
+            with team.agree():
+                if not self.path.is_dir():
+                    raise InputError(
+                        f"{path}: rank {team.rank} cannot see it. Give -o a directory that all nodes share."
+                    )
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._lock:
+            self._lock.close()
+
+    def _claim(self, path: Path, problem: Problem, overwrite: bool) -> tuple[list[Saved], list[str]]:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+            self._lock = status.take_lock(path)
+            (path / status.STOP).unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{path}: the output directory cannot be written ({error.strerror}). Choose another with -o."
+            ) from None
+        saved, damaged = [], []
+        files = [self.path / name for name in (CHECKPOINTS[0], SOLUTION, CHECKPOINTS[1]) if (path / name).exists()]
+        for file in files:
+            if not file.is_file():
+                raise InputError(f"{file}: this is not a file. Move it away, or choose another directory with -o.")
+            try:
+                header = read_header(file)
+            except InputError as error:
+                if not (overwrite or isinstance(error, Damaged)):
+                    raise
+                damaged.append(str(error))
+                continue
+            if not (changed := differences(header.problem, problem)):
+                saved.append(Saved(file, header))
+            elif not overwrite:
+                raise InputError(
+                    f"{path}: it holds the results of another problem, which differs in {', '.join(changed)}. "
+                    "Choose another directory with -o, or add --overwrite to replace them."
+                )
+        # --overwrite solves a finished problem afresh, but must not undo the progress of a job that resubmits itself.
+        if overwrite and any(item.path.name == SOLUTION for item in saved):
+            saved = []
+        self._stale = [file for file in files if file not in [item.path for item in saved]]
+        return sorted(saved, key=lambda item: -len(item.header.history)), damaged
+
+    def reject(self, saved: Saved) -> None:
+        """Never keep this file as the one before."""
+        self._stale.append(saved.path)
+
+    def _remove_stale(self, replacement: str) -> None:
+        """Old files go only once something is ready to take their place."""
+        for file in self._stale:
+            if file.name != replacement or replacement != SOLUTION:
+                file.unlink(missing_ok=True)
+            if file.name == SOLUTION:
+                file.with_name(XDMF).unlink(missing_ok=True)
+        self._stale = []
+
+    def write_checkpoint(self, header: Header, notes: dict[str, Any], fields: dict[str, tuple[Slab, Any]]) -> None:
+        newest, previous = (self.path / name for name in CHECKPOINTS)
+
+        def make_way() -> None:
+            self._remove_stale(newest.name)
+            with contextlib.suppress(FileNotFoundError):
+                newest.replace(previous)
+
+        header = header._replace(attributes=header.attributes | {"state": json.dumps(notes)})
+        series = {name: series_of(slab, field) for name, (slab, field) in fields.items()}
+        self.writer.write(newest, series, partial(write_header, header=header, fixed_length=True), make_way)
+
+    def write_solution(self, header: Header, series: dict[str, Series], keep_checkpoints: bool) -> None:
+        describe = partial(describe_solution, header=header)
+        self.writer.write(self.path / SOLUTION, series, describe, partial(self._remove_stale, SOLUTION))
+
+        def finish() -> None:
+            for name in () if keep_checkpoints else reversed(CHECKPOINTS):
+                (self.path / name).unlink(missing_ok=True)
+            write_xdmf(self.path / XDMF, SOLUTION, header.problem.grid)
+
+        with contextlib.suppress(OSError):  # The solution is safe, and these are conveniences.
+            self.team.from_root(finish)
+
+    def log(self, text: str) -> None:
+        with contextlib.suppress(OSError), open(self.path / LOG, "a", encoding="utf-8", errors="replace") as file:
+            file.write(text + "\n")
+
+    def stop_requested(self) -> bool:
+        return os.path.exists(self.path / status.STOP)

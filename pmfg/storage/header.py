@@ -1,0 +1,92 @@
+"""What solutions and checkpoints both say about themselves: the format, the problem and the record of the solve.
+
+All of it is in checksummed metadata or checksummed here, so a damaged file is never trusted.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+import pmfg
+from pmfg.errors import InputError, PmfgError
+from pmfg.problem.file import from_toml, to_toml
+from pmfg.problem.model import Problem, fingerprint
+
+FORMAT_VERSION = 1
+
+
+class Damaged(InputError):
+    """A file is not what pmfg wrote."""
+
+
+class Header(NamedTuple):
+    problem: Problem
+    history: np.ndarray  # by iteration: the residuals of continuity, HJB and flux, then the phase
+    attributes: dict[str, Any]
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """Open for reading; whatever goes wrong inside the block is put down to the file."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except (PmfgError, MemoryError):
+        raise
+    except Exception as error:
+        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error).strip("'\"")
+        raise Damaged(f"{path}: it is damaged, or was not written by pmfg ({cause[:150]}).") from None
+
+
+def write_header(file: h5py.File, header: Header, fixed_length: bool) -> None:
+    """HDF5 keeps strings of variable length in a heap without checksums, so checkpoints ask for fixed ones."""
+    versions = {name: metadata.version(name) for name in ("numpy", "numba", "mpi4py", "mpi4py-fft", "h5py")}
+    versions = {"pmfg": pmfg.__version__, "python": platform.python_version(), **versions}
+    text = to_toml(header.problem)
+    attributes = header.attributes | {
+        "format_version": FORMAT_VERSION,
+        "iterations": len(header.history),
+        "problem": text,
+        "versions": json.dumps(versions),
+        "header_checksum": _digest(text, header.history),
+    }
+    for name, value in attributes.items():
+        file.attrs[name] = np.bytes_(value.encode()) if fixed_length and isinstance(value, str) else value
+    file["residuals"] = header.history[:, :3]
+    file["phase"] = header.history[:, 3].astype(np.int8)
+    for name, values in header.problem.data.items():
+        file[f"data/{name}"] = values
+
+
+def read_header(path: Path) -> Header:
+    with opened(path) as file:
+        attributes = {name: _plain(value) for name, value in file.attrs.items()}
+        if attributes["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: it has format {attributes['format_version']}, from a later pmfg. Upgrade pmfg.")
+        history = np.column_stack([file["residuals"][()], file["phase"][()]])
+        data = {name: values[()] for name, values in file.get("data", {}).items()}
+        intact = all(fingerprint(values) in attributes["problem"] for values in data.values())
+        if not intact or attributes["header_checksum"] != _digest(attributes["problem"], history):
+            raise Damaged(f"{path}: its problem or its history fails its checksum.")
+        try:
+            return Header(from_toml(attributes["problem"], data), history, attributes)
+        except InputError as error:
+            raise Damaged(f"{path}: its problem cannot be read: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _digest(problem: str, history: np.ndarray) -> str:
+    return hashlib.sha256(problem.encode() + np.ascontiguousarray(history, "<f8").tobytes()).hexdigest()

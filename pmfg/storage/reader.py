@@ -1,0 +1,40 @@
+"""Reading a slab of a saved field, on any layout, and checking it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pmfg.parallel.slab import Slab
+from pmfg.storage.header import Damaged, opened
+from pmfg.storage.pieces import checksum, pieces
+
+
+def read_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 0) -> bool:
+    """Fill a field's own cells, step k from the dataset's index k + lag. Returns whether the checksum holds."""
+    components, own, total = field.shape[:-2], slab.own(field), 0
+    axis, lead = len(components), (slice(None),) * len(components)
+    with slab.team.agree(), opened(path) as file:
+        dataset = file[name]
+        extra = dataset.shape[axis] - slab.grid.steps
+        if dataset.shape[:axis] + dataset.shape[axis + 1 :] != components + slab.grid.cells or not lag <= extra <= 1:
+            raise Damaged(f"{path}: its dataset {name} has the wrong shape.")
+        wanted = int(dataset.attrs["checksum"])
+        mine = range(slab.times.start + lag, slab.times.stop + lag)
+        # rho_0 and phi(T) belong to no step, but count in the checksum.
+        end = range(1) if lag else range(slab.grid.steps, slab.grid.steps + extra)
+        for span in (mine, end) if (slab.is_first if lag else slab.is_last) else (mine,):
+            for times, xs in pieces(slab, components, span):
+                block = np.ascontiguousarray(dataset[(*lead, _slice(times, 0), _slice(xs, 0))], dtype=float)
+                total += checksum(block, dataset.shape, axis, (times, xs))
+                if span is mine:
+                    own[(*lead, _slice(times, mine.start), _slice(xs, slab.xs.start))] = block
+    return sum(slab.team.collect(total)) % 2**64 == wanted
+
+
+def read_sound_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 0) -> None:
+    if not read_field(path, name, slab, field, lag):
+        raise Damaged(f"{path}: its dataset {name} fails its checksum.")
+
+
+def _slice(indices: range, origin: int) -> slice:
+    return slice(indices.start - origin, indices.stop - origin)

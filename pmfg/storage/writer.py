@@ -1,0 +1,169 @@
+"""The one writer of solutions and checkpoints: write under a temporary name, sync, rename.
+
+Rank 0 lays the file out alone, since parallel HDF5 cannot write variable-length metadata, and
+reserves its space, so that a full disk shows before any collective call. Then every rank writes
+its own slab: together through MPI-IO, or else in turn.
+"""
+
+import contextlib
+import errno
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pmfg.errors import RunError
+from pmfg.parallel.series import Series
+from pmfg.parallel.team import Team
+from pmfg.storage.pieces import checksum, pieces
+
+# This format checksums its own metadata, and does not mark a file as open when its writer dies.
+_OPTIONS: dict[str, Any] = {"libver": ("v108", "v110"), "locking": False}
+_METADATA_ROOM = 2**16
+
+
+def has_parallel_hdf5() -> bool:
+    return bool(h5py.get_config().mpi)
+
+
+class Writer:
+    def __init__(self, team: Team, in_turn: bool) -> None:
+        self.team = team
+        self.is_collective = team.size > 1 and has_parallel_hdf5() and not in_turn
+
+    def write(
+        self, path: Path, series: dict[str, Series], describe: Callable[[h5py.File], None], make_way: Callable[[], None]
+    ) -> None:
+        """On rank 0, `describe` adds the small things to the laid-out file, and `make_way` runs just before the rename."""
+        team, draft = self.team, path.with_name(".writing.h5")
+        try:
+            team.from_root(lambda: _lay_out(draft, series, describe))
+            sums = self._together(draft, series) if self.is_collective else self._in_turn(draft, series)
+            totals = {
+                name: sum(part[name] for part in parts) % 2**64 for parts in [team.collect(sums)] for name in series
+            }
+            team.from_root(lambda: _commit(draft, path, totals, make_way))
+        except OSError as error:
+            if team.is_root:
+                with contextlib.suppress(OSError):
+                    draft.unlink()
+            cause = os.strerror(error.errno) if error.errno else str(error)
+            raise RunError(
+                f"{path} could not be written: {cause}. Earlier files are untouched. "
+                "Free some space or mend the directory, then run the same command again."
+            ) from None
+
+    def _together(self, path: Path, series: dict[str, Series]) -> dict[str, int]:
+        transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+        transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+        counts = self.team.max([len(list(pieces(s.slab, s.components, s.times))) for s in series.values()])
+        with self.team.agree():
+            file = h5py.File(path, "r+", driver="mpio", comm=self.team.comm, **_OPTIONS)
+        sums, failure = {}, None
+        for (name, values), count in zip(series.items(), counts, strict=True):
+            sums[name] = 0
+            dataset, blocks = file[name], _blocks(values)
+            # Every rank makes every call, with or without data, and even after a failure of its own.
+            for _ in range(int(count)):
+                corner, block, share = next(blocks, (None, np.zeros(1), 0))
+                try:
+                    _put(dataset, corner, block, transfer)
+                except OSError as error:
+                    failure = error
+                sums[name] += share
+        with self.team.agree():
+            try:
+                file.flush()
+            finally:
+                file.close()
+            if failure:
+                raise failure
+        return sums
+
+    def _in_turn(self, path: Path, series: dict[str, Series]) -> dict[str, int]:
+        sums = dict.fromkeys(series, 0)
+        for turn in range(max(values.slab.layout.ranks for values in series.values())):
+            with self.team.agree():
+                if turn == self.team.rank:
+                    with h5py.File(path, "r+", **_OPTIONS) as file:
+                        for name, values in series.items():
+                            for corner, block, share in _blocks(values):
+                                _put(file[name], corner, block, None)
+                                sums[name] += share
+                    _sync(path)
+        return sums
+
+
+def _blocks(series: Series) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]:
+    """Each piece's corner in the dataset, its values and its checksum."""
+    slab, axis = series.slab, len(series.components)
+    lead = (slice(None),) * axis
+    slices: list[np.ndarray] = []
+    for times, xs in pieces(slab, series.components, series.times):
+        if xs.start == slab.xs.start:
+            slices = [series.at(k) for k in times]
+        rows = (*lead, slice(xs.start - slab.xs.start, xs.stop - slab.xs.start))
+        block = np.ascontiguousarray(np.stack([values[rows] for values in slices], axis))
+        corner = (*[0] * axis, times.start, xs.start, *[0] * (len(slab.cells) - 1))
+        yield corner, block, checksum(block, series.shape, axis, (times, xs))
+
+
+def _put(dataset: h5py.Dataset, corner: tuple[int, ...] | None, block: np.ndarray, transfer: Any) -> None:
+    """h5py's own assignment skips an empty selection, which would leave the other ranks waiting."""
+    memory, target = h5py.h5s.create_simple(block.shape), dataset.id.get_space()
+    if corner is None:
+        memory.select_none()
+        target.select_none()
+    else:
+        target.select_hyperslab(corner, block.shape)
+    dataset.id.write(memory, target, block, dxpl=transfer)
+
+
+def _lay_out(path: Path, series: dict[str, Series], describe: Callable[[h5py.File], None]) -> None:
+    path.unlink(missing_ok=True)  # A killed run's ranks may still hold the old one.
+    with open(path, "wb") as probe:  # HDF5 does not recover from a full disk, so it must never meet one.
+        _reserve(probe.fileno(), _METADATA_ROOM + sum(8 * int(np.prod(values.shape)) for values in series.values()))
+    # Through a Python file, a failure still left to chance is an ordinary exception.
+    with open(path, "w+b") as stream:
+        with h5py.File(stream, "w", libver=_OPTIONS["libver"]) as file:
+            for name, values in series.items():
+                creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                file.create_dataset(name, values.shape, "<f8", dcpl=creation).attrs["checksum"] = np.uint64(0)
+            describe(file)
+        stream.flush()
+        _reserve(stream.fileno(), os.fstat(stream.fileno()).st_size)
+        os.fsync(stream.fileno())
+
+
+def _reserve(descriptor: int, size: int) -> None:
+    try:
+        os.posix_fallocate(descriptor, 0, size)
+    except AttributeError:
+        pass
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+            raise
+
+
+def _commit(draft: Path, path: Path, sums: dict[str, int], make_way: Callable[[], None]) -> None:
+    with h5py.File(draft, "r+", **_OPTIONS) as file:
+        for name, total in sums.items():
+            file[name].attrs.modify("checksum", np.uint64(total))
+    _sync(draft)
+    make_way()
+    draft.replace(path)
+    with contextlib.suppress(OSError):  # Some file systems cannot sync a directory.
+        _sync(path.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,56 @@
+"""The words with which a run closes."""
+
+import math
+
+from pmfg.outcome import Outcome
+from pmfg.scheme.residual import Residuals
+from pmfg.solvers.memory import describe
+from pmfg.storage.directory import LOG, Directory
+from pmfg.storage.header import Header
+from pmfg.storage.status import SOLUTION
+
+
+def _reachable(residual: float) -> str:
+    """A round tolerance with some room, since a floor is noisy."""
+    unit = 10.0 ** math.floor(math.log10(2 * residual))
+    return f"{math.ceil(2 * residual / unit) * unit:.0e}"
+
+
+def verdict(header: Header) -> str:
+    """The outcome, and what to do about it."""
+    residual, solver, count = header.attributes["residual"], header.problem.solver, len(header.history)
+    reached = f"after {count} iterations, residual {residual:.2e}"
+    match header.attributes["outcome"]:
+        case Outcome.CONVERGED:
+            return f"Converged {reached}"
+        case Outcome.ROUND_OFF:
+            return (
+                f"Not converged {reached}: round-off keeps the tolerance {solver.tolerance:g} out of reach. "
+                f"solver.tolerance = {_reachable(residual)} is reachable."
+            )
+        case Outcome.ITERATION_LIMIT:
+            return (
+                f"Not converged {reached}: the limit was reached. Raise solver.max_iterations and run again to go on."
+            )
+    return (
+        f"Not converged {reached}: the solver stalled. More viscosity, a larger hamiltonian.epsilon or a small "
+        "constant added to the densities makes a game easier."
+    )
+
+
+def summary(
+    header: Header, residuals: Residuals, seconds: dict[str, float], peaks: list[float], directory: Directory | None
+) -> str:
+    parts = f"continuity {residuals.continuity:.2e}, HJB {residuals.hjb:.2e}"
+    rows = {
+        "residuals": parts + (f", flux {residuals.flux:.2e}" if residuals.flux else ""),
+        "mass error": f"{header.attributes['mass_error']:.2e}",
+        "kinetic cost": f"{header.attributes['kinetic_cost']:.8g}",
+        "solver time": f"{header.attributes['solve_seconds']:.2f} s",
+        "time by phase": ("\n" + " " * 17).join(f"{value:8.2f} s  {name}" for name, value in seconds.items()),
+        "peak memory": f"{describe(max(peaks))} on the largest rank, {describe(sum(peaks))} in all",
+    }
+    if directory:
+        marked = "" if header.attributes["converged"] else "  (the best fields, marked as not converged)"
+        rows |= {"solution": f"{directory.path / SOLUTION}{marked}", "log": str(directory.path / LOG)}
+    return "\n".join([verdict(header), *[f"  {name:<15}{text}" for name, text in rows.items()]])

@@ -1,0 +1,119 @@
+"""What happens between iterations: progress, status, checkpoints, and the decision to stop."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pmfg.outcome import Progress
+from pmfg.parallel.team import Team
+from pmfg.solvers.loop import Interrupted
+from pmfg.storage.directory import Directory
+from pmfg.storage.status import write_status
+
+_LOGGER = logging.getLogger("pmfg")
+_REASONS = ("", "the wall time is nearly used", "a stop was requested", "a signal arrived")
+_LINE_EVERY = 10.0  # seconds between the log's progress lines
+_SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
+
+
+@dataclass(frozen=True)
+class Limits:
+    checkpoint_every: float
+    wall_time: float | None
+    started: float  # on the monotonic clock
+    stop: Callable[[], bool] | None
+    progress: Callable[[Progress], object] | None
+
+
+class Supervisor:
+    """Each rank has its own clock and signals, so every decision goes through one reduction."""
+
+    def __init__(self, team: Team, limits: Limits, tolerance: float) -> None:
+        self._team, self._limits = team, limits
+        self.directory: Directory | None = None
+        self.reason = ""
+        self._status: dict[str, Any] = {"state": "running", "tolerance": tolerance}
+        self._checkpoint: Callable[[], None] = lambda: None
+        self._write_seconds = self._longest_gap = 0.0
+        self._has_stepped = False
+        self._looked = self._printed = -math.inf
+        self._polled = self._saved = time.monotonic()
+        self._phase = ""
+
+    def say(self, text: str, level: int = logging.INFO, **extra: Any) -> None:
+        if self._team.is_root:
+            _LOGGER.log(level, "%s", text, extra=extra)
+            self.note(text)
+
+    def note(self, text: str) -> None:
+        """Write to the directory's log alone."""
+        if self.directory and self._team.is_root:
+            self.directory.log(text)
+
+    def set_status(self, **entries: Any) -> None:
+        self._status |= {key: None if value != value or value == math.inf else value for key, value in entries.items()}
+        if self.directory and self._team.is_root:
+            write_status(self.directory.path, self._status)
+
+    def begin(self, checkpoint: Callable[[], None], size: float) -> None:
+        """`checkpoint` writes about `size` bytes."""
+        self._checkpoint, self._write_seconds = checkpoint, size / _SLOW_DISK if self.directory else 0.0
+        self._polled = self._saved = time.monotonic()
+
+    def checkpoint(self) -> None:
+        if self.directory:
+            started = time.monotonic()
+            self._checkpoint()
+            self._polled = self._saved = time.monotonic()
+            self._write_seconds = 2 * (self._saved - started)
+
+    def after_step(self, progress: Progress, last: bool) -> bool:
+        self._has_stepped = True
+        self._status |= asdict(progress) | {"residual": progress.residual if math.isfinite(progress.residual) else None}
+        if last or progress.phase != self._phase or time.monotonic() - self._printed >= _LINE_EVERY:
+            self._phase, self._printed = progress.phase, time.monotonic()
+            line = f"iteration {progress.iteration:6d}  residual {progress.residual:8.2e}  {progress.seconds:8.1f} s"
+            self.say(f"{line}  {progress.phase}", is_progress=True)
+        if self._poll(progress) and not (last or self.reason):
+            self.checkpoint()
+        return bool(self.reason)
+
+    def within_step(self) -> None:
+        self._poll(None)
+        if self.reason:
+            raise Interrupted
+
+    def _poll(self, progress: Progress | None) -> bool:
+        """Agree on a reason to stop, and return whether a checkpoint is due."""
+        limits, now = self._limits, time.monotonic()
+        self._longest_gap, self._polled = max(self._longest_gap, now - self._polled), now
+        reason, failure = 0, None
+        # Every run takes at least one step, or a short allocation could never finish the job.
+        if limits.wall_time is not None and self._has_stepped:
+            # The margin is for what no step so far foretells: a change of phase, and compiling its kernels.
+            margin = min(0.1 * limits.wall_time, 60.0)
+            reason = int(
+                now - limits.started + 3 * self._longest_gap + self._write_seconds + margin >= limits.wall_time
+            )
+        if self.directory and self._team.is_root and now - self._looked >= 0.25:
+            self._looked = now
+            self.set_status()
+            reason = 2 if self.directory.stop_requested() else reason
+        try:
+            if progress and limits.progress:
+                limits.progress(progress)
+            reason = 3 if limits.stop and limits.stop() else reason
+        except Exception as error:
+            failure = error
+        agreed, due, failed = self._team.max(
+            [reason, now - self._saved >= limits.checkpoint_every, failure is not None]
+        )
+        if failed:
+            with self._team.agree():
+                if failure:
+                    raise failure
+        self.reason = _REASONS[int(agreed)]
+        return bool(due)

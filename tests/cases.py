@@ -1,0 +1,99 @@
+"""Small problems that the tests share."""
+
+import numpy as np
+
+import pmfg
+
+ALIASES = {"cells": "grid", "steps": "grid", "horizon": "grid", "lower": "grid", "upper": "grid", "boundary": "grid"}
+ALIASES |= dict.fromkeys(pmfg.Hamiltonian.model_fields, "hamiltonian")
+ALIASES |= dict.fromkeys(pmfg.Game.model_fields, "game") | dict.fromkeys(pmfg.Solver.model_fields, "solver")
+
+
+def paper(**keys):
+    """The paper's first example on the grid of the reference table, with keys replaced by their short names."""
+    keys = {"cells": [32, 32], "steps": 20, "sampling": "point"} | keys
+    return pmfg.read_problem(
+        "paper", {f"{ALIASES[key]}.{key}" if key in ALIASES else key: v for key, v in keys.items()}
+    )
+
+
+def lopsided(cells=(11, 8), **keys):
+    """A game without any symmetry, in as many dimensions as `cells` has."""
+    phase = " + ".join(f"{i + 1}*{name}" for i, name in enumerate("xyz"[: len(cells)]))
+    defaults = {
+        "cells": list(cells),
+        "steps": 7,
+        "viscosity": 0.08,
+        "initial_density": f"exp(sin(2*pi*({phase}) + 0.4) + 0.7*cos(2*pi*x))",
+        "running_cost": "0.3*rho + 0.2*sin(2*pi*(x - t))",
+        "terminal_cost": f"0.1*cos(2*pi*({phase}) + 1) + 0.1*sin(2*pi*x) + 0.05*rho",
+        "tolerance": 1e-9,
+    }
+    return paper(**(defaults | keys))
+
+
+PLANNING = {"terminal_cost": "0", "final_density": "1.2 + sin(2*pi*x + 2)"}
+# One game for each feature, and some with several. Each is solved serially, on many ranks, and through checkpoints.
+FEATURES = {
+    "1d": {"cells": [23]},
+    "2d": {},
+    "3d": {"cells": [7, 4, 5], "lower": [-1, 0, 0.5], "upper": [0, 2, 1.5], "horizon": 0.7},
+    "beta": {"beta": 1.6, "alpha": 0.5, "running_cost": "rho^2"},
+    "newton": {
+        "cells": [29, 14],
+        "viscosity": 0,
+        "running_cost": "0",
+        "initial_density": "max(0, sin(2*pi*x) + y - 0.4)",
+    },
+    "walls": {"boundary": "wall"},
+    "wall across x": {"boundary": ["wall", "periodic"], "viscosity": 0.005},
+    "wall across y": {"cells": [7, 4, 5], "boundary": ["periodic", "wall", "periodic"]},
+    "1d walls": {"cells": [23], "boundary": "wall", "running_kernel": "exp(-8*x^2)*(1 + 2*x)"},
+    "planning": PLANNING,
+    "transport": PLANNING | {"viscosity": 0, "alpha": 0, "running_cost": "0", "boundary": "wall"},
+    "kernels": {"running_kernel": "cos(2*pi*x) + 2*sin(2*pi*(x + y))", "terminal_kernel": "0.1*cos(2*pi*y)"},
+    "cap": {"max_density": "1.25 + 0.5*(1 - t) + 0.1*sin(2*pi*y)", "terminal_cost": "sin(2*pi*x)"},
+    "terrain": {"speed": "1 + 0.6*sin(2*pi*(x + t))", "congestion": "0.3 + tanh(rho)", "alpha": 0, "epsilon": 0},
+    "data": {"data": {"hill": np.random.default_rng(1).random((11, 8))}, "running_cost": "hill*(1 + rho)"},
+    "everything": PLANNING
+    | {
+        "boundary": ["wall", "periodic"],
+        "beta": 1.8,
+        "speed": "1 + 0.5*x*t",
+        "running_kernel": "exp(-10*x^2)*(1 + x)*cos(2*pi*y)",
+        "max_density": "2.2 - 3.6*t*(1 - t)",
+    },
+}
+
+# max rho(0.5), min rho(1), max rho(1), min phi(0), max phi(0), from an independent serial implementation.
+TABLE = [
+    ({"viscosity": 0.1}, [1.0325443, 0.6363256, 1.3633092, 0.0940585, 0.0967249]),
+    ({"viscosity": 0.02}, [1.9503635, 0.0017413, 2.6569806, 0.0595905, 0.0959360]),
+    ({"viscosity": 0, "epsilon": 0}, [9.5377774, 0, 12.7187836, 0, 0.0666125]),
+    ({"viscosity": 0, "epsilon": 0.02}, [9.6049854, 0, 12.7526246, 0, 0.0679388]),
+    ({"viscosity": 0, "epsilon": 0.1}, [9.7614942, 0, 12.8355758, 0, 0.0724958]),
+    ({"viscosity": 0, "epsilon": 1}, [10.0848407, 0, 12.9900196, 0, 0.1226285]),
+    ({"viscosity": 0, "epsilon": 5}, [9.7147361, 0.0000007, 11.8029839, 0, 0.1831687]),
+    ({"viscosity": 0.1, "alpha": 0, "running_cost": "rho"}, [1.0050540, 0.7412281, 1.3123388, 1.0596336, 1.1557157]),
+    ({"viscosity": 0, "alpha": 0, "running_cost": "rho"}, [1.0121967, 0.3733128, 1.7782514, 0.9698080, 1.2355967]),
+]
+
+
+def table_row(solution):
+    rho, phi = solution.rho, solution.phi
+    return np.array([rho[len(rho) // 2].max(), rho[-1].min(), rho[-1].max(), phi[0].min(), phi[0].max()])
+
+
+def solve_in_pieces(problem, output, cuts, comms=(None,)):
+    """Solve, stopping after each of the iterations in `cuts`, and resuming on the next of `comms`."""
+    for index, cut in enumerate([*cuts, None]):
+        seen = []
+        solution = pmfg.solve(
+            problem,
+            comm=comms[index % len(comms)],
+            output=output,
+            progress=seen.append,
+            stop=lambda seen=seen, cut=cut: bool(seen) and seen[-1].iteration == cut,
+        )
+        assert cut is None or (solution.outcome, solution.iterations) == (pmfg.Outcome.STOPPED, cut)
+    return solution

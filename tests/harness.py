@@ -1,0 +1,58 @@
+"""Whole arrays in and out of the distributed kernels, on any ranks."""
+
+import numpy as np
+from cases import lopsided
+from reference import Scheme
+
+from pmfg.parallel.array import DistributedArray
+from pmfg.parallel.layout import choose_layout
+from pmfg.parallel.series import series_of
+from pmfg.parallel.slab import Slab
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.gram import Gram
+
+GRIDS = [
+    {"cells": [13]},
+    {"cells": [12], "boundary": "wall"},
+    {"cells": [7, 10], "upper": [1, 2.5]},
+    {"cells": [6, 7], "boundary": ["wall", "periodic"]},
+    {"cells": [7, 6], "boundary": ["periodic", "wall"]},
+    {"cells": [6, 2, 5], "boundary": ["wall", "wall", "periodic"]},
+    {"cells": [6, 3, 2]},
+]
+
+
+def discretise(team, problem):
+    return DiscreteGame(
+        problem, Slab(team, problem.grid, choose_layout(problem.grid, team.size, problem.solver.layout))
+    )
+
+
+def scatter(slab, whole):
+    field = slab.field(*whole.shape[: -1 - len(slab.cells)])
+    slab.own(field)[...] = whole[DistributedArray(series_of(slab, field)).local_index]
+    return field
+
+
+def gather(slab, field):
+    return DistributedArray(series_of(slab, field))[...]
+
+
+def check_gram(team, grid, layout=None, planning=False):
+    """Against a dense solve, with a matrix made from the reference's adjoints."""
+    problem = lopsided(**grid, **({"layout": layout} if layout else {}))
+    scheme, slab = Scheme(problem), discretise(team, problem).slab
+    shape, sigma = (problem.grid.steps, *problem.grid.cells), (0.7, 1.9)
+    pulls, slopes = [], []
+    for unit in np.eye(problem.grid.size).reshape(-1, *shape):
+        pull = scheme.a_adjoint(np.concatenate([unit, 0 * unit[:1]]))
+        if planning:
+            pull[-1] = pull[-1].mean()
+        pulls.append(pull.ravel())
+        slopes.append(scheme.gradient(unit).ravel())
+    pulls, slopes = np.array(pulls), np.array(slopes)
+    right = np.random.default_rng(0).standard_normal(shape)
+    wanted = np.linalg.solve(sigma[0] * pulls @ pulls.T + sigma[1] * slopes @ slopes.T, right.ravel()).reshape(shape)
+    out = slab.field()
+    Gram(slab, scheme.nu, sigma, planning).solve(scatter(slab, right), -2.0, out)
+    np.testing.assert_allclose(gather(slab, out), -2 * wanted, rtol=0, atol=1e-11 * np.abs(wanted).max())

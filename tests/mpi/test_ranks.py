@@ -1,0 +1,147 @@
+"""The same answers on any ranks. `make test` runs this on 2, 3 and 6."""
+
+import numpy as np
+import pytest
+from cases import FEATURES, lopsided, paper, solve_in_pieces
+from harness import GRIDS, check_gram
+from mpi4py import MPI
+from reference import residual
+
+import pmfg
+from benchmarks.games import random_game
+
+pytestmark = pytest.mark.mpi(min_size=2)
+WORLD = MPI.COMM_WORLD
+LAYOUTS = [(time, WORLD.size // time) for time in range(1, WORLD.size + 1) if WORLD.size % time == 0]
+
+
+def alone(problem):
+    """The one-rank solution."""
+    return WORLD.bcast(pmfg.solve(problem, comm=MPI.COMM_SELF) if WORLD.rank == 0 else None)
+
+
+def assert_same(found, wanted, tolerance=1e-10):
+    assert found.converged and wanted.converged
+    for name in ("rho", "phi"):
+        np.testing.assert_allclose(getattr(found, name)[:], getattr(wanted, name)[:], rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+@pytest.mark.parametrize("grid", GRIDS, ids=str)
+def test_gram_inverse(team, grid, layout):
+    wide = grid | {"cells": [grid["cells"][0], 10]} if len(grid["cells"]) == 2 else grid
+    check_gram(team, wide, layout, planning=len(grid["cells"]) == 1)
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_every_feature_on_every_layout(name, shared_path):
+    keys = FEATURES[name] | {"tolerance": 2e-11}
+    if "cells" not in keys:
+        keys["cells"] = [11, 10]
+    if "data" in keys:
+        keys["data"] = {"hill": np.random.default_rng(1).random((11, 10))}
+    wanted = alone(lopsided(**keys))
+    for index, layout in enumerate(LAYOUTS):
+        output = shared_path / str(index)
+        found = pmfg.solve(lopsided(**keys, layout=layout), output=output, write_in_turn=index % 2 == 1)
+        assert_same(found, wanted)
+        assert residual(found) <= 2.1e-11
+        np.testing.assert_allclose(found.flux[:], wanted.flux, atol=1e-9)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+@pytest.mark.parametrize("method", ["pdhg", "split", "pdhg-plain"])
+def test_the_papers_methods_take_the_same_steps(method, layout):
+    keys = {"cells": [11, 10], "method": method, "max_iterations": 30}
+    wanted, found = alone(lopsided(**keys)), pmfg.solve(lopsided(**keys, layout=layout))
+    np.testing.assert_allclose(found.rho[:], wanted.rho, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(found.residuals, wanted.residuals, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"cells": [2, 1], "steps": 1}, {"cells": [3], "steps": 2, "viscosity": 0}, {"layout": [1, 1]}], ids=str
+)
+def test_idle_ranks(keys, shared_path):
+    problem = lopsided(**keys, tolerance=1e-12)
+    assert_same(solve_in_pieces(problem, shared_path, [2]), alone(problem))
+
+
+def test_multigrid_levels_shared_among_ranks():
+    problem = paper(cells=[75, 50], steps=12, viscosity=0, tolerance=1e-10)
+    assert_same(pmfg.solve(problem), alone(problem))
+
+
+@pytest.mark.parametrize(
+    "problem", [paper(cells=[26, 26], steps=8, viscosity=0, epsilon=0), *map(random_game, range(3))], ids=range(4)
+)
+def test_hard_games(problem):
+    solution = pmfg.solve(problem)
+    assert solution.converged and residual(solution) <= 1e-6
+
+
+@pytest.mark.parametrize("name", ["newton", "everything", "1d walls"])
+def test_cuts_change_no_bit(name, shared_path):
+    problem = lopsided(**FEATURES[name])
+    whole = pmfg.solve(problem)
+    assert_same(
+        solve_in_pieces(problem, shared_path, [3, whole.iterations - 6, whole.iterations - 2]), whole, tolerance=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "tolerance"), [({"method": "pdhg"}, 1e-10), (FEATURES["newton"], 1e-9)], ids=["pdhg", "auto"]
+)
+def test_a_run_moves_between_rank_counts(keys, tolerance, shared_path):
+    problem = lopsided(**keys)
+    wanted = alone(problem)
+    for ranks, cut in ((4, 5), (3, wanted.iterations - 4), (1, None)):
+        comm = WORLD.Split(0 if WORLD.rank < ranks else MPI.UNDEFINED)
+        if comm:
+            seen = []
+            pmfg.solve(
+                problem,
+                comm=comm,
+                output=shared_path,
+                progress=seen.append,
+                stop=lambda s=seen, c=cut: bool(s) and s[-1].iteration == c,
+            )
+            comm.Free()
+        WORLD.Barrier()
+    found = pmfg.load(shared_path)
+    assert_same(found, wanted, tolerance)
+    assert problem.solver.method == "auto" or found.iterations == wanted.iterations
+
+
+def test_pieces_smaller_than_a_slice(shared_path, monkeypatch):
+    monkeypatch.setattr("pmfg.storage.pieces.PIECE_BYTES", 200)
+    assert_same(solve_in_pieces(lopsided(), shared_path, [4]), pmfg.solve(lopsided()), tolerance=0)
+
+
+def test_a_warm_start_from_another_grid(shared_path):
+    pmfg.solve(lopsided([9, 6], steps=4), output=shared_path)
+    problem = lopsided(tolerance=2e-11)
+    assert_same(pmfg.solve(problem, start_from=shared_path), alone(problem))
+
+
+def test_sub_communicators_solve_their_own_problems():
+    comm = WORLD.Split(WORLD.rank % 2)
+    solution = pmfg.solve(lopsided(viscosity=0.1 + WORLD.rank % 2), comm=comm)
+    assert solution.problem.game.viscosity == 0.1 + WORLD.rank % 2 and residual(solution) <= 1e-9
+    comm.Free()
+
+
+def test_no_rank_holds_a_whole_field_and_indexing_gathers():
+    found, wanted = pmfg.solve(lopsided()), alone(lopsided())
+    assert found.rho.local.size < wanted.rho.size == WORLD.allreduce(found.rho.local.size)
+    for key in (-1, (2, 3, 4), (..., 1), (slice(None, None, -2), slice(3, 9))):
+        np.testing.assert_allclose(found.rho[key], wanted.rho[key], atol=1e-8, strict=True)
+
+
+def test_errors_reach_every_rank():
+    with pytest.raises(pmfg.InputError, match="not finite when t = 0.857"):
+        pmfg.solve(lopsided(running_cost="log(0.8 - t)"))
+    with pytest.raises(pmfg.InputError, match="different ones"):
+        pmfg.solve(lopsided(viscosity=0.1 + WORLD.rank))
+    with pytest.raises(ZeroDivisionError):
+        pmfg.solve(lopsided(), progress=lambda _: 1 / (WORLD.rank - 1))
+    assert pmfg.solve(lopsided(), stop=lambda: WORLD.rank == 1).outcome == pmfg.Outcome.STOPPED

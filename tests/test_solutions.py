@@ -1,0 +1,150 @@
+"""Whole solves against reference values, closed forms and the independent residual."""
+
+import math
+
+import numpy as np
+import pytest
+from cases import FEATURES, TABLE, lopsided, paper, table_row
+from reference import Scheme, residual
+
+import pmfg
+from benchmarks.games import random_game
+
+
+@pytest.mark.parametrize(("keys", "row"), TABLE, ids=[str(keys) for keys, _ in TABLE])
+def test_reference_table(keys, row):
+    solution = pmfg.solve(paper(**keys))
+    assert solution.converged and residual(solution) <= 1e-6
+    np.testing.assert_allclose(table_row(solution), row, rtol=0, atol=1e-6 if keys["viscosity"] else 1e-5)
+
+
+@pytest.mark.parametrize(("cells", "steps"), [(20, 16), (32, 20), (40, 32), (160, 64)])
+@pytest.mark.parametrize(("method", "most"), [("pdhg", 197), ("auto", 32)])
+def test_iterations_do_not_grow_with_the_grid(cells, steps, method, most):
+    solution = pmfg.solve(paper(cells=[cells, cells], steps=steps, method=method, tolerance=1e-5, sampling="average"))
+    assert solution.converged and solution.iterations <= most
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_every_feature_satisfies_the_independent_scheme_and_keeps_its_mass(name):
+    problem = lopsided(**FEATURES[name])
+    solution, scheme = pmfg.solve(problem), Scheme(problem)
+    assert solution.converged and residual(solution) <= 1e-9
+    masses = solution.rho.reshape(len(solution.rho), -1).sum(axis=1) * scheme.h.prod()
+    np.testing.assert_allclose(masses, 1, rtol=0, atol=1e-9)
+    assert solution.mass_error == pytest.approx(np.abs(masses - 1).max(), abs=1e-14)
+    h, w = scheme.hamiltonian(solution.rho[1:], solution.phi[:-1])
+    np.testing.assert_allclose(solution.flux, w.reshape(solution.flux.shape), atol=1e-10)
+    cost = (problem.hamiltonian.beta - 1) * (solution.rho[1:] * h).sum() * scheme.h.prod() * scheme.dt
+    assert solution.kinetic_cost == pytest.approx(cost, rel=1e-10)
+
+
+@pytest.mark.parametrize("method", ["pdhg", "pdhg-plain", "split", "split-plain"])
+@pytest.mark.parametrize("name", ["2d", "beta", "planning", "kernels", "cap"])
+def test_the_papers_four_algorithms_reach_the_same_solution(name, method):
+    keys = FEATURES[name] | {
+        "cells": [5, 4],
+        "steps": 3,
+        "viscosity": 0.1,
+        "max_iterations": 200_000,
+        "tolerance": 1e-8,
+    }
+    wanted, found = pmfg.solve(lopsided(**keys)), pmfg.solve(lopsided(**keys, method=method))
+    assert found.converged
+    np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-6)
+    np.testing.assert_allclose(found.phi, wanted.phi, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "sigma", "tau"),
+    [("pdhg", 1, 1), ("split", 0.6, 0.6), ("pdhg-plain", 0.5, 0.5), ("split-plain", 0.1, 0.1)],
+)
+def test_unsafe_steps_are_refused(method, sigma, tau):
+    with pytest.raises(pmfg.InputError, match=r"solver\.tau.*unsafe"):
+        pmfg.solve(lopsided(method=method, sigma=sigma, tau=tau))
+
+
+def test_steps_can_be_set():
+    slow, fast = (pmfg.solve(lopsided(method="pdhg", sigma=step, tau=step)) for step in (0.5, 0.95))
+    assert fast.converged and fast.iterations < slow.iterations == pmfg.solve(lopsided(method="pdhg")).iterations
+
+
+@pytest.mark.parametrize("viscosity", [0.1, 0])
+def test_mirror_symmetry(viscosity):
+    solution = pmfg.solve(
+        paper(viscosity=viscosity, tolerance=1e-10, cells=[16, 16], initial_density="2 + cos(2*pi*x)*cos(4*pi*y)")
+    )
+    for field in (solution.rho, solution.phi):
+        for axis in (1, 2):
+            np.testing.assert_allclose(field, np.roll(np.flip(field, axis), 1, axis), atol=1e-9)
+
+
+def test_first_order_convergence_to_the_closed_form():
+    m, slope, bend = "(1 + 0.5*sin(2*pi*x))", "(pi*cos(2*pi*x))", "(-2*pi^2*sin(2*pi*x))"
+    u = f"-0.1*({m} + 0.1*log({m}))"
+    du, ddu = f"(-0.1*{slope}*(1 + 0.1/{m}))", f"(-0.1*({bend}*(1 + 0.1/{m}) - 0.1*{slope}^2/{m}^2))"
+    cost = f"-0.1*{ddu} + {du}^2/(2*({m} + 0.1)) + rho - {m}"
+    errors = []
+    for n in (32, 64, 128, 256):
+        problem = paper(cells=[n], steps=n // 2, initial_density=m, terminal_cost=u, running_cost=cost, tolerance=1e-8)
+        solution, scheme = pmfg.solve(problem), Scheme(problem)
+        errors.append([np.abs(solution.rho - scheme.formula(m)).max(), np.abs(solution.phi - scheme.formula(u)).max()])
+    np.testing.assert_allclose(np.log2(np.divide(errors[:-1], errors[1:])), 1, atol=0.2)
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.02, 0.1, 1, 5])
+@pytest.mark.parametrize("viscosity", [0.02, 0.005, 0])
+def test_low_viscosity_needs_no_tuning(viscosity, epsilon):
+    solution = pmfg.solve(paper(cells=[28, 28], steps=12, viscosity=viscosity, epsilon=epsilon))
+    assert solution.converged and residual(solution) <= 1e-6
+
+
+def test_phi_is_the_value_function_where_nobody_is():
+    """Without congestion or coupling, phi cannot depend on where the crowd is."""
+    keys = {"cells": [40], "viscosity": 0, "alpha": 0, "running_cost": "0", "terminal_cost": "0.1*cos(2*pi*x)"}
+    sparse, full = (pmfg.solve(lopsided(**keys, initial_density=density)) for density in ("abs(x - 0.4) < 0.05", "1"))
+    assert (sparse.rho < 1e-9).mean() > 0.5
+    np.testing.assert_allclose(sparse.phi, full.phi, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_random_monotone_games(seed):
+    solution = pmfg.solve(random_game(seed))
+    assert solution.converged and residual(solution) <= 1e-6
+
+
+@pytest.mark.parametrize("method", ["auto", "pdhg"])
+def test_a_tolerance_below_round_off_ends_soon_and_names_one_that_works(method, caplog):
+    caplog.set_level("INFO", "pmfg")
+    solution = pmfg.solve(lopsided([400], method=method, tolerance=1e-17))
+    assert solution.outcome == pmfg.Outcome.ROUND_OFF and solution.iterations < 1000
+    reachable = float(caplog.text.split("solver.tolerance = ")[1].split()[0])
+    assert reachable < 1e-9 and pmfg.solve(lopsided([400], method=method, tolerance=reachable)).converged
+
+
+def test_splitting_has_a_low_round_off_floor_on_a_fine_grid():
+    solution = pmfg.solve(lopsided([2048], viscosity=0.1, method="pdhg", tolerance=1e-8))
+    assert solution.converged
+
+
+def test_a_failure_is_never_called_converged():
+    solution = pmfg.solve(paper(viscosity=0, max_iterations=12))
+    assert solution.outcome == pmfg.Outcome.ITERATION_LIMIT and not solution.converged
+    assert solution.residual == pytest.approx(residual(solution), rel=1e-9)
+
+
+def test_splitting_takes_over_when_newton_fails(monkeypatch, caplog):
+    monkeypatch.setattr("pmfg.solvers.krylov.Krylov.solve", lambda *_: math.inf)
+    monkeypatch.setattr("pmfg.solvers.auto._NEWTON_COST", 1)
+    caplog.set_level("INFO", "pmfg")
+    solution = pmfg.solve(lopsided())
+    assert "returning to splitting" in caplog.text
+    assert solution.converged and residual(solution) <= 1e-9
+
+
+def test_densities_are_cell_averages_by_default():
+    solution = pmfg.solve(
+        paper(cells=[20], initial_density="exp(-100*(x - 0.3)^2)", terminal_cost=0, sampling="average", normalize=False)
+    )
+    edges = np.array([math.erf(10 * (x - 0.3)) for x in (np.arange(21) - 0.5) / 20])
+    np.testing.assert_allclose(solution.rho[0, 1:], np.diff(edges)[1:] * math.sqrt(math.pi), atol=1e-11)
