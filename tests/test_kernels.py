@@ -82,7 +82,7 @@ def test_resolvent_satisfies_its_inclusion_over_extreme_inputs(team, beta, alpha
 @pytest.mark.parametrize(
     "text",
     [
-        "rho^2.5 + rho^-1 + 2^rho + (rho - 3)^3 + rho^rho",
+        "rho^2.5 + rho^-1 + 2^rho + (rho - 3)^3 + rho^rho + (2*rho)^x + (rho*x)^2 + rho^1 + rho^0",
         "sin(rho*x) + cos(rho)/rho - tan(rho/9) + tanh(t*rho)",
         "exp(-rho)*log(rho) + sqrt(rho) - abs(rho - 2)",
         "min(rho, 1 + x) * max(rho^2, 2) + (rho > 1) - (rho <= x)",

@@ -11,18 +11,16 @@ from sympy.printing.str import StrPrinter
 
 from pmfg.problem.formula import Node
 
-_TEMPLATE = """\
+_HEADING = """\
 from math import cos, sin, sqrt, tan, tanh
 
-from pmfg.compiled.elementary import exp, log, power, power_slope
+from pmfg.compiled.elementary import exp, log, power, power_row, power_slope
 from pmfg.compiled.function import slot
+from pmfg.compiled.rows import scratch, widen
 
 
-def function(table, k, start, n, density, value, slope):
-{slots}
-    for i in range(n):
-        rho = density[i]
-{body}
+def function(table, k, start, n, rho, v0, d0):
+    widen()
 """
 _COMPARISONS = {
     "less": "<",
@@ -50,6 +48,7 @@ class where(sympy.Function):  # type: ignore[misc]
         return where(self.args[0], self.args[1].diff(symbol), self.args[2].diff(symbol))
 
 
+_POWER_SLOPE = sympy.Function("power_slope")
 _RULES: dict[str, Any] = {name: _opaque(name, lambda *_: sympy.S.Zero) for name in _COMPARISONS} | {
     "add": lambda a, b: a + b,
     "subtract": lambda a, b: a - b,
@@ -63,7 +62,9 @@ _RULES: dict[str, Any] = {name: _opaque(name, lambda *_: sympy.S.Zero) for name 
     "divide": _opaque("divide", lambda i, a, b: _RULES["divide"](1 if i == 1 else -_RULES["divide"](a, b), b)),
     "power": _opaque(
         "power",
-        lambda i, a, b: sympy.Function("power_slope")(a, b) if i == 1 else _RULES["power"](a, b) * _RULES["log"](a),
+        lambda i, a, b: (
+            _POWER_SLOPE(a, b, _RULES["power"](a, b)) if i == 1 else _RULES["power"](a, b) * _RULES["log"](a)
+        ),
     ),
     "exp": _opaque("exp", lambda _, a: _RULES["exp"](a)),
     "log": _opaque("log", lambda _, a: _RULES["divide"](1, a)),
@@ -85,28 +86,44 @@ class _Printer(StrPrinter):  # type: ignore[misc]
 
 
 def source(outline: Node) -> str:
-    """A module defining `function`. It takes one operation a line, so its size is linear in the formula's."""
-    rho, show = sympy.Symbol("rho"), _Printer().doprint
+    """A module defining `function`. Each operation is a loop of its own, from rows to rows.
+
+    The rows are used like a stack, so their number grows with the formula's depth alone.
+    """
+    show = _Printer().doprint
     slots: list[str] = []
     body: list[str] = []
+    levels: set[int] = set()
 
-    def visit(node: Node) -> tuple[Any, Any]:
-        """Symbols for the node's value and its derivative."""
+    def loop(*lines: str) -> None:
+        body.extend(["for i in range(n):", *[f"    {line}" for line in lines]])
+
+    def visit(node: Node, level: int) -> tuple[Any, Any]:
+        """Expressions for the node's value and its derivative."""
         if node.operation == "name":
-            return rho, sympy.S.One
+            return sympy.Symbol("rho[i]"), sympy.S.One
         if node.operation in ("constant", "map"):
             name, pointer = f"c{node.value}", f"slot(table, {node.value}, k, start)"
-            slots.append(f"    {name} = {pointer}" + ("[0]" if node.operation == "constant" else ""))
+            slots.append(f"{name} = {pointer}" + ("[0]" if node.operation == "constant" else ""))
             return sympy.Symbol(name if node.operation == "constant" else f"{name}[i]"), sympy.S.Zero
-        pairs = [visit(argument) for argument in node.arguments]
+        pairs = [visit(argument, level + 1 + index) for index, argument in enumerate(node.arguments)]
+        value, slope = sympy.Symbol(f"v{level}[i]"), sympy.Symbol(f"d{level}[i]")
+        levels.add(level)
+        if node.operation == "power" and node.arguments[1].operation == "constant":
+            (base, inner), (exponent, _) = pairs
+            body.append(f"power_row(n, {base.name.removesuffix('[i]')}, {exponent}, v{level}, d{level})")
+            if inner != 1:
+                loop(f"{slope} = {show(slope * inner)}")
+            return value, slope
         # Each argument is its tangent line at step = 0, which leaves the chain rule to SymPy.
         step = sympy.Dummy()
-        moved = _RULES[node.operation](*[value + step * slope for value, slope in pairs])
-        names = sympy.symbols(f"v{len(body)} d{len(body)}")
-        for symbol, expression in zip(names, (moved, moved.diff(step)), strict=True):
-            body.append(f"{symbol} = {show(expression.subs(step, 0))}")
-        return names[0], names[1]
+        moved = _RULES[node.operation](*[argument + step * change for argument, change in pairs])
+        result, derivative = moved.subs(step, 0), moved.diff(step).subs(step, 0)
+        loop(f"{value} = {show(result)}", *[f"{slope} = {show(derivative)}"] * (not derivative.is_Number))
+        return value, derivative if derivative.is_Number else slope
 
-    value, slope = visit(outline)
-    body += [f"value[i] = {show(value)}", f"slope[i] = {show(slope)}"]
-    return _TEMPLATE.format(slots="\n".join(slots), body="\n".join(" " * 8 + line for line in body))
+    for row, expression in zip(("v0[i]", "d0[i]"), visit(outline, 0), strict=True):
+        if show(expression) != row:
+            loop(f"{row} = {show(expression)}")
+    rows = [f"v{level}, d{level} = scratch(), scratch()" for level in sorted(levels - {0})]
+    return _HEADING + "".join(f"    {line}\n" for line in slots + rows + body)

@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pmfg.compiled.cache import inline
+from pmfg.compiled.cache import helper, inline
+from pmfg.compiled.rows import Row, widen
 
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LN2_LOW = 1.9082149292705877e-10
@@ -68,32 +70,35 @@ def log(x: float) -> float:
 
 
 @inline
-def _general_power(x: float, p: float) -> float:
-    sign = math.nan if p % 1.0 != 0.0 else (-1.0 if p % 2.0 != 0.0 else 1.0)
-    return exp(p * log(abs(x))) * (sign if x < 0.0 else 1.0)
-
-
-@inline
 def power(x: float, p: float) -> float:
-    """x^p. The compiler lifts the tests on p out of a loop, so common exponents cost no logarithm."""
-    if p == 0.0:
-        return 1.0
-    if p == 1.0:
-        return x
-    if p == 2.0:
-        return x * x
-    return _general_power(x, p)
+    sign = math.nan if np.floor(p) != p else (-1.0 if np.floor(0.5 * p) != 0.5 * p else 1.0)
+    value = exp(p * log(abs(x))) * (sign if x < 0.0 else 1.0)
+    return 1.0 if p == 0.0 else value
 
 
 @inline
-def power_slope(x: float, p: float) -> float:
-    """The derivative of x^p in x."""
+def power_slope(x: float, p: float, value: float) -> float:
+    """The derivative in x of `value` = x^p."""
+    at_zero = 1.0 if p == 1.0 else (0.0 if (p > 1.0) | (p == 0.0) else p * math.inf)
+    slope = p * value / x
+    return at_zero if x == 0.0 else slope
+
+
+@helper
+def power_row(n: int, x: Row, p: float, value: Row, slope: Row) -> None:
+    """A power and its derivative. The usual exponents are told apart here, so a new one compiles nothing."""
+    widen()
     if p == 0.0:
-        return 0.0
-    if p == 1.0:
-        return 1.0
-    if p == 2.0:
-        return 2.0 * x
-    at_zero = 0.0 if p > 1.0 else p * math.inf
-    value = p * _general_power(x, p) / x
-    return at_zero if x == 0.0 else value
+        for i in range(n):
+            value[i], slope[i] = 1.0, 0.0
+    elif p == 1.0:
+        for i in range(n):
+            value[i], slope[i] = x[i], 1.0
+    elif p == 2.0:
+        for i in range(n):
+            value[i], slope[i] = x[i] * x[i], 2.0 * x[i]
+    else:
+        for i in range(n):
+            base = x[i]
+            value[i] = result = power(base, p)
+            slope[i] = power_slope(base, p, result)

@@ -52,6 +52,18 @@ def scratch(_: Any) -> Any:
 
 
 @intrinsic
+def widen(_: Any) -> Any:
+    """Let the calling function use 512-bit vectors where there are any. LLVM's default is half that."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # llvmlite's own `add` knows only attributes that have no value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+@intrinsic
 def prefetch(_: Any, row: Any, offset: Any) -> Any:
     """Ask for `row[offset]` to be brought into the second-level cache. Any address is allowed."""
 

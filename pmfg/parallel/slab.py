@@ -6,6 +6,7 @@ one time step: rho at its end, phi and w at its start.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,6 +114,15 @@ class Slab:
         """The slice just before this slab, if there is one."""
         earlier: np.ndarray | None = self._swap_in_time(None, field[-2])[0] if self.active else None
         return earlier
+
+    def relay_back(self, end: np.ndarray, through: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Pass a plane from the last time slab, where it is `end`, to the first. Returns what reached this one."""
+        if not self.is_last:
+            end = np.empty_like(end)
+            self.team.exchange([], [(self.team.rank + self.layout.x, 3, end)])
+        if not self.is_first:
+            self.team.exchange([(self.team.rank - self.layout.x, 3, through(end))], [])
+        return end
 
     def _planes(self, field: np.ndarray, axis: int) -> np.ndarray:
         """A view of the own slices with a space axis in front."""

@@ -39,7 +39,7 @@ class Transform:
     """Transforms `batch` slices at a time between the buffers `physical` and `spectral`.
 
     A round trip multiplies by `gain`. `spectral` is real, with `parts` numbers for each mode: 2, or
-    1 if every axis has walls. `modes` gives each local mode's wave number along each axis.
+    1 if every axis has walls. `eigenvalues` are those of minus the Laplacian, for each local mode.
     """
 
     def __init__(self, slab: Slab) -> None:
@@ -70,7 +70,10 @@ class Transform:
             mine = np.asarray(share(math.prod(others), ranks, place))
             indices = (np.arange(array.shape[1])[:, None] * math.prod(others) + mine).ravel()
             shape = (array.shape[1], *others)
-        self.modes = np.unravel_index(indices, shape)
+        self.eigenvalues = np.zeros(len(indices))
+        for axis, modes in enumerate(np.unravel_index(indices, shape)):
+            period = grid.cells[axis] * (2 if grid.walls[axis] else 1)
+            self.eigenvalues += (2 / grid.widths[axis] * np.sin(np.pi * modes / period)) ** 2
         self.parts = array.itemsize // 8
         self.spectral = array.reshape(self.batch, len(indices)).view(float)
 

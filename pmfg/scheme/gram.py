@@ -39,10 +39,7 @@ class Gram:
         # The spectrum takes the place of the right-hand side wherever it fits.
         self._spare = np.zeros((slices + 2, length)) if length > slab.size else None
 
-        eigenvalue = sum(
-            (2 / h * np.sin(np.pi * modes / (count * (2 if wall else 1)))) ** 2
-            for modes, h, count, wall in zip(transform.modes, grid.widths, grid.cells, grid.walls, strict=True)
-        )
+        eigenvalue = transform.eigenvalues
         a = 1 / grid.dt + nu * eigenvalue
         coupling = sigma[0] * a / grid.dt
         pivot = np.zeros((slices + 1, len(a)))

@@ -83,15 +83,3 @@ def slice_control(frame: Frame, laws: Laws, k: int, rho: np.ndarray, phi: np.nda
             for i in range(n):
                 ahead, behind = descents(value, i, s, inverse_h)
                 forward[i], backward[i] = m[i] * ahead, -m[i] * behind
-
-
-def slice_adjoint(frame: Frame, nu: float, phi: np.ndarray, k: int) -> np.ndarray:
-    """(A* phi, B* phi) on slice k, for work outside the iteration. Its ghosts mean nothing."""
-    value = phi[k]
-    out = np.empty((1 + 2 * len(frame.strides), len(value)))
-    out[0] = (value - phi[k + 1]) * frame.inverse_dt
-    for axis, (s, inverse_h) in enumerate(zip(frame.strides, frame.inverse_h, strict=True)):
-        out[1 + 2 * axis] = (value - np.roll(value, -s)) * inverse_h
-        out[2 + 2 * axis] = np.roll(out[1 + 2 * axis], s)
-        out[0] += nu * inverse_h * (out[1 + 2 * axis] - out[2 + 2 * axis])
-    return out

@@ -4,7 +4,8 @@ import numpy as np
 
 from pmfg.parallel.series import Series
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.operators import slice_adjoint, slice_control
+from pmfg.scheme.operators import slice_control
+from pmfg.scheme.residual import slice_excess
 
 
 class Outputs:
@@ -57,12 +58,11 @@ class Outputs:
 
     def _excess(self, k: int) -> np.ndarray:
         """A* phi + H less every cost."""
-        game, laws = self._game, self._game.laws
-        excess = slice_adjoint(game.slab.frame, laws.nu, self._phi, k)[0] + self._control(k)[0]
-        excess -= game.evaluate(laws.running, k, self._rho[k])[0]
-        if k == game.slab.frame.last:
-            excess -= game.evaluate(laws.terminal, k, self._rho[k])[0] / game.grid.dt
-        return excess - self._interaction[k] if game.kernels else excess
+        game, excess = self._game, np.zeros(self._game.slab.size)
+        slice_excess(
+            game.slab.frame, game.laws._replace(weighted=False), k, self._rho, self._phi, self._interaction, excess
+        )
+        return excess
 
     def _pressure(self, k: int) -> np.ndarray:
         """The part of the excess that the cap accounts for. Under a final density, phi(T) takes it all."""

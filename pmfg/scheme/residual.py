@@ -90,6 +90,18 @@ def hjb_excess(
 
 
 @kernel
+def slice_excess(
+    frame: Frame, laws: Laws, k: int, rho: np.ndarray, phi: np.ndarray, interaction: np.ndarray, out: np.ndarray
+) -> None:
+    square, m, c, dc, df = scratch(), scratch(), scratch(), scratch(), scratch()
+    for row in range(len(frame.rows)):
+        start, n = frame.rows[row, 0], frame.rows[row, 1]
+        hjb_excess(
+            frame, laws, k, start, n, at(rho, (k, start)), phi, interaction, square, m, c, dc, df, at(out, (start,))
+        )
+
+
+@kernel
 def _defects(
     frame: Frame, laws: Laws, density: np.ndarray, phi: np.ndarray, interaction: np.ndarray,
     u: np.ndarray, balance: np.ndarray, hjb: np.ndarray,

@@ -7,8 +7,8 @@ import numpy as np
 from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.rows import Row, add, at, copy, fill, scratch
 from pmfg.parallel.slab import Frame
-from pmfg.scheme.laws import Laws, positive
-from pmfg.scheme.operators import accumulate, adjoint_a, send, upwind_square
+from pmfg.scheme.laws import Laws, mobility, positive
+from pmfg.scheme.operators import accumulate, adjoint_a, descents, send, upwind_square
 from pmfg.scheme.resolvent import Steps, resolve
 
 
@@ -21,6 +21,30 @@ class Iterate(NamedTuple):
     # A* phi, summed from increments. Formed afresh, it would pass phi's rounding through nu Laplacian.
     pull: np.ndarray
     delta: np.ndarray  # the next change of phi, before relaxation
+
+
+@kernel
+def prime(frame: Frame, laws: Laws, sigma: Steps, theta: float, state: Iterate) -> None:
+    """From rho and phi, set z = (rho, w) + (1 - theta) sigma C phi, which is at rest if they are the solution."""
+    square, m, c, dc = scratch(), scratch(), scratch(), scratch()
+    for k in range(1, frame.slices + 1):
+        for row in range(len(frame.rows)):
+            start, n = frame.rows[row, 0], frame.rows[row, 1]
+            y, rho = at(state.z, (0, k, start)), at(state.rho, (k, start))
+            phi, pull = at(state.phi, (k, start)), at(state.pull, (k, start))
+            adjoint_a(frame, laws.nu, n, phi, at(state.phi, (k + 1, start)), pull)
+            upwind_square(frame, n, phi, square)
+            mobility(laws, k, start, n, rho, square, m, c, dc)
+            for i in range(n):
+                y[i] = rho[i] + (1.0 - theta) * sigma[0] * pull[i]
+            for axis in range(len(frame.strides)):
+                forward, backward = at(state.z, (1 + 2 * axis, k, start)), at(state.z, (2 + 2 * axis, k, start))
+                s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
+                step = (1.0 - theta) * sigma[1] * inverse_h
+                for i in range(n):
+                    ahead, behind = descents(phi, i, s, inverse_h)
+                    forward[i] = rho[i] * m[i] * ahead - step * (phi[i + s] - phi[i])
+                    backward[i] = -rho[i] * m[i] * behind - step * (phi[i] - phi[i - s])
 
 
 @kernel

@@ -14,7 +14,7 @@ from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.solvers.clock import Clock
 from pmfg.solvers.continuation import Continuation
-from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State, first_guess
+from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
 from pmfg.solvers.splitting import Splitting, Variant
 
 _RELAXATION = 1.3
@@ -71,7 +71,7 @@ class Auto:
         self._notes = _Notes(list(estimate(self._game)), warm=guess is not None)
         if guess:
             self._offer(Answer(self._game, *guess, measure(self._game, *guess, self._game.slab.field())))
-        self._splitting().start(*(guess or first_guess(self._game, self._scales)))
+        self._splitting().start(guess)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._notes, slab = _Notes(**notes), self._game.slab
@@ -180,5 +180,5 @@ class Auto:
             resample(slab, path.fields["phi"], self._game.slab, 0),
         )
         del path
-        self._splitting().start(*guess)
+        self._splitting().start(guess)
         return report._replace(outcome=None)

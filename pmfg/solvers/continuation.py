@@ -24,7 +24,7 @@ from pmfg.scheme.residual import measure
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.screening import screen
 from pmfg.solvers.clock import Clock
-from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State, first_guess
+from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
 from pmfg.solvers.newton import Aim, Newton, Step
 
 _COARSEST = 24  # cells along an axis
@@ -75,7 +75,12 @@ class Continuation:
             level += 1
         self._enter(level)
         self._notes.easing = 1.0
-        self._adopt(*first_guess(self.game, self._scales))
+        # An even crowd, and the cost that it would pay on average by standing still.
+        slab, (f, g) = self.game.slab, self._scales.level
+        rho, phi = slab.field(), slab.field()
+        rho[1:-1] = self.game.mean_density
+        phi[1:-1] = g + f * (slab.grid.horizon - slab.grid.times[slab.times, None])
+        self._adopt(rho, phi)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._enter(notes["level"])

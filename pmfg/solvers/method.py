@@ -10,7 +10,6 @@ from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
-from pmfg.scheme.scales import Scales
 
 # An eased game is one on a coarser grid or with added viscosity; its residuals are not the problem's.
 PHASES = ("splitting", "Newton, eased", "Newton")
@@ -52,15 +51,6 @@ class Method(Protocol):
 
     def answer(self) -> Answer:
         """The best fields so far."""
-
-
-def first_guess(game: DiscreteGame, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
-    """An even crowd, and the cost that it would pay on average by standing still."""
-    slab, (f, g) = game.slab, scales.level
-    rho, phi = slab.field(), slab.field()
-    rho[1:-1] = game.mean_density
-    phi[1:-1] = g + f * (game.grid.horizon - game.grid.times[slab.times, None])
-    return rho, phi
 
 
 def not_finite(game: DiscreteGame, rho: np.ndarray) -> RunError:

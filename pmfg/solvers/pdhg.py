@@ -11,9 +11,8 @@ from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure_inclusion
-from pmfg.scheme.scales import estimate
 from pmfg.solvers.clock import Clock
-from pmfg.solvers.method import PHASES, Answer, Read, Report, State, first_guess
+from pmfg.solvers.method import PHASES, Answer, Read, Report, State
 from pmfg.solvers.splitting import Splitting, Variant
 
 _CHECK_EVERY = 10
@@ -58,7 +57,7 @@ class Pdhg:
         self._splitting = Splitting(game, choose_variant(game), clock)
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
-        self._splitting.start(*(guess or first_guess(self._game, estimate(self._game))))
+        self._splitting.start(guess)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._notes = _Notes(**notes)

@@ -7,10 +7,10 @@ import numpy as np
 
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.gram import Gram
-from pmfg.scheme.operators import slice_adjoint, slice_control
+from pmfg.scheme.diffusion import stand_still
 from pmfg.scheme.residual import sum_squares
 from pmfg.scheme.resolvent import Steps
-from pmfg.scheme.sweep import Iterate, step_dual, sweep
+from pmfg.scheme.sweep import Iterate, prime, step_dual, sweep
 from pmfg.solvers.clock import Clock
 from pmfg.solvers.method import Read, not_finite
 
@@ -36,21 +36,17 @@ class Splitting:
         self.fields: dict[str, np.ndarray] = self.state._asdict() | {name: slab.field() for name in extras}
         self._gram = Gram(slab, laws.nu, variant.sigma, laws.planning) if variant.preconditioned else None
 
-    def start(self, rho: np.ndarray, phi: np.ndarray) -> None:
-        """Take the state that would be a fixed point if rho and phi were the solution."""
+    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
+        """Begin from (rho, phi), or from the game in which nobody moves."""
         game, state, slab, variant = self.game, self.state, self.game.slab, self.variant
-        state.rho[:], state.phi[:], state.delta[:] = rho, phi, 0
+        if guess:
+            state.rho[1:-1], state.phi[1:-1] = guess[0][1:-1], guess[1][1:-1]
+        else:
+            stand_still(game, state.rho, state.phi)
         slab.fill(state.phi)
-        control = np.zeros((len(state.z), slab.size))
-        steps = (1 - variant.relaxation) * np.array([variant.sigma[0], *[variant.sigma[1]] * (len(state.z) - 1)])
-        for k in range(1, len(slab.times) + 1):
-            slice_control(slab.frame, game.laws, k, state.rho, state.phi, control)
-            control[0] = 1
-            adjoint = slice_adjoint(slab.frame, game.laws.nu, state.phi, k)
-            state.pull[k] = adjoint[0]
-            state.z[:, k] = control * state.rho[k] + steps[:, None] * adjoint
-            if variant.split:
-                self.fields["a"][k] = game.evaluate(game.laws.running, k, state.rho[k])[0]
+        prime(slab.frame, game.laws, variant.sigma, variant.relaxation, state)
+        for k in range(1, len(slab.times) + 1) if variant.split else ():
+            self.fields["a"][k] = game.evaluate(game.laws.running, k, state.rho[k])[0]
         if variant.split and slab.is_last:
             self.fields["b"][-2] = game.evaluate(game.laws.terminal, 1, state.rho[-2])[0] / game.grid.dt
         if game.kernels:

@@ -1,0 +1,22 @@
+"""python -m benchmarks [STUDY]...: the speed studies by default. Figures and files go to results/benchmarks."""
+
+import argparse
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))  # for the independent residual, and the launcher
+
+import commands  # noqa: F401  (It copies the environment before MPI starts.)
+
+STUDIES = ("speed", "peer", "scaling", "large", "viscosity", "games", "paper", "kills", "examples")
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("studies", nargs="*", default=["speed", "peer"], metavar="STUDY", help=", ".join(STUDIES))
+for study in parser.parse_args().studies:
+    if study not in STUDIES:
+        parser.error(f"there is no study {study}; choose from {', '.join(STUDIES)}")
+    print(f"\n## {study}\n", flush=True)
+    import_module(f"benchmarks.{study}").main()

@@ -1,0 +1,62 @@
+"""What the studies share."""
+
+import json
+import re
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from commands import ENVIRONMENT, ROOT, command
+
+RESULTS = ROOT / "results/benchmarks"
+RESULTS.mkdir(parents=True, exist_ok=True)
+UNITS = {"MiB": 2**20, "GiB": 2**30}
+
+
+class Timing(NamedTuple):
+    solve: float
+    process: float
+    start_up: float
+    iterations: int
+    residual: float
+    converged: bool
+    memory: float  # bytes at the peak, over all ranks
+
+
+def settings(cells, steps, keys):
+    return [f"--set={key}={value}" for key, value in {"grid.cells": list(cells), "grid.steps": steps, **keys}.items()]
+
+
+def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=None):
+    """`pmfg run` as a process of its own, at residual 1e-5 unless `keys` say otherwise."""
+    directory = Path(keep or tempfile.mkdtemp(dir=RESULTS))
+    overrides = settings(cells, steps, {"solver.tolerance": 1e-5} | (keys or {})) if cells else []
+    line = command("run", problem, "-o", directory, "--overwrite", *overrides, ranks=ranks)
+    started = time.perf_counter()
+    result = subprocess.run(line, env=ENVIRONMENT | (env or {}), capture_output=True, text=True)
+    process = time.perf_counter() - started
+    if result.returncode not in (0, 4):
+        raise RuntimeError(result.stdout + result.stderr)
+    status = json.loads((directory / "status.json").read_text())
+    if not keep:
+        shutil.rmtree(directory)
+    size, unit = re.search(r"([\d.,]+) (\w+) in all", result.stdout).groups()
+    start_up = sum(float(re.search(rf"([\d.]+) s  {name}", result.stdout)[1]) for name in ("start-up", "compiling"))
+    memory = float(size.replace(",", "")) * UNITS[unit]
+    return Timing(
+        status["seconds"], process, start_up, status["iteration"], status["residual"], not result.returncode, memory
+    )
+
+
+def table(heading, rows):
+    """Print Markdown, a row at a time."""
+    print("| " + " | ".join(heading) + " |\n" + "|---" * len(heading) + "|")
+    for row in rows:
+        print(
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+            flush=True,
+        )
+    print()

@@ -1,0 +1,54 @@
+"""Measure how a problem scales on 1, 2, 4, ... of the running ranks."""
+
+import argparse
+import json
+from typing import Any
+
+from pmfg.cli.arguments import add_problem, count, problem_from
+from pmfg.errors import InputError
+
+_HEADING = "ranks   layout  cells            phase          s/iteration  efficiency  messages   MiB sent  MiB state"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    add = parser.add_argument
+    add("--ranks", type=count, nargs="+", metavar="N", help="the counts to try (default: powers of 2, and all)")
+    add("--iterations", type=count, default=20, metavar="N", help="the most for each count (default: %(default)s)")
+    add("--weak", action="store_true", help="grow the cells along x in step with the ranks")
+    add("--json", action="store_true", help="print one JSON object a line")
+
+
+def execute(options: argparse.Namespace) -> int:
+    from pmfg.parallel.team import Team
+    from pmfg.scaling import measure
+
+    team = Team()
+    problem = team.from_root(lambda: problem_from(options))
+    counts = sorted(set(options.ranks or [2**k for k in range(team.size.bit_length())] + [team.size]))
+    if counts[-1] > team.size:
+        raise InputError(
+            f"--ranks: {counts[-1]} is more than the {team.size} running. Launch with mpirun -n {counts[-1]}."
+        )
+    if team.is_root and not options.json:
+        print(_HEADING, flush=True)
+    first: dict[str, Any] = {}
+    for ranks in counts:
+        growth = ranks / counts[0] if options.weak else 1
+        grid = problem.grid.model_copy(
+            update={"cells": (round(problem.grid.cells[0] * growth), *problem.grid.cells[1:])}
+        )
+        for row in measure(problem.model_copy(update={"grid": grid}), team, ranks, options.iterations):
+            cost = row["seconds"] * ranks / grid.size
+            row["efficiency"] = first.setdefault(row["phase"], cost) / cost
+            if team.is_root:
+                print(json.dumps(row) if options.json else _line(row), flush=True)
+    return 0
+
+
+def _line(row: dict[str, Any]) -> str:
+    layout, cells = ("x".join(map(str, row[key])) for key in ("layout", "cells"))
+    return (
+        f"{row['ranks']:5d} {layout:>8}  {cells:<16} {row['phase']:<14} {row['seconds']:11.4f} {row['efficiency']:11.2f} "
+        f"{row['messages']['most']:9.0f} {row['bytes']['most'] / 2**20:10.2f} {row['state_bytes']['most'] / 2**20:10.1f}"
+    )

@@ -1,0 +1,63 @@
+"""Timing a solve's iterations on a number of ranks, and counting what each rank sends and holds."""
+
+import statistics
+import time
+from collections import defaultdict
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from pmfg.errors import PmfgError
+from pmfg.parallel.layout import choose_layout
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team
+from pmfg.problem.model import Problem
+from pmfg.scheme.game import DiscreteGame
+from pmfg.solvers import memory
+from pmfg.solvers.clock import Clock, working_time
+from pmfg.solvers.loop import choose_method
+
+_COUNTS = ("messages", "bytes", "reductions", "state_bytes")
+
+
+def measure(problem: Problem, everyone: Team, ranks: int, iterations: int) -> list[dict[str, Any]]:
+    """One row for each phase of a solve on the first `ranks` ranks. The others sleep meanwhile."""
+    comm, rows = everyone.group(("first", ranks), 0 if everyone.rank < ranks else None), []
+    failure = None
+    if comm:
+        try:
+            with Team(comm) as team:
+                rows = _solve(problem, team, iterations)
+        except PmfgError as error:
+            failure = error
+    waiting = everyone.comm.Ibarrier()
+    while not waiting.Test():
+        time.sleep(0.01)
+    with everyone.agree():
+        if failure:
+            raise failure
+    return everyone.from_root(lambda: rows)
+
+
+def _solve(problem: Problem, team: Team, iterations: int) -> list[dict[str, Any]]:
+    layout = choose_layout(problem.grid, team.size)
+    fits = memory.check(problem, layout, team)
+    method = choose_method(DiscreteGame(problem, Slab(team, problem.grid, layout)), Clock(), lambda _: None, fits)
+    method.start(None)
+    samples = defaultdict(list)
+    for _ in range(iterations):
+        before = np.array([working_time(), *astuple(team.traffic)])
+        report = method.step(lambda: None)
+        held = sum(slab.own(field).nbytes for slab, field in method.state().fields.values())
+        samples[report.phase].append([*(np.array([working_time(), *astuple(team.traffic)]) - before), held])
+        if report.outcome:
+            break
+    rows = []
+    for phase, values in samples.items():
+        by_rank = np.array(team.collect([statistics.median(column) for column in zip(*values, strict=True)]))
+        most, mean = by_rank.max(axis=0).tolist(), by_rank.mean(axis=0).tolist()
+        row = {"ranks": team.size, "layout": list(layout), "cells": list(problem.grid.cells), "phase": phase}
+        counts = {name: {"most": most[i], "mean": mean[i]} for i, name in enumerate(_COUNTS, 1)}
+        rows.append(row | {"iterations": len(values), "seconds": most[0]} | counts)
+    return rows

@@ -1,0 +1,63 @@
+"""The game in which nobody moves, solved by transforms: a start that is exact in the fine modes.
+
+From a cruder start the first iterations empty some cells by mistake, and on a fine grid splitting
+takes very long to forget that.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmfg.parallel.transform import Transform
+from pmfg.problem.formula import names_in
+from pmfg.problem.model import tree
+from pmfg.scheme.game import DiscreteGame
+
+
+def stand_still(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> None:
+    """Set rho to the heat flow from rho_0, and phi to the local costs that an idle agent would pay in it."""
+    slab, dt, laws = game.slab, game.grid.dt, game.laws
+    transform = Transform(slab)
+    if not slab.active:
+        return
+    physical, spectral = transform.physical, transform.spectral
+    decay = np.repeat(1 / (1 + laws.nu * dt * transform.eigenvalues), transform.parts)
+    batches = [range(len(slab.times))[k : k + transform.batch] for k in range(0, len(slab.times), transform.batch)]
+
+    def spectra(slices: list[np.ndarray]) -> np.ndarray:
+        physical[len(slices) :] = 0
+        for target, values in zip(physical, slices, strict=False):
+            target[...] = slab.inner(values)
+        transform.forward()
+        return spectral[: len(slices)] / transform.gain
+
+    def finite_cost(table: np.ndarray, k: int) -> np.ndarray:
+        return np.nan_to_num(game.evaluate(table, k, rho[k])[0], nan=0.0, posinf=0.0, neginf=0.0)
+
+    plane = spectra([game.initial])[0] * decay**slab.times.start
+    for batch in batches:
+        spectral[len(batch) :] = 0
+        for j in range(len(batch)):
+            spectral[j] = plane = plane * decay
+        transform.backward()
+        np.maximum(physical[: len(batch)], 1e-6 * game.mean_density, out=slab.own(rho)[batch.start : batch.stop])
+
+    is_even = names_in(tree(game.problem, "game.running_cost")) <= set(game.problem.parameters)
+    even = spectra([finite_cost(laws.running, 1)]) if is_even else None
+
+    def backwards(plane: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
+        """Leave each batch's phi in `spectral`, given phi just after the slab."""
+        for batch in reversed(batches):
+            costs = spectra([finite_cost(laws.running, k + 1) for k in batch]) if even is None else even
+            spectral[len(batch) :] = 0
+            for j in reversed(range(len(batch))):
+                spectral[j] = plane = (plane + dt * costs[j % len(costs)]) * decay
+            yield batch, plane
+
+    # A slab's own share of its first plane is found beforehand, so that the relay has little to wait for.
+    own = 0.0 if slab.is_first else deque(backwards(0 * decay), maxlen=1)[0][1]
+    end = spectra([finite_cost(laws.terminal, len(slab.times))])[0]
+    for batch, _ in backwards(slab.relay_back(end, lambda later: own + later * decay ** len(slab.times))):
+        transform.backward()
+        slab.own(phi)[batch.start : batch.stop] = physical[: len(batch)]
