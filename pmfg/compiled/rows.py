@@ -12,11 +12,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmfg.compiled.cache import helper, summing
+from pmfg.compiled.cache import helper, inline, summing
 
 ROW = 256
 
 Row: TypeAlias = Any
+
+
+def _widen(builder: Any) -> None:
+    """Let the function being built use 512-bit vectors where there are any; LLVM's default is half that."""
+    # llvmlite's own `add` knows only attributes that have no value.
+    set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
 
 @intrinsic
@@ -27,7 +33,11 @@ def at(_: Any, array: Any, index: Any) -> Any:
         values = cgutils.unpack_tuple(builder, arguments[1])
         indices = [context.cast(builder, value, kind, types.intp) for value, kind in zip(values, index, strict=True)]
         structure = context.make_array(array)(context, builder, arguments[0])
-        return cgutils.get_item_pointer(context, builder, array, structure, indices)
+        _widen(builder)
+        row = cgutils.get_item_pointer(context, builder, array, structure, indices)
+        # Empty assembly hides where the row came from. Otherwise LLVM tests for overlap once for a whole
+        # outer loop, finds that the components interleave, and runs the scalar version of the inner one.
+        return builder.asm(ir.FunctionType(row.type, [row.type]), "", "=r,0", [row], side_effect=False)
 
     return types.CPointer(array.dtype)(array, index), generate
 
@@ -43,6 +53,7 @@ def scratch(_: Any) -> Any:
     """An uninitialised row on the stack, which lasts until its function returns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _widen(builder)
         with builder.goto_entry_block():
             row = builder.alloca(ir.DoubleType(), size=ROW)
         row.align = 64
@@ -53,11 +64,10 @@ def scratch(_: Any) -> Any:
 
 @intrinsic
 def widen(_: Any) -> Any:
-    """Let the calling function use 512-bit vectors where there are any. LLVM's default is half that."""
+    """Allow wide vectors in a function that takes all its rows as arguments."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # llvmlite's own `add` knows only attributes that have no value.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        _widen(builder)
         return context.get_dummy_value()
 
     return types.void(), generate
@@ -76,6 +86,13 @@ def prefetch(_: Any, row: Any, offset: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(row, types.intp), generate
+
+
+@inline
+def fetch(n: int, row: Row) -> None:
+    """Prefetch n doubles."""
+    for i in range(0, n, 8):
+        prefetch(row, i)
 
 
 @helper

@@ -16,7 +16,7 @@ import math
 from pmfg.compiled.cache import helper, inline
 from pmfg.compiled.elementary import exp, log
 from pmfg.compiled.function import evaluate
-from pmfg.compiled.rows import Row, scratch, shift, widen
+from pmfg.compiled.rows import Row, scratch, shift
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.laws import TINY, Laws, ceiling, clip, cost, is_pinned
 
@@ -73,7 +73,6 @@ def resolve(
     c, dc, f, df, top, log_r, p, pending = (
         scratch(), scratch(), scratch(), scratch(), scratch(), scratch(), scratch(), scratch(),
     )  # fmt: skip
-    widen()
     beta = laws.beta
     pinned = is_pinned(frame, laws, k)
     # Newton recovers slowly from near a singularity at 0, so there it may only approach.

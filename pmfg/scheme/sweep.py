@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import helper, kernel
-from pmfg.compiled.rows import Row, add, at, copy, fill, scratch
+from pmfg.compiled.rows import Row, add, at, copy, fetch, fill, scratch, widen
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.laws import Laws, mobility, positive
 from pmfg.scheme.operators import accumulate, adjoint_a, descents, send, upwind_square
@@ -79,6 +79,7 @@ def sweep(frame: Frame, laws: Laws, sigma: Steps, theta: float, state: Iterate, 
                 step = theta * sigma[1] * frame.inverse_h[axis]
                 _push(n, frame.strides[axis], step, lead, phi, delta, forward, backward, square)
 
+            _fetch_ahead(state, balance, k, start + n, reach, n)
             if laws.beta != 2.0:
                 upwind_square(frame, n, phi, guess)
             resolve(frame, laws, sigma, k, start, n, y, square, guess, rho, kept)
@@ -96,10 +97,27 @@ def sweep(frame: Frame, laws: Laws, sigma: Steps, theta: float, state: Iterate, 
 
 
 @helper
+def _fetch_ahead(state: Iterate, balance: np.ndarray, k: int, start: int, reach: int, n: int) -> None:
+    """Ask for the next row, so that memory works while the resolvent does."""
+    for component in range(len(state.z)):
+        fetch(n, at(state.z, (component, k, start)))
+    for row in (
+        at(state.rho, (k, start)),
+        at(state.rho, (k - 1, start)),
+        at(state.pull, (k, start)),
+        at(state.delta, (k + 1, start)),
+    ):
+        fetch(n, row)
+    for row in (at(state.phi, (k, reach)), at(state.delta, (k, reach)), at(balance, (k, reach))):
+        fetch(n, row)
+
+
+@helper
 def _push(
     n: int, s: int, step: float, lead: float, phi: Row, delta: Row, forward: Row, backward: Row, square: Row
 ) -> None:
     """Add step h B* (phi + lead delta) to one axis of z, and that axis's share of |p|^2 to `square`."""
+    widen()
     for i in range(n):
         ahead = forward[i] - step * ((phi[i + s] - phi[i]) + lead * (delta[i + s] - delta[i]))
         behind = backward[i] - step * ((phi[i] - phi[i - s]) + lead * (delta[i] - delta[i - s]))

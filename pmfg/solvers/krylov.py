@@ -29,54 +29,64 @@ class Krylov:
         self._inside = np.zeros(self._slab.size)
         self._slab.inner(self._inside)[...] = 1
         self.solution = self._slab.field(2)
-        self.products = 0
 
     def solve(
         self, defect: np.ndarray, units: tuple[float, float], reduction: float, pause: Callable[[], None]
     ) -> float:
-        """Solve J solution = -defect, whose two parts are divided by `units` to weigh them. Return the reduction reached.
+        """Solve J solution = -defect, weighing the two parts by `units`. Return the reduction reached.
 
         `defect` may be the multigrid's own `spare`. `pause` is called between products, and may raise.
         """
-        level, basis, team = self._jacobian.level, self._basis, self._slab.team
         scales = np.array([1 / units[0], 1 / units[1]])
-        self.solution[:] = 0
-        _weigh(defect, self._jacobian.weight, False, self._inside, -scales, basis[0])
-        start = size = self._orthogonalise(0)[0]
-        for _ in range(-(-_MOST_PRODUCTS // self._length)):
-            hessenberg = np.zeros((self._length + 1, self._length))
-            right = np.zeros(self._length + 1)
-            right[0], before = size, size
-            if not 0 < size < math.inf:
-                break
-            for j in range(self._length):
-                pause()
-                self._precondition(j, np.ones(1), scales)
-                with self._clock("Krylov"):
-                    self._jacobian.negative_product(level.x, level.spare)
-                    _weigh(level.spare, self._jacobian.weight, True, self._inside, -scales, basis[j + 1])
-                    hessenberg[: j + 2, j] = self._orthogonalise(j + 1)
-                self.products += 1
-                if not np.isfinite(hessenberg).all():
-                    return math.inf
-                mix = np.linalg.lstsq(hessenberg[: j + 2, : j + 1], right[: j + 2], rcond=None)[0]
-                left = right[: j + 2] - hessenberg[: j + 2, : j + 1] @ mix
-                # LAPACK may round differently on different processors, and the ranks must not part ways.
-                size = float(team.max(np.linalg.norm(left))[0])
-                if size <= reduction * start:
+        with self._clock("Krylov"):
+            self.solution[:] = 0
+            _weigh(defect, self._jacobian.weight, False, self._inside, -scales, self._basis[0])
+            start = size = float(self._orthogonalise(0)[0])
+            if not 0 < start < math.inf:
+                return start
+            for _ in range(-(-_MOST_PRODUCTS // self._length)):
+                before, size = size, self._cycle(size, reduction * start, scales, pause)
+                if size <= reduction * start or size > 0.9 * before:
                     break
-            self._precondition(0, mix, scales)
-            self.solution += level.x
-            if size <= reduction * start or size > 0.9 * before:
+        return size / start
+
+    def _cycle(self, size: float, wanted: float, scales: np.ndarray, pause: Callable[[], None]) -> float:
+        """Improve the solution, whose residual is `size` times vector 0, and leave the new residual likewise."""
+        level, basis = self._jacobian.level, self._basis
+        hessenberg, right = np.zeros((self._length + 1, self._length)), np.zeros(self._length + 1)
+        right[0] = size
+        kept = []
+        for j in range(self._length):
+            pause()
+            self._precondition(j, np.ones(1), scales)
+            # While the basis's far end is free it keeps these vectors, which saves a last multigrid cycle.
+            if (place := len(basis) - 2 * (j + 1)) > j + 1:
+                kept.append(basis[place : place + 2].reshape(-1).view(float).reshape(level.x.shape))
+                kept[j][:] = level.x
+            self._jacobian.negative_product(level.x, level.spare)
+            _weigh(level.spare, self._jacobian.weight, True, self._inside, -scales, basis[j + 1])
+            hessenberg[: j + 2, j] = self._orthogonalise(j + 1)
+            if not np.isfinite(hessenberg).all():
+                return math.inf
+            mix = np.linalg.lstsq(hessenberg[: j + 2, : j + 1], right[: j + 2], rcond=None)[0]
+            left = right[: j + 2] - hessenberg[: j + 2, : j + 1] @ mix
+            # LAPACK may round differently on different processors, and the ranks must not part ways.
+            size = float(self._slab.team.max(np.linalg.norm(left))[0])
+            if size <= wanted:
                 break
-            _combine(basis, left, 0)
-            size = self._orthogonalise(0)[0]
-        return float(size / start) if start else 0.0
+        if len(kept) < len(mix):
+            self._precondition(0, mix, scales)
+            kept, mix = [level.x], np.ones(1)
+        for vector, share in zip(kept, mix, strict=True):
+            vector *= share
+            self.solution += vector
+        if size > wanted:
+            _combine(basis, left / size, 0)
+        return size
 
     def _precondition(self, first: int, mix: np.ndarray, scales: np.ndarray) -> None:
         level = self._jacobian.level
-        with self._clock("Krylov"):
-            _unweigh(self._basis[first : first + len(mix)], mix, self._jacobian.weight, 1 / scales, level.right)
+        _unweigh(self._basis[first : first + len(mix)], mix, self._jacobian.weight, 1 / scales, level.right)
         with self._clock("multigrid"):
             level.cycle()
 
