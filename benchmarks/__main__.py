@@ -9,12 +9,13 @@ from pathlib import Path
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))  # for the independent residual, and the launcher
 
-import commands  # noqa: F401  (It copies the environment before MPI starts.)
+from benchmarks.tools import RESULTS  # It copies the environment before MPI starts.
 
 STUDIES = ("speed", "peer", "scaling", "large", "viscosity", "games", "paper", "kills", "examples")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("studies", nargs="*", default=["speed", "peer"], metavar="STUDY", help=", ".join(STUDIES))
+RESULTS.mkdir(parents=True, exist_ok=True)
 for study in parser.parse_args().studies:
     if study not in STUDIES:
         parser.error(f"there is no study {study}; choose from {', '.join(STUDIES)}")

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from commands import ENVIRONMENT, ROOT, command
 
 RESULTS = ROOT / "results/benchmarks"
-RESULTS.mkdir(parents=True, exist_ok=True)
 UNITS = {"MiB": 2**20, "GiB": 2**30}
 
 

@@ -73,7 +73,7 @@ class Scheme:
         """By a dense matrix."""
         if kernel is None:
             return 0.0
-        index = np.indices(self.cells).reshape(len(self.cells), -1)
+        index = np.indices(self.cells, dtype=np.int16).reshape(len(self.cells), -1)
         offsets = index[:, :, None] - index[:, None, :]
         matrix = 0.0
         for ties in np.ndindex(*[2] * len(self.cells)):
@@ -98,6 +98,8 @@ class Scheme:
         hjb = self.a_adjoint(phi) + h - cost - (0 if pressure is None else pressure)
         if not np.all(self.congestion(0 * now) > 0):
             hjb = hjb * np.minimum(1, self.congestion(now))
+        if game.final_density is not None:
+            hjb = hjb * np.minimum(1, now / (0.01 * rho[0].mean()))
         defects = {"continuity": self.a(rho) + self.divergence(w), "hjb": hjb, "sign": np.minimum(rho, 0)}
         if game.sampling == "point":
             defects["start"] = rho[0] - self.density(game.initial_density)

@@ -19,6 +19,8 @@ from pmfg.scheme.sampling import Sampler
 ZERO = Node("number", value=0.0)
 # How closely two masses must agree to be taken as equal: as well as a few Gauss points can tell.
 _SAME_MASS = 1e-6
+# Under a final density, phi loses its meaning where the crowd is thinner than this share of its mean.
+_SPARSE = 0.01
 
 
 def congestion_law(problem: Problem) -> Node:
@@ -44,6 +46,7 @@ class DiscreteGame:
         # In a large box every density is small, and so would any absolute defect be.
         self.density_unit = min(1.0, self.mean_density)
         self.final = self._final_density(rescale=game.normalize or mass is not None)
+        self.ends_empty = game.final_density is not None and bool(self.team.max(not slab.inner(self.final).all())[0])
 
         with self.team.agree():
             congestion = congestion_law(problem)
@@ -65,6 +68,7 @@ class DiscreteGame:
                 planning=game.final_density is not None,
                 singular=False,
                 weighted=False,
+                sparse=_SPARSE * self.mean_density if game.final_density is not None else 0.0,
             )
             flags = self._behaviour_when_empty()
         singular, weighted = (bool(flag) for flag in self.team.max(flags))

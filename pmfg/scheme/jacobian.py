@@ -8,7 +8,7 @@ from pmfg.compiled.cache import inline, kernel
 from pmfg.compiled.rows import at, fill, scratch
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import TINY, Laws, ceiling, clip, is_pinned
+from pmfg.scheme.laws import TINY, Laws, ceiling, clip, hjb_weight, is_pinned
 from pmfg.scheme.multigrid import finest_level
 from pmfg.scheme.operators import descents, send
 from pmfg.scheme.residual import hjb_excess, smooth_minimum
@@ -112,7 +112,7 @@ def _linearise(
                     least = _LEAST_WEIGHT * clip(top[i] / laws.mean_density, 1e-10, 1.0)
                     gap = laws.gap_price * (top[i] - rho[i])
                     free = least if pinned else clip(smooth_minimum(excess[i], gap, laws.smoothing)[1], least, 1.0)
-                share = free * (clip(c[i], 1e-20, 1.0) if laws.weighted else 1.0)
+                share = free * (1.0 if pinned else clip(hjb_weight(laws, rho[i], c[i]), 1e-20, 1.0))
                 weight[i] = share
                 coupling[i] = _single(df[i] + laws.gap_price * (1.0 - free) / share)
 

@@ -30,6 +30,7 @@ class Laws(NamedTuple):
     planning: bool
     singular: bool  # some law is not finite at rho = 0, so no cell may be quite empty
     weighted: bool  # c(0) = 0, so the HJB defect is weighted by min(1, c)
+    sparse: float  # the HJB defect is also weighted by min(1, rho / sparse), unless this is 0
     # Newton's continuation eases the game with these; the defaults are the game itself.
     background: float = 0.0  # added to rho inside c
     dilution: float = 0.0  # the share of the final density that is spread evenly over the box
@@ -47,6 +48,12 @@ def clip(x: float, low: float, high: float) -> float:
     """NaN passes through."""
     x = low if x < low else x
     return high if x > high else x
+
+
+@inline
+def hjb_weight(laws: Laws, rho: float, c: float) -> float:
+    weight = c if laws.weighted & (c < 1.0) else 1.0
+    return weight * rho / laws.sparse if rho < laws.sparse else weight
 
 
 @helper

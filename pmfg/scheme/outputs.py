@@ -60,7 +60,13 @@ class Outputs:
         """A* phi + H less every cost."""
         game, excess = self._game, np.zeros(self._game.slab.size)
         slice_excess(
-            game.slab.frame, game.laws._replace(weighted=False), k, self._rho, self._phi, self._interaction, excess
+            game.slab.frame,
+            game.laws._replace(weighted=False, sparse=0.0),
+            k,
+            self._rho,
+            self._phi,
+            self._interaction,
+            excess,
         )
         return excess
 

@@ -9,7 +9,7 @@ from pmfg.compiled.cache import helper, inline, kernel
 from pmfg.compiled.rows import Row, add, at, copy, dot, fill, scratch
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import Laws, ceiling, clip, cost, is_pinned, mobility
+from pmfg.scheme.laws import Laws, ceiling, clip, cost, hjb_weight, is_pinned, mobility
 from pmfg.scheme.operators import accumulate, adjoint_a, descents, send, upwind_square
 
 NO_FIELD = np.zeros((0, 0))
@@ -85,8 +85,7 @@ def hjb_excess(
         add(n, f, 1.0, at(interaction, (k, start)))
     adjoint_a(frame, laws.nu, n, at(phi, (k, start)), at(phi, (k + 1, start)), excess)
     for i in range(n):
-        weight = c[i] if laws.weighted & (c[i] < 1.0) else 1.0
-        excess[i] = weight * (excess[i] + m[i] * square[i] * (1.0 / laws.beta) - f[i])
+        excess[i] = hjb_weight(laws, rho[i], c[i]) * (excess[i] + m[i] * square[i] * (1.0 / laws.beta) - f[i])
 
 
 @kernel

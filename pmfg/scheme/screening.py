@@ -17,9 +17,13 @@ def screen(game: DiscreteGame) -> list[str]:
     with game.team.agree():
         warnings = _check_congestion(game, peak) + _check_costs(game, densities)
         _check_speed(game)
-        _check_final_density(game)
     if game.laws.capped:
         _check_cap(game)
+    if game.ends_empty:
+        warnings.append(
+            "game.final_density: it is 0 in places, but an implicit step never quite empties a cell, so only a loose "
+            "tolerance may be reached. Add a small constant to it, such as a thousandth of its peak."
+        )
     warnings += [
         f"game.{key}: its Fourier transform has a negative real part, {_NOT_ASSURED}"
         for key, convolution in game.kernels.items()
@@ -90,16 +94,6 @@ def _check_speed(game: DiscreteGame) -> None:
             game.sampler.require(
                 np.isfinite(c) & (c > 0), key, fault, "For slow ground use a small speed, such as 0.01."
             )
-
-
-def _check_final_density(game: DiscreteGame) -> None:
-    if game.laws.planning and game.laws.nu > 0:
-        game.sampler.require(
-            game.final > 0,
-            "game.final_density",
-            "noise puts some of the crowd everywhere, but the density is 0",
-            "Add a small positive constant to it, or set game.viscosity = 0.",
-        )
 
 
 def _check_cap(game: DiscreteGame) -> None:

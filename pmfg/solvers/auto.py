@@ -169,7 +169,7 @@ class Auto:
         path, notes = self._phase, self._notes
         assert isinstance(path, Continuation)
         report = path.step(pause, self._offer)
-        if report.outcome != Outcome.STALLED or notes.failures == len(_RETURNS):
+        if report.outcome != Outcome.STALLED or notes.failures == len(_RETURNS) or self._game.ends_empty:
             return report
         notes.failures += 1
         notes.count, notes.recent, notes.ratio = 0, [], 1.0

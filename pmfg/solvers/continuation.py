@@ -71,7 +71,8 @@ class Continuation:
             self._move(0, *guess)
             return
         level = 0
-        while max(coarsened(self._target.grid, level).cells) > _COARSEST:
+        # With empty final cells the path may end before its goal, so it keeps to the grid that is wanted.
+        while max(coarsened(self._target.grid, level).cells) > _COARSEST and not self._target.ends_empty:
             level += 1
         self._enter(level)
         self._notes.easing = 1.0
@@ -104,13 +105,15 @@ class Continuation:
             Aim(self._laws(), tolerance if is_last else 0.0, allowance, notes.frozen), self.fields, pause
         )
         notes.merits.append(step.before)
-        if not is_last:
+        if not is_last and not self._target.ends_empty:
             return Report(PHASES[1], step.residuals, step.residuals.worst, self._judge_eased(step))
         rho, phi, residuals = self.fields["rho"], self.fields["phi"], step.residuals
         if self.game.laws.capped or self.game.laws.planning:
-            residuals = measure(self.game, rho, phi, self.game.slab.field())  # without Newton's price on the gap
+            residuals = measure(self.game, rho, phi, self.game.slab.field())  # in the game itself
         offer(Answer(self.game, rho, phi, residuals))
-        outcome = Outcome.CONVERGED if residuals.worst <= tolerance else self._judge_last(step, residuals.worst)
+        if residuals.worst <= tolerance:
+            return Report(PHASES[2], residuals, residuals.worst, Outcome.CONVERGED)
+        outcome = self._judge_last(step, residuals.worst) if is_last else self._judge_eased(step)
         return Report(PHASES[2], residuals, residuals.worst, outcome)
 
     def _laws(self) -> Laws:
@@ -120,19 +123,20 @@ class Continuation:
         return game.laws._replace(
             nu=game.laws.nu + easing * self._viscosity(),
             background=math.sqrt(easing) * scales.density,
-            dilution=max(0.5 * math.sqrt(min(easing, 1.0)), self._least_dilution()),
+            dilution=max(0.5 * min(easing, 1.0), self._least_dilution()),
             gap_price=price / scales.density,
             smoothing=easing * price,
         )
 
     def _least_dilution(self) -> float:
-        """An implicit step cannot empty a cell, so an empty final cell is only approached: to within the tolerance."""
+        """An implicit step cannot empty a cell, so an almost empty one is filled as far as the tolerance allows."""
         game = self.game
         if not game.laws.planning:
             return 0.0
-        peak, lowest = game.team.max([game.final.max(), -game.slab.inner(game.final).min(initial=math.inf)])
-        allowed = 0.5 * game.problem.solver.tolerance
-        return float(allowed / max(peak, 1.0)) if -lowest < allowed * game.density_unit else 0.0
+        final = game.slab.inner(game.final)
+        distance = game.root_mean(((final - game.mean_density) ** 2).sum() if game.slab.is_last else 0.0)[0]
+        share = 0.5 * game.problem.solver.tolerance * game.density_unit / max(distance, game.mean_density)
+        return min(share, 0.01) if game.team.max((final < share * game.mean_density).any())[0] else 0.0
 
     def _viscosity(self) -> float:
         """Enough to even out the crowd, and to outweigh its drift."""
@@ -142,6 +146,8 @@ class Continuation:
     def _least_easing(self) -> float:
         """Less is lost beside the game's own viscosity or the scheme's. Each failure halves it."""
         game, scales = self.game, self._scales
+        if self._target.ends_empty:
+            return 2 * self._least_dilution()
         numerical = 0.03 * min(game.grid.widths) * min(scales.speed, 4 * scales.length / game.grid.horizon)
         return min(1e-2, max(0.3 * game.laws.nu, numerical) / self._viscosity()) / 2**self._notes.failures
 
@@ -155,7 +161,7 @@ class Continuation:
             return None
         self._keep()
         if len(notes.merits) <= 3:
-            notes.stride = max(notes.stride**1.5, 0.03)
+            notes.stride = max(notes.stride**1.5, 0.2 if self._target.ends_empty else 0.03)
         notes.good = notes.easing
         self._aim(notes.easing * notes.stride)
         return None
