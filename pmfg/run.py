@@ -110,7 +110,7 @@ class Run:
         if outcome != Outcome.STOPPED and answer.residuals.worst <= self._problem.solver.tolerance:
             outcome = Outcome.CONVERGED
         with self._writing("output"):
-            outputs = Outputs(answer.game, answer.rho, answer.phi)
+            outputs = Outputs(answer.game, answer.rho, answer.phi, answer.w)
             header = self._header(
                 outcome=str(outcome),
                 converged=outcome == Outcome.CONVERGED,

@@ -9,6 +9,7 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
+from pmfg.problem.data import open_hdf5
 from pmfg.problem.model import Problem
 from pmfg.storage.header import Header, read_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
@@ -85,4 +86,4 @@ def find_solution(path: str | os.PathLike[str]) -> tuple[Path, Header]:
 def load(path: str | os.PathLike[str]) -> Solution:
     """Open a solution.h5, or the directory that holds one. The fields stay on disk until they are indexed."""
     file, header = find_solution(path)
-    return Solution(header, h5py.File(file, "r", locking=False))
+    return Solution(header, open_hdf5(file))

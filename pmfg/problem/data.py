@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from pmfg.errors import InputError, suggest
@@ -73,10 +74,17 @@ def _read_file(options: dict[str, Any], dimension: int) -> Any:
     return rows.ravel() if dimension == 1 and 1 in rows.shape else rows[::-1].T
 
 
-def _read_hdf5(path: Path, dataset: Any) -> Any:
-    import h5py
+def open_hdf5(path: Path) -> h5py.File:
+    """For reading, without the locks that fail on some cluster file systems.
 
-    with h5py.File(path, "r", locking=False) as file:
+    HDF5 refuses to open one file both with and without locks through one driver, so this avoids the
+    default driver, and the user's own h5py or xarray may have the file open too.
+    """
+    return h5py.File(path, "r", driver="stdio", locking=False)
+
+
+def _read_hdf5(path: Path, dataset: Any) -> Any:
+    with open_hdf5(path) as file:
         names: list[str] = []
         file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
         if dataset is None and len(names) != 1:

@@ -12,6 +12,7 @@ from pmfg.problem.text import read_text
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_QUANTITY = re.compile(r"[^\w\s]{0,2}\s*[0-9][0-9.,'\s]*\S{0,4}")  # a number with a unit, which is data gone wrong
 _GAPS = ("nan", "inf", "-inf", "na", "n/a", "#n/a", "null")
 
 Row = tuple[int, list[str]]
@@ -69,7 +70,7 @@ def _body(rows: list[Row], guess: bool) -> list[Row]:
     """The rectangle of numbers below any title and header rows."""
 
     def is_heading(cells: list[str]) -> bool:
-        return not any(_NUMBER.fullmatch(cell) or cell.lower() in _GAPS for cell in cells)
+        return not any(_NUMBER.fullmatch(cell) or _QUANTITY.fullmatch(cell) or cell.lower() in _GAPS for cell in cells)
 
     while guess and rows and is_heading(rows[0][1]):
         rows = rows[1:]

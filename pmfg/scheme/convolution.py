@@ -15,6 +15,9 @@ from pmfg.parallel.transform import Transform
 from pmfg.problem.formula import evaluate
 from pmfg.problem.model import Problem, tree
 
+# Cutting a kernel's tail off at the box's edge leaves negative parts of about this share.
+_NEGLIGIBLE = 1e-4
+
 
 class Convolution:
     """The running kernel acts on every slice; the terminal one on the last, divided by dt."""
@@ -40,7 +43,7 @@ class Convolution:
         largest, lowest = team.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)])
         self.norm = float(largest) / (grid.dt if self._terminal else 1.0)
         # Between walls a kernel may be monotone although its doubled circulant is not.
-        self.is_monotone = lowest <= 1e-9 * largest or (any(grid.walls) and self._lowest_energy() >= -1e-9 * self.norm)
+        self.is_monotone = lowest <= _NEGLIGIBLE * largest or (any(grid.walls) and self._lowest_energy() >= -_NEGLIGIBLE * self.norm)
 
     def _sample(self, problem: Problem, key: str) -> np.ndarray:
         """K at each displacement of the ring. Halfway round a periodic axis, both directions count equally."""

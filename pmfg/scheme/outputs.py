@@ -11,14 +11,14 @@ from pmfg.scheme.residual import slice_excess
 class Outputs:
     """Made collectively."""
 
-    def __init__(self, game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> None:
-        self._game, self._rho, self._phi = game, rho, phi
+    def __init__(self, game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, w: np.ndarray | None = None) -> None:
+        self._game, self._rho, self._phi, self._w = game, rho, phi, w
         slab, grid = game.slab, game.grid
         slab.fill(phi)
         self._interaction = game.interaction(rho).copy()
-        self._terminal = self._terminal_value()
+        self.terminal = self._terminal_value()
         # With both ends fixed, phi is free by a constant. It is chosen so that the final crowd pays 0 on average.
-        self._offset = game.integral(self._terminal * game.final, slab.is_last) / game.mass
+        self._offset = game.integral(self.terminal * game.final, slab.is_last) / game.mass
 
         sums = np.zeros(grid.steps + 1)
         for k, step in enumerate(slab.times, 1):
@@ -36,10 +36,11 @@ class Outputs:
             return slab.inner(self._rho[index - first] if index else game.initial)
 
         def phi(index: int) -> np.ndarray:
-            return slab.inner(self._phi[index - first + 1] if index < steps else self._terminal) - self._offset
+            return slab.inner(self._phi[index - first + 1] if index < steps else self.terminal) - self._offset
 
         def flux(index: int) -> np.ndarray:
-            return slab.inner(self._control(index - first + 1)[1:] * self._rho[index - first + 1])
+            k = index - first + 1
+            return slab.inner(self._control(k)[1:] * self._rho[k] if self._w is None else self._w[:, k])
 
         series = {
             "rho": Series(slab, (), steps + 1, range(first + 1 - slab.is_first, times.stop + 1), rho),

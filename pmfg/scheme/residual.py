@@ -36,21 +36,30 @@ def measure(
     hjb: np.ndarray = NO_FIELD,
     laws: Laws | None = None,
 ) -> Residuals:
-    """Both equations in every cell, from rho and phi alone. The defects are left in `balance`, and in `hjb` if given."""
-    slab = game.slab
-    slab.fill(phi)
-    squares = _defects(slab.frame, laws or game.laws, rho, phi, game.interaction(rho), NO_FLUX, balance, hjb)
-    game.close_balance(rho, balance)
-    continuity, value = game.root_mean(sum_squares(slab.frame, balance), squares[0])
-    return Residuals(continuity / game.density_unit, value, 0.0)
+    """Both equations in every cell, from rho and phi alone. The defects are left in `balance` and `hjb`."""
+    return _measure(game, laws or game.laws, rho, phi, NO_FLUX, balance, hjb)
 
 
-def measure_inclusion(game: DiscreteGame, u: np.ndarray, phi: np.ndarray, continuity: float) -> Residuals:
+def measure_inclusion(game: DiscreteGame, u: np.ndarray, phi: np.ndarray, balance: np.ndarray) -> Residuals:
     """The paper's inclusion for u = (rho, w): HJB need only be an inequality where rho = 0."""
+    return _measure(game, game.laws, u[0], phi, u, balance, NO_FIELD)
+
+
+def _measure(
+    game: DiscreteGame,
+    laws: Laws,
+    rho: np.ndarray,
+    phi: np.ndarray,
+    u: np.ndarray,
+    balance: np.ndarray,
+    hjb: np.ndarray,
+) -> Residuals:
+    frame = game.slab.frame
     game.slab.fill(phi)
-    squares = _defects(game.slab.frame, game.laws, u[0], phi, game.interaction(u[0]), u, NO_FIELD, NO_FIELD)
-    value, flux = game.root_mean(*squares)
-    return Residuals(continuity, value, flux / game.density_unit)
+    squares = _defects(frame, laws, rho, phi, game.interaction(rho), u, balance, hjb)
+    game.close_balance(rho, balance)
+    continuity, value, flux = game.root_mean(sum_squares(frame, balance), *squares)
+    return Residuals(continuity / game.density_unit, value, flux / game.density_unit)
 
 
 @kernel
@@ -105,13 +114,12 @@ def _defects(
     frame: Frame, laws: Laws, density: np.ndarray, phi: np.ndarray, interaction: np.ndarray,
     u: np.ndarray, balance: np.ndarray, hjb: np.ndarray,
 ) -> tuple[float, float]:  # fmt: skip
-    """The summed squares of the HJB defect and, given u, of w + rho grad H. Without u, it forms the balance."""
+    """The summed squares of the HJB defect and, given u, of w + rho grad H. The balance is formed with u's flux, or else phi's."""
     square, m, c, dc, df = scratch(), scratch(), scratch(), scratch(), scratch()
     defect, top, ahead, behind = scratch(), scratch(), scratch(), scratch()
     hjb_total = flux_total = 0.0
     for k in range(1, frame.slices + 1):
-        if len(balance):
-            fill(balance.shape[1], at(balance, (k, 0)), 0.0)
+        fill(balance.shape[1], at(balance, (k, 0)), 0.0)
         for row in range(len(frame.rows)):
             start, n = frame.rows[row, 0], frame.rows[row, 1]
             rho, value = at(density, (k, start)), at(phi, (k, start))
@@ -131,17 +139,16 @@ def _defects(
             if len(hjb):
                 copy(n, at(hjb, (k, start)), defect)
 
-            if len(balance):
-                accumulate(frame, k, start, n, density, at(balance, (k, start)))
+            accumulate(frame, k, start, n, density, at(balance, (k, start)))
             for axis in range(len(frame.strides)):
                 s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
                 for i in range(n):
                     up, down = descents(value, i, s, inverse_h)
                     ahead[i], behind[i] = rho[i] * m[i] * up, rho[i] * m[i] * down
                 if len(u):
-                    add(n, ahead, -1.0, at(u, (1 + 2 * axis, k, start)))
-                    add(n, behind, 1.0, at(u, (2 + 2 * axis, k, start)))
-                    flux_total += dot(n, ahead, ahead) + dot(n, behind, behind)
-                else:
-                    send(frame, laws.nu, axis, n, rho, ahead, behind, at(balance, (k, start)))
+                    forward, backward = at(u, (1 + 2 * axis, k, start)), at(u, (2 + 2 * axis, k, start))
+                    for i in range(n):
+                        flux_total += (ahead[i] - forward[i]) ** 2 + (behind[i] + backward[i]) ** 2
+                        ahead[i], behind[i] = forward[i], -backward[i]
+                send(frame, laws.nu, axis, n, rho, ahead, behind, at(balance, (k, start)))
     return hjb_total, flux_total

@@ -30,6 +30,7 @@ class Answer(NamedTuple):
     rho: np.ndarray
     phi: np.ndarray
     residuals: Residuals
+    w: np.ndarray | None = None  # if the method has a flux of its own
 
 
 class State(NamedTuple):

@@ -45,7 +45,6 @@ def choose_variant(game: DiscreteGame) -> Variant:
 @dataclass
 class _Notes:
     count: int = 0
-    continuity: float = math.inf
     ratio: float = 1.0  # of the full residual to continuity's, at the last check
     best: float = math.inf
     idle: int = 0
@@ -68,12 +67,12 @@ class Pdhg:
 
     def step(self, pause: Callable[[], None]) -> Report:
         notes, tolerance = self._notes, self._game.problem.solver.tolerance
-        notes.continuity = self._splitting.iterate()
+        continuity = self._splitting.iterate()
         notes.count += 1
-        if notes.continuity > tolerance and notes.count % _CHECK_EVERY:
-            return Report(PHASES[0], Residuals(notes.continuity), notes.continuity * notes.ratio)
+        if continuity > tolerance and notes.count % _CHECK_EVERY:
+            return Report(PHASES[0], Residuals(continuity), continuity * notes.ratio)
         residuals = self._measure()
-        notes.ratio = residuals.worst / max(notes.continuity, 1e-300)
+        notes.ratio = residuals.worst / max(continuity, 1e-300)
         outcome = None
         if residuals.worst <= tolerance:
             outcome = Outcome.CONVERGED
@@ -88,7 +87,8 @@ class Pdhg:
     def _measure(self) -> Residuals:
         state = self._splitting.state
         with self._clock("residual"):
-            return measure_inclusion(self._game, state.z, state.phi, self._notes.continuity)
+            return measure_inclusion(self._game, state.z, state.phi, self._splitting.balance)
 
     def answer(self) -> Answer:
-        return Answer(self._game, self._splitting.state.rho, self._splitting.state.phi, self._measure())
+        state = self._splitting.state
+        return Answer(self._game, state.rho, state.phi, self._measure(), state.z[1:])

@@ -18,7 +18,7 @@ from pmfg.storage.header import Damaged, Header, read_header, write_header
 from pmfg.storage.solution_file import describe_solution
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
 from pmfg.storage.writer import Writer
-from pmfg.storage.xdmf import write_xdmf
+from pmfg.storage.xdmf import mesh_series, write_xdmf
 
 LOG = "pmfg.log"
 XDMF = "solution.xdmf"
@@ -114,6 +114,7 @@ class Directory:
 
     def write_solution(self, header: Header, series: dict[str, Series], keep_checkpoints: bool) -> None:
         describe = partial(describe_solution, header=header)
+        series = series | mesh_series(series["rho"].slab)
         self.writer.write(self.path / SOLUTION, series, describe, partial(self._remove_stale, SOLUTION))
 
         def finish() -> None:

@@ -18,6 +18,7 @@ import numpy as np
 
 import pmfg
 from pmfg.errors import InputError, PmfgError
+from pmfg.problem.data import open_hdf5
 from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem, fingerprint
 
@@ -38,7 +39,7 @@ class Header(NamedTuple):
 def opened(path: Path) -> Iterator[h5py.File]:
     """Open for reading; whatever goes wrong inside the block is put down to the file."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             yield file
     except (PmfgError, MemoryError):
         raise

@@ -1,13 +1,62 @@
-"""The XDMF file through which ParaView plays a solution."""
+"""The XDMF file through which ParaView plays a solution.
+
+XDMF's rectilinear meshes take an array's last axis for x, which would show a transposed picture.
+So the mesh is given point by point, by datasets in the solution's group `mesh`.
+"""
 
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
-from pmfg.problem.grid import Grid
+import numpy as np
+
+from pmfg.parallel.series import Series
+from pmfg.parallel.slab import Slab
+from pmfg.problem.grid import AXES, Grid
+
+
+def mesh_series(slab: Slab) -> dict[str, Series]:
+    """Each node's three coordinates, written by the first time slab."""
+
+    def coordinate(axis: int) -> Series:
+        values = np.zeros(1)
+        if axis < slab.grid.dimension:
+            nodes = slab.grid.nodes(axis)[slab.xs if axis == 0 else slice(None)]
+            values = nodes.reshape(-1, *[1] * (slab.grid.dimension - axis - 1))
+        return Series(slab, (), 1, range(slab.is_first), lambda _: np.broadcast_to(values, slab.cells))
+
+    return {f"mesh/{name}": coordinate(axis) for axis, name in enumerate(AXES)}
 
 
 def write_xdmf(path: Path, solution: str, grid: Grid) -> None:
+    def item(parent: Element, shape: tuple[int, ...], text: str | None = None, **attributes: str) -> Element:
+        element = SubElement(parent, "DataItem", attributes, Dimensions=_words(shape))
+        element.text = text
+        return element
+
+    def dataset(parent: Element, name: str, length: int) -> None:
+        item(parent, (length, *grid.cells), f"{solution}:/{name}", Format="HDF", NumberType="Float", Precision="8")
+
+    shape = (*[1] * (3 - grid.dimension), *grid.cells)
     root = Element("Xdmf", Version="2.0")
-    SubElement(root, "Domain")
+    series = SubElement(
+        SubElement(root, "Domain"), "Grid", Name="pmfg", GridType="Collection", CollectionType="Temporal"
+    )
+    for k, time in enumerate(grid.times.tolist()):
+        moment = SubElement(series, "Grid", Name=f"step {k}", GridType="Uniform")
+        SubElement(moment, "Time", Value=repr(time))
+        SubElement(moment, "Topology", TopologyType="3DSMesh", Dimensions=_words(shape))
+        geometry = SubElement(moment, "Geometry", GeometryType="X_Y_Z")
+        for name in AXES:
+            dataset(geometry, f"mesh/{name}", 1)
+        for name in ("rho", "phi"):
+            attribute = SubElement(moment, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+            selection = item(attribute, shape, ItemType="HyperSlab")
+            corner, strides = (k, *[0] * grid.dimension), (1,) * (grid.dimension + 1)
+            item(selection, (3, grid.dimension + 1), _words((*corner, *strides, 1, *grid.cells)), Format="XML")
+            dataset(selection, name, grid.steps + 1)
     indent(root)
-    ElementTree(root).write(path, xml_declaration=True)
+    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _words(numbers: tuple[int, ...]) -> str:
+    return " ".join(map(str, numbers))

@@ -1,0 +1,65 @@
+"""Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v."""
+
+import itertools
+import math
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.problem.grid import Grid
+
+if TYPE_CHECKING:
+    from pmfg.solution import Solution
+
+_MOST_SUBSTEPS = 32
+
+
+def velocity(solution: "Solution", step: int, where: tuple[Any, ...] = ()) -> np.ndarray:
+    """The velocity during a time step, by component, at the nodes that `where` selects."""
+    flux, rho = solution.flux[(slice(None), step, *where)], solution.rho[(step + 1, *where)]
+    return np.divide(flux[0::2] + flux[1::2], rho, out=np.zeros_like(flux[::2]), where=rho > 0)
+
+
+def sample_agents(solution: "Solution", count: int, seed: int) -> np.ndarray:
+    """Euler-Maruyama steps short enough that a typical agent crosses one cell. One slice is read at a time."""
+    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise InputError(f"{name}: it is {value!r}. Give a whole number, {least} or more.")
+    grid, rng = solution.problem.grid, np.random.default_rng(seed)
+    first = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)])
+    widths, start = np.array(grid.widths), solution.rho[0].ravel()
+    cells = np.column_stack(np.unravel_index(rng.choice(len(start), count, p=start / start.sum()), grid.cells))
+    paths = np.empty((grid.steps + 1, count, grid.dimension))
+    paths[0] = place = _confine(first + (cells + rng.uniform(-0.5, 0.5, cells.shape)) * widths, grid)
+    for step in range(grid.steps):
+        field = velocity(solution, step)
+        crossed = np.abs(_interpolate(field, (place - first) / widths, grid) / widths).max(axis=1) * grid.dt
+        substeps = min(max(1, math.ceil(np.quantile(crossed, 0.9))), _MOST_SUBSTEPS)
+        dt = grid.dt / substeps
+        for _ in range(substeps):
+            noise = math.sqrt(2 * solution.problem.game.viscosity * dt) * rng.standard_normal(place.shape)
+            place = _confine(place + dt * _interpolate(field, (place - first) / widths, grid) + noise, grid)
+        paths[step + 1] = place
+    return paths
+
+
+def _interpolate(field: np.ndarray, positions: np.ndarray, grid: Grid) -> np.ndarray:
+    """Multilinear values at positions given in cells."""
+    below = np.floor(positions).astype(int)
+    total = np.zeros_like(positions)
+    for corner in itertools.product((0, 1), repeat=grid.dimension):
+        nodes = below + corner
+        weight = (1 - np.abs(positions - nodes)).prod(axis=1)
+        index = np.ravel_multi_index(
+            tuple(nodes.T), grid.cells, mode=tuple("clip" if wall else "wrap" for wall in grid.walls)
+        )
+        total += weight[:, None] * field.reshape(grid.dimension, -1)[:, index].T
+    return total
+
+
+def _confine(place: np.ndarray, grid: Grid) -> np.ndarray:
+    """Walls reflect, and periodic axes wrap."""
+    lower, sides = np.array(grid.lower), np.array(grid.sides)
+    return lower + np.where(grid.walls, sides - np.abs((place - lower) % (2 * sides) - sides), (place - lower) % sides)

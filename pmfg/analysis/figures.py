@@ -1,0 +1,206 @@
+"""Figures of a solution. Each field keeps one colour scale throughout a figure."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pmfg.analysis.planes import Plane, planes_at
+from pmfg.solution import Solution
+
+_LOOKS = {"rho": (r"density $\rho$", "magma"), "phi": (r"cost $\varphi$", "viridis")}
+_PHASES = ("splitting", "Newton, eased game", "Newton")
+_FRAMES = 40
+
+
+def _scale(name: str, pictures: list[np.ndarray]) -> Normalize:
+    """One tall peak would leave every other density dark, so then colour follows the square root."""
+    peaks = [picture.max() for picture in pictures]
+    if name == "phi":
+        return Normalize(min(picture.min() for picture in pictures), max(peaks))
+    return PowerNorm(0.5 if max(peaks) > 3 * np.median(peaks) else 1.0, 0, max(peaks))
+
+
+def _size(solution: Solution, axes: tuple[int, ...], longest: float) -> np.ndarray:
+    sides = np.array([solution.problem.grid.sides[axis] for axis in axes])
+    return longest * np.maximum(sides / sides.max(), 0.25) * min(sides.max() / sides.min(), 2) ** 0.5
+
+
+def _frame(panel: Any, solution: Solution, axes: tuple[int, ...]) -> None:
+    grid = solution.problem.grid
+    panel.set(xlabel=f"${grid.axes[axes[0]]}$", ylabel=f"${grid.axes[axes[1]]}$")
+    panel.set_box_aspect(np.divide(*_size(solution, axes, 1)[::-1]))
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+
+
+def _paint(panel: Any, plane: Plane, name: str, picture: tuple[list[np.ndarray], np.ndarray], norm: Normalize) -> Any:
+    grid = plane.solution.problem.grid
+    extent = [edge for a in plane.axes for edge in grid.nodes(a)[[0, -1]] + np.array([-0.5, 0.5]) * grid.widths[a]]
+    image = panel.imshow(picture[1].T, _LOOKS[name][1], norm, origin="lower", extent=extent, aspect="auto")
+    _frame(panel, plane.solution, plane.axes)
+    panel.set_title(plane.title, fontsize=10)
+    return image
+
+
+def snapshots(solution: Solution, indices: list[int]) -> Figure:
+    """rho with velocity arrows, and phi, at some times. In 1D they are curves."""
+    if solution.problem.grid.dimension == 1:
+        return _curves(solution, indices)
+    planes = list(zip(*[planes_at(solution, index) for index in indices], strict=True))
+    sizes = np.array([_size(solution, row[0].axes, 1.9) for row in planes] * 2)
+    figure = Figure(
+        figsize=(len(indices) * (sizes[:, 0].max() + 0.15) + 1.5, (sizes[:, 1] + 0.75).sum()), layout="compressed"
+    )
+    panels = figure.subplots(len(sizes), len(indices), squeeze=False, sharey="row").reshape(2, -1)
+    flat = [plane for row in planes for plane in row]
+    for name, group in zip(("rho", "phi"), panels, strict=True):
+        pictures = [plane.read(name) for plane in flat]
+        norm = _scale(name, [values for _, values in pictures])
+        for panel, plane, picture in zip(group, flat, pictures, strict=True):
+            image = _paint(panel, plane, name, picture, norm)
+            if not panel.get_subplotspec().is_first_col():
+                panel.set_ylabel("")
+        figure.colorbar(image, ax=group, label=_LOOKS[name][0], aspect=15 * len(planes), pad=0.015)
+    _draw_arrows(panels[0], flat)
+    return figure
+
+
+def _draw_arrows(panels: Any, planes: list[Plane]) -> None:
+    """On one scale, at which a fast arrow reaches about to the next."""
+    arrows = [plane.arrows() for plane in planes]
+    speeds = np.concatenate([np.hypot(*field).ravel() for _, field in arrows])
+    if np.any(speeds > 0):
+        fast = np.quantile(speeds[speeds > 0], 0.95)
+        for panel, (nodes, field) in zip(panels, arrows, strict=True):
+            field = field / np.maximum(1, np.hypot(*field) / (1.5 * fast))
+            looks = {"color": "white", "edgecolor": "black", "linewidth": 0.2, "width": 0.008, "minlength": 0}
+            panel.quiver(*nodes, field[0].T, field[1].T, pivot="mid", scale=16 * fast, scale_units="width", **looks)
+
+
+def _curves(solution: Solution, indices: list[int]) -> Figure:
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    for name, panel in zip(("rho", "phi"), figure.subplots(1, 2), strict=True):
+        for index, colour in zip(indices, colormaps["viridis"](np.linspace(0, 0.85, len(indices))), strict=True):
+            panel.plot(solution.x, getattr(solution, name)[index], color=colour, label=f"$t$ = {solution.t[index]:.3g}")
+        panel.set(xlabel="$x$", ylabel=_LOOKS[name][0], xmargin=0)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
+def space_time(solution: Solution) -> Figure:
+    """A 1D solution whole."""
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    for name, panel in zip(("rho", "phi"), figure.subplots(1, 2, sharey=True), strict=True):
+        figure.colorbar(_paint_space_time(panel, solution, name), label=_LOOKS[name][0])
+    return figure
+
+
+def _paint_space_time(panel: Any, solution: Solution, name: str) -> Any:
+    times, xs = (slice(None, None, -(-len(nodes) // 800)) for nodes in (solution.t, solution.x))
+    values = getattr(solution, name)[times, xs]
+    panel.set(xlabel="$x$", ylabel="$t$", ylim=solution.t[[0, -1]])
+    return panel.pcolormesh(
+        solution.x[xs],
+        solution.t[times],
+        values,
+        cmap=_LOOKS[name][1],
+        norm=_scale(name, list(values)),
+        rasterized=True,
+    )
+
+
+def history(solution: Solution) -> Figure:
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    panel, iterations = figure.subplots(), np.arange(1, solution.iterations + 1)
+    for label, values in zip(("continuity", "HJB", "flux"), solution.residuals.T, strict=True):
+        if (known := values > 0).any():
+            panel.semilogy(
+                iterations[known], values[known], "o-" if known.sum() < 150 else "-", markersize=3, label=label
+            )
+    for phase, colour in ((1, "0.93"), (2, "0.85")):
+        if (during := np.repeat(solution._phases == phase, 2)).any():
+            edges = (iterations[:, None] + [-0.5, 0.5]).ravel()
+            panel.fill_between(
+                edges,
+                0,
+                1,
+                where=during,
+                color=colour,
+                linewidth=0,
+                zorder=0,
+                transform=panel.get_xaxis_transform(),
+                label=_PHASES[phase],
+            )
+    panel.axhline(solution.problem.solver.tolerance, color="0.3", linestyle=":", label="tolerance")
+    panel.set(xlabel="iteration", ylabel="residual (root mean square)", yscale="log")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.legend(loc="lower left", fontsize=9)
+    return figure
+
+
+def agents(solution: Solution, paths: np.ndarray) -> Figure:
+    """Paths over the final density, from a ring to a dot; in 1D over space and time, and in 3D from three sides."""
+    grid = solution.problem.grid
+    planes = planes_at(solution, grid.steps)
+    size = _size(solution, planes[0].axes, 4) if grid.dimension > 1 else np.array([5, 4])
+    figure = Figure(figsize=(len(planes) * (size[0] + 0.7) + 0.9, size[1] + 0.8), layout="compressed")
+    panels = figure.subplots(1, len(planes), squeeze=False)[0]
+    broken = np.repeat(paths, 2, axis=0)[:-1]
+    broken[1::2][(np.abs(np.diff(paths, axis=0)) > np.array(grid.sides) / 2).any(axis=2)] = np.nan  # at a periodic seam
+    pictures = [plane.read("rho") for plane in planes]
+    for panel, plane, picture in zip(panels, planes, pictures, strict=True):
+        if grid.dimension == 1:
+            image = _paint_space_time(panel, solution, "rho")
+            x, y = broken[..., 0], np.repeat(solution.t, 2)[:-1, None] + np.zeros(paths.shape[1])
+        else:
+            image = _paint(panel, plane, "rho", picture, _scale("rho", [values for _, values in pictures]))
+            x, y = (broken[..., axis] for axis in plane.axes)
+        panel.autoscale(False)
+        panel.plot(x, y, color="#7fe3ff", linewidth=0.7, alpha=min(0.8, 8 / paths.shape[1] ** 0.5))
+        panel.plot(x[0], y[0], "o", markersize=3, markerfacecolor="none", markeredgecolor="white", markeredgewidth=0.6)
+        panel.plot(x[-1], y[-1], "o", markersize=3, color="white", markeredgecolor="black", markeredgewidth=0.4)
+    figure.colorbar(image, ax=panels, label=_LOOKS["rho"][0], pad=0.02)
+    return figure
+
+
+def save_animation(solution: Solution, path: Path) -> None:
+    """The density over time, as a GIF."""
+    grid = solution.problem.grid
+    indices = sorted(set(np.linspace(0, grid.steps, _FRAMES).round().astype(int).tolist()))
+    frames = [planes_at(solution, index) for index in indices]
+    pictures = [[plane.read("rho") for plane in planes] for planes in frames]
+    norm = _scale("rho", [values for row in pictures for _, values in row])
+    size = _size(solution, frames[0][0].axes, 3.4) if grid.dimension > 1 else np.array([5, 3])
+    figure = Figure(figsize=(len(frames[0]) * (size[0] + 0.7) + 0.9, size[1] + 0.8), layout="compressed")
+    panels = figure.subplots(1, len(frames[0]), squeeze=False)[0]
+    if grid.dimension == 1:
+        (nodes,), values = pictures[0][0]
+        artists = panels[0].plot(nodes, values)
+        panels[0].set(
+            xlabel="$x$",
+            ylabel=_LOOKS["rho"][0],
+            xmargin=0,
+            ylim=(0, 1.05 * (norm.vmax or 1)),
+            title=frames[0][0].title,
+        )
+    else:
+        artists = [
+            _paint(*parts, "rho", picture, norm) for *parts, picture in zip(panels, frames[0], pictures[0], strict=True)
+        ]
+        figure.colorbar(artists[0], ax=panels, label=_LOOKS["rho"][0], pad=0.02)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # or the panels would shift from frame to frame
+
+    def show(frame: int) -> list[Any]:
+        for panel, artist, plane, (_, values) in zip(panels, artists, frames[frame], pictures[frame], strict=True):
+            artist.set_ydata(values) if grid.dimension == 1 else artist.set_data(values.T)
+            panel.title.set_text(plane.title)
+        return artists
+
+    FuncAnimation(figure, show, len(frames)).save(path, PillowWriter(fps=max(2, len(frames) // 4)), dpi=90)

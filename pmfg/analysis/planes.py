@@ -1,0 +1,61 @@
+"""Reading just the planes of a solution that a figure draws."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmfg.analysis.agents import velocity
+from pmfg.solution import Solution
+
+_PIXELS = 600
+_ARROWS = 16
+
+
+class Plane(NamedTuple):
+    """Two axes at one time, thinned to what a picture can show; in 3D it passes through the densest cell."""
+
+    solution: Solution
+    index: int
+    axes: tuple[int, ...]
+    through: tuple[int, ...]
+
+    def _where(self, strides: list[int]) -> tuple[Any, ...]:
+        return tuple(
+            slice(s // 2, None, s) if axis in self.axes else self.through[axis] for axis, s in enumerate(strides)
+        )
+
+    def _nodes(self, where: tuple[Any, ...]) -> list[np.ndarray]:
+        return [self.solution.problem.grid.nodes(axis)[where[axis]] for axis in self.axes]
+
+    def read(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
+        where = self._where([-(-count // _PIXELS) for count in self.solution.problem.grid.cells])
+        return self._nodes(where), getattr(self.solution, name)[(self.index, *where)]
+
+    def arrows(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Evenly spaced nodes, and the velocity within the plane there; NaN where hardly anybody is."""
+        grid = self.solution.problem.grid
+        spacing = max(grid.sides[axis] for axis in self.axes) / _ARROWS
+        where = self._where(
+            [max(1, min(count, round(spacing / h))) for h, count in zip(grid.widths, grid.cells, strict=True)]
+        )
+        field = velocity(self.solution, min(self.index, grid.steps - 1), where)[list(self.axes)]
+        rho = self.solution.rho[(self.index, *where)]
+        return self._nodes(where), np.where(rho > 0.05 * rho.max(), field, np.nan)
+
+    @property
+    def title(self) -> str:
+        grid = self.solution.problem.grid
+        cuts = [
+            f", ${grid.axes[a]}$ = {grid.nodes(a)[i]:.2f}" for a, i in enumerate(self.through) if a not in self.axes
+        ]
+        return f"$t$ = {self.solution.t[self.index]:.3g}" + "".join(cuts)
+
+
+def planes_at(solution: Solution, index: int) -> list[Plane]:
+    grid = solution.problem.grid
+    if grid.dimension < 3:
+        return [Plane(solution, index, tuple(range(grid.dimension)), ())]
+    strides = [-(-count // 48) for count in grid.cells]
+    sample = solution.rho[(index, *[slice(None, None, s) for s in strides])]
+    peak = tuple(int(i) * s for i, s in zip(np.unravel_index(sample.argmax(), sample.shape), strides, strict=True))
+    return [Plane(solution, index, axes, peak) for axes in ((0, 1), (0, 2), (1, 2))]
