@@ -22,17 +22,14 @@ def counts(grid, method, published):
 
 
 def draw(name, rows):
-    """Each row is a list of (title, density), drawn on one colour scale."""
-    figure = Figure(figsize=(2.1 * len(rows[0]) + 0.9, 2.25 * len(rows)), layout="constrained")
-    for row, axes in zip(
-        rows, figure.subplots(len(rows), len(rows[0]), squeeze=False, sharex=True, sharey=True), strict=True
-    ):
-        for (title, rho), panel in zip(row, axes, strict=True):
-            nodes = np.arange(len(rho)) / len(rho)
-            image = panel.pcolormesh(nodes, nodes, rho.T, vmin=0, vmax=max(r.max() for _, r in row), cmap="magma")
-            panel.set(title=title, aspect="equal", xticks=[0, 0.5], yticks=[0, 0.5])
-        figure.colorbar(image, ax=axes, shrink=0.85, label="density")
-    figure.savefig(RESULTS / name, dpi=90)
+    """Each row is a list of (title, density). Diffusion flattens some, so each panel has a scale of its own."""
+    figure = Figure(figsize=(2.6 * len(rows[0]), 2.3 * len(rows)), layout="compressed")
+    panels = figure.subplots(len(rows), len(rows[0]), squeeze=False, sharex=True, sharey=True)
+    for panel, (title, rho) in zip(panels.ravel(), [picture for row in rows for picture in row], strict=True):
+        nodes = np.arange(len(rho)) / len(rho)
+        figure.colorbar(panel.pcolormesh(nodes, nodes, rho.T, cmap="magma"))
+        panel.set(title=title, aspect="equal", xticks=[0, 0.5], yticks=[0, 0.5])
+    figure.savefig(RESULTS / name, dpi=80, bbox_inches="tight")
     print(f"Wrote {RESULTS / name}")
 
 

@@ -70,7 +70,7 @@ def try_hdf5(team: Team, places: list[Path]) -> str:
 
 
 def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
-    """Screen the problem, on a thinner grid if its own is too large for the ranks at hand. Returns that grid, and warnings."""
+    """The grid on which the problem was screened, thinned if its own is too large here, and the warnings."""
     grid = problem.grid
     while grid.size > _CELLS_PER_RANK * team.size:
         sizes = [grid.steps, *grid.cells]

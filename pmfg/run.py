@@ -161,9 +161,9 @@ class Run:
             raise InputError(
                 f"{faults[0]} Nothing else there can be resumed. Restore it, or add --overwrite to start afresh."
             )
-        guess = self._read_guess(self._source) if self._source else None
+        warm = self._read_guess(self._source) if self._source else None
         with self._clock("other solver work"):
-            self._method.start(guess)
+            self._method.start(warm)
         return None
 
     def _find_source(self, path: Path) -> Saved:
@@ -199,9 +199,7 @@ class Run:
         if directory and team.size > 1 and not directory.writer.is_collective:
             say(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
         if solver.method == "auto" and not self._newton_fits:
-            say(
-                "Note: Newton's method would not fit in memory, so only splitting is used; it may stall at low viscosity"
-            )
+            say("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
         for text in self._warnings:
             supervisor.note(f"Warning: {text}")
         for fault in faults:

@@ -73,16 +73,16 @@ class Scheme:
         """By a dense matrix."""
         if kernel is None:
             return 0.0
-        index = np.indices(self.cells, dtype=np.int16).reshape(len(self.cells), -1)
-        offsets = index[:, :, None] - index[:, None, :]
-        matrix = 0.0
+        offsets, values = np.meshgrid(*[np.arange(1 - n, n) for n in self.cells], indexing="ij"), 0.0
         for ties in np.ndindex(*[2] * len(self.cells)):
             wrapped = [
                 d if wall else (d + (n - tie) // 2) % n - (n - tie) // 2
                 for d, n, wall, tie in zip(offsets, self.cells, self.walls, ties, strict=True)
             ]
             displacement = {name: d * h for name, d, h in zip("xyz", wrapped, self.h, strict=False)}
-            matrix = matrix + self.formula(kernel, **displacement) / 2 ** len(self.cells)
+            values = values + self.formula(kernel, **displacement) / 2 ** len(self.cells) + 0 * offsets[0]
+        index = np.indices(self.cells).reshape(len(self.cells), -1)
+        matrix = values[tuple(i[:, None] - i + n - 1 for i, n in zip(index, self.cells, strict=True))]
         return (rho.reshape(-1, index.shape[1]) @ matrix.T).reshape(rho.shape) * self.h.prod()
 
     def density(self, text):

@@ -78,7 +78,8 @@ def test_a_picture_stands_upright(tmp_path, name, kind, white):
     pixels[0, :2] = white  # the top left corner
     Image.fromarray(pixels).save(tmp_path / name)
     (tmp_path / "game.toml").write_text(
-        f'[grid]\ncells = [3, 2]\nsteps = 1\nboundary = "wall"\n[data]\nink = "{name}"\n[game]\ninitial_density = "ink"\nnormalize = false\n'
+        f'[grid]\ncells = [3, 2]\nsteps = 1\nboundary = "wall"\n'
+        f'[data]\nink = "{name}"\n[game]\ninitial_density = "ink"\nnormalize = false\n'
     )
     np.testing.assert_array_equal(pmfg.solve(tmp_path / "game.toml").rho[0], [[0, 0.5], [0, 0], [0, 0]])
 

@@ -141,7 +141,7 @@ def test_with_no_sound_checkpoint_nothing_is_thrown_away(interrupted, tmp_path):
     for path in directory.glob("checkpoint*"):
         flip_in(path, "phi")
     before = contents(directory)
-    with pytest.raises(pmfg.InputError, match="checksum.*--overwrite"):
+    with pytest.raises(pmfg.InputError, match=r"checksum.*--overwrite"):
         pmfg.solve(lopsided([5, 3], steps=2), output=directory)
     assert contents(directory) == before
     assert pmfg.solve(lopsided([5, 3], steps=2), output=directory, overwrite=True).converged

@@ -39,7 +39,10 @@ SlurmdLogFile={home}/slurmd.log
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2
 PartitionName=all Nodes=ALL Default=YES State=UP
 """
-GAME = '[grid]\ncells = [12, 9]\nsteps = 6\n[game]\nviscosity = 0.1\ninitial_density = "1 + x*y"\nterminal_cost = "0.1*sin(2*pi*x)"\n'
+GAME = """\
+grid = {cells = [12, 9], steps = 6}
+game = {viscosity = 0.1, initial_density = "1 + x*y", terminal_cost = "0.1*sin(2*pi*x)"}
+"""
 AWKWARD = "my $(game) 'one'"
 
 

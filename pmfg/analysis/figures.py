@@ -19,11 +19,18 @@ _FRAMES = 40
 
 
 def _scale(name: str, pictures: list[np.ndarray]) -> Normalize:
-    """One tall peak would leave every other density dark, so then colour follows the square root."""
-    peaks = [picture.max() for picture in pictures]
+    """One extreme slice would leave the rest dark. Then phi's scale is cut short, and rho's follows its root."""
+    low, peaks = min(picture.min() for picture in pictures), [picture.max() for picture in pictures]
+    usual = float(np.median(peaks)) - low
+    is_extreme = max(peaks) - low > 2.5 * usual > 0
     if name == "phi":
-        return Normalize(min(picture.min() for picture in pictures), max(peaks))
-    return PowerNorm(0.5 if max(peaks) > 3 * np.median(peaks) else 1.0, 0, max(peaks))
+        return Normalize(low, low + 1.5 * usual if is_extreme else max(peaks))
+    return PowerNorm(0.5 if is_extreme and low < 0.1 * max(peaks) else 1.0, 0, max(peaks))
+
+
+def _colour_bar(figure: Figure, image: Any, name: str, pictures: list[np.ndarray], **options: Any) -> None:
+    is_cut = max(picture.max() for picture in pictures) > image.norm.vmax
+    figure.colorbar(image, label=_LOOKS[name][0], extend="max" if is_cut else "neither", **options)
 
 
 def _size(solution: Solution, axes: tuple[int, ...], longest: float) -> np.ndarray:
@@ -37,6 +44,7 @@ def _frame(panel: Any, solution: Solution, axes: tuple[int, ...]) -> None:
     panel.set_box_aspect(np.divide(*_size(solution, axes, 1)[::-1]))
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter("{x:g}")
 
 
 def _paint(panel: Any, plane: Plane, name: str, picture: tuple[list[np.ndarray], np.ndarray], norm: Normalize) -> Any:
@@ -64,9 +72,15 @@ def snapshots(solution: Solution, indices: list[int]) -> Figure:
         norm = _scale(name, [values for _, values in pictures])
         for panel, plane, picture in zip(group, flat, pictures, strict=True):
             image = _paint(panel, plane, name, picture, norm)
+            if name == "phi" and min(picture[1].shape) > 1 and np.ptp(picture[1]) > 0:
+                panel.contour(
+                    *picture[0], picture[1].T, 8, colors="white", linewidths=0.3, linestyles="solid", alpha=0.6
+                )
             if not panel.get_subplotspec().is_first_col():
                 panel.set_ylabel("")
-        figure.colorbar(image, ax=group, label=_LOOKS[name][0], aspect=15 * len(planes), pad=0.015)
+        _colour_bar(
+            figure, image, name, [values for _, values in pictures], ax=group, aspect=15 * len(planes), pad=0.015
+        )
     _draw_arrows(panels[0], flat)
     return figure
 
@@ -79,7 +93,7 @@ def _draw_arrows(panels: Any, planes: list[Plane]) -> None:
         fast = np.quantile(speeds[speeds > 0], 0.95)
         for panel, (nodes, field) in zip(panels, arrows, strict=True):
             field = field / np.maximum(1, np.hypot(*field) / (1.5 * fast))
-            looks = {"color": "white", "edgecolor": "black", "linewidth": 0.2, "width": 0.008, "minlength": 0}
+            looks = {"color": "#7fe3ff", "edgecolor": "#003040", "linewidth": 0.25, "width": 0.008, "minlength": 0}
             panel.quiver(*nodes, field[0].T, field[1].T, pivot="mid", scale=16 * fast, scale_units="width", **looks)
 
 
@@ -97,7 +111,8 @@ def space_time(solution: Solution) -> Figure:
     """A 1D solution whole."""
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     for name, panel in zip(("rho", "phi"), figure.subplots(1, 2, sharey=True), strict=True):
-        figure.colorbar(_paint_space_time(panel, solution, name), label=_LOOKS[name][0])
+        image = _paint_space_time(panel, solution, name)
+        _colour_bar(figure, image, name, [image.get_array()])
     return figure
 
 
@@ -140,7 +155,7 @@ def history(solution: Solution) -> Figure:
     panel.axhline(solution.problem.solver.tolerance, color="0.3", linestyle=":", label="tolerance")
     panel.set(xlabel="iteration", ylabel="residual (root mean square)", yscale="log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.legend(loc="lower left", fontsize=9)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
@@ -191,7 +206,8 @@ def save_animation(solution: Solution, path: Path) -> None:
         )
     else:
         artists = [
-            _paint(*parts, "rho", picture, norm) for *parts, picture in zip(panels, frames[0], pictures[0], strict=True)
+            _paint(panel, plane, "rho", picture, norm)
+            for panel, plane, picture in zip(panels, frames[0], pictures[0], strict=True)
         ]
         figure.colorbar(artists[0], ax=panels, label=_LOOKS["rho"][0], pad=0.02)
     figure.draw_without_rendering()

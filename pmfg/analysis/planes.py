@@ -15,7 +15,7 @@ class Plane(NamedTuple):
     """Two axes at one time, thinned to what a picture can show; in 3D it passes through the densest cell."""
 
     solution: Solution
-    index: int
+    moment: int  # the index of the time
     axes: tuple[int, ...]
     through: tuple[int, ...]
 
@@ -29,7 +29,7 @@ class Plane(NamedTuple):
 
     def read(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
         where = self._where([-(-count // _PIXELS) for count in self.solution.problem.grid.cells])
-        return self._nodes(where), getattr(self.solution, name)[(self.index, *where)]
+        return self._nodes(where), getattr(self.solution, name)[(self.moment, *where)]
 
     def arrows(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Evenly spaced nodes, and the velocity within the plane there; NaN where hardly anybody is."""
@@ -38,8 +38,8 @@ class Plane(NamedTuple):
         where = self._where(
             [max(1, min(count, round(spacing / h))) for h, count in zip(grid.widths, grid.cells, strict=True)]
         )
-        field = velocity(self.solution, min(self.index, grid.steps - 1), where)[list(self.axes)]
-        rho = self.solution.rho[(self.index, *where)]
+        field = velocity(self.solution, min(self.moment, grid.steps - 1), where)[list(self.axes)]
+        rho = self.solution.rho[(self.moment, *where)]
         return self._nodes(where), np.where(rho > 0.05 * rho.max(), field, np.nan)
 
     @property
@@ -48,7 +48,7 @@ class Plane(NamedTuple):
         cuts = [
             f", ${grid.axes[a]}$ = {grid.nodes(a)[i]:.2f}" for a, i in enumerate(self.through) if a not in self.axes
         ]
-        return f"$t$ = {self.solution.t[self.index]:.3g}" + "".join(cuts)
+        return f"$t$ = {self.solution.t[self.moment]:.3g}" + "".join(cuts)
 
 
 def planes_at(solution: Solution, index: int) -> list[Plane]:

@@ -48,7 +48,7 @@ def execute(options: argparse.Namespace) -> int:
 
 def _line(row: dict[str, Any]) -> str:
     layout, cells = ("x".join(map(str, row[key])) for key in ("layout", "cells"))
-    return (
-        f"{row['ranks']:5d} {layout:>8}  {cells:<16} {row['phase']:<14} {row['seconds']:11.4f} {row['efficiency']:11.2f} "
-        f"{row['messages']['most']:9.0f} {row['bytes']['most'] / 2**20:10.2f} {row['state_bytes']['most'] / 2**20:10.1f}"
-    )
+    messages, sent, held = row["messages"]["most"], row["bytes"]["most"] / 2**20, row["state_bytes"]["most"] / 2**20
+    timing = f"{row['seconds']:11.4f} {row['efficiency']:11.2f}"
+    case = f"{row['ranks']:5d} {layout:>8}  {cells:<16} {row['phase']:<14}"
+    return f"{case} {timing} {messages:9.0f} {sent:10.2f} {held:10.1f}"

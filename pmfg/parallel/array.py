@@ -23,7 +23,7 @@ class DistributedArray:
         self.local_index = tuple(slice(span.start, span.stop) for span in spans)
         self.local = np.empty([len(span) for span in spans])
         for j, k in enumerate(series.times):
-            self.local[(*[slice(None)] * axis, j)] = series.at(k)
+            self.local.swapaxes(0, axis)[j] = series.at(k)
 
     def __len__(self) -> int:
         return self.shape[0]

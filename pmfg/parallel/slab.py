@@ -40,6 +40,7 @@ class Slab:
         self.times, self.xs = self.box(team.rank)
         self.cells = (len(self.xs), *grid.cells[1:])
         self.padded = tuple(count + 2 for count in self.cells)
+        self._inside: Any = (..., *[slice(1, -1)] * grid.dimension)
         self.size = math.prod(self.padded)
         self.is_first = self.active and self.times.start == 0
         self.is_last = self.active and self.times.stop == grid.steps
@@ -66,7 +67,7 @@ class Slab:
 
     def field(self, *components: int, dtype: type = np.float64) -> np.ndarray:
         with self.team.agree():
-            zeros = np.zeros((*components, len(self.times) + 2, self.size), dtype)
+            zeros: np.ndarray = np.zeros((*components, len(self.times) + 2, self.size), dtype)
         return zeros
 
     def unfolded(self, array: np.ndarray) -> np.ndarray:
@@ -75,7 +76,7 @@ class Slab:
 
     def inner(self, array: np.ndarray) -> np.ndarray:
         """A view without the ghosts in space."""
-        return self.unfolded(array)[(..., *[slice(1, -1)] * len(self.padded))]
+        return self.unfolded(array)[self._inside]
 
     def own(self, field: np.ndarray) -> np.ndarray:
         """A view of a field without any ghosts."""

@@ -142,5 +142,5 @@ def check_launcher() -> None:
     if size > 1 and MPI.COMM_WORLD.size == 1:
         raise InputError(
             f"the launcher started {size} processes, but they cannot see each other: it does not match mpi4py's MPI, "
-            f"which is {library()}. Use that MPI's mpirun (or srun --mpi=pmix), or rebuild mpi4py against the launcher's."
+            f"which is {library()}. Use that MPI's mpirun (or srun --mpi=pmix), or rebuild mpi4py for this one."
         )

@@ -11,12 +11,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from mpi4py_fft import fftw
 from mpi4py_fft.pencil import Transfer
 
 from pmfg.parallel.layout import share
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import MPI, Communicator
+from pmfg.parallel.team import Communicator
 
 # Measured plans can round differently from run to run, which would spoil exact restarts.
 _FLAGS = (fftw.FFTW_ESTIMATE,)

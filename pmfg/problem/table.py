@@ -13,6 +13,7 @@ from pmfg.problem.text import read_text
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _QUANTITY = re.compile(r"[^\w\s]{0,2}\s*[0-9][0-9.,'\s]*\S{0,4}")  # a number with a unit, which is data gone wrong
+_WHOLE_OR_COMMA = re.compile(r"[-+]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?")
 _GAPS = ("nan", "inf", "-inf", "na", "n/a", "#n/a", "null")
 
 Row = tuple[int, list[str]]
@@ -53,16 +54,11 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
             return mark
     if any(re.search(r"[0-9.] +[-+.0-9]", line) for line in data) or decimal == ",":
         return " "
-    if (
-        decimal is None
-        and data
-        and all(re.fullmatch(r"[-+]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?", line) for line in data)
-    ):
-        if any("," in line for line in data):
-            example = next(line for line in data if "," in line)
-            raise InputError(
-                f'{example} could be one number with a decimal comma, or two columns. Set decimal = "," or ".".'
-            )
+    doubtful = [line for line in data if "," in line]
+    if decimal is None and doubtful and all(_WHOLE_OR_COMMA.fullmatch(line) for line in data):
+        raise InputError(
+            f'{doubtful[0]} could be one number with a decimal comma, or two columns. Set decimal = "," or ".".'
+        )
     return ","
 
 
@@ -101,7 +97,7 @@ def _check_marks(rows: list[Row], delimiter: str, decimal: str | None) -> None:
     for number, cell in marked:
         if mark not in cell:
             raise InputError(
-                f"line {number} holds {cell}, but the decimal mark is {mark!r}. Use one mark, and no thousands separators."
+                f"line {number} holds {cell}, but the decimal mark is {mark!r}. Use one mark, and no separators."
             )
     unusual = mark == "," or delimiter == ";"
     if decimal is None and unusual and all(_GROUPED.fullmatch(cell) for _, cell in marked):

@@ -5,6 +5,7 @@ An axis with walls is doubled with empty cells, so that nothing wraps.
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,9 @@ class Convolution:
         largest, lowest = team.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)])
         self.norm = float(largest) / (grid.dt if self._terminal else 1.0)
         # Between walls a kernel may be monotone although its doubled circulant is not.
-        self.is_monotone = lowest <= _NEGLIGIBLE * largest or (any(grid.walls) and self._lowest_energy() >= -_NEGLIGIBLE * self.norm)
+        self.is_monotone = bool(lowest <= _NEGLIGIBLE * largest)
+        if any(grid.walls) and not self.is_monotone:
+            self.is_monotone = self._lowest_energy() >= -_NEGLIGIBLE * self.norm
 
     def _sample(self, problem: Problem, key: str) -> np.ndarray:
         """K at each displacement of the ring. Halfway round a periodic axis, both directions count equally."""
@@ -72,9 +75,9 @@ class Convolution:
             source, target = slab.own(rho), slab.own(out)
         else:
             window = self._window.read(rho)
-            shape, inside = (*window.shape[:2], *slab.padded[1:]), (..., *[slice(1, -1)] * (len(slab.padded) - 1))
             result = np.zeros_like(window)
-            source, target = window.reshape(shape)[inside], result.reshape(shape)[inside]
+            inside: Any = (..., *[slice(1, -1)] * (len(slab.padded) - 1))
+            source, target = (a.reshape(*a.shape[:2], *slab.padded[1:])[inside] for a in (window, result))
         if self._terminal:
             source, target = (view[len(view) - slab.is_last :] for view in (source, target))
         for first in range(0, len(source), transform.batch):

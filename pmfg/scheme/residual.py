@@ -114,7 +114,7 @@ def _defects(
     frame: Frame, laws: Laws, density: np.ndarray, phi: np.ndarray, interaction: np.ndarray,
     u: np.ndarray, balance: np.ndarray, hjb: np.ndarray,
 ) -> tuple[float, float]:  # fmt: skip
-    """The summed squares of the HJB defect and, given u, of w + rho grad H. The balance is formed with u's flux, or else phi's."""
+    """The summed squares of the HJB defect and, given u, of w + rho grad H. The balance takes u's w, or phi's."""
     square, m, c, dc, df = scratch(), scratch(), scratch(), scratch(), scratch()
     defect, top, ahead, behind = scratch(), scratch(), scratch(), scratch()
     hjb_total = flux_total = 0.0

@@ -12,11 +12,11 @@ class Scales(NamedTuple):
     density: float
     length: float
     value: float  # the spread of phi over the box
-    slope: float
     speed: float
     mobility: float  # speed / slope
     aversion: float  # df / drho, with the kernels
-    level: tuple[float, float]  # the means of f and of g
+    mean_f: float
+    mean_g: float
 
 
 def estimate(game: DiscreteGame) -> Scales:
@@ -47,4 +47,4 @@ def estimate(game: DiscreteGame) -> Scales:
         value += length * crossing
     slope = value / length
     speed = slope ** (laws.beta - 1) / c
-    return Scales(*map(float, (rho, length, value, slope, speed, speed / slope, aversion)), (float(f[0]), float(g[0])))
+    return Scales(*map(float, (rho, length, value, speed, speed / slope, aversion, f[0], g[0])))

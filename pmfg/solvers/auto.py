@@ -34,7 +34,7 @@ def _variant(game: DiscreteGame, scales: Scales) -> Variant:
 
 @dataclass
 class _Notes:
-    scales: list[Any] = field(default_factory=list)  # kept, since sums round differently on other ranks
+    scales: list[float] = field(default_factory=list)  # kept, since sums round differently on other ranks
     recent: list[float] = field(default_factory=list)  # continuity residuals
     count: int = 0
     ratio: float = 1.0  # of the full residual to continuity's, at the last check

@@ -77,10 +77,10 @@ class Continuation:
         self._enter(level)
         self._notes.easing = 1.0
         # An even crowd, and the cost that it would pay on average by standing still.
-        slab, (f, g) = self.game.slab, self._scales.level
+        slab, scales = self.game.slab, self._scales
         rho, phi = slab.field(), slab.field()
         rho[1:-1] = self.game.mean_density
-        phi[1:-1] = g + f * (slab.grid.horizon - slab.grid.times[slab.times, None])
+        phi[1:-1] = scales.mean_g + scales.mean_f * (slab.grid.horizon - slab.grid.times[slab.times, None])
         self._adopt(rho, phi)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:

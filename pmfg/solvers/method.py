@@ -65,5 +65,5 @@ def not_finite(game: DiscreteGame, rho: np.ndarray) -> RunError:
     place = next(filter(None, game.team.collect(next(places, ""))), "")
     return RunError(
         f"the iteration met a value that is not finite (NaN or infinity){place}. Check that game.running_cost, "
-        "game.terminal_cost and the congestion law are finite, and do not decrease, at every density the crowd may reach."
+        "game.terminal_cost and the congestion law are finite and do not decrease at any density within reach."
     )

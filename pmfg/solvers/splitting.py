@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmfg.scheme.diffusion import stand_still
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.gram import Gram
-from pmfg.scheme.diffusion import stand_still
 from pmfg.scheme.residual import sum_squares
 from pmfg.scheme.resolvent import Steps
 from pmfg.scheme.sweep import Iterate, prime, step_dual, sweep

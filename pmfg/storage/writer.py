@@ -37,7 +37,7 @@ class Writer:
     def write(
         self, path: Path, series: dict[str, Series], describe: Callable[[h5py.File], None], make_way: Callable[[], None]
     ) -> None:
-        """On rank 0, `describe` adds the small things to the laid-out file, and `make_way` runs just before the rename."""
+        """On rank 0, `describe` adds the small things to the file, and `make_way` runs just before the rename."""
         team, draft = self.team, path.with_name(".writing.h5")
         try:
             team.from_root(lambda: _lay_out(draft, series, describe))

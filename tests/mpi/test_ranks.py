@@ -138,7 +138,7 @@ def test_no_rank_holds_a_whole_field_and_indexing_gathers():
 
 
 def test_errors_reach_every_rank():
-    with pytest.raises(pmfg.InputError, match="not finite when t = 0.857"):
+    with pytest.raises(pmfg.InputError, match=r"not finite when t = 0\.857"):
         pmfg.solve(lopsided(running_cost="log(0.8 - t)"))
     with pytest.raises(pmfg.InputError, match="different ones"):
         pmfg.solve(lopsided(viscosity=0.1 + WORLD.rank))
