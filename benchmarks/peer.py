@@ -26,7 +26,15 @@ def peer_python():
 
 def one_round(python, cells, steps):
     started = time.perf_counter()
-    line = [python, Path(__file__).with_name("peer_script.py"), str(cells), str(steps), RESULTS / "peer.npz"]
+    line = [
+        python,
+        "-W",
+        "ignore",
+        Path(__file__).with_name("peer_script.py"),
+        str(cells),
+        str(steps),
+        RESULTS / "peer.npz",
+    ]
     subprocess.run(line, check=True, stdout=subprocess.DEVNULL)
     process = time.perf_counter() - started
     ours, theirs = (

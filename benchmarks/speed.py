@@ -37,6 +37,14 @@ def cells(grid):
     return math.prod(grid[0]) * grid[1]
 
 
+def iteration(run):
+    return sum(run.phases[name] for name in ("resolvent", "Gram inverse", "halos", "residual")) / run.iterations
+
+
+def start_up(run):
+    return run.phases["start-up"] + run.phases["compiling"]
+
+
 def one_round():
     pair, one, two = fft_pair(), timed_run(*GRID), timed_run(*GRID, ranks=2)
     # Eight iterations keep this game within splitting; they are its dearest, with the coldest starts.
@@ -46,10 +54,8 @@ def one_round():
     big = timed_run(*large)
     return {
         ("FFT pair, ns a cell", ""): 1e9 * pair / cells(GRID),
-        ("One iteration at 256²x64, all set-up and checks shared out, FFT pairs", "4"): one.solve
-        / one.iterations
-        / pair,
-        ("The same for beta = 1.5, alpha = 0.5, f = rho², FFT pairs", "12"): general.solve / general.iterations / pair,
+        ("One iteration at 256²x64, with its share of checks, FFT pairs", "4"): one.solve / one.iterations / pair,
+        ("The same for beta = 1.5, alpha = 0.5, f = rho², FFT pairs", "12"): iteration(general) / pair,
         ("The whole solve at 256²x64, FFT pairs", "100"): one.solve / pair,
         ("The whole solve at 256²x64, seconds", ""): one.solve,
         ("Two ranks against one", "1.7"): one.solve / two.solve,
@@ -62,7 +68,7 @@ def one_round():
         / cells(GRID),
         ("Peak bytes a cell in Newton, 256²x64, viscosity 0.02, interpreter included", "400"): low_one.memory
         / cells(GRID),
-        ("Start-up, warm, seconds", "2"): one.start_up,
+        ("Start-up, warm, seconds", "2"): start_up(one),
     }
 
 
@@ -75,5 +81,7 @@ def main():
         for key in rounds[0]
     ]
     with tempfile.TemporaryDirectory() as cache:
-        rows.append(["Start-up, cold, seconds", "20", timed_run(*GRID, env={"PMFG_CACHE_DIR": cache}).start_up, "once"])
+        rows.append(
+            ["Start-up, cold, seconds", "20", start_up(timed_run(*GRID, env={"PMFG_CACHE_DIR": cache})), "once"]
+        )
     table(["Measure", "Target", "Median", "Range"], rows)

@@ -18,7 +18,7 @@ UNITS = {"MiB": 2**20, "GiB": 2**30}
 class Timing(NamedTuple):
     solve: float
     process: float
-    start_up: float
+    phases: dict  # seconds by name
     iterations: int
     residual: float
     converged: bool
@@ -43,10 +43,12 @@ def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=
     if not keep:
         shutil.rmtree(directory)
     size, unit = re.search(r"([\d.,]+) (\w+) in all", result.stdout).groups()
-    start_up = sum(float(re.search(rf"([\d.]+) s  {name}", result.stdout)[1]) for name in ("start-up", "compiling"))
+    phases = {
+        name: float(value) for value, name in re.findall(r"([\d.]+) s  (.+)", result.stdout.split("time by phase")[1])
+    }
     memory = float(size.replace(",", "")) * UNITS[unit]
     return Timing(
-        status["seconds"], process, start_up, status["iteration"], status["residual"], not result.returncode, memory
+        status["seconds"], process, phases, status["iteration"], status["residual"], not result.returncode, memory
     )
 
 

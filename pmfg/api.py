@@ -61,11 +61,12 @@ def solve(
         call = (to_toml(posed), paths, overwrite, write_in_turn)
         if team.max(team.from_root(lambda: call) != call)[0]:
             raise InputError("problem: the ranks were given different ones. For a sweep, give each its own comm.")
-        _, header, outputs = Run(team, posed, Files(paths[0], overwrite, paths[1], write_in_turn), limits).execute(True)
+        result = Run(team, posed, Files(paths[0], overwrite, paths[1], write_in_turn), limits).execute(True)
         with team.agree():
-            if header is None or outputs is None:
+            if result.unwritten is None:
                 solution = load(paths[0] or "")
             else:
+                header, outputs = result.unwritten
                 arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
                 solution = Solution(header, {name: a.local if team.size == 1 else a for name, a in arrays.items()})
     return solution

@@ -1,13 +1,13 @@
 """One run of a solve, from checking the problem to writing the answer. The Python API and the command line share it."""
 
-import json
 import logging
+import os
 import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,19 +18,18 @@ from pmfg.outcome import Outcome
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.parallel.transfer import resample
 from pmfg.problem.model import Problem
+from pmfg.resume import find_start, read_guess, resume
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import TINY
 from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.screening import screen
-from pmfg.solution import find_solution
 from pmfg.solvers import memory
 from pmfg.solvers.clock import Clock
 from pmfg.solvers.loop import Record, choose_method, drive
-from pmfg.storage.directory import Directory, Saved
-from pmfg.storage.header import Damaged, Header
-from pmfg.storage.reader import read_sound_field
+from pmfg.solvers.method import Method
+from pmfg.storage.directory import Directory
+from pmfg.storage.header import Header
+from pmfg.storage.status import CHECKPOINTS
 from pmfg.storage.writer import has_parallel_hdf5
 from pmfg.summary import summary, verdict
 from pmfg.supervisor import Limits, Supervisor
@@ -44,57 +43,79 @@ class Files:
     write_in_turn: bool
 
 
+class Result(NamedTuple):
+    outcome: Outcome
+    unwritten: tuple[Header, Outputs] | None = None  # the answer, if it is not in the output directory
+
+
 class Run:
     """Making one refuses bad input and changes nothing; `execute` then solves. Both are collective."""
 
     def __init__(self, team: Team, problem: Problem, files: Files, limits: Limits) -> None:
-        self._team, self._problem, self._files, self._limits = team, problem, files, limits
+        self._team, self._problem, self._files, self._started = team, problem, files, limits.started
         self._supervisor = Supervisor(team, limits, problem.solver.tolerance)
-        self._clock, self._record = Clock(), Record()
-        self._compiled_before, self._writing = compile_seconds(), Clock()
+        self._clock, self._writing, self._record = Clock(), Clock(), Record()
+        self._compiled_before = compile_seconds()
+        self._directory: Directory | None = None
         layout = choose_layout(problem.grid, team.size, problem.solver.layout)
         self._newton_fits = memory.check(problem, layout, team)
         self._game = DiscreteGame(problem, Slab(team, problem.grid, layout))
         self._warnings = screen(self._game)
-        for text in self._warnings if team.is_root else ():
-            warnings.warn(text, ProblemWarning, stacklevel=3)
-        with self._clock("other solver work"):
-            self._method = choose_method(self._game, self._clock, self._supervisor.say, self._newton_fits)
-        self._source = None
-        if files.start_from is not None:
-            self._source = team.from_root(partial(self._find_source, files.start_from))
+        with team.agree():  # The user may have made warnings errors.
+            for text in self._warnings if team.is_root else ():
+                warnings.warn(text, ProblemWarning, stacklevel=3)
+        self._new_method = choose_method(self._game, self._clock, self._supervisor.say, self._newton_fits)
+        # Once there is a checkpoint, the solution that the run began from may be gone.
+        if files.start_from and not team.from_root(
+            lambda: files.output and os.path.exists(files.output / CHECKPOINTS[0])
+        ):
+            find_start(self._game, files.start_from)
 
-    def execute(self, in_memory: bool) -> tuple[Outcome, Header | None, Outputs | None]:
-        """Solve. The header and outputs are those of a solution that was not written, if `in_memory` asks for it."""
+    def execute(self, wants_stopped_fields: bool) -> Result:
         files, supervisor = self._files, self._supervisor
-        if files.output is None:
-            return self._solve(None, in_memory)
-        directory = Directory(self._team, files.output, self._problem, files.overwrite, files.write_in_turn)
+        if files.output is not None:
+            self._directory = Directory(self._team, files.output, self._problem, files.overwrite, files.write_in_turn)
         try:
-            return self._solve(directory, in_memory)
+            method = self._begin()
+            return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
         except Exception as error:
             message = str(error) if isinstance(error, PmfgError) else repr(error)
             supervisor.note(f"Failed: {message}")
             supervisor.set_status(state="failed", message=message)
             raise
         finally:
-            directory.close()
+            supervisor.end()
+            if self._directory:
+                self._directory.close()
 
-    def _solve(self, directory: Directory | None, in_memory: bool) -> tuple[Outcome, Header | None, Outputs | None]:
-        supervisor, method = self._supervisor, self._method
-        faults = list(directory.damaged) if directory else []
-        saved = self._begin(directory, faults)
+    def _begin(self) -> Method | None:
+        """The method, ready to step; or None if the directory holds the solution already."""
+        directory, files, supervisor = self._directory, self._files, self._supervisor
+        if directory and (resumed := resume(self._game, directory, self._new_method)):
+            (path, header), method = resumed
+            self._record = Record(header.history.tolist(), header.attributes["solve_seconds"], len(header.history))
+            supervisor.directory = directory
+            if method:
+                self._introduce(f"Resuming at iteration {self._record.iterations} from {path}")
+            else:
+                supervisor.say(f"{path} already holds this problem's solution. Add --overwrite to solve it again.")
+                self._close_status(header)
+            return method
+        if directory and directory.damaged and not files.overwrite:
+            fix = "Restore it, or add --overwrite to start afresh."
+            raise InputError(f"{directory.damaged[0]} Nothing else there can be resumed. {fix}")
+        guess = read_guess(self._game, find_start(self._game, files.start_from)) if files.start_from else None
         supervisor.directory = directory
-        if directory and saved and self._is_finished(saved):
-            supervisor.say(f"{saved.path} already holds this problem's solution. Add --overwrite to solve it again.")
-            attributes = saved.header.attributes
-            self._close_status(Outcome.CONVERGED, "converged", attributes["iterations"], attributes["residual"])
-            return Outcome.CONVERGED, None, None
-        self._introduce(directory, saved, faults)
-        supervisor.begin(self._checkpoint, 8.0 * self._problem.grid.size * (5 + 2 * self._problem.grid.dimension))
-        start_up = (
-            time.monotonic() - self._limits.started - (compile_seconds() - self._compiled_before) - self._clock.total
-        )
+        self._introduce(f"Starting from {files.start_from}" if guess else None)
+        with self._clock("other solver work"):
+            method = self._new_method()
+            method.start(guess)
+        return method
+
+    def _solve(self, method: Method, wants_stopped_fields: bool) -> Result:
+        supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
+        supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * (5 + 2 * grid.dimension))
+        start_up = time.monotonic() - self._started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem.solver, self._record, supervisor, self._clock)
 
         if outcome in (Outcome.STOPPED, Outcome.ITERATION_LIMIT):
@@ -103,8 +124,8 @@ class Run:
             message = f"Stopped at iteration {self._record.iterations}, as {supervisor.reason}."
             supervisor.say(f"{message} Run the same command again to continue from the checkpoint in {directory.path}.")
             supervisor.set_status(state="stopped", outcome=outcome, message=supervisor.reason)
-            if not in_memory:
-                return outcome, None, None
+            if not wants_stopped_fields:
+                return Result(outcome)
         with self._clock("other solver work"):
             answer = method.answer()
         if outcome != Outcome.STOPPED and answer.residuals.worst <= self._problem.solver.tolerance:
@@ -119,77 +140,29 @@ class Run:
                 kinetic_cost=outputs.kinetic_cost,
             )
             if outcome == Outcome.STOPPED:
-                return outcome, header, outputs
+                return Result(outcome, (header, outputs))
             if directory:
                 directory.write_solution(header, outputs.series(), keep_checkpoints=outcome == Outcome.ITERATION_LIMIT)
-        seconds = {"start-up": start_up, "compiling": compile_seconds() - self._compiled_before}
-        seconds |= self._clock.seconds | self._writing.seconds
+        seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
         supervisor.say(summary(header, answer.residuals, seconds, self._team.collect(memory.peak()), directory))
-        self._close_status(outcome, verdict(header), self._record.iterations, answer.residuals.worst)
-        return (outcome, None, None) if directory else (outcome, header, outputs)
+        self._close_status(header)
+        return Result(outcome, None if directory else (header, outputs))
 
-    def _close_status(self, outcome: Outcome, message: str, iteration: int, residual: float) -> None:
-        state = "converged" if outcome == Outcome.CONVERGED else "failed"
+    def _compiling(self) -> float:
+        return compile_seconds() - self._compiled_before
+
+    def _close_status(self, header: Header) -> None:
         self._supervisor.set_status(
-            state=state, outcome=outcome, message=message, iteration=iteration, residual=residual
+            state="converged" if header.attributes["converged"] else "failed",
+            outcome=header.attributes["outcome"],
+            message=verdict(header),
+            iteration=len(header.history),
+            residual=header.attributes["residual"],
+            seconds=header.attributes["solve_seconds"],
         )
 
-    def _is_finished(self, saved: Saved) -> bool:
-        attributes = saved.header.attributes
-        return bool(attributes.get("converged")) and attributes["residual"] <= self._problem.solver.tolerance
-
-    def _begin(self, directory: Directory | None, faults: list[str]) -> Saved | None:
-        """Set the method going from the best sound file, and return that file."""
-        candidates = directory.saved if directory else []
-        for saved in sorted(candidates, key=lambda item: not self._is_finished(item)):
-            attributes = saved.header.attributes
-            try:
-                if "state" in attributes:
-                    self._method.restore(json.loads(attributes["state"]), partial(read_sound_field, saved.path))
-                else:
-                    guess = self._read_guess(saved)
-                    if not self._is_finished(saved):
-                        self._method.start(guess)
-            except Damaged as error:
-                faults.append(str(error))
-                assert directory is not None
-                directory.reject(saved)
-                continue
-            self._record = Record(saved.header.history.tolist(), attributes["solve_seconds"], len(saved.header.history))
-            return saved
-        if faults and not self._files.overwrite:
-            raise InputError(
-                f"{faults[0]} Nothing else there can be resumed. Restore it, or add --overwrite to start afresh."
-            )
-        warm = self._read_guess(self._source) if self._source else None
-        with self._clock("other solver work"):
-            self._method.start(warm)
-        return None
-
-    def _find_source(self, path: Path) -> Saved:
-        path, header = find_solution(path)
-        if header.problem.grid.dimension != self._problem.grid.dimension:
-            raise InputError(
-                f"--start-from: {path} has {header.problem.grid}. Give a solution with as many axes as grid.cells."
-            )
-        return Saved(path, header)
-
-    def _read_guess(self, saved: Saved) -> tuple[np.ndarray, np.ndarray]:
-        target, grid = self._game.slab, saved.header.problem.grid
-        source = target if grid == target.grid else Slab(self._team, grid, choose_layout(grid, self._team.size))
-
-        def read(name: str, lag: int) -> np.ndarray:
-            field = source.field()
-            read_sound_field(saved.path, name, source, field, lag)
-            return field if source is target else resample(source, field, target, lag)
-
-        rho = read("rho", 1)
-        if self._game.laws.singular:
-            np.maximum(rho[1:-1], TINY, out=rho[1:-1])
-        return rho, read("phi", 0)
-
-    def _introduce(self, directory: Directory | None, saved: Saved | None, faults: list[str]) -> None:
-        team, supervisor, layout = self._team, self._supervisor, self._game.slab.layout
+    def _introduce(self, origin: str | None) -> None:
+        team, supervisor, directory, layout = self._team, self._supervisor, self._directory, self._game.slab.layout
         say, solver = supervisor.say, self._problem.solver
         supervisor.set_status(iteration=self._record.iterations)
         say(f"pmfg {pmfg.__version__}: {self._problem.grid}; method {solver.method}, tolerance {solver.tolerance:g}")
@@ -202,12 +175,10 @@ class Run:
             say("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
         for text in self._warnings:
             supervisor.note(f"Warning: {text}")
-        for fault in faults:
+        for fault in directory.damaged if directory else ():
             say(f"Warning: {fault} It is passed over.", logging.WARNING)
-        if saved:
-            say(f"Resuming at iteration {self._record.iterations} from {saved.path}")
-        elif self._source:
-            say(f"Starting from {self._source.path}")
+        if origin:
+            say(origin)
 
     def _header(self, **attributes: Any) -> Header:
         record = self._record
@@ -218,7 +189,7 @@ class Run:
         }
         return Header(self._problem, np.array(record.history, dtype=float).reshape(-1, 4), attributes)
 
-    def _checkpoint(self) -> None:
-        assert self._supervisor.directory is not None
+    def _checkpoint(self, method: Method) -> None:
+        assert self._directory is not None
         with self._writing("checkpoints"):
-            self._supervisor.directory.write_checkpoint(self._header(), *self._method.state())
+            self._directory.write_checkpoint(self._header(), *method.state())

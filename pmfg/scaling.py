@@ -43,7 +43,7 @@ def measure(problem: Problem, everyone: Team, ranks: int, iterations: int) -> li
 def _solve(problem: Problem, team: Team, iterations: int) -> list[dict[str, Any]]:
     layout = choose_layout(problem.grid, team.size)
     fits = memory.check(problem, layout, team)
-    method = choose_method(DiscreteGame(problem, Slab(team, problem.grid, layout)), Clock(), lambda _: None, fits)
+    method = choose_method(DiscreteGame(problem, Slab(team, problem.grid, layout)), Clock(), lambda _: None, fits)()
     method.start(None)
     samples = defaultdict(list)
     for _ in range(iterations):

@@ -63,6 +63,10 @@ class Supervisor:
         self._checkpoint, self._write_seconds = checkpoint, size / _SLOW_DISK if self.directory else 0.0
         self._polled = self._saved = time.monotonic()
 
+    def end(self) -> None:
+        """Let go of the method, so that its memory is freed at once and not at the next garbage collection."""
+        self._checkpoint = lambda: None
+
     def checkpoint(self) -> None:
         if self.directory:
             started = time.monotonic()

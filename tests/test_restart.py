@@ -144,7 +144,8 @@ def test_with_no_sound_checkpoint_nothing_is_thrown_away(interrupted, tmp_path):
     with pytest.raises(pmfg.InputError, match=r"checksum.*--overwrite"):
         pmfg.solve(lopsided([5, 3], steps=2), output=directory)
     assert contents(directory) == before
-    assert pmfg.solve(lopsided([5, 3], steps=2), output=directory, overwrite=True).converged
+    problem = lopsided([5, 3], steps=2)
+    assert_identical(pmfg.solve(problem, output=directory, overwrite=True), pmfg.solve(problem))
 
 
 def test_a_later_format_is_refused(interrupted, tmp_path):
@@ -167,6 +168,12 @@ def test_a_warm_start_saves_iterations(keys, tmp_path):
     for warm in (near, coarse):
         assert warm.converged
         np.testing.assert_allclose(warm.rho, cold.rho, atol=1e-5)
+
+
+def test_a_run_resumes_after_replacing_the_solution_it_started_from(tmp_path):
+    pmfg.solve(lopsided(viscosity=0.1), output=tmp_path)
+    stop_at(lopsided(), tmp_path, 2, start_from=tmp_path, overwrite=True)
+    assert pmfg.solve(lopsided(), output=tmp_path, start_from=tmp_path, overwrite=True).converged
 
 
 def test_a_warm_start_needs_a_solution_of_the_same_dimension(interrupted, tmp_path):

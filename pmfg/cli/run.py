@@ -44,5 +44,5 @@ def execute(options: argparse.Namespace) -> int:
         limits = Limits(
             options.checkpoint_every, options.wall_time, options.started, lambda: bool(signals), display.update
         )
-        outcome, _, _ = Run(team, problem, files, limits).execute(in_memory=False)
+        outcome = Run(team, problem, files, limits).execute(wants_stopped_fields=False).outcome
     return {Outcome.CONVERGED: 0, Outcome.STOPPED: 3}.get(outcome, 4)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
@@ -75,6 +76,10 @@ class Auto:
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._notes, slab = _Notes(**notes), self._game.slab
+        if self._notes.newton and not self._newton_fits:
+            raise InputError(
+                "grid.cells: the checkpoint is in Newton's phase, which does not fit here. Use more nodes."
+            )
         if self._notes.best:
             self._best = Answer(self._game, slab.field(), slab.field(), Residuals(*self._notes.best))
             read("best_rho", slab, self._best.rho)
@@ -148,7 +153,7 @@ class Auto:
         if notes.count < 2 * _WINDOW:
             return None
         rate = (notes.recent[-1] / max(notes.recent[0], 1e-300)) ** (1 / _WINDOW)
-        if rate**_NEWTON_COST * distance > 1 if rate < 1 else True:
+        if rate >= 1 or rate**_NEWTON_COST * distance > 1:
             return f"Splitting has slowed to a factor of {rate:.2f} an iteration"
         return None
 

@@ -1,7 +1,9 @@
 """The one loop that drives every method."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
 from pmfg.outcome import Outcome, Progress
@@ -10,7 +12,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers.auto import Auto
 from pmfg.solvers.clock import Clock
 from pmfg.solvers.method import PHASES, Method, Say
-from pmfg.solvers.pdhg import Pdhg
+from pmfg.solvers.pdhg import Pdhg, choose_variant
 
 
 @dataclass
@@ -38,8 +40,11 @@ class Watcher(Protocol):
         """Collective. Raises `Interrupted` to stop."""
 
 
-def choose_method(game: DiscreteGame, clock: Clock, say: Say, newton_fits: bool) -> Method:
-    return Auto(game, clock, say, newton_fits) if game.problem.solver.method == "auto" else Pdhg(game, clock)
+def choose_method(game: DiscreteGame, clock: Clock, say: Say, newton_fits: bool) -> Callable[[], Method]:
+    """What makes the problem's method. Unsafe steps are refused here, before any memory is taken."""
+    if game.problem.solver.method == "auto":
+        return partial(Auto, game, clock, say, newton_fits)
+    return partial(Pdhg, game, choose_variant(game), clock)
 
 
 def drive(method: Method, solver: Solver, record: Record, watcher: Watcher, clock: Clock) -> Outcome:

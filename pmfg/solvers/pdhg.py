@@ -51,9 +51,9 @@ class _Notes:
 
 
 class Pdhg:
-    def __init__(self, game: DiscreteGame, clock: Clock) -> None:
+    def __init__(self, game: DiscreteGame, variant: Variant, clock: Clock) -> None:
         self._game, self._clock, self._notes = game, clock, _Notes()
-        self._splitting = Splitting(game, choose_variant(game), clock)
+        self._splitting = Splitting(game, variant, clock)
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
         self._splitting.start(guess)

@@ -87,9 +87,10 @@ class Directory:
         self._stale = [file for file in files if file not in [item.path for item in saved]]
         return sorted(saved, key=lambda item: -len(item.header.history)), damaged
 
-    def reject(self, saved: Saved) -> None:
+    def reject(self, saved: Saved, fault: str) -> None:
         """Never keep this file as the one before."""
         self._stale.append(saved.path)
+        self.damaged.append(fault)
 
     def _remove_stale(self, replacement: str) -> None:
         """Old files go only once something is ready to take their place."""

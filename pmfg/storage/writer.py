@@ -6,6 +6,7 @@ its own slab: together through MPI-IO, or else in turn.
 """
 
 import contextlib
+import ctypes
 import errno
 import os
 from collections.abc import Callable, Iterator
@@ -141,13 +142,15 @@ def _lay_out(path: Path, series: dict[str, Series], describe: Callable[[h5py.Fil
 
 
 def _reserve(descriptor: int, size: int) -> None:
-    try:
-        os.posix_fallocate(descriptor, 0, size)
-    except AttributeError:
-        pass
-    except OSError as error:
-        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
-            raise
+    """Where a file system cannot reserve space, `os.posix_fallocate` would write to every block, so it is not used."""
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
+    if fallocate and fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)) == 0:
+        return
+    if fallocate and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        raise OSError(code, os.strerror(code))
+    disk = os.fstatvfs(descriptor)
+    if disk.f_blocks and disk.f_bavail * disk.f_frsize < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def _commit(draft: Path, path: Path, sums: dict[str, int], make_way: Callable[[], None]) -> None:

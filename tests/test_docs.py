@@ -1,0 +1,49 @@
+"""The manual's code blocks run, and its links and its list of keys are true."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+from commands import ROOT, run
+from PIL import Image
+
+import pmfg
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r'^```(sh|python|toml)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path):
+    Image.fromarray(np.tri(9, dtype=np.uint8) * 200).save(tmp_path / "crowd.png")
+    (tmp_path / "toll.csv").write_text("0,5;1\n2;0\n")
+    program = ""
+    for language, title, code in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            (path := tmp_path / (title or "block.toml")).write_text(code)
+            assert pmfg.solve(path).converged
+        elif language == "sh":
+            result = run(["bash", "-ec", code], cwd=tmp_path)
+            assert result.returncode == 0, code + result.stderr
+        else:
+            program += code
+    result = run([sys.executable, "-c", program], cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)(?:#([^)]*))?\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_key_and_public_name_is_documented():
+    keys = [key for section in (pmfg.Grid, pmfg.Hamiltonian, pmfg.Game, pmfg.Solver) for key in section.model_fields]
+    assert [key for key in keys if f"`{key}`" not in (ROOT / "docs/problem.md").read_text()] == []
+    assert [name for name in pmfg.__all__ if f"`{name}" not in (ROOT / "docs/python.md").read_text()] == []
+    assert all(getattr(pmfg, name) for name in pmfg.__all__)
