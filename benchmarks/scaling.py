@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.tools import RESULTS, settings, table
 from pmfg import Grid
-from pmfg.parallel.layout import choose_layout
+from pmfg.parallel.layout import BATCH_CELLS, choose_layout
 
 LATENCY, BANDWIDTH = 5e-6, 1e9  # assumed: seconds a message, and bytes a second for each rank
 RANKS = [4**k for k in range(7)]
@@ -45,7 +45,7 @@ def counts(grid, ranks):
         messages += planes + 2 * (time - 1)
         size += planes * 8 * (rows + 2) * (columns + 2) + 4 * spectrum * (time - 1) / time
     if x > 1:  # filling and folding ghosts, then a transposition each way for each batch of slices
-        batch = max(1, min(slices, 2**15 * x // math.prod(grid.cells)))
+        batch = max(1, min(slices, BATCH_CELLS * x // math.prod(grid.cells)))
         messages += 4 + 2 * (x - 1) * -(-slices // batch)
         size += 4 * 8 * slices * (columns + 2) + 2 * spectrum * batch * -(-slices // batch) * (x - 1) / x
     return slices * rows * columns, messages, size

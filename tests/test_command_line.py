@@ -98,7 +98,7 @@ def test_check_sizes_a_job_without_solving(tmp_path):
     report = pmfg(
         "check", "-n", "512", "--set", "grid.cells=[4096,4096]", "--set", "grid.steps=256", cwd=tmp_path
     ).stdout
-    assert report.count(" ok: ") == 4 and "512 rank(s) as 256 (time) x 2 (x)" in report and "GiB per rank" in report
+    assert report.count(" ok: ") == 4 and "512 rank(s) as 32 (time) x 16 (x)" in report and "GiB per rank" in report
     assert pmfg("check", ranks=2, cwd=tmp_path).stdout.count("Layout") == 1
     assert "negative" in refusal("check", "--set", "game.initial_density=-1", cwd=tmp_path)
     assert not list(tmp_path.iterdir())

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from pmfg.errors import InputError
 from pmfg.problem.grid import Grid
 
+BATCH_CELLS = 2**15  # transformed at a time, on each rank, so as to stay in cache
+
 
 class Layout(NamedTuple):
     """Ranks along time and along x. Ranks beyond their product hold no cells."""
@@ -39,7 +41,7 @@ def most_along_x(grid: Grid) -> int:
 
 
 def choose_layout(grid: Grid, ranks: int, wanted: tuple[int, int] | None = None) -> Layout:
-    """The user's layout, checked, or the one whose busiest rank has least to do."""
+    """The user's layout, checked, or the cheapest of those that use nearly all the ranks that can be used."""
     limit = most_along_x(grid)
     if wanted is not None:
         layout = Layout(*wanted)
@@ -50,14 +52,16 @@ def choose_layout(grid: Grid, ranks: int, wanted: tuple[int, int] | None = None)
             )
         return layout
 
-    def work(layout: Layout) -> tuple[float, int]:
-        # A time slab's end planes cost a part of a slice; transposes make every slice dearer.
-        slices = -(-grid.steps // layout.time) + 0.25 * (layout.time > 1)
-        rows = -(-grid.cells[0] // layout.x) + 2 * (layout.x > 1)
-        return slices * rows * (1.3 + 0.3 * math.log2(layout.x) if layout.x > 1 else 1.0), -layout.ranks
+    def work(layout: Layout) -> float:
+        """In cells. Joining time slabs costs two more slices, transposing half a cell more, and a message 150 cells."""
+        plane = -(-grid.cells[0] // layout.x) * math.prod(grid.cells[1:])
+        cells = -(-grid.steps // layout.time) * plane
+        messages = 2 * (layout.time - 1) + 2 * (layout.x - 1) * -(-cells // BATCH_CELLS)
+        return cells * (1.5 if layout.x > 1 else 1.0) + 2 * plane * (layout.time > 1) + 150 * messages
 
-    times = range(1, min(ranks, grid.steps) + 1)
-    return min((Layout(time, x) for time in times for x in (1, min(ranks // time, limit))), key=work)
+    layouts = [Layout(time, min(ranks // time, limit)) for time in range(1, min(ranks, grid.steps) + 1)]
+    most = max(layout.ranks for layout in layouts)
+    return min((layout for layout in layouts if layout.ranks >= 0.9 * most), key=work)
 
 
 def whole_time_layout(grid: Grid, ranks: int) -> Layout:

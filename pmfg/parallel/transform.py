@@ -15,13 +15,12 @@ from mpi4py import MPI
 from mpi4py_fft import fftw
 from mpi4py_fft.pencil import Transfer
 
-from pmfg.parallel.layout import share
+from pmfg.parallel.layout import BATCH_CELLS, share
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Communicator
 
 # Measured plans can round differently from run to run, which would spoil exact restarts.
 _FLAGS = (fftw.FFTW_ESTIMATE,)
-_CELLS_IN_CACHE = 2**15
 
 
 def _groups(slab: Slab) -> tuple[Communicator, Communicator]:
@@ -50,7 +49,7 @@ class Transform:
         self._stages: list[tuple[Callable[[], Any], Callable[[], Any]]] = []
         self.gain = math.prod(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
         ranks, place = slab.layout.x, slab.place[1]
-        self.batch = max(1, min(len(slab.times), _CELLS_IN_CACHE * ranks // math.prod(grid.cells)))
+        self.batch = max(1, min(len(slab.times), BATCH_CELLS * ranks // math.prod(grid.cells)))
         if grid.dimension == 1:
             self.batch = max(self.batch, ranks)
         self.physical = array = _buffer((self.batch, *slab.cells), float)
