@@ -81,5 +81,5 @@ if ! .venv/bin/python -c 'import h5py, sys; sys.exit(not h5py.get_config().mpi)'
         "${pip[@]}" --force-reinstall --no-deps --no-cache-dir --no-build-isolation --no-binary=h5py h5py
 fi
 echo "Installing pmfg into .venv."
-"${pip[@]}" --editable ".${extra:+[$extra]}"
+PYTHONWARNINGS=ignore "${pip[@]}" --editable ".${extra:+[$extra]}"
 echo "$wanted" | tee .venv/ready- > ".venv/ready-$extra"

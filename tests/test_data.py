@@ -63,6 +63,9 @@ def test_an_ambiguous_table_is_refused_until_told(tmp_path, text, dimension, mes
         ("#N/A,#N/A\n1.5,2\n", "line 1"),
         ("5%,7%\n1.5,2\n", "line 1"),
         ("title\n", "no numbers"),
+        ("height\n#DIV/0!\n1.5\n", "line 2"),
+        ("height\nabout 0.5\n1.5\n", "line 2"),
+        ("1.5\n2\n\n4\n", "line 3 holds no number"),
     ],
 )
 def test_a_broken_table_is_refused(tmp_path, text, message):

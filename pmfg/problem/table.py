@@ -1,6 +1,7 @@
 """Tables of numbers as spreadsheets save them. What could be read in two ways is refused."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ from pmfg.problem.text import read_text
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_QUANTITY = re.compile(r"[^\w\s]{0,2}\s*[0-9][0-9.,'\s]*\S{0,4}")  # a number with a unit, which is data gone wrong
+_QUANTITY = re.compile(r"[^\w\s]{0,2}\s*\d[\d.,'\s]*\S{0,4}")  # a number with a unit
 _WHOLE_OR_COMMA = re.compile(r"[-+]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?")
-_GAPS = ("nan", "inf", "-inf", "na", "n/a", "#n/a", "null")
+# A missing value, a spreadsheet's error, or a fraction with a word on it: data gone wrong, and no heading.
+_GAP = re.compile(r"nan|-?inf|n/?a|null|#\S+|\S*\s?\d+[.,]\d+", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -66,12 +68,15 @@ def _body(rows: list[Row], guess: bool) -> list[Row]:
     """The rectangle of numbers below any title and header rows."""
 
     def is_heading(cells: list[str]) -> bool:
-        return not any(_NUMBER.fullmatch(cell) or _QUANTITY.fullmatch(cell) or cell.lower() in _GAPS for cell in cells)
+        return not any(_NUMBER.fullmatch(cell) or _QUANTITY.fullmatch(cell) or _GAP.fullmatch(cell) for cell in cells)
 
     while guess and rows and is_heading(rows[0][1]):
         rows = rows[1:]
     if not rows:
         raise InputError("it holds no numbers. Save the sheet with its values, as CSV.")
+    gaps = [a + 1 for (a, _), (b, _) in itertools.pairwise(rows) if b > a + 1]
+    if all(len(cells) == 1 for _, cells in rows) and 0 < len(gaps) < len(rows) - 1:
+        raise InputError(f"line {gaps[0]} holds no number, which would shift the rest. Fill it in, or delete it.")
     used = [column for _, cells in rows for column, cell in enumerate(cells) if cell]
     first, last = min(used, default=0), max(used, default=0)
     body = [(number, (cells + [""] * last)[first : last + 1]) for number, cells in rows]
