@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.parallel.layout import most_along_x
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import Window
 from pmfg.parallel.transform import Transform
@@ -28,13 +29,15 @@ class Convolution:
         self._slab, self._terminal = slab, key == "terminal_kernel"
         cells = tuple(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
         ring = grid.model_copy(update={"cells": cells, "boundary": ("periodic",) * grid.dimension})
-        self._ring = Slab(team, ring, slab.layout)
+        self._ring = Slab(team, ring, slab.layout._replace(x=min(slab.layout.x, most_along_x(ring))))
         self._transform = transform = Transform(self._ring)
-        # With walls across x, the doubled axis is shared out differently from the grid's own.
+        # The ring's x is shared out differently if it is doubled, or has too few modes for all the slab's ranks.
         self._window = None
-        if grid.walls[0] and slab.layout.x > 1:
+        if (grid.walls[0] and slab.layout.x > 1) or self._ring.layout != slab.layout:
             xs = self._ring.xs
-            self._window = Window(slab, (slab.times, range(min(xs.start, grid.cells[0]), min(xs.stop, grid.cells[0]))))
+            self._window = Window(
+                slab, (self._ring.times, range(min(xs.start, grid.cells[0]), min(xs.stop, grid.cells[0])))
+            )
 
         with team.agree():
             transform.physical[0] = self._sample(problem, f"game.{key}") * grid.cell_volume
@@ -79,7 +82,7 @@ class Convolution:
             inside: Any = (..., *[slice(1, -1)] * (len(slab.padded) - 1))
             source, target = (a.reshape(*a.shape[:2], *slab.padded[1:])[inside] for a in (window, result))
         if self._terminal:
-            source, target = (view[len(view) - slab.is_last :] for view in (source, target))
+            source, target = (view[len(view) - self._ring.is_last :] for view in (source, target))
         for first in range(0, len(source), transform.batch):
             block = source[first : first + transform.batch]
             part = tuple(slice(count) for count in block.shape)

@@ -66,6 +66,16 @@ def test_idle_ranks(keys, shared_path):
     assert_same(solve_in_pieces(problem, shared_path, [2]), alone(problem))
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "wall"])
+@pytest.mark.parametrize("cells", [[3], [9, 1], [7, 2, 1]], ids=str)
+def test_kernels_in_newtons_phase_with_more_ranks_than_modes(cells, boundary):
+    kernels = {"running_kernel": "cos(2*pi*x) + sin(2*pi*x)", "terminal_kernel": "0.2*cos(2*pi*x)"}
+    problem = lopsided(cells, boundary=boundary, viscosity=0, initial_density="x < 0.3", tolerance=1e-11, **kernels)
+    found = pmfg.solve(problem)
+    assert found._phases.any()
+    assert_same(found, alone(problem))
+
+
 def test_multigrid_levels_shared_among_ranks():
     problem = paper(cells=[75, 50], steps=12, viscosity=0, tolerance=1e-10)
     assert_same(pmfg.solve(problem), alone(problem))
