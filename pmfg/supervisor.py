@@ -9,6 +9,7 @@ from typing import Any
 
 from pmfg.outcome import Progress
 from pmfg.parallel.team import Team
+from pmfg.solvers.clock import working_time
 from pmfg.solvers.loop import Interrupted
 from pmfg.storage.directory import Directory
 from pmfg.storage.status import write_status
@@ -40,7 +41,7 @@ class Supervisor:
         self._write_seconds = self._longest_gap = 0.0
         self._has_stepped = False
         self._looked = self._printed = -math.inf
-        self._polled = self._saved = time.monotonic()
+        self._polled, self._saved = working_time(), time.monotonic()
         self._phase = ""
 
     def say(self, text: str, level: int = logging.INFO, **extra: Any) -> None:
@@ -61,7 +62,7 @@ class Supervisor:
     def begin(self, checkpoint: Callable[[], None], size: float) -> None:
         """`checkpoint` writes about `size` bytes."""
         self._checkpoint, self._write_seconds = checkpoint, size / _SLOW_DISK if self.directory else 0.0
-        self._polled = self._saved = time.monotonic()
+        self._polled, self._saved = working_time(), time.monotonic()
 
     def end(self) -> None:
         """Let go of the method, so that its memory is freed at once and not at the next garbage collection."""
@@ -71,7 +72,7 @@ class Supervisor:
         if self.directory:
             started = time.monotonic()
             self._checkpoint()
-            self._polled = self._saved = time.monotonic()
+            self._polled, self._saved = working_time(), time.monotonic()
             self._write_seconds = 2 * (self._saved - started)
 
     def after_step(self, progress: Progress, last: bool) -> bool:
@@ -93,7 +94,7 @@ class Supervisor:
     def _poll(self, progress: Progress | None) -> bool:
         """Agree on a reason to stop, and return whether a checkpoint is due."""
         limits, now = self._limits, time.monotonic()
-        self._longest_gap, self._polled = max(self._longest_gap, now - self._polled), now
+        self._longest_gap, self._polled = max(self._longest_gap, working_time() - self._polled), working_time()
         reason, failure = 0, None
         # Every run takes at least one step, or a short allocation could never finish the job.
         if limits.wall_time is not None and self._has_stepped:

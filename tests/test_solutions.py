@@ -99,6 +99,11 @@ def test_low_viscosity_needs_no_tuning(viscosity, epsilon):
     assert solution.converged and residual(solution) <= 1e-6
 
 
+def test_a_cost_that_is_a_barrier_and_undefined_beyond_it():
+    solution = pmfg.solve(lopsided([16], running_cost="-log(3 - rho)", terminal_cost="5*x", tolerance=1e-6))
+    assert solution.converged and residual(solution) <= 1e-6 and 2.9 < solution.rho.max() < 3
+
+
 def test_phi_is_the_value_function_where_nobody_is():
     """Without congestion or coupling, phi cannot depend on where the crowd is."""
     keys = {"cells": [40], "viscosity": 0, "alpha": 0, "running_cost": "0", "terminal_cost": "0.1*cos(2*pi*x)"}

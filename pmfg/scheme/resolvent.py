@@ -150,12 +150,14 @@ def _search(
 ) -> float:
     """Solve one cell by Newton's method inside a bracket, and return `kept`.
 
-    Where a law is NaN the root is sought below; if it is not there, rho becomes NaN.
+    Where a law is NaN the root is sought below. If it is not there, nor within rounding of a barrier's
+    edge, rho becomes NaN.
     """
     c, dc, f, df = scratch(), scratch(), scratch(), scratch()
     p = math.sqrt(square + _LEAST_SQUARE)
     log_most = math.log(p / sigma[1])
     hint, x, moved, kept, blocked = rho[0], low, math.inf, 0.0, False
+    kept_at_edge = math.nan
     for attempt in range(400):
         rho[0] = x
         evaluate(laws.congestion, k, cell, 1, rho, c, dc)
@@ -169,11 +171,11 @@ def _search(
             log_r += change
             if not abs(change) > 1e-8:
                 break
+        new = x - defect / slope
         if defect < 0.0 or (attempt == 0 and defect != defect):
-            low = x
+            low, kept_at_edge = x, (kept if 0.0 <= new - x <= _SETTLED * x else math.nan)
         else:
             high, blocked = x, defect != defect
-        new = x - defect / slope
         if high - low <= _ROUNDING * low or (abs(new - x) <= _ROUNDING * x and slope < math.inf):
             if blocked and high - low <= _ROUNDING * low:
                 break
@@ -188,5 +190,5 @@ def _search(
             else:
                 new = math.sqrt(low) * math.sqrt(high) if high > 4.0 * low else 0.5 * (low + high)
         moved, x = (abs(new - x) if attempt else math.inf), new
-    rho[0] = math.nan
-    return math.nan
+    rho[0] = low if kept_at_edge == kept_at_edge else math.nan
+    return kept_at_edge

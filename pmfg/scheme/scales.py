@@ -19,6 +19,7 @@ class Scales(NamedTuple):
     mean_g: float
 
 
+@np.errstate(all="ignore")  # An overflow shows in the first iteration, which reports it.
 def estimate(game: DiscreteGame) -> Scales:
     slab, grid, laws, rho = game.slab, game.grid, game.laws, game.mean_density
     cells = math.prod(grid.cells)

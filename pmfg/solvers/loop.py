@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
+import numpy as np
+
 from pmfg.outcome import Outcome, Progress
 from pmfg.problem.model import Solver
 from pmfg.scheme.game import DiscreteGame
@@ -51,7 +53,8 @@ def drive(method: Method, solver: Solver, record: Record, watcher: Watcher, cloc
     """Step until the method ends, the limit is reached or the watcher says stop."""
     while record.iterations < solver.max_iterations:
         try:
-            with clock("other solver work"):
+            # The methods look for NaN and infinity themselves.
+            with clock("other solver work"), np.errstate(all="ignore"):
                 report = method.step(watcher.within_step)
         except Interrupted:
             return Outcome.STOPPED
