@@ -17,7 +17,7 @@ run: setup
 test: setup-test
 	$(PY) -m pytest -q -m "not mpi"
 	for ranks in 2 3 6; do \
-		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
+		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --color=no --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
 	done
 
 lint: setup-test

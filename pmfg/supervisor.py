@@ -61,7 +61,9 @@ class Supervisor:
 
     def begin(self, checkpoint: Callable[[], None], size: float) -> None:
         """`checkpoint` writes about `size` bytes."""
-        self._checkpoint, self._write_seconds = checkpoint, size / _SLOW_DISK if self.directory else 0.0
+        self._checkpoint = checkpoint
+        # A mere guess must not take the whole budget from a large job on a fast disk.
+        self._write_seconds = min(size / _SLOW_DISK, (self._limits.wall_time or 0.0) / 4) if self.directory else 0.0
         self._polled, self._saved = working_time(), time.monotonic()
 
     def end(self) -> None:

@@ -131,6 +131,13 @@ def test_slurm_array_sweeps_a_key(slurm, place):
         assert solution.converged and solution.problem.game.running_cost == cost
 
 
+def test_slurm_bench_script_measures_both_scalings(slurm, place):
+    line = ["sbatch", "--ntasks=2", "slurm-bench.sh", "--set", "grid.cells=[16,16]", "--set", "grid.steps=4"]
+    submit_and_wait(line, slurm, place)
+    (log,) = [path.read_text() for path in place.glob("slurm-*.out")]
+    assert log.count("splitting") == 4 and "32x16" in log
+
+
 @pytest.mark.parametrize(("problem", "iterations"), [(AWKWARD, 2), ("missing", 0)])
 def test_pbs_script_resubmits_on_exit_3_only_and_within_its_bound(place, problem, iterations):
     (place / "qsub").write_text('#!/bin/bash\necho submitted\nPBS_O_WORKDIR=$PWD bash "$2"\n')
