@@ -54,17 +54,14 @@ def verify(team: Team, source: Path) -> list[Finding]:
         else:
             residuals = measure_inclusion(game, u, phi, slab.field())
         outputs = Outputs(game, rho, phi)
+        at_start, at_end = ends[0] - game.initial, ends[1] - outputs.terminal
+        if game.laws.planning:  # phi(T) is huge where nobody is; it is weighted as HJB is.
+            at_end *= np.minimum(1, rho[-2] / game.laws.sparse)
+            prices[-2] += ends[1] / grid.dt * slab.is_last
         start, end = (
             math.sqrt(game.integral(difference**2, counts) / math.prod(grid.sides))
-            for difference, counts in (
-                (ends[0] - game.initial, slab.is_first),
-                (ends[1] - outputs.terminal, slab.is_last),
-            )
+            for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))
         )
-        if game.laws.planning:  # phi(T) is huge where nobody is; it is weighted as HJB is.
-            thin = np.minimum(1, rho[-2] / game.laws.sparse) * (ends[1] - outputs.terminal)
-            end = math.sqrt(game.integral(thin**2, slab.is_last) / math.prod(grid.sides))
-            prices[-2] += ends[1] / grid.dt * slab.is_last
         negative = float(team.sum((slab.own(rho) < 0).sum())[0])
         gain = exploitability(game, rho, phi, prices) if has_room else math.nan
     return [

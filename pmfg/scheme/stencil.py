@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import helper, kernel
-from pmfg.compiled.rows import ROW, Row, at, copy, fill, prefetch, scratch
+from pmfg.compiled.rows import ROW, Row, at, copy, fetch, fill, prefetch, scratch
 from pmfg.parallel.slab import Frame
 
 # Each axis's coefficients, in order. E belongs to the edge towards the next cell. c comes after all axes.
@@ -169,8 +169,6 @@ def _fetch(stencil: Stencil, right: np.ndarray, x: np.ndarray, from_zero: bool, 
         for i in range(0, n, 16):
             prefetch(row, i)
     for component in range(2):
-        first, second = at(right, (component, k, start)), at(x, (component, k, start))
-        for i in range(0, n, 8):
-            prefetch(first, i)
-            if not from_zero:
-                prefetch(second, i)
+        fetch(n, at(right, (component, k, start)))
+        if not from_zero:
+            fetch(n, at(x, (component, k, start)))
