@@ -1,11 +1,9 @@
 """The scheme in plain NumPy, written from the paper. It shares no code with pmfg, not even the formula parser."""
 
 import numpy as np
+from scipy.special import erf, erfc
 
-FUNCTIONS = {
-    name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs", "where", "pi")
-}
-FUNCTIONS |= {"min": np.minimum, "max": np.maximum}
+FUNCTIONS = vars(np) | {"min": np.minimum, "max": np.maximum, "erf": erf, "erfc": erfc}
 
 
 class Scheme:

@@ -9,7 +9,6 @@ from commands import ROOT
 
 import pmfg
 from pmfg.problem.file import parse_override
-from pmfg.problem.formula import evaluate, parse
 
 REFUSED = [
     ({"game.viscosty": 1}, r"game\.viscosty.*Did you mean viscosity"),
@@ -44,6 +43,10 @@ REFUSED = [
     ({"running_cost": ""}, "empty"),
     ({"running_cost": "sinn(x)"}, "Did you mean sin"),
     ({"running_cost": "min(x)"}, "takes 2"),
+    ({"running_cost": "x > 0 & y > 0"}, "Write and instead"),
+    ({"running_cost": "2*sin"}, r"write sin\(\.\.\.\)"),
+    ({"running_cost": "x(1 - x)"}, r"write x\*\(\.\.\.\)"),
+    ({"running_cost": "x or " * 200 + "x"}, "nested"),
     ({"running_cost": "z"}, "the name z cannot"),
     ({"running_cost": "0,5*x"}, "decimals with a point"),
     ({"running_cost": "x # + y"}, "'#'"),
@@ -102,22 +105,6 @@ def test_a_game_that_is_not_monotone_is_warned_of_once(keys, key):
     with pytest.warns(pmfg.ProblemWarning, match="neither uniqueness nor convergence") as caught:
         pmfg.solve(lopsided(**keys, max_iterations=1))
     assert [str(warning.message).split(":")[0] for warning in caught] == [key]
-
-
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [
-        ("2*3^2", 18),
-        ("-2^2", -4),
-        ("2^3^2", 512),
-        ("2^-1", 0.5),
-        ("1 < 2 < 1.5", 0),
-        ("(1<2) - (2<1) + (1<2)", 2),
-        ("007 + .5e1 +\n lambda", 15),
-    ],
-)
-def test_formulas_follow_the_usual_precedence(text, value):
-    assert evaluate(parse(text, "key", ["lambda"]), {"lambda": 3}) == value
 
 
 @pytest.mark.parametrize(

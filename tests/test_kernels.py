@@ -87,6 +87,11 @@ def test_resolvent_satisfies_its_inclusion_over_extreme_inputs(team, beta, alpha
         "exp(-rho)*log(rho) + sqrt(rho) - abs(rho - 2)",
         "min(rho, 1 + x) * max(rho^2, 2) + (rho > 1) - (rho <= x)",
         "where(rho > 1, log(rho - 1), -rho) + where(x > 0.5, log(x - 0.5)*rho, 0)",
+        "sinh(rho) - cosh(rho/2) + asinh(rho) + acosh(1 + rho) + atanh(rho/6) + log10(rho) + log2(rho)",
+        "asin(rho/6) + 2*acos(rho/7) + atan(rho) + atan2(rho, x - rho^2) + hypot(rho, x*rho^2) + erf(rho) + erfc(x*rho)",
+        "floor(rho)*rho + ceil(rho) + sign(rho - 2) + mod(3*rho, 1 + rho) + mod(-rho, 2)",
+        # An infinite derivative meets one that is 0.
+        "sqrt(max(rho - 1, 0)) + sqrt((x > 0.5)*rho) + max(rho - 2, 0)^0.3 + asin(min(rho, 1)) + (x > 0.5)^rho",
     ],
 )
 def test_compiled_formulas_and_their_derivatives(team, text):

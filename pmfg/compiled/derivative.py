@@ -3,6 +3,7 @@
 Only fixed names, and the numbered slots of `function.outline`, reach the source: no text of the user's.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +13,11 @@ from sympy.printing.str import StrPrinter
 from pmfg.problem.formula import Node
 
 _HEADING = """\
-from math import cos, sin, sqrt, tan, tanh
+from math import acos, acosh, asin, asinh, atan, atan2, atanh, cos, cosh, erf, erfc, hypot, sin, sinh, sqrt, tan, tanh
 
-from pmfg.compiled.elementary import exp, log, power, power_row, power_slope
+from numpy import ceil, floor, log2, log10, mod, sign
+
+from pmfg.compiled.elementary import exp, finite_or_zero, log, power, power_row, power_slope, times
 from pmfg.compiled.function import slot
 from pmfg.compiled.rows import scratch, widen
 
@@ -42,38 +45,66 @@ def _opaque(name: str, partial: Callable[..., Any]) -> Any:
 
 
 class where(sympy.Function):  # type: ignore[misc]
-    """The branch not taken may be infinite, so its derivative is selected away, not multiplied by 0."""
+    """where(condition, a, b), whose derivative is that of the branch taken."""
 
     def _eval_derivative(self, symbol: Any) -> Any:
         return where(self.args[0], self.args[1].diff(symbol), self.args[2].diff(symbol))
 
 
-_POWER_SLOPE = sympy.Function("power_slope")
-_RULES: dict[str, Any] = {name: _opaque(name, lambda *_: sympy.S.Zero) for name in _COMPARISONS} | {
+def _call(name: str, *arguments: Any) -> Any:
+    return _RULES[name](*arguments)
+
+
+def _over(a: Any, b: Any) -> Any:
+    return _call("divide", a, b)
+
+
+_POWER_SLOPE, _TIMES = sympy.Function("power_slope"), sympy.Function("times")
+# The derivative of each function in its argument number i, counted from 1.
+_PARTIALS: dict[str, Callable[..., Any]] = {
+    "divide": lambda i, a, b: _over(1 if i == 1 else -_over(a, b), b),
+    "power": lambda i, a, b: (
+        _POWER_SLOPE(a, b, _call("power", a, b)) if i == 1 else _TIMES(_call("power", a, b), _call("log", a))
+    ),
+    "exp": lambda _, a: _call("exp", a),
+    "log": lambda _, a: _over(1, a),
+    "log10": lambda _, a: _over(1 / math.log(10), a),
+    "log2": lambda _, a: _over(1 / math.log(2), a),
+    "sqrt": lambda _, a: _over(1, 2 * _call("sqrt", a)),
+    "sin": lambda _, a: _call("cos", a),
+    "cos": lambda _, a: -_call("sin", a),
+    "tan": lambda _, a: 1 + _call("tan", a) ** 2,
+    "asin": lambda _, a: _over(1, _call("sqrt", 1 - a**2)),
+    "acos": lambda _, a: _over(-1, _call("sqrt", 1 - a**2)),
+    "atan": lambda _, a: _over(1, 1 + a**2),
+    "sinh": lambda _, a: _call("cosh", a),
+    "cosh": lambda _, a: _call("sinh", a),
+    "tanh": lambda _, a: 1 - _call("tanh", a) ** 2,
+    "asinh": lambda _, a: _over(1, _call("hypot", 1, a)),
+    "acosh": lambda _, a: _over(1, _call("sqrt", a**2 - 1)),
+    "atanh": lambda _, a: _over(1, 1 - a**2),
+    "erf": lambda _, a: 2 / math.sqrt(math.pi) * _call("exp", -(a**2)),
+    "erfc": lambda _, a: -2 / math.sqrt(math.pi) * _call("exp", -(a**2)),
+    "atan2": lambda i, a, b: _over(b if i == 1 else -a, a**2 + b**2),
+    "hypot": lambda i, a, b: _over(a if i == 1 else b, _call("hypot", a, b)),
+    "mod": lambda i, a, b: sympy.S.One if i == 1 else -_call("floor", _over(a, b)),
+} | dict.fromkeys((*_COMPARISONS, "sign", "floor", "ceil"), lambda *_: sympy.S.Zero)
+_RULES: dict[str, Any] = {name: _opaque(name, partial) for name, partial in _PARTIALS.items()} | {
     "add": lambda a, b: a + b,
     "subtract": lambda a, b: a - b,
     "multiply": lambda a, b: a * b,
     "negative": lambda a: -a,
     "positive": lambda a: a,
     "where": where,
-    "min": lambda a, b: where(_RULES["less"](b, a), b, a),
-    "max": lambda a, b: where(_RULES["greater"](b, a), b, a),
-    "abs": lambda a: where(_RULES["less"](a, 0), -a, a),
-    "divide": _opaque("divide", lambda i, a, b: _RULES["divide"](1 if i == 1 else -_RULES["divide"](a, b), b)),
-    "power": _opaque(
-        "power",
-        lambda i, a, b: (
-            _POWER_SLOPE(a, b, _RULES["power"](a, b)) if i == 1 else _RULES["power"](a, b) * _RULES["log"](a)
-        ),
-    ),
-    "exp": _opaque("exp", lambda _, a: _RULES["exp"](a)),
-    "log": _opaque("log", lambda _, a: _RULES["divide"](1, a)),
-    "sqrt": _opaque("sqrt", lambda _, a: _RULES["divide"](1, 2 * _RULES["sqrt"](a))),
-    "sin": _opaque("sin", lambda _, a: _RULES["cos"](a)),
-    "cos": _opaque("cos", lambda _, a: -_RULES["sin"](a)),
-    "tan": _opaque("tan", lambda _, a: 1 + _RULES["tan"](a) ** 2),
-    "tanh": _opaque("tanh", lambda _, a: 1 - _RULES["tanh"](a) ** 2),
+    "min": lambda a, b: where(_call("less", b, a), b, a),
+    "max": lambda a, b: where(_call("greater", b, a), b, a),
+    "abs": lambda a: where(_call("less", a, 0), -a, a),
 }
+
+
+def _chain(partial: Any, change: Any) -> Any:
+    """One term of the chain rule. Where either factor is 0 so is the term, even if the other is infinite."""
+    return partial * change if partial.is_Number or change.is_Number else _TIMES(partial, change)
 
 
 class _Printer(StrPrinter):  # type: ignore[misc]
@@ -83,6 +114,9 @@ class _Printer(StrPrinter):  # type: ignore[misc]
 
     def _print_Integer(self, number: Any) -> str:
         return f"{number}.0"
+
+    def _print_Float(self, number: Any) -> str:
+        return repr(float(number))
 
 
 def source(outline: Node) -> str:
@@ -113,17 +147,20 @@ def source(outline: Node) -> str:
             (base, inner), (exponent, _) = pairs
             body.append(f"power_row(n, {base.name.removesuffix('[i]')}, {exponent}, v{level}, d{level})")
             if inner != 1:
-                loop(f"{slope} = {show(slope * inner)}")
+                loop(f"{slope} = {show(_chain(slope, inner))}")
             return value, slope
-        # Each argument is its tangent line at step = 0, which leaves the chain rule to SymPy.
-        step = sympy.Dummy()
-        moved = _RULES[node.operation](*[argument + step * change for argument, change in pairs])
-        result, derivative = moved.subs(step, 0), moved.diff(step).subs(step, 0)
+        stand_ins = [sympy.Dummy() for _ in pairs]
+        arguments = {stand_in: argument for stand_in, (argument, _) in zip(stand_ins, pairs, strict=True)}
+        rule = _call(node.operation, *stand_ins)
+        terms = [_chain(rule.diff(x).xreplace(arguments), pair[1]) for x, pair in zip(stand_ins, pairs, strict=True)]
+        result, derivative = rule.xreplace(arguments), sympy.Add(*terms)
         loop(f"{value} = {show(result)}", *[f"{slope} = {show(derivative)}"] * (not derivative.is_Number))
         return value, derivative if derivative.is_Number else slope
 
-    for row, expression in zip(("v0[i]", "d0[i]"), visit(outline, 0), strict=True):
-        if show(expression) != row:
-            loop(f"{row} = {show(expression)}")
+    value, slope = visit(outline, 0)
+    if show(value) != "v0[i]":
+        loop(f"v0[i] = {show(value)}")
+    # At a cusp, such as sqrt(rho - 1) at 1, the value is finite and the derivative is not. It is taken as flat.
+    loop(f"d0[i] = {show(slope)}" if slope.is_Number else "d0[i] = finite_or_zero(d0[i])")
     rows = [f"v{level}, d{level} = scratch(), scratch()" for level in sorted(levels - {0})]
     return _HEADING + "".join(f"    {line}\n" for line in slots + rows + body)

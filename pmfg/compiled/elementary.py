@@ -70,6 +70,17 @@ def log(x: float) -> float:
 
 
 @inline
+def times(a: float, b: float) -> float:
+    """A product in which 0 beats infinity and NaN."""
+    return 0.0 if (a == 0.0) | (b == 0.0) else a * b
+
+
+@inline
+def finite_or_zero(x: float) -> float:
+    return x if abs(x) < math.inf else 0.0
+
+
+@inline
 def power(x: float, p: float) -> float:
     sign = math.nan if np.floor(p) != p else (-1.0 if np.floor(0.5 * p) != 0.5 * p else 1.0)
     value = exp(p * log(abs(x))) * (sign if x < 0.0 else 1.0)

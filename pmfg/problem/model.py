@@ -26,7 +26,8 @@ _VARIABLES = {
     "game.terminal_kernel": ("displacement",),
     "game.max_density": ("t", "space"),
 }
-_RESERVED = {"t", "rho", "pi", *AXES, *formula.FUNCTIONS}
+# Any other built-in name may be the user's too: a call is told by its parentheses, and otherwise the user's wins.
+_RESERVED = {"t", "rho", "pi", *AXES}
 _FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
 
 
@@ -140,7 +141,7 @@ class Problem(Section):
     def _tree(self, key: str) -> formula.Node:
         groups = {"space": [*self.grid.axes, *self.data], "displacement": list(self.grid.axes)}
         names = [name for group in _VARIABLES[key] for name in groups.get(group, [group])]
-        return formula.parse(self._text(key) or "", key, [*names, *self.parameters])
+        return formula.parse(self._text(key) or "", key, [*names, *self.parameters], elsewhere=self.data)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self.solver == other.solver and not differences(self, other)
