@@ -9,7 +9,7 @@ import numpy as np
 
 from pmfg.errors import InputError, suggest
 from pmfg.problem.grid import Grid
-from pmfg.problem.table import read_table
+from pmfg.readers.table import read_table
 
 _IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".gif")
 _TABLES = (".csv", ".tsv", ".txt")

@@ -11,7 +11,7 @@ import tomli_w
 
 from pmfg.errors import InputError, suggest
 from pmfg.problem.model import Problem, fingerprint
-from pmfg.problem.text import read_text
+from pmfg.readers.text import read_text
 
 
 def examples() -> dict[str, Path]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.problem.text import read_text
+from pmfg.readers.text import read_text
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
