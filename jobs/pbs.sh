@@ -1,6 +1,6 @@
 #!/bin/bash
 #PBS -N pmfg
-#PBS -l select=2:ncpus=32:mpiprocs=32
+#PBS -l select=2:ncpus=32:mpiprocs=32:ompthreads=1
 #PBS -l walltime=12:00:00
 #PBS -j oe
 #
@@ -18,7 +18,10 @@ set -u
 
 cd "$PBS_O_WORKDIR" || exit 2
 read -r -a launcher <<< "${PMFG_LAUNCHER:-mpirun}"
-export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
+# Each rank uses one core. Without ompthreads=1 above, PBS would set this to ncpus.
+export OMP_NUM_THREADS=1
+# qsig signals every process of the job. The ranks write a checkpoint, and this shell must live to resubmit.
+trap : USR1
 
 "${launcher[@]}" "${PMFG_PYTHON:-python}" -m pmfg run "${PMFG_PROBLEM:?name the problem file}" \
     --output="${PMFG_DIR:?name the output directory}" --wall-time "${PMFG_WALL_TIME:-11:58:00}"

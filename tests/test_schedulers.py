@@ -2,6 +2,9 @@
 
 import getpass
 import os
+import pty
+import re
+import shlex
 import shutil
 import socket
 import subprocess
@@ -11,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import ENVIRONMENT, ROOT, pmfg, run, wait_for
+from commands import ENDLESS, ENVIRONMENT, ROOT, pmfg, run, wait_for
 
 from pmfg import load
 from pmfg.storage.status import read_status
@@ -122,6 +125,52 @@ def test_slurm_requeues_on_exit_3_only_and_within_its_bound(slurm, place, settin
     assert log.count(words) == 1 and "Resuming" not in log
 
 
+@pytest.mark.parametrize(("scope", "early"), [("--batch", False), ("--full", False), ("--batch", True)])
+def test_slurm_answers_usr1_with_a_checkpoint_and_requeues(slurm, place, scope, early):
+    line = ["sbatch", "--parsable", "--ntasks=2", "slurm.sh", "paper", "out", *ENDLESS]
+    slow = {"PMFG_LAUNCHER": "bash slow.sh"} if early else {}
+    (place / "slow.sh").write_text('touch launched; sleep 2; exec mpirun "$@"')
+    job = run(line, slurm | slow, cwd=place).stdout.strip()
+    wait_for((place / ("launched" if early else "out/status.json")).exists)
+    run(["scancel", scope, "--signal=USR1", job], slurm)
+    wait_for(lambda: "Restarts=1" in run(["scontrol", "show", "job", job], slurm).stdout, pause=0.2)
+    assert (place / "out/checkpoint.h5").exists() and "a signal arrived" in (place / f"slurm-{job}.out").read_text()
+    submit_and_wait(["scancel", job], slurm, place)
+
+
+@pytest.mark.parametrize(
+    ("broken", "env", "words"),
+    [
+        ([], {"SQUEUE_STATES": "PENDING", "SQUEUE_USERS": "nobody"}, r"--wall-time 5[4-7]\ds"),
+        (["squeue"], {}, r"--wall-time 5[4-7]\ds"),
+        (["squeue", "scontrol"], {}, r"Warning: Slurm does not say.*PMFG_WALL_TIME.*\n.*--output=out$"),
+    ],
+)
+def test_slurm_finds_its_budget_or_says_that_it_cannot(slurm, place, broken, env, words):
+    for name in broken:
+        (place / name).write_text("#!/bin/sh\nexit 1\n")
+        (place / name).chmod(0o755)
+    (place / "job.sh").write_text(
+        '#!/bin/bash\nunset SLURM_JOB_END_TIME\nPATH="$PWD:$PATH" exec bash slurm.sh paper out'
+    )
+    run(["sbatch", "--wait", "--time=10", "job.sh"], slurm | env | {"PMFG_LAUNCHER": "echo"}, cwd=place)
+    (log,) = [path.read_text() for path in place.glob("slurm-*.out")]
+    assert re.search(words, log), log
+
+
+def test_a_shell_from_srun_pty_is_not_a_launch(slurm, place):
+    run_ = f"{shlex.quote(sys.executable)} -m pmfg run"
+    solve = f"{shlex.quote(sys.executable)} -c 'import pmfg; pmfg.solve(\"paper\")'"
+    script = f"({run_} -o one && mpirun -n 2 {run_} -o two && {solve}) > log 2>&1; echo $? > code"
+    (place / "shell.sh").write_text(f'[ "$SLURM_PROCID" = 0 ] || exit 0\n{script}')
+    ours, theirs = pty.openpty()
+    line = ["srun", "--pty", "--ntasks=2", "bash", "shell.sh"]
+    subprocess.run(line, env=ENVIRONMENT | slurm, cwd=place, stdin=theirs, stdout=theirs, stderr=theirs, timeout=120)
+    os.close(ours), os.close(theirs)
+    assert (place / "code").read_text() == "0\n", (place / "log").read_text()
+    assert re.findall(r"(\d) rank\(s\)", (place / "log").read_text()) == ["1", "2"]
+
+
 def test_slurm_array_sweeps_a_key(slurm, place):
     costs = ["0.1*rho", "rho * (x > 0.5)", "0.3*rho^2"]
     line = ["bash", "slurm-sweep.sh", f"{AWKWARD}.toml", AWKWARD, "game.running_cost", *costs, "--", "--ntasks=1"]
@@ -146,3 +195,10 @@ def test_pbs_script_resubmits_on_exit_3_only_and_within_its_bound(place, problem
     env |= {"PMFG_LAUNCHER": "mpirun -n 2", "PMFG_WALL_TIME": "0s", "PMFG_ALLOCATIONS": "2"}
     assert run(["qsub", "-V", "pbs.sh"], env, cwd=place).stdout.count("submitted") == max(iterations, 1)
     assert not iterations or read_status(place / AWKWARD)["iteration"] == iterations
+
+
+def test_pbs_script_gives_each_rank_one_thread(place):
+    (place / "show").write_text('echo "threads $OMP_NUM_THREADS"')
+    env = {"PBS_O_WORKDIR": str(place), "PMFG_PROBLEM": "paper", "PMFG_DIR": "out", "PMFG_LAUNCHER": "bash show"}
+    assert run(["bash", place / "pbs.sh"], env | {"OMP_NUM_THREADS": "32"}).stdout == "threads 1\n"
+    assert re.search(r"#PBS -l select=\S*:ompthreads=1", (place / "pbs.sh").read_text())

@@ -9,10 +9,11 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from pmfg.errors import InputError, RunError
-from pmfg.parallel.launcher import launched_as
+from pmfg.parallel.launcher import launched_as, without_inherited_step
 
 try:
-    from mpi4py import MPI
+    with without_inherited_step():
+        from mpi4py import MPI
 except (ImportError, RuntimeError, OSError) as failure:
     raise InputError(
         f"MPI cannot be loaded ({str(failure).splitlines()[0]}). Install Open MPI, or load your cluster's MPI module."
