@@ -3,7 +3,7 @@
 from collections import Counter
 
 import numpy as np
-from reference import residual
+from reference import relative_residual
 
 import pmfg
 from benchmarks.tools import table
@@ -105,7 +105,7 @@ def main():
                         solution.residual,
                     ]
                 )
-            elif not residual(solution) <= 1.001e-6:
+            elif not relative_residual(solution) <= 1.001e-6:
                 outcomes["WRONGLY CALLED CONVERGED"] += 1
     table(["Games", "Outcomes"], ([name, dict(outcomes)] for name, outcomes in tally.items()))
     table(["Seed", "Feature", "Dimension", "beta", "alpha / its bound", "nu T / L²", "Outcome", "Residual"], failures)

@@ -1,8 +1,8 @@
 """Solving from Python."""
 
-import math
-import numbers
+import contextlib
 import os
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,63 +10,89 @@ from pathlib import Path
 from pmfg.errors import InputError
 from pmfg.outcome import Progress
 from pmfg.parallel.array import DistributedArray
+from pmfg.parallel.maps import share_problem
 from pmfg.parallel.team import Communicator, Team
 from pmfg.problem.file import read_problem, to_toml
 from pmfg.problem.model import Problem
+from pmfg.progress_bar import ProgressBar
+from pmfg.readers.hdf5 import open_hdf5
 from pmfg.run import Files, Run
-from pmfg.solution import Solution, load
+from pmfg.solution import Solution, find_solution
 from pmfg.supervisor import Limits
+from pmfg.values import as_flag, as_seconds, expect, plain
 
 
 def solve(
     problem: Problem | str | os.PathLike[str],
     *,
     comm: Communicator | None = None,
-    progress: Callable[[Progress], object] | None = None,
+    progress: Callable[[Progress], object] | bool | None = None,
     stop: Callable[[], bool] | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     checkpoint_every: float = 600.0,
     wall_time: float | None = None,
-    start_from: str | os.PathLike[str] | None = None,
+    start_from: Solution | str | os.PathLike[str] | None = None,
     write_in_turn: bool = False,
 ) -> Solution:
     """Solve a game. Every rank of `comm` (by default, all of them) must call this with the same problem.
 
     Args:
         problem: a Problem, a problem file, or the name of a built-in example.
-        progress: called after each iteration, on the ranks that pass it.
+        progress: called after each iteration, on the ranks that pass it; or True for a bar.
         stop: asked often; if it returns true on any rank, the solve ends with the outcome STOPPED.
         output: a directory for the solution and checkpoints, from which the same call resumes.
             Without it nothing is written.
         overwrite: replace a finished solution, or another problem's results, in `output`.
         checkpoint_every: seconds between checkpoints.
         wall_time: seconds within which to return, stopping early if need be.
-        start_from: a solution file of a similar problem, on any grid, to begin from.
+        start_from: a similar problem's Solution or its file, on any grid, to begin from.
         write_in_turn: let ranks write one after another, for file systems on which MPI-IO is unsafe.
 
     Raises:
         InputError, RunError: on every rank. A solve that does not converge raises nothing: see its `outcome`.
     """
-    limits = Limits(checkpoint_every, wall_time, time.monotonic(), stop, progress)
-    with Team(comm) as team:
+    started = time.monotonic()
+    with Team(comm) as team, contextlib.ExitStack() as stack:
         with team.agree():
-            for name, seconds in (("checkpoint_every", checkpoint_every), ("wall_time", wall_time or 0.0)):
-                if not isinstance(seconds, numbers.Real) or not 0 <= seconds <= math.inf:
-                    raise InputError(f"{name}: it is {seconds!r}. Give a number of seconds, 0 or more.")
-            if not isinstance(problem, Problem | str | os.PathLike):
-                raise InputError(f"problem: it is a {type(problem).__name__}. Give a pmfg.Problem, or a file's path.")
-            posed = problem if isinstance(problem, Problem) else read_problem(problem)
-            paths = [None if path is None else Path(path) for path in (output, start_from)]
-        call = (to_toml(posed), paths, overwrite, write_in_turn)
-        if team.max(team.from_root(lambda: call) != call)[0]:
-            raise InputError("problem: the ranks were given different ones. For a sweep, give each its own comm.")
-        result = Run(team, posed, Files(paths[0], overwrite, paths[1], write_in_turn), limits).execute(True)
+            expect("problem", problem, Problem | str | os.PathLike, "a pmfg.Problem, or a file's path")
+            expect("progress", plain(progress), Callable | bool | None, "a function of one argument, or True for a bar")
+            expect("stop", stop, Callable | None, "a function of no arguments")
+            expect("output", output, str | os.PathLike | None, "a directory's path")
+            expect("start_from", start_from, Solution | str | os.PathLike | None, "a pmfg.Solution, or its path")
+            files = Files(
+                None if output is None else Path(output),
+                as_flag("overwrite", overwrite),
+                start_from if isinstance(start_from, Solution | None) else Path(start_from),
+                as_flag("write_in_turn", write_in_turn),
+            )
+            interval = as_seconds("checkpoint_every", checkpoint_every)
+            budget = None if wall_time is None else as_seconds("wall_time", wall_time)
+        posed = _agree_on(team, problem, files)
+        watcher = progress if callable(progress) else None
+        if progress and not watcher and team.is_root:
+            watcher = stack.enter_context(ProgressBar(posed.solver.tolerance, sys.stderr, lasting=True)).update
+        result = Run(team, posed, files, Limits(interval, budget, started, stop, watcher)).execute(True)
+        if result.unwritten is None:
+            path, header = team.from_root(lambda: find_solution(output or ""))
+            header = header._replace(problem=posed.model_copy(update={"solver": header.problem.solver}))
         with team.agree():
             if result.unwritten is None:
-                solution = load(paths[0] or "")
+                solution = Solution(header, open_hdf5(path))
             else:
                 header, outputs = result.unwritten
                 arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
                 solution = Solution(header, {name: a.local if team.size == 1 else a for name, a in arrays.items()})
     return solution
+
+
+def _agree_on(team: Team, problem: Problem | str | os.PathLike[str], files: Files) -> Problem:
+    """The problem, once it is known that every rank made the same call."""
+    if team.size > 1:
+        start = files.start_from
+        start_name = (start.problem.grid, start._path) if isinstance(start, Solution) else start
+        given = to_toml(problem) if isinstance(problem, Problem) else Path(problem)
+        call = (given, files.output, files.overwrite, start_name, files.write_in_turn)
+        if team.max(team.from_root(lambda: call) != call)[0]:
+            raise InputError("problem: the ranks were given different ones. For a sweep, give each its own comm.")
+    return problem if isinstance(problem, Problem) else share_problem(team, lambda: read_problem(problem))

@@ -20,7 +20,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.screening import screen
 from pmfg.solvers.pdhg import choose_variant
 from pmfg.storage.reader import read_field
-from pmfg.storage.writer import Writer, has_parallel_hdf5
+from pmfg.storage.writer import Description, Writer, has_parallel_hdf5
 
 _CELLS_PER_RANK = 2**23  # the most that a check on a login node should hold
 
@@ -55,7 +55,9 @@ def try_hdf5(team: Team, places: list[Path]) -> str:
     field, back = slab.field(), slab.field()
     slab.own(field)[...] = team.rank + 1
     try:
-        writer.write(folder / "trial.h5", {"trial": series_of(slab, field)}, lambda _: None, lambda: None)
+        writer.write(
+            folder / "trial.h5", {"trial": series_of(slab, field)}, Description(lambda _: None, 0), lambda: None
+        )
         sound = read_field(folder / "trial.h5", "trial", slab, back)
     except RunError as error:
         raise InputError(str(error)) from None
@@ -79,4 +81,4 @@ def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
     game = DiscreteGame(problem, Slab(team, grid, choose_layout(grid, team.size)))
     if problem.solver.method != "auto":
         choose_variant(game)
-    return grid, screen(game)
+    return grid, screen(game, resolution=grid.cells == problem.grid.cells)

@@ -13,33 +13,35 @@ import numpy as np
 
 import pmfg
 from pmfg.compiled.cache import compile_seconds
+from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError, ProblemWarning
 from pmfg.outcome import Outcome
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.problem.model import Problem
-from pmfg.resume import find_start, read_guess, resume
+from pmfg.problem.model import Problem, describe_maps, map_bytes
+from pmfg.resume import resume
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.screening import screen
+from pmfg.solution import Solution
 from pmfg.solvers import memory
-from pmfg.solvers.clock import Clock
 from pmfg.solvers.loop import Record, choose_method, drive
 from pmfg.solvers.method import Method
 from pmfg.storage.directory import Directory
-from pmfg.storage.header import Header
+from pmfg.storage.header import FORMAT_VERSION, Header
 from pmfg.storage.status import CHECKPOINTS
 from pmfg.storage.writer import has_parallel_hdf5
 from pmfg.summary import summary, verdict
 from pmfg.supervisor import Limits, Supervisor
+from pmfg.warm_start import find_start, read_guess
 
 
 @dataclass(frozen=True)
 class Files:
     output: Path | None
     overwrite: bool
-    start_from: Path | None
+    start_from: Path | Solution | None
     write_in_turn: bool
 
 
@@ -114,7 +116,9 @@ class Run:
 
     def _solve(self, method: Method, wants_stopped_fields: bool) -> Result:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
-        supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * (5 + 2 * grid.dimension))
+        supervisor.begin(
+            partial(self._checkpoint, method), 8.0 * grid.size * (5 + 2 * grid.dimension) + map_bytes(self._problem)
+        )
         start_up = time.monotonic() - self._started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem.solver, self._record, supervisor, self._clock)
 
@@ -173,6 +177,8 @@ class Run:
             say(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
         if solver.method == "auto" and not self._newton_fits:
             say("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
+        for text in describe_maps(self._problem) if team.is_root else ():
+            say(text)
         for text in self._warnings:
             supervisor.note(f"Warning: {text}")
         for fault in directory.damaged if directory else ():
@@ -183,6 +189,7 @@ class Run:
     def _header(self, **attributes: Any) -> Header:
         record = self._record
         attributes |= {
+            "format_version": FORMAT_VERSION,
             "solve_seconds": record.earlier_seconds + self._clock.total,
             "resumed_at": record.resumed_at,
             "ranks": self._team.size,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.compiled.clock import Clock, working_time
 from pmfg.errors import PmfgError
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
@@ -15,7 +16,6 @@ from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem
 from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers import memory
-from pmfg.solvers.clock import Clock, working_time
 from pmfg.solvers.loop import choose_method
 
 _COUNTS = ("messages", "bytes", "reductions", "state_bytes")

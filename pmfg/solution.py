@@ -9,10 +9,13 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
-from pmfg.problem.data import open_hdf5
 from pmfg.problem.model import Problem
+from pmfg.readers.hdf5 import open_hdf5
+from pmfg.storage.field import StoredField
 from pmfg.storage.header import Header, read_header
+from pmfg.storage.solution_file import TIME_AXES
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
+from pmfg.values import expect
 
 
 class Solution:
@@ -20,12 +23,16 @@ class Solution:
 
     `rho` and `phi` have the shape (steps + 1, *cells). `flux` has (2 dimension, steps, *cells): the
     forward and backward parts along each axis. `pressure` has (steps, *cells), or is None without
-    a cap. Each is indexed like a NumPy array, and only what is indexed is read or gathered.
+    a cap. Each behaves as a NumPy array does, and only what is indexed is read or gathered.
     """
 
     def __init__(self, header: Header, fields: Any) -> None:
         attributes, grid = header.attributes, header.problem.grid
-        self._fields = fields
+        self._file = fields if isinstance(fields, h5py.File) else None
+        self._path = Path(fields.filename) if self._file else None
+        if self._file:
+            fields = {name: StoredField(fields[name].id, readonly=True) for name in TIME_AXES if name in fields}
+        self._header, self._fields = header, fields
         self.rho: Any = fields["rho"]
         self.phi: Any = fields["phi"]
         self.flux: Any = fields["flux"]
@@ -53,8 +60,8 @@ class Solution:
 
     def close(self) -> None:
         """Release the file, if there is one."""
-        if isinstance(self._fields, h5py.File):
-            self._fields.close()
+        if self._file:
+            self._file.close()
 
     def __enter__(self) -> Self:
         return self
@@ -66,7 +73,7 @@ class Solution:
         return f"<Solution on {self.problem.grid}: {self.outcome}, residual {self.residual:.2e}>"
 
 
-def find_solution(path: str | os.PathLike[str]) -> tuple[Path, Header]:
+def find_solution(path: str | os.PathLike[str], with_maps: bool = False) -> tuple[Path, Header]:
     """A solution file and its header, given the file or its directory."""
     file = Path(path, SOLUTION) if os.path.isdir(path) else Path(path)
     if not os.path.isfile(file):
@@ -77,7 +84,7 @@ def find_solution(path: str | os.PathLike[str]) -> tuple[Path, Header]:
             else "Give a solution.h5, or the directory that holds one."
         )
         raise InputError(f"{file}: there is no such solution. {fix}")
-    header = read_header(file)
+    header = read_header(file, with_maps)
     if "converged" not in header.attributes:
         raise InputError(f"{file}: this is a checkpoint. Give a solution.h5.")
     return file.absolute(), header
@@ -85,5 +92,6 @@ def find_solution(path: str | os.PathLike[str]) -> tuple[Path, Header]:
 
 def load(path: str | os.PathLike[str]) -> Solution:
     """Open a solution.h5, or the directory that holds one. The fields stay on disk until they are indexed."""
-    file, header = find_solution(path)
+    expect("path", path, str | os.PathLike, "the path of a solution.h5, or of its directory")
+    file, header = find_solution(path, with_maps=True)
     return Solution(header, open_hdf5(file))

@@ -7,12 +7,11 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from pmfg.compiled.clock import working_time
 from pmfg.outcome import Progress
 from pmfg.parallel.team import Team
-from pmfg.solvers.clock import working_time
 from pmfg.solvers.loop import Interrupted
 from pmfg.storage.directory import Directory
-from pmfg.storage.status import write_status
 
 _LOGGER = logging.getLogger("pmfg")
 _REASONS = ("", "the wall time is nearly used", "a stop was requested", "a signal arrived")
@@ -56,8 +55,8 @@ class Supervisor:
 
     def set_status(self, **entries: Any) -> None:
         self._status |= {key: None if value != value or value == math.inf else value for key, value in entries.items()}
-        if self.directory and self._team.is_root:
-            write_status(self.directory.path, self._status)
+        if self.directory and self.directory.claim:
+            self.directory.claim.report(self._status)
 
     def begin(self, checkpoint: Callable[[], None], size: float) -> None:
         """`checkpoint` writes about `size` bytes."""

@@ -88,14 +88,20 @@ class Scheme:
         values = self.formula(text) + np.zeros(self.cells)
         return values / (values.sum() * self.h.prod()) if self.problem.game.normalize else values
 
-    def defects(self, rho, phi, pressure=None):
+    def local_costs(self, rho):
+        """f on each step, with g / dt on the last."""
+        costs = self.formula(self.problem.game.running_cost, t=self.t[:-1], rho=rho) + 0 * rho
+        costs[-1] += self.formula(self.problem.game.terminal_cost, rho=rho[-1]) / self.dt
+        return costs
+
+    def defects(self, rho, phi, pressure=None, usual_congestion=1):
         """Each condition's defect in every cell."""
         game, now = self.problem.game, rho[1:]
         h, w = self.hamiltonian(now, phi[:-1])
         cost = self.formula(game.running_cost, t=self.t[:-1], rho=now) + self.convolution(game.running_kernel, now)
         hjb = self.a_adjoint(phi) + h - cost - (0 if pressure is None else pressure)
         if not np.all(self.congestion(0 * now) > 0):
-            hjb = hjb * np.minimum(1, self.congestion(now))
+            hjb = hjb * np.minimum(1, self.congestion(now) / usual_congestion)
         if game.final_density is not None:
             hjb = hjb * np.minimum(1, now / (0.01 * rho[0].mean()))
         defects = {"continuity": self.a(rho) + self.divergence(w), "hjb": hjb, "sign": np.minimum(rho, 0)}
@@ -120,3 +126,26 @@ def residual(solution):
     pressure = None if solution.pressure is None else solution.pressure[:]
     defects = Scheme(solution.problem).defects(solution.rho[:], solution.phi[:], pressure)
     return float(np.max([rms(values) for values in defects.values()]))
+
+
+def relative_residual(solution):
+    """The same on the game's own scales, with the most that its unit of cost can be."""
+    scheme, rho, phi, problem = Scheme(solution.problem), solution.rho[:], solution.phi[:], solution.problem
+    horizon, beta, density, length = problem.grid.horizon, problem.hamiltonian.beta, rho[0].mean(), scheme.sides.max()
+    congestion = np.min(scheme.congestion(density))
+    cost = length * (congestion * length / horizon) ** (1 / (beta - 1)) / 16
+    pressure = None if solution.pressure is None else solution.pressure[:]
+    defects = scheme.defects(rho, phi, pressure, congestion)
+    stiffness = 1 / scheme.dt + 4 * scheme.nu * (scheme.h**-2.0).sum()
+    rate = np.maximum(
+        cost / horizon, 1e-7 * (beta * scheme.hamiltonian(rho[1:], phi[:-1])[0] + stiffness * np.abs(phi[:-1]))
+    )
+    if beta < 2:
+        change = np.abs(scheme.local_costs(rho[1:] * (1 + 1e-6)) - scheme.local_costs(rho[1:])) * 1e6
+        rate = np.maximum(rate, np.nan_to_num(change) * density / np.maximum(rho[1:], density) / 8)
+    units = {"continuity": density / horizon, "hjb": rate, "sign": density, "start": density}
+    units["end"] = np.maximum(cost, 1e-7 * np.abs(phi[-1])) if problem.game.final_density is None else density
+    if pressure is not None:
+        room = scheme.formula(problem.game.max_density, t=scheme.t[1:]) - rho[1:]
+        defects["complementarity"], units["complementarity"] = np.minimum(pressure / rate, room / density), 1
+    return float(np.max([rms(values / units[name]) for name, values in defects.items()]))

@@ -16,6 +16,7 @@ from commands import refusal
 from matplotlib.image import imread
 from PIL import Image
 from reference import Scheme
+from rescaling import Rescaling
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
@@ -27,12 +28,19 @@ from pmfg.cli.main import main
 from pmfg.problem.file import examples
 
 
-def test_xarray_opens_the_file_beside_load(tmp_path):
-    solution = pmfg.solve(lopsided(**FEATURES["cap"]), output=tmp_path)
-    with xarray.open_dataset(tmp_path / "solution.h5") as data:
+@pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
+def test_xarray_opens_the_file_beside_load_and_saves_it_again(engine, tmp_path):
+    maps = {"hill": np.ones((3, 5)), "iteration": np.zeros((2, 2))}
+    solution = pmfg.solve(lopsided(**FEATURES["cap"], data=maps, running_cost="1e6 + hill"), output=tmp_path)
+    with xarray.open_dataset(tmp_path / "solution.h5", engine=engine) as data:
         assert data.rho.dims == data.phi.dims == ("t", "x", "y") and data.pressure.dims == ("t_end", "x", "y")
         assert data.rho.sel(t=1, x=solution.x[3], y=solution.y[5]) == pmfg.load(tmp_path).rho[-1, 3, 5]
         np.testing.assert_array_equal(data.flux.sel(direction="y+"), solution.flux[2])
+        data.to_netcdf(tmp_path / "copy.nc", engine=engine)
+    with xarray.open_dataset(tmp_path / "copy.nc", engine=engine) as copy:
+        assert copy.attrs["converged"] == 1
+    with xarray.open_datatree(tmp_path / "solution.h5", engine=engine) as tree:
+        assert tree["data/hill"].shape == (3, 5) and tree["rho"].shape == (8, 11, 8)
 
 
 @pytest.mark.parametrize("name", ["1d", "2d", "3d"])
@@ -117,6 +125,36 @@ def test_exploitability_against_dense_policy_iteration(team, tmp_path):
         best = cost_of_following(best)
     wanted = ((given[0] - best[0]) * rho[0]).mean()
     assert wanted > 1e-3 and findings(team, tmp_path)["exploitability"].value == pytest.approx(wanted, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("import pmfg.linalg.gmres as g; g.Gmres.solve = lambda *_: 1.0", "could not be solved"),
+        ("import pmfg.solvers.memory as m; m.check = lambda *_: False", "more memory"),
+    ],
+    ids=["unsolved", "no room"],
+)
+def test_a_figure_that_was_not_computed_does_not_pass(fault, words, tmp_path):
+    pmfg.solve(lopsided(), output=tmp_path).close()
+    report = command("verify", tmp_path, prelude=fault, code=1).stdout
+    assert report.count("FAILED") == 1 and words in report and "Not verified: not everything could be checked" in report
+
+
+def test_mass_and_exploitability_are_judged_in_the_games_units(team, tmp_path):
+    pmfg.solve(Rescaling(1e3, 1e7, 1e-6, 1e-9).apply(lopsided(tolerance=1e-6)), output=tmp_path).close()
+    with h5py.File(tmp_path / "solution.h5", "r+") as file:
+        file["rho"][1:] *= 0.9999
+        file["phi"][:-1] += 1e-12 * np.sin(4e-3 * np.pi * file["x"][:])[:, None]
+    found = findings(team, tmp_path)
+    assert not found["mass error"].passes and not found["exploitability"].passes
+
+
+def test_a_phi_that_lost_its_level_fails(team, tmp_path):
+    pmfg.solve(lopsided(running_cost="1e6 + rho"), output=tmp_path).close()
+    with h5py.File(tmp_path / "solution.h5", "r+") as file:
+        file["phi"][-1] += 1e-3
+    assert not findings(team, tmp_path)["phi against relative"].passes
 
 
 def test_verify_on_several_ranks(tmp_path):

@@ -32,7 +32,7 @@ def test_the_default_run_writes_the_documented_file(tmp_path):
             attributes["converged"],
             attributes["resumed_at"],
             attributes["ranks"],
-        ) == (1, True, 0, 1)
+        ) == (2, True, 0, 1)
         assert attributes["iterations"] == len(file["residuals"]) and attributes["solve_seconds"] > 0
         (tmp_path / "again.toml").write_text(attributes["problem"])
     assert read_problem(tmp_path / "again.toml") == read_problem("paper")
@@ -102,6 +102,20 @@ def test_check_sizes_a_job_without_solving(tmp_path):
     assert pmfg("check", ranks=2, cwd=tmp_path).stdout.count("Layout") == 1
     assert "negative" in refusal("check", "--set", "game.initial_density=-1", cwd=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_check_and_the_log_describe_each_map_and_a_bad_one_changes_nothing(tmp_path):
+    np.save(tmp_path / "hill.npy", np.arange(2.0**20).reshape(2048, 512))
+    game = [*SMALL, "--set", "data.hill=hill.npy", "--set", "game.running_cost=1e-7*hill"]
+    words = "data.hill: 2048 x 512 values from 0 to 1.04858e+06; hill.npy; taken as array[x, y]"
+    report = pmfg("check", *game, cwd=tmp_path, ranks=2).stdout
+    assert report.count(words) == 1 and "8 MiB more on rank 0" in report
+    pmfg("run", "-o", "out", *game, cwd=tmp_path, ranks=2)
+    assert words in (tmp_path / "out/pmfg.log").read_text()
+    before = contents(tmp_path / "out")
+    np.save(tmp_path / "hill.npy", np.full((2, 2), np.nan))
+    assert "missing" in refusal("run", "-o", "out", "--overwrite", *game, cwd=tmp_path, ranks=3)
+    assert contents(tmp_path / "out") == before
 
 
 def test_a_terminal_gets_a_live_bar(tmp_path):

@@ -7,11 +7,15 @@ from cases import lopsided, solve_in_pieces
 from PIL import Image
 
 import pmfg
-from pmfg.problem.data import cell_averages, read_data
+from pmfg.problem.data import cell_averages, read_map
 
 # As it looks in a sheet or a picture, and as an array [x, y].
 SHEET = "0.5,1.25,3\n4,0,6.5\n"
 ARRAY = np.array([[4, 0.5], [0, 1.25], [6.5, 3]])
+
+
+def read_data(name, source, dimension):
+    return read_map(name, source, pmfg.Grid(cells=[2] * dimension, steps=1)).values
 
 
 def table(tmp_path, text, dimension=2, encoding="utf-8", **options):

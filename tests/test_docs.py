@@ -14,6 +14,18 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r'^```(sh|python|toml)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
+def check_output(code, result):
+    """Each command says that it succeeded, and none shows a failure, a warning or a figure that is not a number."""
+    for verb, words in (
+        ("run", "\nConverged after"),
+        ("verify", "\nVerified"),
+        ("check", "\nMemory "),
+        ("plot", "snapshots.png"),
+    ):
+        assert result.stdout.count(words) == len(re.findall(rf"pmfg {verb}\b", code)), result.stdout
+    assert not re.search(r"(?i)\b(nan|inf|failed|warning|not converged)\b", result.stdout + result.stderr), result
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path):
     Image.fromarray(np.tri(9, dtype=np.uint8) * 200).save(tmp_path / "crowd.png")
@@ -26,10 +38,14 @@ def test_code_blocks_run(page, tmp_path):
         elif language == "sh":
             result = run(["bash", "-ec", code], cwd=tmp_path)
             assert result.returncode == 0, code + result.stderr
+            check_output(code, result)
         else:
             program += code
     result = run([sys.executable, "-c", program], cwd=tmp_path)
     assert result.returncode == 0, result.stderr
+    check_output(program, result)
+    for comment in re.findall(r"# prints: (.*)", program):
+        assert comment in result.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

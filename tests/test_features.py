@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cases import FEATURES, lopsided, paper
-from reference import Scheme, residual
+from reference import Scheme, relative_residual, residual
 
 import pmfg
 from benchmarks import games
@@ -93,4 +93,4 @@ def test_the_users_law_can_restate_the_built_in_one():
 @pytest.mark.parametrize("feature", games.FEATURES)
 def test_random_games_with_each_feature(feature, seed):
     solution = pmfg.solve(games.random_game(seed, feature))
-    assert solution.converged and residual(solution) <= 1e-6
+    assert solution.converged and relative_residual(solution) <= 1e-6

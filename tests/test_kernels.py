@@ -6,9 +6,10 @@ from cases import FEATURES, lopsided
 from harness import GRIDS, check_gram, discretise, gather, scatter
 from reference import Scheme, rms
 
+from pmfg.compiled.clock import Clock
 from pmfg.problem.formula import parse
 from pmfg.scheme.jacobian import Jacobian
-from pmfg.scheme.residual import measure
+from pmfg.scheme.residual import defects, measure
 from pmfg.scheme.sweep import Iterate, sweep
 
 THIN = [{"cells": [1]}, {"cells": [2, 1]}, {"cells": [1, 3], "steps": 1}, {"cells": [600], "steps": 2}]
@@ -88,7 +89,8 @@ def test_resolvent_satisfies_its_inclusion_over_extreme_inputs(team, beta, alpha
         "min(rho, 1 + x) * max(rho^2, 2) + (rho > 1) - (rho <= x)",
         "where(rho > 1, log(rho - 1), -rho) + where(x > 0.5, log(x - 0.5)*rho, 0)",
         "sinh(rho) - cosh(rho/2) + asinh(rho) + acosh(1 + rho) + atanh(rho/6) + log10(rho) + log2(rho)",
-        "asin(rho/6) + 2*acos(rho/7) + atan(rho) + atan2(rho, x - rho^2) + hypot(rho, x*rho^2) + erf(rho) + erfc(x*rho)",
+        "asin(rho/6) + 2*acos(rho/7) + atan(rho) + atan2(rho, x - rho^2) + hypot(rho, x*rho^2)",
+        "erf(rho) + erfc(x*rho)",
         "floor(rho)*rho + ceil(rho) + sign(rho - 2) + mod(3*rho, 1 + rho) + mod(-rho, 2)",
         # An infinite derivative meets one that is 0.
         "sqrt(max(rho - 1, 0)) + sqrt((x > 0.5)*rho) + max(rho - 2, 0)^0.3 + asin(min(rho, 1)) + (x > 0.5)^rho",
@@ -129,13 +131,17 @@ SMOOTH = [name for name, keys in FEATURES.items() if not {"final_density", "max_
 def test_residuals_are_the_references(team, name):
     problem = lopsided(**FEATURES[name])
     game, scheme, (rho, phi) = discretise(team, problem), Scheme(problem), random_fields(problem)
-    found = measure(game, scatter(game.slab, rho), scatter(game.slab, phi), game.slab.field())
+    fields = scatter(game.slab, rho), scatter(game.slab, phi)
+    found = measure(game, *fields, game.slab.field())
     end = scheme.formula(problem.game.terminal_cost, rho=rho[-1]) + scheme.convolution(
         problem.game.terminal_kernel, rho[-1]
     )
     wanted = scheme.defects(np.array([scheme.density(problem.game.initial_density), *rho]), np.array([*phi, end]))
-    assert found.hjb == pytest.approx(rms(wanted["hjb"]), rel=1e-12)
-    assert found.continuity == pytest.approx(rms(wanted["continuity"]) * max(1, scheme.sides.prod()), rel=1e-12)
+    horizon = problem.grid.horizon
+    assert found.continuity == pytest.approx(rms(wanted["continuity"]) * horizon * scheme.sides.prod(), rel=1e-12)
+    assert defects(game, game.laws, *fields, game.slab.field(2)).hjb == pytest.approx(rms(wanted["hjb"]), rel=1e-12)
+    if problem.hamiltonian.beta == 2:
+        assert found.hjb == pytest.approx(rms(wanted["hjb"]) * horizon / game.units.cost, rel=1e-12)
 
 
 @pytest.mark.parametrize("name", SMOOTH)
@@ -145,15 +151,16 @@ def test_jacobian_is_the_derivative_of_the_defects(team, name):
     slab, point = game.slab, scatter(game.slab, np.array(random_fields(problem)[::-1]))
     direction = scatter(slab, np.random.default_rng(6).standard_normal(slab.own(point).shape))
 
-    def defects(x):
+    def both(x):
         out = slab.field(2)
-        measure(game, x[1], x[0], out[1], out[0])
+        defects(game, game.laws, x[1], x[0], out)
         return slab.own(out)
 
-    jacobian, product = Jacobian(game), slab.field(2)
-    jacobian.linearise(game.laws, point[1], point[0], point[0], 1.0, False)
+    jacobian, product = Jacobian(game, Clock()), slab.field(2)
+    jacobian.linearise(game.laws, point[1], point[0], point[0], (3.0, 1.0), False)
     slab.fill(direction)
-    jacobian.negative_product(direction, product)
-    wanted = (defects(point - 1e-8 * direction) - defects(point + 1e-8 * direction)) / 2e-8
-    for found, exact in zip(slab.own(product), wanted, strict=True):
+    jacobian.multiply(direction, product)
+    units = np.array([3.0, game.mean_density])[:, None, None]
+    wanted = (both(point - 1e-8 * direction * units) - both(point + 1e-8 * direction * units)) / 2e-8
+    for found, exact in zip(slab.own(product * units / problem.grid.horizon), wanted, strict=True):
         np.testing.assert_allclose(found, exact, atol=1e-5 * np.abs(exact).max())

@@ -11,7 +11,7 @@ from commands import ENDLESS, children, contents, pmfg, refusal, start, wait_for
 from kills import GAME, kill_and_resume
 
 from pmfg import load
-from pmfg.storage.status import read_status
+from pmfg.storage.status import Claim, read_status
 
 
 def status(directory):
@@ -58,6 +58,44 @@ def test_status_stop_and_the_lock(running, tmp_path):
         f"Resuming at iteration {stopped['iteration']} " in pmfg("run", "-o", tmp_path, *ENDLESS, more, code=4).stdout
     )
     assert "no pmfg run" in refusal("status", tmp_path / "elsewhere")
+
+
+# What GPFS, or Lustre with localflock, looks like from another node: the lock is free.
+ANOTHER_NODE = """import fcntl, pmfg.storage.status as s
+fcntl.flock = lambda *_: None
+s._host = lambda: "another-node"
+"""
+
+
+def test_a_live_run_is_seen_from_a_node_that_does_not_share_its_lock(running, tmp_path):
+    job = running(1)
+    assert pmfg("status", tmp_path, prelude=ANOTHER_NODE).stdout.startswith("running")
+    assert "another run is using it" in refusal("run", "-o", tmp_path, *ENDLESS, prelude=ANOTHER_NODE)
+    assert "Asked the run to stop" in pmfg("stop", tmp_path, prelude=ANOTHER_NODE).stdout
+    job.communicate(timeout=60)
+    assert job.returncode == 3 and pmfg("status", tmp_path, prelude=ANOTHER_NODE).stdout.startswith("stopped")
+
+
+def test_another_nodes_run_is_dead_once_it_is_silent_or_requeued(tmp_path, monkeypatch):
+    def state(age):
+        entries = {"state": "running", "host": "far", "pid": 1, "job": ["7", "0"], "updated": time.time() - age}
+        (tmp_path / "status.json").write_text(json.dumps(entries))
+        return read_status(tmp_path)["state"]
+
+    assert (state(60), state(200)) == ("running", "failed")
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    assert state(0) == "running"
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert state(0) == "failed"
+
+
+def test_the_heartbeat_goes_on_while_a_run_is_busy(tmp_path, monkeypatch):
+    monkeypatch.setattr("pmfg.storage.status._HEARTBEAT", 0.01)
+    claim = Claim(tmp_path)
+    first = read_status(tmp_path)["updated"]
+    wait_for(lambda: read_status(tmp_path)["updated"] > first, seconds=30)
+    claim.release()
+    assert not (tmp_path / "status.json").exists()
 
 
 def test_a_killed_run_is_reported_as_failed(running, tmp_path):

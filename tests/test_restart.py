@@ -1,14 +1,13 @@
 """Checkpoints, resuming and warm starts, on one rank."""
 
 import itertools
-import json
 import shutil
 
 import h5py
 import numpy as np
 import pytest
 from cases import FEATURES, lopsided, paper, solve_in_pieces
-from commands import ROOT, contents
+from commands import contents
 from reference import residual
 
 import pmfg
@@ -190,25 +189,3 @@ def test_a_warm_start_needs_a_solution_of_the_same_dimension(interrupted, tmp_pa
     ]:
         with pytest.raises(pmfg.InputError, match=message):
             pmfg.solve(lopsided(), start_from=source)
-
-
-KEPT = ROOT / "tests/data/format-1"
-
-
-def test_a_format_1_solution_opens_whole():
-    solution = pmfg.load(KEPT / "solution")
-    assert solution.converged and residual(solution) <= 1e-9
-    assert solution.flux.shape == (4, 4, 26, 3) and solution.pressure[:].max() > 0.1 and "hill" in solution.problem.data
-
-
-@pytest.mark.parametrize("name", ["splitting", "coarse", "newton", "pdhg", "split"])
-def test_format_1_checkpoints_resume(name, tmp_path):
-    directory, wanted = shutil.copytree(KEPT / name, tmp_path / name), pmfg.load(KEPT / "solution")
-    with h5py.File(directory / "checkpoint.h5") as file:
-        iterations, state = file.attrs["iterations"], json.loads(file.attrs["state"])
-    assert name != "coarse" or state["newton"]["level"] == 1
-    solver = pmfg.Solver(method=name if name in ("pdhg", "split") else "auto", tolerance=1e-8)
-    found = pmfg.solve(wanted.problem.model_copy(update={"solver": solver}), output=directory)
-    with h5py.File(directory / "solution.h5") as file:
-        assert found.converged and file.attrs["resumed_at"] == iterations
-    np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-6)

@@ -2,13 +2,12 @@
 
 import itertools
 import math
-import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmfg.errors import InputError
 from pmfg.problem.grid import Grid
+from pmfg.values import as_count
 
 if TYPE_CHECKING:
     from pmfg.solution import Solution
@@ -24,9 +23,7 @@ def velocity(solution: "Solution", step: int, where: tuple[Any, ...] = ()) -> np
 
 def sample_agents(solution: "Solution", count: int, seed: int) -> np.ndarray:
     """Euler-Maruyama steps short enough that a typical agent crosses one cell. One slice is read at a time."""
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise InputError(f"{name}: it is {value!r}. Give a whole number, {least} or more.")
+    count, seed = as_count("count", count, 1), as_count("seed", seed, 0)
     grid, rng = solution.problem.grid, np.random.default_rng(seed)
     first = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)])
     widths, start = np.array(grid.widths), solution.rho[0].ravel()

@@ -24,7 +24,7 @@ def execute(options: argparse.Namespace) -> int:
     from pmfg.scaling import measure
 
     team = Team()
-    problem = team.from_root(lambda: problem_from(options))
+    problem = problem_from(options, team)
     counts = sorted(set(options.ranks or [2**k for k in range(team.size.bit_length())] + [team.size]))
     if counts[-1] > team.size:
         raise InputError(

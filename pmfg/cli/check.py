@@ -16,6 +16,7 @@ def execute(options: argparse.Namespace) -> int:
     from pmfg.diagnosis import examine, try_fft, try_hdf5
     from pmfg.parallel.layout import choose_layout
     from pmfg.parallel.team import Team, library
+    from pmfg.problem.model import describe_maps
     from pmfg.solvers import memory
 
     team = Team()
@@ -24,7 +25,7 @@ def execute(options: argparse.Namespace) -> int:
         if team.is_root:
             print(f"{name:<9}{text}", flush=True)
 
-    problem = team.from_root(lambda: problem_from(options))
+    problem = problem_from(options, team)
     ranks = options.ranks or team.size
     layout = choose_layout(problem.grid, ranks, problem.solver.layout)
     if options.ranks is None:
@@ -34,14 +35,15 @@ def execute(options: argparse.Namespace) -> int:
     show("HDF5", f"ok: {try_hdf5(team, [Path.cwd(), Path(tempfile.gettempdir())])}")
     grid, warnings = examine(problem, team)
     show("Problem", f"ok: {problem.grid}" + ("" if grid == problem.grid else f"; formulas tried on {grid}"))
+    for text in describe_maps(problem) if team.is_root else ():
+        show("Map", text)
     for text in warnings:
         show("Warning", text)
     idle = f"; {ranks - layout.ranks} would stay idle" if layout.ranks < ranks else ""
     show("Layout", f"{ranks} rank(s) as {layout}{idle}")
     need = memory.needed(problem, layout, ranks)
     newton = f", {memory.describe(need.newton)} if Newton's method is needed" * (problem.solver.method == "auto")
-    show(
-        "Memory",
-        f"{memory.describe(need.splitting)} per rank{newton}; this node has {memory.describe(memory.available())}",
-    )
+    maps = f"; {memory.describe(need.maps)} more on rank 0 for the maps" * (need.maps >= 2**20)
+    room = memory.describe(memory.available())
+    show("Memory", f"{memory.describe(need.splitting)} per rank{newton}{maps}; this node has {room}")
     return 0

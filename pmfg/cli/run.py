@@ -37,7 +37,7 @@ def execute(options: argparse.Namespace) -> int:
     from pmfg.supervisor import Limits
 
     team = Team()
-    problem = team.from_root(lambda: problem_from(options))
+    problem = problem_from(options, team)
     output = options.output or Path("results", Path(options.problem).stem)
     files = Files(output, options.overwrite, options.start_from, options.write_in_turn)
     with Display(problem.solver.tolerance, team.is_root) as display:

@@ -20,13 +20,18 @@ def execute(options: argparse.Namespace) -> int:
     findings = verify(team, options.directory)
     passed = all(finding.passes for finding in findings)
     if team.is_root and options.json:
-        values = {name: value if math.isfinite(value) else None for name, value, _ in findings}
+        values = {one.name: one.value if math.isfinite(one.value) else None for one in findings}
         print(json.dumps({"passed": passed} | values), flush=True)
     elif team.is_root:
         for finding in findings:
-            verdict = "" if finding.limit is None else "ok" if finding.passes else f"FAILED: above {finding.limit:.3g}"
-            if finding.limit is None and math.isnan(finding.value):
-                verdict = "not found: the best response needs more memory, or could not be solved"
-            print(f"{finding.name:<21}{finding.value:<11.3g}{verdict}".rstrip())
-        print("Verified" if passed else "Not verified: this file does not hold a solution of its problem", flush=True)
+            if math.isnan(finding.value):
+                print(
+                    f"{finding.name:<21}{'-':<11}FAILED: not computed, as {finding.advice or 'a value is not finite'}"
+                )
+            else:
+                verdict = "ok" if finding.passes else f"FAILED: above {finding.limit:.3g}"
+                print(f"{finding.name:<21}{finding.value:<11.3g}{verdict}")
+        is_wrong = any(not one.passes and not (one.advice and math.isnan(one.value)) for one in findings)
+        cause = "this file does not hold a solution of its problem" if is_wrong else "not everything could be checked"
+        print("Verified" if passed else f"Not verified: {cause}", flush=True)
     return 0 if passed else 1

@@ -24,12 +24,20 @@ import numba
 
 T = TypeVar("T")
 
+
+def _private(**options: Any) -> dict[str, Any]:
+    """Those of Numba's undocumented options that this version has. They only make the code smaller and faster."""
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
 # Contraction gives fused multiply-adds, and leaves NaN, infinity and the order of sums alone.
-OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
-_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"} | _private(_nrt=False)
+_CALLED = OPTIONS | _private(no_cfunc_wrapper=True)
+_INTERNAL = _CALLED | _private(no_cpython_wrapper=True)
 
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL)
-inline: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL, forceinline=True)
+inline: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL, **_private(forceinline=True))
 # A sum vectorises only if it may be reordered.
 summing: Callable[[Callable[..., Any]], Any] = numba.njit(**(_INTERNAL | {"fastmath": {"contract", "reassoc"}}))
 
@@ -44,13 +52,13 @@ def compile_seconds() -> float:
 @functools.cache
 def directory() -> Path:
     """The first of the usual places that is writable, or else one that lasts for this process."""
-    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{numba.config.CPU_NAME}".encode())
+    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{numba.config.CPU_NAME}{sorted(_INTERNAL)}".encode())
     digest.update(
         f"{llvmlite.binding.get_host_cpu_name()}{llvmlite.binding.get_host_cpu_features().flatten()}".encode()
     )
-    for source in sorted(Path(__file__).parent.parent.glob("*/*.py")):
+    for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
         text = source.read_bytes()
-        if b"pmfg.compiled" in text or source.parent.name == "compiled":
+        if b"pmfg.compiled" in text or source.parent.name == "compiled" or b"NamedTuple" in text:
             digest.update(text)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     chosen = os.environ.get("PMFG_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR") or os.path.join(home, "pmfg")
@@ -117,7 +125,7 @@ class kernel:
         if self.compiled is None:
 
             def build(_: Path, cache: bool) -> Any:
-                dispatcher = numba.njit(**OPTIONS, no_cfunc_wrapper=True, cache=cache)(self.function)
+                dispatcher = numba.njit(**_CALLED, cache=cache)(self.function)
                 dispatcher.compile(tuple(numba.typeof(argument) for argument in arguments))
                 dispatcher.disable_compile()
                 return dispatcher

@@ -61,7 +61,7 @@ def _over(a: Any, b: Any) -> Any:
 
 _POWER_SLOPE, _TIMES = sympy.Function("power_slope"), sympy.Function("times")
 # The derivative of each function in its argument number i, counted from 1.
-_PARTIALS: dict[str, Callable[..., Any]] = {
+_PARTIALS: dict[str, Any] = {
     "divide": lambda i, a, b: _over(1 if i == 1 else -_over(a, b), b),
     "power": lambda i, a, b: (
         _POWER_SLOPE(a, b, _call("power", a, b)) if i == 1 else _TIMES(_call("power", a, b), _call("log", a))

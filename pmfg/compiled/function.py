@@ -25,7 +25,7 @@ from numba.extending import intrinsic
 
 from pmfg.compiled.cache import OPTIONS, cached, inline
 from pmfg.compiled.rows import Row, at, shift
-from pmfg.problem.formula import Node, names_in
+from pmfg.problem.formula import ZERO, Node, names_in
 
 _ROW = types.CPointer(types.float64)
 _SIGNATURE = types.void(types.CPointer(types.int64), types.intp, types.intp, types.intp, _ROW, _ROW, _ROW)
@@ -46,12 +46,21 @@ class Function:
     `tabulate` gives a part's values: a 0-d array, one padded slice, or a whole field.
     """
 
-    def __init__(self, tree: Node, constants: Collection[str], tabulate: Callable[[Node], np.ndarray]) -> None:
+    def __init__(
+        self, tree: Node, constants: Collection[str], tabulate: Callable[[Node], np.ndarray], shiftable: bool = False
+    ) -> None:
         parts: list[Node] = []
-        address = _compile(outline(tree, constants, parts)).address
+        shape = outline(tree, constants, parts)
+        if shiftable and "rho" in names_in(tree):
+            shape = Node("add", (shape, outline(ZERO, constants, parts)))
+        address = _compile(shape).address
         self._slots = [tabulate(part) for part in parts]  # The table points into these.
         entries = [(s.ctypes.data, s.shape[1] if s.ndim == 2 else 0, min(s.ndim, 1)) for s in self._slots]
         self.table = np.array([address, *[number for entry in entries for number in entry]], dtype=np.int64)
+
+    def shift(self, amount: float) -> None:
+        """Add a number to a function that was made shiftable."""
+        self._slots[-1] += amount
 
 
 @functools.cache

@@ -1,20 +1,23 @@
 """A finished field that stays spread over the ranks."""
 
+import math
 import operator
 from typing import Any
 
 import numpy as np
 
+from pmfg.lazy import LazyField
 from pmfg.parallel.series import Series
 
 
-class DistributedArray:
+class DistributedArray(LazyField):
     """Indexing with integers and slices is collective, and gives every rank the selection.
 
     `local` is this rank's own block, which stands at `local_index` in the whole.
     """
 
     dtype = np.dtype(float)
+    __hash__ = object.__hash__
 
     def __init__(self, series: Series) -> None:
         slab, axis = series.slab, len(series.components)
@@ -25,11 +28,22 @@ class DistributedArray:
         for j, k in enumerate(series.times):
             self.local.swapaxes(0, axis)[j] = series.at(k)
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def _partial_results(self, name: str) -> list[Any]:
+        mine = [getattr(self.local, name)()] if self.local.size else []
+        return [result for results in self._comm.allgather(mine) for result in results]
+
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Any:
-        key = list(key) if isinstance(key, tuple) else [key]
+        parts = key if isinstance(key, tuple) else (key,)
+        if not all(part is Ellipsis or isinstance(part, slice | int | np.integer) for part in parts):
+            return self[...][key]
+        key = list(parts)
         gap = next((i for i, item in enumerate(key) if item is Ellipsis), len(key))
         key[gap : gap + 1] = [slice(None)] * (self.ndim - len(key) + (gap < len(key)))
         if len(key) != self.ndim:

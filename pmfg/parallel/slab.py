@@ -24,7 +24,7 @@ class Frame(NamedTuple):
 
     rows: np.ndarray  # (start, length) of each row of a slice
     strides: np.ndarray  # distance to the next cell along each axis
-    inverse_h: np.ndarray
+    inverse_h: np.ndarray  # 0 for an axis of one cell, along which nothing moves whatever its width
     inverse_dt: float
     slices: int
     last: int  # the local number of the game's last slice, or -1
@@ -52,7 +52,7 @@ class Slab:
         self.frame = Frame(
             np.array(rows, dtype=np.int64).reshape(-1, 2),
             np.array([math.prod(self.padded[axis + 1 :]) for axis in range(grid.dimension)], dtype=np.int64),
-            1 / np.array(grid.widths),
+            (np.array(grid.cells) > 1) / np.array(grid.widths),
             1 / grid.dt,
             len(self.times),
             len(self.times) if self.is_last else -1,

@@ -1,129 +1,98 @@
-"""The user's arrays: read from files, and averaged over the grid's cells."""
+"""The user's maps: who holds them, and their averages over the grid's cells."""
 
-import os
-from pathlib import Path
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import h5py
 import numpy as np
 
-from pmfg.errors import InputError, suggest
+from pmfg.errors import InputError
+from pmfg.lazy import LazyArray
 from pmfg.problem.grid import Grid
-from pmfg.readers.table import read_table
-
-_IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".gif")
-_TABLES = (".csv", ".tsv", ".txt")
-_OPTIONS = ("file", "dataset", "decimal", "skip_rows", "skip_columns")
+from pmfg.readers.reading import Reading
+from pmfg.readers.source import read_source
 
 
-def read_data(name: str, source: Any, dimension: int) -> np.ndarray:
-    """A finite, read-only array with axes x, y, z, from an array, a path or a table of options."""
+class RemoteMap(LazyArray):
+    """Stands for a map that this process does not hold. It is read from its file if anybody asks for its values."""
+
+    dtype = np.dtype(float)
+
+    def __init__(self, shape: tuple[int, ...], digest: str, fetch: Callable[[], Any]) -> None:
+        self.shape, self.ndim, self.digest, self._fetch = shape, len(shape), digest, fetch
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        values = self._fetch()
+        if fingerprint(values) != self.digest:
+            raise InputError("data: a map's file has changed since it was read. Read the problem again.")
+        return np.asarray(values, dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
+def read_map(name: str, source: Any, grid: Grid) -> Reading:
     try:
-        if isinstance(source, str | os.PathLike):
-            source = {"file": source}
-        values = _numbers(_read_file(source, dimension) if isinstance(source, dict) else source)
-        if values.ndim > dimension == np.squeeze(values).ndim:
-            values = np.squeeze(values)
-        if values.ndim != dimension or not values.size:
-            raise InputError(
-                f"its shape is {values.shape}, but the grid has {dimension} dimension(s). Give one axis for each."
-            )
-        if not np.isfinite(values).all():
-            index = np.argwhere(~np.isfinite(values))[0].tolist()
-            raise InputError(f"the value at index {index} is not finite. Replace it with a number.")
+        return read_source(source, tuple(zip(grid.lower, grid.upper, strict=True)))
     except InputError as error:
         raise InputError(f"data.{name}: {error}") from None
-    values.flags.writeable = False
-    return values
 
 
-def _numbers(source: Any) -> np.ndarray:
-    try:
-        values = np.asarray(source)
-    except ValueError:
-        raise InputError("its rows differ in length. Give a rectangular array.") from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"it holds {values.dtype} values. Give real numbers.")
-    return np.array(np.ma.filled(source.astype(float), np.nan) if np.ma.isMA(source) else values, float, order="C")
+def describe(reading: Reading) -> str:
+    values = reading.values
+    extent = f"{' x '.join(map(str, values.shape))} values from {values.min():.6g} to {values.max():.6g}"
+    return "; ".join([extent, *reading.notes])
 
 
-def _read_file(options: dict[str, Any], dimension: int) -> Any:
-    for key in options:
-        if key not in _OPTIONS:
-            raise InputError(f"there is no option {key}. {suggest(key, _OPTIONS)}")
-    if not isinstance(options.get("file"), str | os.PathLike):
-        raise InputError('no file is named. Add file = "NAME".')
-    path = Path(options["file"])
-    kind = path.suffix.lower()
-    if not os.path.isfile(path):
-        raise InputError(f"there is no file {path}. Paths are relative to the problem file.")
-    try:
-        if kind == ".npy":
-            return np.load(path, allow_pickle=False)
-        if kind in (".h5", ".hdf5", ".nc"):
-            return _read_hdf5(path, options.get("dataset"))
-        if kind in _TABLES:
-            rows = read_table(path, options.get("decimal"), options.get("skip_rows"), options.get("skip_columns", 0))
-        elif kind in _IMAGES:
-            rows = _read_image(path)
-        else:
-            raise InputError(f"{path} is of no known kind. Use .npy, .h5, {', '.join(_TABLES + _IMAGES)}.")
-    except (OSError, ValueError, EOFError, SyntaxError) as error:
-        raise InputError(f"{path} is not a readable {kind} file ({error}). Save it again.") from None
-    # Tables and pictures are taken as they look: x to the right and y upwards.
-    return rows.ravel() if dimension == 1 and 1 in rows.shape else rows[::-1].T
+def fingerprint(values: Any) -> str:
+    """A digest of a map's shape and contents."""
+    return values.digest if isinstance(values, RemoteMap) else digest(values.shape, [values])
 
 
-def open_hdf5(path: Path) -> h5py.File:
-    """For reading, without the locks that fail on some cluster file systems.
-
-    HDF5 refuses to open one file both with and without locks through one driver, so this avoids the
-    default driver, and the user's own h5py or xarray may have the file open too.
-    """
-    return h5py.File(path, "r", driver="stdio", locking=False)
+def digest(shape: tuple[int, ...], blocks: Iterable[np.ndarray]) -> str:
+    total = hashlib.sha256(repr(shape).encode())
+    for block in blocks:
+        total.update(np.ascontiguousarray(block).data)
+    return total.hexdigest()
 
 
-def _read_hdf5(path: Path, dataset: Any) -> Any:
-    with open_hdf5(path) as file:
-        names: list[str] = []
-        file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
-        if dataset is None and len(names) != 1:
-            raise InputError(f'{path} holds the datasets {names}. Name one: {{file = "...", dataset = "NAME"}}.')
-        name = names[0] if dataset is None else str(dataset).lstrip("/")
-        if name not in names:
-            raise InputError(f"{path} has no dataset {name}. {suggest(name, names)}")
-        return file[name][()]
-
-
-def _read_image(path: Path) -> np.ndarray:
-    """Brightness, from 0 for black to 1 for white. What is transparent is taken to lie on white."""
-    from PIL import Image, ImageOps
-
-    with Image.open(path) as opened:
-        image = ImageOps.exif_transpose(opened)
-        if image.mode == "F":
-            return np.asarray(image, dtype=float)
-        if image.mode.startswith("I"):
-            return np.asarray(image, dtype=float) / 65535
-        page = Image.new("RGBA", image.size, "white")
-        return np.asarray(Image.alpha_composite(page, image.convert("RGBA")).convert("L"), dtype=float) / 255
-
-
-def cell_averages(values: np.ndarray, grid: Grid, rows: range) -> np.ndarray:
+def cell_averages(values: np.ndarray, grid: Grid, rows: Sequence[int]) -> np.ndarray:
     """The exact averages, over the grid's cells with x in `rows`, of an array that is constant on its own cells.
 
     The array covers the box just as a grid of its shape would.
     """
+    return _reduce(values, grid, rows, 0.0, lambda result, pixels, share: result + pixels * share)
+
+
+def cell_extremes(values: np.ndarray, grid: Grid, rows: Sequence[int]) -> list[np.ndarray]:
+    """The least and the greatest value within each cell."""
+    return [
+        _reduce(
+            values, grid, rows, np.inf, lambda low, pixels, share: np.minimum(low, pixels, out=low, where=share > 0)
+        ),
+        _reduce(
+            values, grid, rows, -np.inf, lambda top, pixels, share: np.maximum(top, pixels, out=top, where=share > 0)
+        ),
+    ]
+
+
+def _reduce(
+    values: np.ndarray, grid: Grid, rows: Sequence[int], start_with: float, include: Callable[..., Any]
+) -> np.ndarray:
+    """`include(result, pixels, share)` takes in one more pixel for each cell, which covers that share of it."""
     for axis, count in enumerate(grid.cells):
         size = values.shape[axis]
         cells = np.asarray(rows if axis == 0 else range(count), dtype=np.int64)
         # In units of 1 / (2 count size) of the side, every edge is an integer.
         start = 2 * size * cells + (0 if grid.walls[axis] else count - size)
         source = np.moveaxis(values, axis, -1)
-        result = np.zeros((*source.shape[:-1], len(cells)))
+        result = np.full((*source.shape[:-1], len(cells)), start_with)
         for step in range(-(-size // count) + 1):
             pixel = start // (2 * count) + step
             overlap = np.minimum(start + 2 * size, 2 * count * (pixel + 1)) - np.maximum(start, 2 * count * pixel)
-            result += source[..., pixel % size] * (np.maximum(overlap, 0) / (2 * size))
+            result = include(result, source[..., pixel % size], np.maximum(overlap, 0) / (2 * size))
         values = np.moveaxis(result, -1, axis)
     return values

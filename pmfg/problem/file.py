@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tomli_w
 
 from pmfg.errors import InputError, suggest
-from pmfg.problem.model import Problem, fingerprint
+from pmfg.problem.data import fingerprint
+from pmfg.problem.model import Problem
 from pmfg.readers.text import read_text
+from pmfg.values import expect
 
 
 def examples() -> dict[str, Path]:
@@ -19,8 +20,28 @@ def examples() -> dict[str, Path]:
     return {path.stem: path for path in sorted((Path(__file__).parent.parent / "examples").glob("*.toml"))}
 
 
-def read_problem(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
-    """The problem in a TOML file or a built-in example, with dotted keys replaced by `overrides`."""
+def read_problem(source: Problem | str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
+    """The problem in a TOML file, a built-in example or another Problem, with dotted keys replaced by `overrides`."""
+    expect("source", source, Problem | str | os.PathLike, "a file's path, an example's name or a pmfg.Problem")
+    expect("overrides", overrides, Mapping | None, 'a dict, such as {"game.viscosity": 0.02}')
+    if isinstance(source, Problem) and not overrides:
+        return source
+    tables = _tables_of(source) if isinstance(source, Problem) else _read_tables(source)
+    for key, value in (overrides or {}).items():
+        expect("overrides", key, str, 'its keys as text, such as "game.viscosity"')
+        _assign(tables, key, value)
+    return Problem(**tables)
+
+
+def _tables_of(problem: Problem) -> dict[str, Any]:
+    tables = problem.model_dump(exclude={"data"}, exclude_none=True)
+    for key in ("lower", "upper", "boundary"):
+        if len(set(tables["grid"][key])) == 1:  # so that grid.cells may change the dimension
+            tables["grid"][key] = tables["grid"][key][0]
+    return tables | {"data": dict(problem.data)}
+
+
+def _read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(source)
     if str(source) in examples() and not os.path.isfile(path):
         path = examples()[str(source)]
@@ -35,9 +56,7 @@ def read_problem(source: str | os.PathLike[str], overrides: Mapping[str, Any] | 
         ) from None
     if isinstance(tables.get("data"), dict):
         tables["data"] = {name: _beside(path, entry) for name, entry in tables["data"].items()}
-    for key, value in (overrides or {}).items():
-        _assign(tables, key, value)
-    return Problem(**tables)
+    return tables
 
 
 def parse_override(setting: str) -> tuple[str, Any]:
@@ -63,7 +82,7 @@ def to_toml(problem: Problem) -> str:
     return tomli_w.dumps(tables)
 
 
-def from_toml(text: str, data: Mapping[str, np.ndarray]) -> Problem:
+def from_toml(text: str, data: Mapping[str, Any]) -> Problem:
     """The inverse of `to_toml`, given the arrays."""
     return Problem(**(tomllib.loads(text) | {"data": dict(data)}))
 

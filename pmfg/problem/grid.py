@@ -8,8 +8,8 @@ from pydantic import model_validator
 
 from pmfg.errors import InputError
 from pmfg.problem.section import Count, Number, Positive, Section
-
-AXES = ("x", "y", "z")
+from pmfg.readers.orientation import AXES
+from pmfg.values import plain
 
 
 class Grid(Section):
@@ -30,12 +30,12 @@ class Grid(Section):
     @model_validator(mode="before")
     @classmethod
     def _one_value_for_each_axis(cls, values: Any) -> Any:
-        if not isinstance(values, dict) or not isinstance(values.get("cells"), list | tuple | np.ndarray):
+        if not isinstance(values, dict) or not isinstance(plain(values.get("cells")), list | tuple | np.ndarray):
             return values
         values = {"lower": 0.0, "upper": 1.0, "boundary": "periodic"} | values
         for key in ("lower", "upper", "boundary"):
-            if isinstance(values[key], str | int | float):
-                values[key] = [values[key]] * len(values["cells"])
+            if isinstance(plain(values[key]), str | int | float):
+                values[key] = [plain(values[key])] * len(values["cells"])
         return values
 
     @model_validator(mode="after")
@@ -95,6 +95,12 @@ class Grid(Section):
     def nodes(self, axis: int) -> np.ndarray:
         """Periodic nodes start at the lower end; between walls they are cell centres."""
         return self.lower[axis] + (np.arange(self.cells[axis]) + 0.5 * self.walls[axis]) * self.widths[axis]
+
+    def around(self, axis: int, cells: range, halo: int) -> np.ndarray:
+        """The indices of some cells and `halo` more each way. In place of one beyond a wall is the third from it."""
+        indices, count = np.arange(cells.start - halo, cells.stop + halo), self.cells[axis]
+        inside = np.where(indices < 0, 2, np.where(indices < count, indices, count - 3)).clip(0, count - 1)
+        return inside if self.walls[axis] else indices % count
 
     def __str__(self) -> str:
         return f"{'x'.join(map(str, self.cells))} cells, {self.steps} steps"

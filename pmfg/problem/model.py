@@ -1,17 +1,21 @@
 """The problem: every key of the problem file, with its default."""
 
-import hashlib
+import math
+import os
 import re
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictBool, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from pmfg.errors import InputError
 from pmfg.problem import formula
-from pmfg.problem.data import read_data
-from pmfg.problem.grid import AXES, Grid
-from pmfg.problem.section import Count, Formula, NonNegative, Number, Positive, Section
+from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
+from pmfg.problem.grid import Grid
+from pmfg.problem.section import Count, Flag, Formula, NonNegative, Number, Positive, Section
+from pmfg.readers.orientation import AXES
+from pmfg.readers.reading import Reading
 
 # What each formula may depend on, besides the parameters. "space" is the axes and the data;
 # a kernel's axes are a displacement, where the data have no value.
@@ -59,7 +63,7 @@ class Game(Section):
     viscosity: NonNegative = 0.0
     initial_density: Formula
     final_density: Formula | None = None
-    normalize: StrictBool = True
+    normalize: Flag = True
     sampling: Literal["average", "point"] = "average"
     running_cost: Formula = "0"
     terminal_cost: Formula = "0"
@@ -94,7 +98,7 @@ class Solver(Section):
     @field_validator("layout", mode="before")
     @classmethod
     def _pair(cls, value: Any) -> Any:
-        if value is not None and (not isinstance(value, list | tuple) or len(value) != 2):
+        if value is not None and (not isinstance(value, list | tuple | np.ndarray) or len(value) != 2):
             raise ValueError("should be [ranks along time, ranks along x]")
         return value
 
@@ -118,6 +122,10 @@ class Problem(Section):
     data: dict[str, Any] = Field(default_factory=dict)
     solver: Solver = Solver()
 
+    # For each map: how it was understood, and the options that read it again if it came from a file.
+    _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
+    _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         for table in ("parameters", "data"):
@@ -127,7 +135,11 @@ class Problem(Section):
                 if name in _RESERVED or (table == "data" and name in self.parameters):
                     raise InputError(f"{table}.{name}: this name already has a meaning in formulas. Rename it.")
         for name, source in self.data.items():
-            self.data[name] = read_data(name, source, self.grid.dimension)
+            if not isinstance(source, RemoteMap) or source.ndim != self.grid.dimension:
+                self.data[name], self._notes[name], _ = read_map(name, source, self.grid)
+            if isinstance(source, str | os.PathLike | dict):
+                options = source if isinstance(source, dict) else {"file": source}
+                self._files[name] = options | {"file": os.path.abspath(options["file"])}
         for key in _VARIABLES:
             if self._text(key) is not None:
                 self._tree(key)
@@ -158,9 +170,35 @@ def differences(one: Problem, other: Problem) -> list[str]:
     return [key for key in a | b if a.get(key) != b.get(key) and key not in _FREE_TO_CHANGE]
 
 
-def fingerprint(values: np.ndarray) -> str:
-    """A digest of an array's shape and contents."""
-    return hashlib.sha256(repr(values.shape).encode() + values.tobytes()).hexdigest()
+def formula_keys(problem: Problem) -> list[str]:
+    """The dotted keys of the formulas that the problem has."""
+    return [key for key in _VARIABLES if problem._text(key) is not None]
+
+
+def map_bytes(problem: Problem) -> int:
+    return sum(8 * math.prod(values.shape) for values in problem.data.values())
+
+
+def describe_maps(problem: Problem) -> list[str]:
+    """Each map's shape, range and orientation, on the rank that holds them."""
+    return [
+        f"data.{name}: {describe(Reading(np.asarray(values), problem._notes.get(name, ())))}"
+        for name, values in problem.data.items()
+    ]
+
+
+def without_maps(problem: Problem) -> Problem:
+    """A copy that is small enough to send to every rank: the maps from files are left behind."""
+    remote = {
+        name: RemoteMap(values.shape, fingerprint(values), partial(_read_again, name, file, problem.grid))
+        for name, values in problem.data.items()
+        if (file := problem._files.get(name))
+    }
+    return problem.model_copy(update={"data": problem.data | remote})
+
+
+def _read_again(name: str, file: dict[str, Any], grid: Grid) -> np.ndarray:
+    return read_map(name, file, grid).values
 
 
 def _identity(problem: Problem) -> dict[str, Any]:

@@ -4,29 +4,33 @@ import numbers
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, ValidationError
 
 from pmfg.errors import InputError, suggest
+from pmfg.values import plain
 
 
 def _number(value: Any) -> Any:
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError("should be a number, written without quotes")
     return value
 
 
 def _formula(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(plain(value), str):
+        return plain(value)
+    if isinstance(plain(value), bool) or not isinstance(plain(value), numbers.Real):
         raise ValueError("should be a formula in quotes, or a number; arrays and files go under [data]")
-    return str(value)
+    return str(np.asarray(value)[()])  # A float32 keeps the digits that it shows.
 
 
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_number), Field(gt=0)]
+Flag = Annotated[StrictBool, BeforeValidator(plain)]
 Formula = Annotated[str, BeforeValidator(_formula)]
 
 _SHAPES = {

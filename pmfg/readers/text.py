@@ -13,14 +13,15 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """A file's text with plain line ends, whichever Unicode encoding it was saved in.
+def read_text(path: Path, size: int = -1) -> str:
+    """A file's text, or that of its first `size` bytes, with plain line ends, from any Unicode encoding.
 
     Whatever carries meaning in pmfg's files is ASCII, so a byte of some legacy code page can only
     stand in a comment or a title, or be refused later: it is replaced rather than guessed at.
     """
     try:
-        raw = path.read_bytes()
+        with open(path, "rb") as file:
+            raw = file.read(size)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")

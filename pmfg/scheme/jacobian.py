@@ -1,14 +1,18 @@
 """The derivative of the two discrete equations in (phi, rho), applied without a matrix."""
 
 import math
+import weakref
+from collections.abc import Callable
 
 import numpy as np
 
 from pmfg.compiled.cache import inline, kernel
+from pmfg.compiled.clock import Clock
 from pmfg.compiled.rows import at, fill, scratch
+from pmfg.linalg.gmres import Gmres
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import TINY, Laws, ceiling, clip, hjb_weight, is_pinned
+from pmfg.scheme.laws import Laws, ceiling, clip, flat_square, hjb_weight, is_pinned
 from pmfg.scheme.multigrid import finest_level
 from pmfg.scheme.operators import descents, send
 from pmfg.scheme.residual import hjb_excess, smooth_minimum
@@ -16,29 +20,50 @@ from pmfg.scheme.stencil import CARRY_DOWN, CARRY_UP, EDGE, PER_AXIS, RATE_DOWN,
 
 # Where rho is held at a bound, its HJB equation keeps this weight, so that phi stays determined.
 _LEAST_WEIGHT = 1e-4
+_FEWEST_VECTORS, _MOST_VECTORS = 13, 120
+_SMALL_BASIS = 2**27  # bytes, over all ranks, that any grid may use
 
 
 class Jacobian:
-    """The HJB rows are those of the unweighted equation; `weight` turns them into the defect's derivative."""
+    """The system for minus a Newton step, in units that single precision can hold.
 
-    def __init__(self, game: DiscreteGame) -> None:
-        self.game, slab = game, game.slab
-        self.level = finest_level(slab)
-        self.weight = slab.field(dtype=np.float32)
+    Time is in horizons, rho in mean densities, and phi in the `value` given to `linearise`. The HJB rows are
+    those of the unweighted equation; `weights` turn them into the defect's derivative.
+    """
+
+    def __init__(self, game: DiscreteGame, clock: Clock) -> None:
+        self.game, self._clock, slab = game, clock, game.slab
+        self._level = finest_level(slab)
+        self.weights = slab.field(2, dtype=np.float32)
+        slab.own(self.weights[1])[...] = 1
         self._bend = slab.field(dtype=np.float32)
         self._frozen = False
+        self._value = 1.0
+        self.work = slab.field(2, 2)  # for GMRES during a solve, and for the caller between solves
+        # Restarts stall on the hardest games, so coarse and small grids get the longer basis that fits.
+        room = max(_FEWEST_VECTORS * game.problem.grid.size, _SMALL_BASIS // 8)
+        self._gmres = Gmres(weakref.proxy(self), game.team, self.work, min(room // game.grid.size, _MOST_VECTORS))
 
     def linearise(
-        self, laws: Laws, rho: np.ndarray, phi: np.ndarray, earlier_phi: np.ndarray, slope: float, frozen: bool
+        self,
+        laws: Laws,
+        rho: np.ndarray,
+        phi: np.ndarray,
+        earlier_phi: np.ndarray,
+        sizes: tuple[float, float],
+        frozen: bool,
     ) -> None:
-        """`earlier_phi` is the iterate before, and `slope` a typical |grad phi|. `frozen` uncouples the equations."""
-        self._frozen = frozen
-        game, slab, level = self.game, self.game.slab, self.level
+        """`earlier_phi` is the iterate before, and `sizes` a typical phi and |grad phi|.
+
+        `frozen` uncouples the equations.
+        """
+        self._frozen, self._value = frozen, sizes[0]
+        game, slab, level = self.game, self.game.slab, self._level
         slab.fill(phi)
         slab.fill(earlier_phi)
         coefficients, behind = level.stencil.coefficients, slab.field(game.grid.dimension, dtype=np.float32)
-        fields = (coefficients, behind, self.weight, self._bend)
-        _linearise(slab.frame, laws, rho, phi, earlier_phi, game.interaction(rho), slope, *fields)
+        fields = (coefficients, behind, self.weights[0], self._bend)
+        _linearise(slab.frame, laws, rho, phi, earlier_phi, game.interaction(rho), sizes, *fields)
         slab.fill(behind, mirror=False)
         for axis, stride in enumerate(slab.frame.strides):
             edge = coefficients[PER_AXIS * axis + EDGE]
@@ -46,11 +71,23 @@ class Jacobian:
             edge *= level.is_open(axis)
         if frozen:
             coefficients[EDGE::PER_AXIS] = coefficients[-1] = 0
-        level.prepare(laws.nu)
+        level.prepare(laws.nu * game.units.time)
 
-    def negative_product(self, x: np.ndarray, out: np.ndarray) -> None:
+    def solve(self, defects: np.ndarray, out: np.ndarray, reduction: float, pause: Callable[[], None]) -> float:
+        """Set `out` to the change of (phi, rho) that cancels the defects, which are overwritten."""
+        units = np.array([self._value, self.game.units.density])[:, None, None]
+        defects *= self.game.units.time / units
+        reached = self._gmres.solve(defects, out, reduction, pause)
+        out *= units
+        return reached
+
+    def precondition(self, right: np.ndarray, out: np.ndarray) -> None:
+        with self._clock("multigrid"):
+            self._level.cycle(right, out)
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = -J x, for an x with filled ghosts."""
-        game, slab, stencil = self.game, self.game.slab, self.level.stencil
+        game, slab, stencil = self.game, self.game.slab, self._level.stencil
         subtract_product(slab.frame, stencil, x, 0.0, x, out)
         if self._frozen:
             return
@@ -59,7 +96,9 @@ class Jacobian:
             _add_cross_terms(slab.frame, stencil.coefficients, self._bend, x[0], out[1])
             slab.fold(out[1])
         if game.kernels:
-            out[0] += game.interaction(x[1])
+            cost = game.interaction(x[1])
+            cost *= game.units.density * game.units.time / self._value
+            out[0] += cost
 
 
 @inline
@@ -70,7 +109,7 @@ def _single(x: float) -> float:
 @kernel
 def _linearise(
     frame: Frame, laws: Laws, density: np.ndarray, phi: np.ndarray, earlier_phi: np.ndarray, interaction: np.ndarray,
-    slope: float, coefficients: np.ndarray, behind: np.ndarray, weights: np.ndarray, bends: np.ndarray,
+    sizes: tuple[float, float], coefficients: np.ndarray, behind: np.ndarray, weights: np.ndarray, bends: np.ndarray,
 ) -> None:  # fmt: skip
     """The Hessian of H in q is m (1 - (2 - beta) u u*) for the direction u of q.
 
@@ -79,7 +118,8 @@ def _linearise(
     """
     square, m, c, dc, df, excess = scratch(), scratch(), scratch(), scratch(), scratch(), scratch()
     top, moved, turn, slowing, crowd = scratch(), scratch(), scratch(), scratch(), scratch()
-    flat = slope ** (laws.beta - 2.0)
+    flat, level_square, time = sizes[1] ** (laws.beta - 2.0), flat_square(laws), laws.units.time
+    price = sizes[0] / laws.units.density  # the unit of phi over that of rho
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             start, n = frame.rows[row, 0], frame.rows[row, 1]
@@ -98,23 +138,23 @@ def _linearise(
             coupling, weight = at(coefficients, (len(coefficients) - 1, k, start)), at(weights, (k, start))
             bend = at(bends, (k, start))
             for i in range(n):
-                inverse_square = 1.0 / (square[i] + TINY)
+                inverse_square = 1.0 / (square[i] + level_square)
                 turn[i] = (
                     (2.0 - laws.beta) * clip(1.0 - math.sqrt(moved[i] * inverse_square), 0.0, 1.0) * inverse_square
                 )
-                crowd[i] = rho[i] * (m[i] if square[i] > TINY else flat / c[i])
-                bend[i] = _single(turn[i] * rho[i] / m[i])
+                crowd[i] = rho[i] * (m[i] if square[i] > level_square else flat / c[i])
+                bend[i] = _single(turn[i] * rho[i] / m[i] * (price / time))
                 slowing[i] = 1.0 - rho[i] * dc[i] / c[i] if rho[i] > 0.0 else 1.0
                 df[i] += m[i] * square[i] * dc[i] / (laws.beta * c[i])
             for i in range(n):
                 free = 1.0
                 if pinned or laws.capped:
-                    least = _LEAST_WEIGHT * clip(top[i] / laws.mean_density, 1e-10, 1.0)
+                    least = _LEAST_WEIGHT * clip(top[i] / laws.units.density, 1e-10, 1.0)
                     gap = laws.gap_price * (top[i] - rho[i])
                     free = least if pinned else clip(smooth_minimum(excess[i], gap, laws.smoothing)[1], least, 1.0)
                 share = free * (1.0 if pinned else clip(hjb_weight(laws, rho[i], c[i]), 1e-20, 1.0))
                 weight[i] = share
-                coupling[i] = _single(df[i] + laws.gap_price * (1.0 - free) / share)
+                coupling[i] = _single((df[i] + laws.gap_price * (1.0 - free) / share) * (time / price))
 
             for axis in range(len(frame.strides)):
                 s, inverse_h, first = frame.strides[axis], frame.inverse_h[axis], PER_AXIS * axis
@@ -127,9 +167,9 @@ def _linearise(
                         q = (value[i] - value[i + step]) * inverse_h
                         # On level ground the two cells share the edge.
                         active = 1.0 if q > 0.0 else (0.5 if q == 0.0 else 0.0)
-                        speed = m[i] * q * inverse_h if q > 0.0 else 0.0
+                        speed = m[i] * q * (inverse_h * time) if q > 0.0 else 0.0
                         rate[i], carry[i] = _single(speed), _single(speed * slowing[i])
-                        edge[i] = _single(active * crowd[i] * (1.0 - turn[i] * q * q) * inverse_h**2)
+                        edge[i] = _single(active * crowd[i] * (1.0 - turn[i] * q * q) * (inverse_h**2 * time * price))
 
 
 @kernel
@@ -146,6 +186,8 @@ def _add_cross_terms(
             for sending in range(2):
                 for axis in range(len(frame.strides)):
                     s, h = frame.strides[axis], 1.0 / frame.inverse_h[axis]
+                    if h == math.inf:
+                        continue
                     up = at(coefficients, (PER_AXIS * axis + RATE_UP, k, start))
                     down = at(coefficients, (PER_AXIS * axis + RATE_DOWN, k, start))
                     if sending:

@@ -10,8 +10,9 @@ from pmfg.compiled.elementary import exp, log
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Row, add, fill, scratch
 from pmfg.parallel.slab import Frame
+from pmfg.scheme.units import Units
 
-# Stands for an empty cell wherever a law or its derivative may be singular at rho = 0.
+# In the game's units, this stands for 0 wherever a law or its derivative may be singular there.
 TINY = 1e-100
 
 
@@ -20,7 +21,7 @@ class Laws(NamedTuple):
 
     nu: float
     beta: float
-    mean_density: float
+    units: Units
     congestion: np.ndarray  # c, in H = |q|^beta / (beta c)
     running: np.ndarray  # f
     terminal: np.ndarray  # g
@@ -29,12 +30,12 @@ class Laws(NamedTuple):
     capped: bool
     planning: bool
     singular: bool  # some law is not finite at rho = 0, so no cell may be quite empty
-    weighted: bool  # c(0) = 0, so the HJB defect is weighted by min(1, c)
+    weighted: bool  # c(0) = 0, so the HJB defect is weighted by min(1, c in its unit)
     sparse: float  # the HJB defect is also weighted by min(1, rho / sparse), unless this is 0
+    gap_price: float  # turns a distance from the cap or the final density into a running cost
     # Newton's continuation eases the game with these; the defaults are the game itself.
     background: float = 0.0  # added to rho inside c
     dilution: float = 0.0  # the share of the final density that is spread evenly over the box
-    gap_price: float = 1.0  # turns a distance from the cap or the final density into a cost
     smoothing: float = 0.0  # rounds off the corner of complementarity at the cap
 
 
@@ -51,8 +52,24 @@ def clip(x: float, low: float, high: float) -> float:
 
 
 @inline
+def empty_density(laws: Laws) -> float:
+    return TINY * laws.units.density
+
+
+@inline
+def least_congestion(laws: Laws) -> float:
+    return TINY * TINY * laws.units.congestion
+
+
+@inline
+def flat_square(laws: Laws) -> float:
+    """The |q|^2 of level ground."""
+    return TINY * (laws.units.cost / laws.units.length) ** 2
+
+
+@inline
 def hjb_weight(laws: Laws, rho: float, c: float) -> float:
-    weight = c if laws.weighted & (c < 1.0) else 1.0
+    weight = c * (1.0 / laws.units.congestion) if laws.weighted & (c < laws.units.congestion) else 1.0
     return weight * rho / laws.sparse if rho < laws.sparse else weight
 
 
@@ -78,7 +95,7 @@ def ceiling(frame: Frame, laws: Laws, k: int, start: int, n: int, top: Row) -> N
     if is_pinned(frame, laws, k):
         evaluate(laws.final, k, start, n, top, top, scratch())
         for i in range(n):
-            top[i] += laws.dilution * (laws.mean_density - top[i])
+            top[i] += laws.dilution * (laws.units.density - top[i])
     elif laws.capped:
         evaluate(laws.cap, k, start, n, top, top, scratch())
     else:
@@ -88,12 +105,13 @@ def ceiling(frame: Frame, laws: Laws, k: int, start: int, n: int, top: Row) -> N
 @helper
 def mobility(laws: Laws, k: int, start: int, n: int, rho: Row, square: Row, m: Row, c: Row, dc: Row) -> None:
     """m = |q|^(beta - 2) / c from `square` = |q|^2, so that the velocity is -m q and H = m |q|^2 / beta."""
+    empty, least, flat = empty_density(laws), least_congestion(laws), flat_square(laws)
     for i in range(n):
-        m[i] = clip(rho[i] + laws.background, TINY, math.inf)
+        m[i] = clip(rho[i] + laws.background, empty, math.inf)
     evaluate(laws.congestion, k, start, n, m, c, dc)
     for i in range(n):
-        c[i] = clip(c[i], TINY * TINY, math.inf)
+        c[i] = clip(c[i], least, math.inf)
         m[i] = 1.0 / c[i]
     if laws.beta != 2.0:
         for i in range(n):
-            m[i] *= exp((0.5 * laws.beta - 1.0) * log(square[i] if square[i] > TINY else TINY))
+            m[i] *= exp((0.5 * laws.beta - 1.0) * log(square[i] if square[i] > flat else flat))

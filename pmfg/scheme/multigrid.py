@@ -2,6 +2,7 @@
 
 Each level merges pairs of cells, down to a single cell, where one line solve is exact. Pairs are
 counted from the start of the whole axis, so the result does not depend on the number of ranks.
+Time is in units of the horizon.
 """
 
 import math
@@ -17,7 +18,6 @@ from pmfg.parallel.transfer import Window
 from pmfg.scheme.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, compliance, relax, subtract_product
 
 _DAMPING = 0.8
-_SMOOTHINGS = 2
 _FEWEST_CELLS_PER_RANK = 4096
 
 
@@ -27,7 +27,7 @@ class Level:
     def __init__(self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...]) -> None:
         self.slab, self._sizes = slab, sizes
         grid = slab.grid
-        self.x, self.spare, self.right = slab.field(2), slab.field(2), slab.field(2)
+        self._spare = slab.field(2)
         self._portion = slab.field(dtype=np.float32)
         self._lines = np.zeros((len(slab.times) + 1, 4 * ROW))
         volume = reduce(np.multiply, [self._along(axis, size) for axis, size in enumerate(sizes)])
@@ -39,7 +39,7 @@ class Level:
             [volume * self._along(axis, self._nearness[axis] / sizes[axis]) / h**2 for axis, h in enumerate(widths)]
         )
         coefficients = slab.field(PER_AXIS * grid.dimension + 1, dtype=np.float32)
-        self.stencil = Stencil(coefficients, volume / grid.dt, np.zeros_like(self._conductance))
+        self.stencil = Stencil(coefficients, volume * grid.steps, np.zeros_like(self._conductance))
 
         self.coarser: Level | None = None
         spacings = [side / count if count > 1 else math.inf for side, count in zip(grid.sides, grid.cells, strict=True)]
@@ -51,6 +51,7 @@ class Level:
             ranks = max(1, min(slab.team.size, coarse.size // _FEWEST_CELLS_PER_RANK))
             self.coarser = Level(Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths)
             self._link(self.coarser.slab)
+            self._coarse_right, self._coarse_x = self.coarser.slab.field(2, 2)
 
     def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
         """Values along an axis as a slice, whose ghosts wrap round."""
@@ -83,10 +84,10 @@ class Level:
         for index, values in enumerate(self.stencil.coefficients):
             axis, kind = divmod(index, PER_AXIS)
             is_coupling = axis == len(self._sizes)
-            np.multiply(values, self._portion if is_coupling else self._share(axis, kind), out=self.spare[0])
-            self._restrict(self.spare[:1], self.coarser.spare[:1], weighted=kind != EDGE)
+            np.multiply(values, self._portion if is_coupling else self._share(axis, kind), out=self._spare[0])
+            self._restrict(self._spare[:1], self.coarser._spare[:1], weighted=kind != EDGE)
             np.clip(
-                self.coarser.spare[0], -1e37, 1e37, out=self.coarser.stencil.coefficients[index], casting="same_kind"
+                self.coarser._spare[0], -1e37, 1e37, out=self.coarser.stencil.coefficients[index], casting="same_kind"
             )
         self.coarser.prepare(nu)
 
@@ -95,13 +96,13 @@ class Level:
 
         Equal shares fail where c varies by orders of magnitude: beside empty cells, and at a cap.
         """
-        freedom, total = self.spare[:1], self.spare[1:]
+        freedom, total = self._spare[:1], self._spare[1:]
         compliance(self.slab.frame, self.stencil, freedom[0])
         np.multiply(freedom, self.stencil.mass, out=total)
-        self._restrict(total, coarser.spare[:1], weighted=False)
-        coarser.spare[0] /= coarser.stencil.mass
+        self._restrict(total, coarser._spare[:1], weighted=False)
+        coarser._spare[0] /= coarser.stencil.mass
         total[:] = 0
-        self._prolong(coarser.spare[:1], total)
+        self._prolong(coarser._spare[:1], total)
         np.divide(freedom[0], total[0], out=self._portion, where=total[0] > 0, casting="same_kind")
 
     def _share(self, axis: int, kind: int) -> np.ndarray:
@@ -126,22 +127,22 @@ class Level:
         window = self._window.read(coarse, self._buffer[: len(fine)])
         _scatter(self.slab.frame, self._parent, self._portion, window, fine)
 
-    def cycle(self) -> None:
+    def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
         """A V-cycle: set x to about the solution for `right`, with its ghosts filled."""
-        self._relax(_DAMPING if self.coarser else 1.0, from_zero=True)
+        self._relax(right, None, x)
         if self.coarser:
-            subtract_product(self.slab.frame, self.stencil, self.right, 1.0, self.x, self.spare)
-            self._restrict(self.spare, self.coarser.right, weighted=True)
-            self.coarser.cycle()
-            self._prolong(self.coarser.x, self.x)
-            self.slab.fill(self.x)
-            for _ in range(_SMOOTHINGS):
-                self._relax(_DAMPING, from_zero=False)
+            subtract_product(self.slab.frame, self.stencil, right, 1.0, x, self._spare)
+            self._restrict(self._spare, self._coarse_right, weighted=True)
+            self.coarser.cycle(self._coarse_right, self._coarse_x)
+            self._prolong(self._coarse_x, x)
+            self.slab.fill(x)
+            self._relax(right, x, self._spare)
+            self._relax(right, self._spare, x)
 
-    def _relax(self, damping: float, from_zero: bool) -> None:
-        relax(self.slab.frame, self.stencil, self.right, damping, from_zero, self.x, self.spare, self._lines)
-        self.x, self.spare = self.spare, self.x
-        self.slab.fill(self.x)
+    def _relax(self, right: np.ndarray, x: np.ndarray | None, out: np.ndarray) -> None:
+        damping = _DAMPING if self.coarser else 1.0
+        relax(self.slab.frame, self.stencil, right, damping, x is None, out if x is None else x, out, self._lines)
+        self.slab.fill(out)
 
 
 def finest_level(slab: Slab) -> Level:

@@ -20,13 +20,12 @@ class Outputs:
         # With both ends fixed, phi is free by a constant. It is chosen so that the final crowd pays 0 on average.
         self._offset = game.integral(self.terminal * game.final, slab.is_last) / game.mass
 
-        sums = np.zeros(grid.steps + 1)
-        for k, step in enumerate(slab.times, 1):
-            sums[step] = slab.inner(rho[k]).sum()
-            sums[-1] += slab.inner(rho[k] * self._control(k)[0]).sum()
-        sums = game.team.sum(sums) * grid.cell_volume
-        self.mass_error = float(np.abs(sums[:-1] - game.mass).max() / game.mass)
-        self.kinetic_cost = float((game.laws.beta - 1) * sums[-1] * grid.dt)  # L = (beta - 1) H
+        masses = game.masses(rho)
+        self.mass_error = float(np.abs(masses - game.mass).max() / game.mass)
+        self.levels = game.level.by_time(masses, grid.dt)
+        work = sum(slab.inner(rho[k] * self._control(k)[0]).sum() for k in range(1, len(slab.times) + 1))
+        work = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
+        self.kinetic_cost = (game.laws.beta - 1) * work  # L = (beta - 1) H
 
     def series(self) -> dict[str, Series]:
         game, slab, steps = self._game, self._game.slab, self._game.grid.steps
@@ -35,8 +34,11 @@ class Outputs:
         def rho(index: int) -> np.ndarray:
             return slab.inner(self._rho[index - first] if index else game.initial)
 
-        def phi(index: int) -> np.ndarray:
+        def relative_phi(index: int) -> np.ndarray:
             return slab.inner(self._phi[index - first + 1] if index < steps else self.terminal) - self._offset
+
+        def phi(index: int) -> np.ndarray:
+            return relative_phi(index) + self.levels[index]
 
         def flux(index: int) -> np.ndarray:
             k = index - first + 1
@@ -47,6 +49,8 @@ class Outputs:
             "phi": Series(slab, (), steps + 1, range(first, times.stop + slab.is_last), phi),
             "flux": Series(slab, (2 * game.grid.dimension,), steps, times, flux),
         }
+        if any(game.level):
+            series["phi_relative"] = series["phi"]._replace(at=relative_phi)
         if game.laws.capped:
             series["pressure"] = Series(slab, (), steps, times, lambda k: slab.inner(self._pressure(k - first + 1)))
         return series
@@ -77,7 +81,7 @@ class Outputs:
         if game.laws.planning and k == game.slab.frame.last:
             return np.zeros(game.slab.size)
         room = game.evaluate(game.laws.cap, k, 0.0)[0] - self._rho[k]
-        return np.maximum(self._excess(k) - room, 0.0)
+        return np.maximum(self._excess(k) - game.laws.gap_price * room, 0.0)
 
     def _terminal_value(self) -> np.ndarray:
         """phi(T): the terminal cost, or the price that brings about the final density."""

@@ -18,7 +18,7 @@ from pmfg.compiled.elementary import exp, log
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Row, scratch, shift
 from pmfg.parallel.slab import Frame
-from pmfg.scheme.laws import TINY, Laws, ceiling, clip, cost, is_pinned
+from pmfg.scheme.laws import Laws, ceiling, clip, cost, empty_density, is_pinned, least_congestion
 
 # Newton's error after a relative step this small is about its square.
 _SETTLED = 1e-6
@@ -73,14 +73,14 @@ def resolve(
     c, dc, f, df, top, log_r, p, pending = (
         scratch(), scratch(), scratch(), scratch(), scratch(), scratch(), scratch(), scratch(),
     )  # fmt: skip
-    beta = laws.beta
+    beta, least = laws.beta, empty_density(laws)
     pinned = is_pinned(frame, laws, k)
     # Newton recovers slowly from near a singularity at 0, so there it may only approach.
     shrink = 1.0 if pinned else (0.1 if laws.singular else 0.0)
     ceiling(frame, laws, k, start, n, top)
     for i in range(n):
-        top[i] = clip(top[i], TINY, math.inf)
-        rho[i] = top[i] if pinned else clip(rho[i], TINY, top[i])
+        top[i] = clip(top[i], least, math.inf)
+        rho[i] = top[i] if pinned else clip(rho[i], least, top[i])
     if beta != 2.0:
         for i in range(n):
             p[i] = math.sqrt(square[i] + _LEAST_SQUARE)
@@ -100,7 +100,7 @@ def resolve(
                 bend = (dc[i] * (old - sigma[1] * c[i]) - 2.0 * c[i]) * inverse
                 defect = old - y[i] + sigma[0] * (f[i] - scale * c[i])
                 slope = clip(1.0 + sigma[0] * (df[i] - scale * bend), 0.5, math.inf)
-                new = clip(old - defect / slope, clip(shrink * old, TINY, math.inf), top[i])
+                new = clip(old - defect / slope, clip(shrink * old, least, math.inf), top[i])
                 unsettled = not (_has_settled(old, new, defect, y[i]) & (slope < math.inf))
                 rho[i] = new
                 kept[i] = (new - old * (1.0 + sigma[1] * dc[i]) * inverse * (new - old)) * inverse
@@ -112,7 +112,7 @@ def resolve(
                 defect, slope, speed, constant, multiple = _linearise(
                     beta, sigma, y[i], p[i], old, log_r[i], c[i], dc[i], f[i], df[i]
                 )
-                new = clip(old - defect / clip(slope, 0.5, math.inf), clip(shrink * old, TINY, math.inf), top[i])
+                new = clip(old - defect / clip(slope, 0.5, math.inf), clip(shrink * old, least, math.inf), top[i])
                 change = constant + multiple * (new - old)
                 unsettled = not (_has_settled(old, new, defect, y[i]) & (abs(change) <= _SETTLED) & (slope < math.inf))
                 rho[i] = new
@@ -126,11 +126,11 @@ def resolve(
     if left:
         for i in range(n):
             if pending[i]:
-                low = top[i] if pinned else TINY
+                low = top[i] if pinned else least
                 kept[i] = _search(frame, laws, sigma, k, start + i, y[i], square[i], low, top[i], shift(rho, i))
     if not laws.singular:
         for i in range(n):
-            empty = rho[i] <= TINY
+            empty = rho[i] <= least
             rho[i] = 0.0 if empty else rho[i]
             kept[i] = 0.0 if empty else kept[i]
 
@@ -162,7 +162,7 @@ def _search(
         rho[0] = x
         evaluate(laws.congestion, k, cell, 1, rho, c, dc)
         cost(frame, laws, k, cell, 1, rho, f, df)
-        c[0] = clip(c[0], TINY * TINY, math.inf)
+        c[0] = clip(c[0], least_congestion(laws), math.inf)
         log_r = min(log_most, (math.log(p) + math.log(c[0]) - math.log(x)) / (laws.beta - 1.0))
         defect = slope = 0.0
         for _ in range(60):

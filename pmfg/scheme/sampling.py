@@ -1,31 +1,36 @@
 """Formulas evaluated on a slab's cells."""
 
-import itertools
-import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.parallel.maps import deal
 from pmfg.parallel.slab import Slab
 from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
-from pmfg.problem.model import Problem, tree
+from pmfg.problem.model import Problem, formula_keys, tree
+from pmfg.scheme.boxes import Boxes, axes_of
+from pmfg.scheme.quadrature import gauss, gauss_orders, refine
 
 
 class Sampler:
-    """The values of the names in formulas, over one slab."""
+    """The values of the names in formulas, over one slab. Made collectively."""
 
     def __init__(self, problem: Problem, slab: Slab) -> None:
         self.problem, self.slab = problem, slab
         grid = slab.grid
         self._nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
         self._nodes[0] = self._nodes[0][slab.xs.start : slab.xs.stop]
-        maps = {name: cell_averages(values, grid, slab.xs) for name, values in problem.data.items()}
-        self._values: dict[str, Any] = problem.parameters | maps | self._coordinates(self._nodes)
-
-    def _coordinates(self, points: list[np.ndarray]) -> dict[str, np.ndarray]:
-        return dict(zip(self.slab.grid.axes, np.meshgrid(*points, indexing="ij", sparse=True), strict=True))
+        used = set().union(*[names_in(tree(problem, key)) for key in formula_keys(problem)])
+        maps = {
+            name: deal(slab, partial(cell_averages, values, grid))
+            for name, values in sorted(problem.data.items())
+            if name in used
+        }
+        coordinates = dict(zip(grid.axes, np.meshgrid(*self._nodes, indexing="ij", sparse=True), strict=True))
+        self._values: dict[str, Any] = problem.parameters | maps | coordinates
 
     def tabulate(self, node: Node, lag: int = 0) -> np.ndarray:
         """A formula without rho as a number, a slice, or a field whose step k has the time t[k + lag]."""
@@ -41,29 +46,25 @@ class Sampler:
             slab.own(values)[k] = evaluate(node, self._values | {"t": slab.grid.times[step + lag]})
         return values
 
-    def density(self, key: str) -> np.ndarray:
-        """A density as a slice, before it is scaled. Faults are raised on the rank that meets them."""
-        node, grid = tree(self.problem, key), self.slab.grid
-        averaged = self.problem.game.sampling == "average" and names_in(node) & set(grid.axes)
-        # An even number of Gauss points keeps clear of the seam, where a periodic axis's first cell is centred.
-        orders = [(6 if count < 64 else 4 if count < 256 else 2) if averaged else 1 for count in grid.cells]
-        rules = [list(zip(*np.polynomial.legendre.leggauss(order), strict=True)) for order in orders]
-        total = np.zeros(self.slab.size)
-        for rule in itertools.product(*rules):
-            points = [
-                nodes + offset * h / 2 for nodes, (offset, _), h in zip(self._nodes, rule, grid.widths, strict=True)
-            ]
-            points = [
-                np.where(p < low, p + side, p) for p, low, side in zip(points, grid.lower, grid.sides, strict=True)
-            ]
-            values = evaluate(node, self._values | self._coordinates(points))
-            with np.errstate(all="ignore"):
-                self.slab.inner(total)[...] += math.prod(weight / 2 for _, weight in rule) * values
-        self.require(np.isfinite(total), key, "the density is not finite", "Change the formula there.")
-        self.require(
-            total >= 0, key, "the density is negative", "Use a formula that is nowhere below 0, such as max(0, ...)."
-        )
-        return total
+    def density(self, key: str, adaptive: bool) -> tuple[np.ndarray, np.ndarray]:
+        """A density before it is scaled, and the likely error of its quadrature, as slices. It is collective."""
+        node, slab, grid = tree(self.problem, key), self.slab, self.slab.grid
+        averaged = self.problem.game.sampling == "average" and bool(names_in(node) & set(grid.axes))
+        orders = gauss_orders(grid.cells) if averaged else [1] * grid.dimension
+        values, errors = np.zeros((2, slab.size))
+        with slab.team.agree():
+            others = {name: self._values[name] for name in names_in(node) - set(grid.axes)}
+            cells = Boxes.of_cells(axes_of(grid), self._nodes, others)
+            rule = gauss(node, cells, orders)
+            slab.inner(values)[...] = rule.average
+            self.require(np.isfinite(values), key, "the density is not finite", "Change the formula there.")
+            fix = "Use a formula that is nowhere below 0, such as max(0, ...)."
+            self.require(values >= 0, key, "the density is negative", fix)
+        peak = float(slab.team.max(values.max())[0])
+        with slab.team.agree():
+            if averaged and adaptive:
+                slab.inner(values)[...], slab.inner(errors)[...] = refine(node, cells, orders, rule, peak)
+        return values, errors
 
     def require(self, holds: np.ndarray, key: str, fault: str, fix: str) -> None:
         """Refuse the problem, naming the place, unless a condition holds all over a slice."""

@@ -6,13 +6,17 @@ from pmfg.errors import InputError
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.problem.model import tree
 from pmfg.scheme.game import DiscreteGame, congestion_law
+from pmfg.scheme.resolution import thin_features
 
 _NOT_ASSURED = "so the game may not be monotone: neither uniqueness nor convergence is assured."
 
 
-def screen(game: DiscreteGame) -> list[str]:
-    """Refuse a game that has no meaning, and return warnings about one that the theory does not cover."""
-    peak = float(game.team.max(max(game.initial.max(), game.final.max()))[0])
+def screen(game: DiscreteGame, resolution: bool = True) -> list[str]:
+    """Refuse a game that has no meaning, and return warnings about one that the theory does not cover.
+
+    With `resolution`, they include features that the grid is too coarse for.
+    """
+    peak = game.peak_density
     densities = np.geomspace(1e-3 * game.mean_density, 4 * peak, 9)
     with game.team.agree():
         warnings = _check_congestion(game, peak) + _check_costs(game, densities)
@@ -29,7 +33,11 @@ def screen(game: DiscreteGame) -> list[str]:
         for key, convolution in game.kernels.items()
         if not convolution.is_monotone
     ]
-    by_key = {text.split(":")[0]: text for texts in reversed(game.team.collect(warnings)) for text in texts}
+    return _once_a_key(game, warnings) + (_once_a_key(game, thin_features(game)) if resolution else [])
+
+
+def _once_a_key(game: DiscreteGame, warnings: list[str]) -> list[str]:
+    by_key = {text.split(":")[0]: text for texts in reversed(game.team.collect(warnings)) for text in reversed(texts)}
     return [by_key[key] for key in sorted(by_key)]
 
 

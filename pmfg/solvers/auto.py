@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.scales import Scales, estimate
-from pmfg.solvers.clock import Clock
 from pmfg.solvers.continuation import Continuation
 from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
 from pmfg.solvers.splitting import Splitting, Variant
@@ -21,7 +21,7 @@ from pmfg.solvers.splitting import Splitting, Variant
 _RELAXATION = 1.3
 _WINDOW = 4  # iterations over which the rate is taken
 _NEWTON_COST = 70  # about as many iterations as a Newton solve costs
-_NEAR = 1e-3  # Newton starts from splitting's fields if continuity holds to this share of density / horizon
+_NEAR = 1e-3  # Newton starts from splitting's fields if continuity holds to this
 _RETURNS = (300, 2000)  # the iterations that splitting gets after each failure of Newton's
 
 
@@ -84,6 +84,10 @@ class Auto:
             self._best = Answer(self._game, slab.field(), slab.field(), Residuals(*self._notes.best))
             read("best_rho", slab, self._best.rho)
             read("best_phi", slab, self._best.phi)
+            if math.isnan(self._best.residuals.worst):
+                self._best = self._best._replace(
+                    residuals=measure(self._game, self._best.rho, self._best.phi, slab.field())
+                )
         if self._notes.newton:
             self._continuation().restore(self._notes.newton, read)
         else:
@@ -163,7 +167,7 @@ class Auto:
         guess, residuals = (self._phase.state.rho, self._phase.state.phi), self._measure(self._phase)
         self._phase = None
         self._offer(Answer(game, *guess, residuals))
-        near = residuals.continuity * game.density_unit <= _NEAR * game.mean_density / game.grid.horizon
+        near = residuals.continuity <= _NEAR
         if notes.warm and not notes.failures and self._best:
             guess = (self._best.rho, self._best.phi)
         direct = near or notes.warm or notes.failures

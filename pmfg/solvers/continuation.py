@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.parallel.layout import whole_time_layout
@@ -23,7 +24,6 @@ from pmfg.scheme.laws import Laws
 from pmfg.scheme.residual import measure
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.screening import screen
-from pmfg.solvers.clock import Clock
 from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
 from pmfg.solvers.newton import Aim, Newton, Step
 
@@ -135,7 +135,7 @@ class Continuation:
             return 0.0
         final = game.slab.inner(game.final)
         distance = game.root_mean(((final - game.mean_density) ** 2).sum() if game.slab.is_last else 0.0)[0]
-        share = 0.5 * game.problem.solver.tolerance * game.density_unit / max(distance, game.mean_density)
+        share = 0.5 * game.problem.solver.tolerance * game.mean_density / max(distance, game.mean_density)
         return min(share, 0.01) if game.team.max((final < share * game.mean_density).any())[0] else 0.0
 
     def _viscosity(self) -> float:
@@ -148,7 +148,12 @@ class Continuation:
         game, scales = self.game, self._scales
         if self._target.ends_empty:
             return 2 * self._least_dilution()
-        numerical = 0.03 * min(game.grid.widths) * min(scales.speed, 4 * scales.length / game.grid.horizon)
+        width = min(
+            h
+            for h, count in zip(game.grid.widths, game.grid.cells, strict=True)
+            if count > 1 or max(game.grid.cells) == 1
+        )
+        numerical = 0.03 * width * min(scales.speed, 4 * scales.length / game.grid.horizon)
         return min(1e-2, max(0.3 * game.laws.nu, numerical) / self._viscosity()) / 2**self._notes.failures
 
     def _judge_eased(self, step: Step) -> Outcome | None:
@@ -223,9 +228,9 @@ class Continuation:
             if level == 0 and layout == target.slab.layout:
                 self.game = target
             else:
-                self.game = DiscreteGame(target.problem, Slab(target.team, grid, layout), target.mass)
+                self.game = DiscreteGame(target.problem, Slab(target.team, grid, layout), target)
             if level:
-                screen(self.game)
+                screen(self.game, resolution=False)
         except InputError:
             if level == 0:
                 raise

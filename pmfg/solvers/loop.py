@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
+from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome, Progress
 from pmfg.problem.model import Solver
 from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers.auto import Auto
-from pmfg.solvers.clock import Clock
 from pmfg.solvers.method import PHASES, Method, Say
 from pmfg.solvers.pdhg import Pdhg, choose_variant
 

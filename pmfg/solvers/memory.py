@@ -13,7 +13,7 @@ from pmfg.errors import InputError
 from pmfg.parallel.layout import Layout, whole_time_layout
 from pmfg.parallel.team import Team
 from pmfg.problem.formula import Node, names_in
-from pmfg.problem.model import Problem, tree
+from pmfg.problem.model import Problem, map_bytes, tree
 
 _INTERPRETER = 200e6
 
@@ -23,6 +23,7 @@ class Need(NamedTuple):
 
     splitting: float
     newton: float
+    maps: float  # more on rank 0, which holds them whole
 
 
 def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
@@ -35,12 +36,12 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
 
     def size(layout: Layout, fields: float) -> float:
         plane = (-(-grid.cells[0] // layout.x) + 2) * math.prod(count + 2 for count in grid.cells[1:])
-        # Two dozen slices go to ghosts in time, buffers and tables.
-        return _INTERPRETER + 8.0 * plane * (fields * -(-grid.steps // layout.time) + 24)
+        # Two dozen slices go to ghosts in time, buffers and tables, and one to each map.
+        return _INTERPRETER + 8.0 * plane * (fields * -(-grid.steps // layout.time) + 24 + len(problem.data))
 
     splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
     newton = {1: 50, 2: 45, 3: 47}[grid.dimension] + 2 * data
-    return Need(size(layout, splitting), size(whole_time_layout(grid, ranks), newton))
+    return Need(size(layout, splitting), size(whole_time_layout(grid, ranks), newton), map_bytes(problem))
 
 
 def available() -> float:
@@ -60,7 +61,9 @@ def check(problem: Problem, layout: Layout, team: Team) -> bool:
     """Refuse a grid that does not fit while splitting. Returns whether Newton's method fits too."""
     need, neighbours, room = needed(problem, layout, team.size), team.node_size(), available()
     # The interpreters are running already, and share most of their pages.
-    splitting, newton = team.max([(size - _INTERPRETER) * neighbours / room for size in need])
+    splitting, newton = team.max(
+        [((size - _INTERPRETER) * neighbours + need.maps * team.is_root) / room for size in need[:2]]
+    )
     if splitting > 0.95:
         raise InputError(
             f"grid.cells: {problem.grid} need about {describe(need.splitting)} on each of {team.size} rank(s), "

@@ -7,26 +7,41 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure_inclusion
-from pmfg.solvers.clock import Clock
+from pmfg.scheme.units import crossing_cost
 from pmfg.solvers.method import PHASES, Answer, Read, Report, State
 from pmfg.solvers.splitting import Splitting, Variant
 
 _CHECK_EVERY = 10
 _IDLE_CHECKS = 20
+_NEARLY_ONE = 1.25
+
+
+def _step_units(game: DiscreteGame) -> tuple[float, float, float]:
+    """The length, the time, and the ratio of rho to a running cost, in which the steps are stated.
+
+    They are the game's own, unless the user gives a step or the game is of the paper's size already.
+    """
+    solver, (length, time, density, congestion, _) = game.problem.solver, game.units
+    own = length, time, density * time / crossing_cost(length, time, congestion, game.laws.beta)
+    is_unit_size = all(1 / _NEARLY_ONE <= unit <= _NEARLY_ONE for unit in own)
+    return (1.0, 1.0, 1.0) if solver.sigma or solver.tau or is_unit_size else own
 
 
 def choose_variant(game: DiscreteGame) -> Variant:
     """The method's steps, refused unless tau sigma |C|^2 + 2 sigma |K| < 1, for the kernels K."""
-    solver, grid = game.problem.solver, game.grid
+    solver, grid, (length, time, ratio) = game.problem.solver, game.grid, _step_units(game)
     preconditioned, split = not solver.method.endswith("plain"), solver.method.startswith("split")
-    eigenvalue = sum(4 / h**2 for h in grid.widths)
-    norm = 1.0 if preconditioned else (2 / grid.dt + game.laws.nu * eigenvalue) ** 2 + 2 * eigenvalue
+    eigenvalue = sum(4 / h**2 for h, count in zip(grid.widths, grid.cells, strict=True) if count > 1)
+    norm = (
+        1.0 if preconditioned else (time * (2 / grid.dt + game.laws.nu * eigenvalue)) ** 2 + 2 * eigenvalue * length**2
+    )
     norm += 2 * split  # a and b each add the identity
-    reach = 2 * sum(convolution.norm for convolution in game.kernels.values())
+    reach = 2 * ratio * sum(convolution.norm for convolution in game.kernels.values())
     sigma = solver.sigma or min(0.5, 0.2 / reach if reach else 0.5, 0.95 / (solver.tau * norm) if solver.tau else 0.5)
     room = (1 - sigma * reach) / norm
     if room <= 0:
@@ -39,7 +54,8 @@ def choose_variant(game: DiscreteGame) -> Variant:
             f"solver.tau: with solver.sigma = {sigma:g}, {tau:g} is unsafe. The method {solver.method} converges "
             f"here only if tau * sigma < {room:.3g}. Reduce either, or remove both keys."
         )
-    return Variant((sigma, sigma), tau * sigma, preconditioned=preconditioned, split=split)
+    steps = sigma * ratio, sigma * ratio * (length / time) ** 2
+    return Variant(steps, tau * sigma, preconditioned=preconditioned, time=time, split=split)
 
 
 @dataclass

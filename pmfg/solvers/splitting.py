@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmfg.compiled.clock import Clock
 from pmfg.scheme.diffusion import stand_still
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.gram import Gram
 from pmfg.scheme.residual import sum_squares
 from pmfg.scheme.resolvent import Steps
 from pmfg.scheme.sweep import Iterate, prime, step_dual, sweep
-from pmfg.solvers.clock import Clock
 from pmfg.solvers.method import Read, not_finite
 
 
@@ -21,6 +21,7 @@ class Variant:
     product: float  # tau sigma
     relaxation: float = 1.0
     preconditioned: bool = True
+    time: float = 1.0  # the unit of time in which A is the identity, where the Gram inverse is left out
     split: bool = False  # f and g act through the dual variables a and b
 
 
@@ -84,8 +85,10 @@ class Splitting:
                 squares = self._gram.solve(self.balance, -variant.product, state.delta)
             else:
                 squares = sum_squares(slab.frame, self.balance)
-                np.multiply(self.balance[1:-1], -variant.product / variant.sigma[0], out=state.delta[1:-1])
-        continuity = game.root_mean(squares)[0] / game.density_unit
+                np.multiply(
+                    self.balance[1:-1], -variant.product * variant.time**2 / variant.sigma[0], out=state.delta[1:-1]
+                )
+        continuity = game.root_mean(squares)[0] * game.units.time / game.units.density
         if not math.isfinite(continuity):
             raise not_finite(game, state.rho)
         return continuity

@@ -6,18 +6,18 @@ import os
 import tempfile
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from pmfg.errors import InputError
 from pmfg.parallel.series import Series, series_of
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.problem.model import Problem, differences
+from pmfg.problem.model import Problem, differences, map_bytes
 from pmfg.storage import status
 from pmfg.storage.header import Damaged, Header, read_header, write_header
 from pmfg.storage.solution_file import describe_solution
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
-from pmfg.storage.writer import Writer
+from pmfg.storage.writer import Description, Writer
 from pmfg.storage.xdmf import mesh_series, write_xdmf
 
 LOG = "pmfg.log"
@@ -35,7 +35,7 @@ class Directory:
     def __init__(self, team: Team, path: Path, problem: Problem, overwrite: bool, in_turn: bool) -> None:
         self.team, self.writer = team, Writer(team, in_turn)
         self.path = team.from_root(path.absolute)
-        self._lock: IO[str] | None = None
+        self.claim: status.Claim | None = None  # on rank 0
         self._stale: list[Path] = []
         try:
             self.saved, self.damaged = team.from_root(lambda: self._claim(path, problem, overwrite))
@@ -49,14 +49,14 @@ class Directory:
             raise
 
     def close(self) -> None:
-        if self._lock:
-            self._lock.close()
+        if self.claim:
+            self.claim.release()
 
     def _claim(self, path: Path, problem: Problem, overwrite: bool) -> tuple[list[Saved], list[str]]:
         try:
             path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
-            self._lock = status.take_lock(path)
+            self.claim = status.Claim(self.path)
             (path / status.STOP).unlink(missing_ok=True)
         except OSError as error:
             raise InputError(
@@ -111,12 +111,13 @@ class Directory:
 
         header = header._replace(attributes=header.attributes | {"state": json.dumps(notes)})
         series = {name: series_of(slab, field) for name, (slab, field) in fields.items()}
-        self.writer.write(newest, series, partial(write_header, header=header, fixed_length=True), make_way)
+        rest = Description(partial(write_header, header=header, fixed_length=True), map_bytes(header.problem))
+        self.writer.write(newest, series, rest, make_way)
 
     def write_solution(self, header: Header, series: dict[str, Series], keep_checkpoints: bool) -> None:
-        describe = partial(describe_solution, header=header)
+        rest = Description(partial(describe_solution, header=header), map_bytes(header.problem))
         series = series | mesh_series(series["rho"].slab)
-        self.writer.write(self.path / SOLUTION, series, describe, partial(self._remove_stale, SOLUTION))
+        self.writer.write(self.path / SOLUTION, series, rest, partial(self._remove_stale, SOLUTION))
 
         def finish() -> None:
             for name in () if keep_checkpoints else reversed(CHECKPOINTS):

@@ -6,9 +6,12 @@ All of it is in checksummed metadata or checksummed here, so a damaged file is n
 import contextlib
 import hashlib
 import json
+import math
 import os
 import platform
+import tomllib
 from collections.abc import Iterator
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,11 +21,12 @@ import numpy as np
 
 import pmfg
 from pmfg.errors import InputError, PmfgError
-from pmfg.problem.data import open_hdf5
+from pmfg.problem.data import RemoteMap, digest, fingerprint
 from pmfg.problem.file import from_toml, to_toml
-from pmfg.problem.model import Problem, fingerprint
+from pmfg.problem.model import Problem
+from pmfg.readers.hdf5 import open_hdf5
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Damaged(InputError):
@@ -54,13 +58,13 @@ def write_header(file: h5py.File, header: Header, fixed_length: bool) -> None:
     versions = {"pmfg": pmfg.__version__, "python": platform.python_version(), **versions}
     text = to_toml(header.problem)
     attributes = header.attributes | {
-        "format_version": FORMAT_VERSION,
         "iterations": len(header.history),
         "problem": text,
         "versions": json.dumps(versions),
         "header_checksum": _digest(text, header.history),
     }
     for name, value in attributes.items():
+        value = np.int8(value) if isinstance(value, bool | np.bool_) else value  # netCDF has no booleans.
         file.attrs[name] = np.bytes_(value.encode()) if fixed_length and isinstance(value, str) else value
     file["residuals"] = header.history[:, :3]
     file["phase"] = header.history[:, 3].astype(np.int8)
@@ -68,13 +72,15 @@ def write_header(file: h5py.File, header: Header, fixed_length: bool) -> None:
         file[f"data/{name}"] = values
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path, with_maps: bool = False) -> Header:
+    """The problem's maps are checked either way, but are kept only `with_maps`."""
     with opened(path) as file:
         attributes = {name: _plain(value) for name, value in file.attrs.items()}
         if attributes["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path}: it has format {attributes['format_version']}, from a later pmfg. Upgrade pmfg.")
         history = np.column_stack([file["residuals"][()], file["phase"][()]])
-        data = {name: values[()] for name, values in file.get("data", {}).items()}
+        maps = {name: file["data"][name] for name in tomllib.loads(attributes["problem"]).get("data", {})}
+        data = {name: values[()] if with_maps else _remote(path, values) for name, values in maps.items()}
         intact = all(fingerprint(values) in attributes["problem"] for values in data.values())
         if not intact or attributes["header_checksum"] != _digest(attributes["problem"], history):
             raise Damaged(f"{path}: its problem or its history fails its checksum.")
@@ -82,6 +88,17 @@ def read_header(path: Path) -> Header:
             return Header(from_toml(attributes["problem"], data), history, attributes)
         except InputError as error:
             raise Damaged(f"{path}: its problem cannot be read: {error}") from None
+
+
+def _remote(path: Path, dataset: h5py.Dataset) -> RemoteMap:
+    rows = max(1, 2**20 // math.prod(dataset.shape[1:]))
+    blocks = (dataset[start : start + rows] for start in range(0, len(dataset), rows))
+    return RemoteMap(dataset.shape, digest(dataset.shape, blocks), partial(_read_map, path.absolute(), dataset.name))
+
+
+def _read_map(path: Path, name: str) -> np.ndarray:
+    with opened(path) as file:
+        return file[name][()]
 
 
 def _plain(value: Any) -> Any:

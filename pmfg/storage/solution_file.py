@@ -3,9 +3,11 @@
 import h5py
 import numpy as np
 
+from pmfg.readers.hdf5 import NO_VARIABLE
+from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, write_header
 
-_TIME_AXES = {"rho": "t", "phi": "t", "flux": "t_start", "pressure": "t_end"}
+TIME_AXES = {"rho": "t", "phi": "t", "phi_relative": "t", "flux": "t_start", "pressure": "t_end"}
 
 
 def describe_solution(file: h5py.File, header: Header) -> None:
@@ -21,7 +23,7 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         "iteration": np.arange(1, len(header.history) + 1),
         "equation": np.array(["continuity", "hjb", "flux"], dtype=h5py.string_dtype()),
     }
-    dimensions = {name: ("direction",) * (name == "flux") + (time, *grid.axes) for name, time in _TIME_AXES.items()}
+    dimensions = {name: ("direction",) * (name == "flux") + (time, *grid.axes) for name, time in TIME_AXES.items()}
     dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}
     for name, axes in dimensions.items():
         for dimension, axis in zip(file[name].dims, axes, strict=True) if name in file else ():
@@ -30,3 +32,15 @@ def describe_solution(file: h5py.File, header: Header) -> None:
                 file[axis].make_scale(axis)
             dimension.attach_scale(file[axis])
             dimension.label = axis
+    for name in AXES:
+        _name_dimensions(file["mesh"], name, ["node.t", *[f"node.{axis}" for axis in grid.axes]])
+    for name in header.problem.data:
+        _name_dimensions(file["data"], name, [f"{name}.{axis}" for axis in grid.axes])
+
+
+def _name_dimensions(group: h5py.Group, name: str, axes: list[str]) -> None:
+    """Give a group's dataset dimensions of its own, without coordinates. No map's name can have their dot."""
+    for dimension, size, axis in zip(group[name].dims, group[name].shape, axes, strict=True):
+        if axis not in group:
+            group.create_dataset(axis, (size,), "f4").make_scale(f"{NO_VARIABLE}.{size:10d}")
+        dimension.attach_scale(group[axis])

@@ -11,7 +11,7 @@ import errno
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -30,18 +30,23 @@ def has_parallel_hdf5() -> bool:
     return bool(h5py.get_config().mpi)
 
 
+class Description(NamedTuple):
+    """What rank 0 adds to a file beside the fields, and about how many bytes that is."""
+
+    write: Callable[[h5py.File], None]
+    size: int
+
+
 class Writer:
     def __init__(self, team: Team, in_turn: bool) -> None:
         self.team = team
         self.is_collective = team.size > 1 and has_parallel_hdf5() and not in_turn
 
-    def write(
-        self, path: Path, series: dict[str, Series], describe: Callable[[h5py.File], None], make_way: Callable[[], None]
-    ) -> None:
-        """On rank 0, `describe` adds the small things to the file, and `make_way` runs just before the rename."""
+    def write(self, path: Path, series: dict[str, Series], rest: Description, make_way: Callable[[], None]) -> None:
+        """On rank 0, `make_way` runs just before the rename."""
         team, draft = self.team, path.with_name(".writing.h5")
         try:
-            team.from_root(lambda: _lay_out(draft, series, describe))
+            team.from_root(lambda: _lay_out(draft, series, rest))
             sums = self._together(draft, series) if self.is_collective else self._in_turn(draft, series)
             totals = {
                 name: sum(part[name] for part in parts) % 2**64 for parts in [team.collect(sums)] for name in series
@@ -123,10 +128,11 @@ def _put(dataset: h5py.Dataset, corner: tuple[int, ...] | None, block: np.ndarra
     dataset.id.write(memory, target, block, dxpl=transfer)
 
 
-def _lay_out(path: Path, series: dict[str, Series], describe: Callable[[h5py.File], None]) -> None:
+def _lay_out(path: Path, series: dict[str, Series], rest: Description) -> None:
     path.unlink(missing_ok=True)  # A killed run's ranks may still hold the old one.
     with open(path, "wb") as probe:  # HDF5 does not recover from a full disk, so it must never meet one.
-        _reserve(probe.fileno(), _METADATA_ROOM + sum(8 * int(np.prod(values.shape)) for values in series.values()))
+        fields = sum(8 * int(np.prod(values.shape)) for values in series.values())
+        _reserve(probe.fileno(), _METADATA_ROOM + rest.size + fields)
     # Through a Python file, a failure still left to chance is an ordinary exception.
     with open(path, "w+b") as stream:
         with h5py.File(stream, "w", libver=_OPTIONS["libver"]) as file:
@@ -135,7 +141,7 @@ def _lay_out(path: Path, series: dict[str, Series], describe: Callable[[h5py.Fil
                 creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
                 creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
                 file.create_dataset(name, values.shape, "<f8", dcpl=creation).attrs["checksum"] = np.uint64(0)
-            describe(file)
+            rest.write(file)
         stream.flush()
         _reserve(stream.fileno(), os.fstat(stream.fileno()).st_size)
         os.fsync(stream.fileno())

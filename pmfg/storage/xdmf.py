@@ -11,7 +11,8 @@ import numpy as np
 
 from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Slab
-from pmfg.problem.grid import AXES, Grid
+from pmfg.problem.grid import Grid
+from pmfg.readers.orientation import AXES
 
 
 def mesh_series(slab: Slab) -> dict[str, Series]:

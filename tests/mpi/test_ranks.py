@@ -1,14 +1,19 @@
 """The same answers on any ranks. `make test` runs this on 2, 3 and 6."""
 
+import pickle
+
 import numpy as np
 import pytest
 from cases import FEATURES, lopsided, paper, solve_in_pieces
 from harness import GRIDS, check_gram
 from mpi4py import MPI
-from reference import residual
+from reference import relative_residual, residual
 
 import pmfg
 from benchmarks.games import random_game
+from pmfg.analysis.verification import verify
+from pmfg.parallel.team import Team
+from pmfg.problem.file import to_toml
 
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
@@ -86,7 +91,7 @@ def test_multigrid_levels_shared_among_ranks():
 )
 def test_hard_games(problem):
     solution = pmfg.solve(problem)
-    assert solution.converged and residual(solution) <= 1e-6
+    assert solution.converged and relative_residual(solution) <= 1e-6
 
 
 @pytest.mark.parametrize("name", ["newton", "everything", "1d walls"])
@@ -155,3 +160,44 @@ def test_errors_reach_every_rank():
     with pytest.raises(ZeroDivisionError):
         pmfg.solve(lopsided(), progress=lambda _: 1 / (WORLD.rank - 1))
     assert pmfg.solve(lopsided(), stop=lambda: WORLD.rank == 1).outcome == pmfg.Outcome.STOPPED
+
+
+def test_maps_stay_on_rank_0_and_are_never_broadcast(shared_path, monkeypatch):
+    hill = np.random.default_rng(0).random((400, 300))
+    if WORLD.rank == 0:
+        np.save(shared_path / "hill.npy", hill)
+        text = to_toml(lopsided(running_cost="0.3*rho")).replace("0.3*rho", "hill*rho")
+        (shared_path / "game.toml").write_text(text + '[data]\nhill = "hill.npy"\n')
+    sizes, from_root = [], Team.from_root
+
+    def watched(team, action):
+        sizes.append(len(pickle.dumps(result := from_root(team, action))))
+        return result
+
+    monkeypatch.setattr(Team, "from_root", watched)
+    found = solve_in_pieces(shared_path / "game.toml", shared_path / "out", [2, 4])
+    with Team() as team:
+        assert all(finding.passes for finding in verify(team, shared_path / "out"))
+    assert max(sizes) < hill.nbytes / 20 and isinstance(found.problem.data["hill"], np.ndarray) == (WORLD.rank == 0)
+    np.testing.assert_array_equal(found.problem.data["hill"], hill)
+    assert_same(found, alone(lopsided(data={"hill": hill}, running_cost="hill*rho")), 1e-8)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_units_constants_and_thin_features_do_not_depend_on_the_ranks(layout):
+    keys = {"cells": [12, 10], "sampling": "average", "initial_density": "0.1 + (hypot(x - 0.5, y - 0.4) < 0.3)"}
+    keys |= {"running_cost": "1e9 + 1e-3*t*x + 0.01*rho", "running_kernel": "50 + cos(2*pi*x)", "tolerance": 1e-10}
+    found, wanted = pmfg.solve(lopsided(**keys, layout=layout)), alone(lopsided(**keys))
+    np.testing.assert_allclose(found.residuals[0, 0], wanted.residuals[0, 0], rtol=1e-9)
+    np.testing.assert_allclose(found.rho[:], wanted.rho, atol=1e-8)
+    with pytest.raises(pmfg.ProblemWarning, match=r"thinner than a cell near x = 0\.87"):
+        pmfg.solve(lopsided(**keys | {"running_cost": "1e4*(abs(x - 0.875) < 0.002)*(t > 0.8)"}, layout=layout))
+
+
+def test_a_spread_solution_is_a_start_and_behaves_as_an_array():
+    spread, whole = pmfg.solve(lopsided()), alone(lopsided())
+    assert pmfg.solve(lopsided(), start_from=spread).iterations == 1
+    np.testing.assert_allclose([spread.rho.max(), spread.flux.mean()], [whole.rho.max(), whole.flux.mean()], atol=1e-8)
+    np.testing.assert_allclose(2 * spread.rho, 2 * whole.rho, atol=1e-8)
+    with pytest.raises(pmfg.InputError, match="ranks outside comm"):
+        pmfg.solve(lopsided(), start_from=spread, comm=MPI.COMM_SELF)

@@ -1,0 +1,51 @@
+"""Arrays whose values are elsewhere, in a file or on other ranks, until they are used."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+
+class LazyArray(NDArrayOperatorsMixin):
+    """Gives a class that has `__array__` the arithmetic and the methods of the array that it stands for."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(target, LazyArray) for target in options.get("out", ())):
+            del options["out"]  # rho *= 2 makes a new array, and leaves the stored one alone.
+        inputs = tuple(np.asarray(value) if isinstance(value, LazyArray) else value for value in inputs)
+        return getattr(ufunc, method)(*inputs, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(np.asarray(self), name)
+
+
+class LazyField(LazyArray):
+    """A space-time field. Its extremes, sum and mean are taken part by part, so they need no room for the whole."""
+
+    shape: tuple[int, ...]
+
+    def _partial_results(self, name: str) -> list[Any]:
+        """The array method of this name, applied to each part."""
+        raise NotImplementedError
+
+    def _reduce(self, name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        if any(value is not None for value in (*arguments, *options.values())):
+            return getattr(np.asarray(self), name)(*arguments, **options)
+        if name == "mean":
+            return np.sum(self._partial_results("sum")) / math.prod(self.shape)
+        return getattr(np, name)(self._partial_results(name))
+
+    def max(self, *arguments: Any, **options: Any) -> Any:
+        return self._reduce("max", arguments, options)
+
+    def min(self, *arguments: Any, **options: Any) -> Any:
+        return self._reduce("min", arguments, options)
+
+    def sum(self, *arguments: Any, **options: Any) -> Any:
+        return self._reduce("sum", arguments, options)
+
+    def mean(self, *arguments: Any, **options: Any) -> Any:
+        return self._reduce("mean", arguments, options)

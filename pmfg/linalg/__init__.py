@@ -1,0 +1,1 @@
+"""Linear algebra on distributed arrays. Nothing here knows of games."""

@@ -1,0 +1,49 @@
+"""Arrays that carry names and coordinates: xarray's, and pandas's."""
+
+from typing import Any
+
+import numpy as np
+
+from pmfg.readers.long_table import long_table, names_axes
+from pmfg.readers.orientation import Dimension, axis_named, by_index, by_names
+from pmfg.readers.reading import Reading, Request
+
+# The attributes by which netCDF's conventions pack values and mark missing ones.
+ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_UNWRITTEN = 9.969209968386869e36  # what netCDF leaves in a float that was never set
+
+
+def read_data_array(array: Any, request: Request) -> Reading:
+    import xarray
+
+    notes = [f"unpacked by its {name}" for name in ENCODINGS[:2] if name in array.attrs]
+    array = xarray.decode_cf(array.to_dataset(name="values"), decode_times=False, decode_timedelta=False)["values"]
+    values = array.to_numpy()
+    if values.dtype.kind == "f" and (unwritten := values == _UNWRITTEN).any():
+        values = np.where(unwritten, np.nan, values)
+    return by_names(values, [_dimension(array, name) for name in array.dims], request).noting(*notes)
+
+
+def _dimension(array: Any, name: str) -> Dimension:
+    """A dimension is known by its own name, or by that of a coordinate along it."""
+    along = [one for one in array.coords.values() if one.dims == (name,) and one.dtype.kind in "iuf"]
+    for one in sorted(along, key=lambda one: one.name != name):
+        hints = (name, one.name, one.attrs.get("axis"), one.attrs.get("standard_name"))
+        if axis := next(filter(None, map(axis_named, hints)), None):
+            return Dimension(str(name), axis, one.to_numpy())
+    return Dimension(str(name), axis_named(name), next((one.to_numpy() for one in along if one.name == name), None))
+
+
+def read_frame(frame: Any, request: Request) -> Reading:
+    """A pandas DataFrame or Series. Without names that say otherwise, it is an array like any other."""
+    if frame.ndim == 1 and frame.index.nlevels > 1:
+        frame = frame.reset_index()
+    if frame.ndim == 2 and names_axes(columns := list(map(str, frame.columns)), request):
+        return long_table(frame.to_numpy(float), columns, request)
+    if not any(axis_named(labels.name) for labels in frame.axes):
+        return by_index(frame.to_numpy(), request)
+    dimensions = [
+        Dimension(str(labels.name), axis_named(labels.name), labels.to_numpy() if labels.dtype.kind in "iuf" else None)
+        for labels in frame.axes
+    ]
+    return by_names(frame.to_numpy(), dimensions, request)

@@ -1,0 +1,88 @@
+"""Another solution, in a file or in memory, as a first guess."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.parallel.array import DistributedArray
+from pmfg.parallel.layout import choose_layout
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.transfer import resample
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.laws import TINY
+from pmfg.solution import Solution, find_solution
+from pmfg.storage.directory import Saved
+from pmfg.storage.format1 import is_format_1
+from pmfg.storage.header import Header, opened
+from pmfg.storage.reader import read_sound_field
+
+
+class Start(NamedTuple):
+    header: Header
+    has_relative_phi: bool
+    read: Callable[[str, Slab, np.ndarray, int], None]  # fills a field's step k from the time index k + lag
+
+
+def start_in_file(game: DiscreteGame, saved: Saved) -> Start:
+    with game.team.agree(), opened(saved.path) as file:
+        has_relative_phi = "phi_relative" in file
+    return Start(saved.header, has_relative_phi, partial(read_sound_field, saved.path))
+
+
+def find_start(game: DiscreteGame, source: Path | Solution) -> Start:
+    """The solution that `start_from` names."""
+    if isinstance(source, Solution) and source._path and game.team.max(not source._file)[0]:
+        source = source._path  # It has been closed.
+    if isinstance(source, Solution):
+        start = Start(source._header, "phi_relative" in source._fields, partial(_read_from_memory, source._fields))
+    else:
+        start = start_in_file(game, Saved(*game.team.from_root(partial(find_solution, source))))
+    grid = start.header.problem.grid
+    if grid.dimension != game.grid.dimension:
+        name = "start_from: it" if isinstance(source, Solution) else f"--start-from: {source}"
+        raise InputError(f"{name} has {grid}. Give a solution with as many axes as grid.cells.")
+    return start
+
+
+def read_guess(game: DiscreteGame, start: Start) -> tuple[np.ndarray, np.ndarray]:
+    """A solution's rho and phi on the game's own slab."""
+    target, grid = game.slab, start.header.problem.grid
+    source = target if grid == target.grid else Slab(game.team, grid, choose_layout(grid, game.team.size))
+
+    def read(name: str, lag: int) -> np.ndarray:
+        field = source.field()
+        start.read(name, source, field, lag)
+        return field if source is target else resample(source, field, target, lag)
+
+    rho, phi = read("rho", 1), read("phi_relative" if start.has_relative_phi else "phi", 0)
+    if game.laws.singular:
+        np.maximum(rho[1:-1], TINY * game.mean_density, out=rho[1:-1])
+    if is_format_1(start.header):
+        game.remove_level(rho, phi)
+    return rho, phi
+
+
+def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.ndarray, lag: int) -> None:
+    values, xs, team = fields[name], slice(slab.xs.start, slab.xs.stop), slab.team
+    if not team.max(isinstance(values, DistributedArray))[0]:
+        with team.agree():
+            for k, step in enumerate(slab.times):
+                slab.own(field)[k] = values[step + lag, xs]
+        return
+    # It is spread over ranks that may be fewer than this team's, so the team puts each slice together itself.
+    times, *space = values.local_index if isinstance(values, DistributedArray) else (slice(0, 0),)
+    for step in range(slab.grid.steps):
+        mine = np.zeros((2, *slab.grid.cells))
+        if times.start <= step + lag < times.stop:
+            mine[0][tuple(space)], mine[1][tuple(space)] = values.local[step + lag - times.start], 1
+        total, holders = team.sum(mine)
+        if not holders.all():
+            raise InputError(
+                "start_from: a part of it is on ranks outside comm. Save it with output, and give the path."
+            )
+        if step in slab.times:
+            slab.own(field)[step - slab.times.start] = (total / holders)[xs]

@@ -1,0 +1,64 @@
+"""Files that earlier releases wrote."""
+
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from commands import ROOT
+from reference import residual
+
+import pmfg
+from pmfg.analysis.verification import verify
+
+FORMAT_1 = ROOT / "tests/data/format-1"
+FORMATS = pytest.mark.parametrize("kept", sorted(ROOT.glob("tests/data/format-*")), ids=lambda path: path.name)
+
+
+def failures(team, directory):
+    return {finding.name for finding in verify(team, directory) if not finding.passes}
+
+
+@FORMATS
+def test_a_solution_opens_whole_and_verifies(team, kept):
+    solution = pmfg.load(kept / "solution")
+    assert solution.converged and residual(solution) <= 1e-9 and not failures(team, kept / "solution")
+    assert solution.flux.shape == (4, 4, 26, 3) and solution.pressure.max() > 0.1 and "hill" in solution.problem.data
+
+
+@FORMATS
+@pytest.mark.parametrize("name", ["splitting", "coarse", "newton", "pdhg", "split"])
+def test_checkpoints_resume(kept, name, tmp_path):
+    directory, wanted = shutil.copytree(kept / name, tmp_path / name), pmfg.load(kept / "solution")
+    with h5py.File(directory / "checkpoint.h5") as file:
+        iterations, state = file.attrs["iterations"], json.loads(file.attrs["state"])
+    assert name != "coarse" or state["newton"]["level"] == 1
+    solver = pmfg.Solver(method=name if name in ("pdhg", "split") else "auto", tolerance=1e-8)
+    found = pmfg.solve(wanted.problem.model_copy(update={"solver": solver}), output=directory)
+    with h5py.File(directory / "solution.h5") as file:
+        assert found.converged and file.attrs["resumed_at"] == iterations
+    np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-6)
+
+
+@FORMATS
+def test_a_checkpoint_with_a_large_constant_in_its_cost_resumes(kept, tmp_path):
+    directory = shutil.copytree(kept / "constant", tmp_path / "out")
+    with h5py.File(directory / "checkpoint.h5") as file:
+        (tmp_path / "game.toml").write_bytes(file.attrs["problem"])
+    found, wanted = pmfg.solve(tmp_path / "game.toml", output=directory), pmfg.solve(tmp_path / "game.toml")
+    assert found.converged and found.residuals[5, 0] < found.residuals[0, 0]
+    np.testing.assert_allclose(found.phi, wanted.phi, rtol=0, atol=1e-5)
+
+
+def test_a_right_solution_of_format_1_verifies_and_is_left_alone(team, tmp_path):
+    directory = shutil.copytree(FORMAT_1 / "small-costs", tmp_path / "out")
+    assert not failures(team, directory) and pmfg.solve(pmfg.load(directory).problem, output=directory).converged
+    assert (directory / "solution.h5").read_bytes() == (FORMAT_1 / "small-costs/solution.h5").read_bytes()
+
+
+def test_one_that_was_wrongly_called_converged_fails_and_is_solved_on(team, tmp_path):
+    directory = shutil.copytree(FORMAT_1 / "year", tmp_path / "out")
+    wrong = pmfg.load(directory)
+    assert wrong.converged and failures(team, directory) >= {"continuity residual", "mass error"}
+    assert pmfg.solve(wrong.problem, output=directory).mass_error < 1e-6 and not failures(team, directory)
