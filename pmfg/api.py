@@ -14,11 +14,11 @@ from pmfg.parallel.maps import share_problem
 from pmfg.parallel.team import Communicator, Team
 from pmfg.problem.file import read_problem, to_toml
 from pmfg.problem.model import Problem
-from pmfg.progress_bar import ProgressBar
 from pmfg.readers.hdf5 import open_hdf5
-from pmfg.run import Files, Run
+from pmfg.runtime.progress_bar import ProgressBar
+from pmfg.runtime.run import Files, Run
+from pmfg.runtime.supervisor import Limits
 from pmfg.solution import Solution, find_solution
-from pmfg.supervisor import Limits
 from pmfg.values import as_flag, as_seconds, expect, plain
 
 

@@ -9,7 +9,7 @@ from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.gram import Gram
+from pmfg.solvers.splitting.gram import Gram
 
 GRIDS = [
     {"cells": [13]},

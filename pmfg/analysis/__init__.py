@@ -1,1 +1,1 @@
-"""What is done with a saved solution: verification, agents and figures."""
+"""What is worked out from a solution: its verification, its exploitability, and agents' paths."""

@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from pmfg.parallel.team import Team
-    from pmfg.scaling import measure
+    from pmfg.runtime.scaling import measure
 
     team = Team()
     problem = problem_from(options, team)

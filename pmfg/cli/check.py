@@ -13,10 +13,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.diagnosis import examine, try_fft, try_hdf5
     from pmfg.parallel.layout import choose_layout
     from pmfg.parallel.team import Team, library
     from pmfg.problem.model import describe_maps
+    from pmfg.runtime.diagnosis import examine, try_fft, try_hdf5
     from pmfg.solvers import memory
 
     team = Team()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from pmfg.outcome import Progress
-from pmfg.progress_bar import ProgressBar
+from pmfg.runtime.progress_bar import ProgressBar
 
 
 def _is_watched() -> bool:

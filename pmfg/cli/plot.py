@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     import numpy as np
 
-    from pmfg.analysis import figures
+    from pmfg.plotting import figures
     from pmfg.solution import load
 
     if launched_as()[0]:

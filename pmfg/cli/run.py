@@ -33,8 +33,8 @@ def execute(options: argparse.Namespace) -> int:
 
     from pmfg.cli.display import Display
     from pmfg.parallel.team import Team
-    from pmfg.run import Files, Run
-    from pmfg.supervisor import Limits
+    from pmfg.runtime.run import Files, Run
+    from pmfg.runtime.supervisor import Limits
 
     team = Team()
     problem = problem_from(options, team)

@@ -13,9 +13,9 @@ from pmfg.errors import InputError
 from pmfg.parallel.slab import Frame, Slab
 from pmfg.problem.formula import RHO, ZERO, Node, names_in, split_constant
 from pmfg.problem.model import Problem, formula_keys, tree
-from pmfg.scheme.convolution import Convolution
-from pmfg.scheme.laws import Laws
-from pmfg.scheme.sampling import Sampler
+from pmfg.scheme.model import Laws
+from pmfg.scheme.sampling.formulas import Sampler
+from pmfg.scheme.terms.kernel import Convolution
 from pmfg.scheme.units import Cost, Level, Stakes, Survey, Units, cost_unit, stake_limit
 
 # How closely two masses must agree to be taken as equal, beyond the errors of their quadrature.

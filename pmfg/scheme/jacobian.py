@@ -10,13 +10,13 @@ from pmfg.compiled.cache import inline, kernel
 from pmfg.compiled.clock import Clock
 from pmfg.compiled.rows import at, fill, scratch
 from pmfg.linalg.gmres import Gmres
+from pmfg.linalg.multigrid import finest_level
+from pmfg.linalg.stencil import CARRY_DOWN, CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, subtract_product
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import Laws, ceiling, clip, flat_square, hjb_weight, is_pinned
-from pmfg.scheme.multigrid import finest_level
+from pmfg.scheme.model import Laws, ceiling, clip, flat_square, hjb_weight, is_pinned
 from pmfg.scheme.operators import descents, send
 from pmfg.scheme.residual import hjb_excess, smooth_minimum
-from pmfg.scheme.stencil import CARRY_DOWN, CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, subtract_product
 
 # Where rho is held at a bound, its HJB equation keeps this weight, so that phi stays determined.
 _LEAST_WEIGHT = 1e-4

@@ -13,7 +13,7 @@ import numpy as np
 from pmfg.compiled.cache import helper, inline, kernel
 from pmfg.compiled.rows import Row, at, fill, scratch
 from pmfg.parallel.slab import Frame
-from pmfg.scheme.laws import Laws, mobility, positive
+from pmfg.scheme.model import Laws, mobility, positive
 
 
 @helper

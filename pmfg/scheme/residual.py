@@ -9,7 +9,7 @@ from pmfg.compiled.cache import helper, inline, kernel
 from pmfg.compiled.rows import Row, add, at, copy, dot, fill, scratch
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import Laws, ceiling, clip, cost, hjb_weight, is_pinned, mobility
+from pmfg.scheme.model import Laws, ceiling, clip, cost, hjb_weight, is_pinned, mobility
 from pmfg.scheme.operators import accumulate, adjoint_a, descents, send, upwind_square
 
 # Where a cell's own terms dwarf the unit, as under a huge price, its HJB defect is judged beside this share of them.

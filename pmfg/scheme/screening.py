@@ -6,7 +6,7 @@ from pmfg.errors import InputError
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.problem.model import tree
 from pmfg.scheme.game import DiscreteGame, congestion_law
-from pmfg.scheme.resolution import thin_features
+from pmfg.scheme.sampling.resolution import thin_features
 
 _NOT_ASSURED = "so the game may not be monotone: neither uniqueness nor convergence is assured."
 

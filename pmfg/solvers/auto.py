@@ -14,9 +14,9 @@ from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.scales import Scales, estimate
-from pmfg.solvers.continuation import Continuation
 from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
-from pmfg.solvers.splitting import Splitting, Variant
+from pmfg.solvers.newton.continuation import Continuation
+from pmfg.solvers.splitting.iteration import Splitting, Variant
 
 _RELAXATION = 1.3
 _WINDOW = 4  # iterations over which the rate is taken

@@ -14,7 +14,7 @@ from pmfg.problem.model import Solver
 from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers.auto import Auto
 from pmfg.solvers.method import PHASES, Method, Say
-from pmfg.solvers.pdhg import Pdhg, choose_variant
+from pmfg.solvers.splitting.pdhg import Pdhg, choose_variant
 
 
 @dataclass

@@ -18,7 +18,7 @@ from pmfg.compiled.elementary import exp, log
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Row, scratch, shift
 from pmfg.parallel.slab import Frame
-from pmfg.scheme.laws import Laws, ceiling, clip, cost, empty_density, is_pinned, least_congestion
+from pmfg.scheme.model import Laws, ceiling, clip, cost, empty_density, is_pinned, least_congestion
 
 # Newton's error after a relative step this small is about its square.
 _SETTLED = 1e-6

@@ -12,7 +12,7 @@ from pmfg.compiled.rows import at
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Jacobian
-from pmfg.scheme.laws import TINY, Laws, clip, empty_density
+from pmfg.scheme.model import TINY, Laws, clip, empty_density
 from pmfg.scheme.residual import Defects, Residuals, defects, sum_squares
 from pmfg.scheme.scales import Scales
 

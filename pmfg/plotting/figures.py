@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pmfg.analysis.planes import Plane, planes_at
+from pmfg.plotting.planes import Plane, planes_at
 from pmfg.solution import Solution
 
 _LOOKS = {"rho": (r"density $\rho$", "magma"), "phi": (r"cost $\varphi$", "viridis")}

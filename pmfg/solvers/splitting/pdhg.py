@@ -14,7 +14,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure_inclusion
 from pmfg.scheme.units import crossing_cost
 from pmfg.solvers.method import PHASES, Answer, Read, Report, State
-from pmfg.solvers.splitting import Splitting, Variant
+from pmfg.solvers.splitting.iteration import Splitting, Variant
 
 _CHECK_EVERY = 10
 _IDLE_CHECKS = 20

@@ -10,7 +10,7 @@ from pmfg.compiled.clock import Clock
 from pmfg.problem.formula import parse
 from pmfg.scheme.jacobian import Jacobian
 from pmfg.scheme.residual import defects, measure
-from pmfg.scheme.sweep import Iterate, sweep
+from pmfg.solvers.splitting.sweep import Iterate, sweep
 
 THIN = [{"cells": [1]}, {"cells": [2, 1]}, {"cells": [1, 3], "steps": 1}, {"cells": [600], "steps": 2}]
 

@@ -20,7 +20,10 @@ from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem, describe_maps, map_bytes
-from pmfg.resume import resume
+from pmfg.runtime.resume import resume
+from pmfg.runtime.summary import summary, verdict
+from pmfg.runtime.supervisor import Limits, Supervisor
+from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.screening import screen
@@ -32,9 +35,6 @@ from pmfg.storage.directory import Directory
 from pmfg.storage.header import FORMAT_VERSION, Header
 from pmfg.storage.status import CHECKPOINTS
 from pmfg.storage.writer import has_parallel_hdf5
-from pmfg.summary import summary, verdict
-from pmfg.supervisor import Limits, Supervisor
-from pmfg.warm_start import find_start, read_guess
 
 
 @dataclass(frozen=True)

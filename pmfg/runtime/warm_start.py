@@ -13,7 +13,7 @@ from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import TINY
+from pmfg.scheme.model import TINY
 from pmfg.solution import Solution, find_solution
 from pmfg.storage.directory import Saved
 from pmfg.storage.format1 import is_format_1

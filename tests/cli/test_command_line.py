@@ -75,7 +75,7 @@ def test_nan_on_one_rank_ends_the_job(tmp_path):
 
 
 def test_an_exception_on_one_rank_ends_the_job(tmp_path):
-    fault = f"{RANK}\nimport pmfg.scheme.gram as g\nif rank == 1: g._unpack = lambda *_: 1/0"
+    fault = f"{RANK}\nimport pmfg.solvers.splitting.gram as g\nif rank == 1: g._unpack = lambda *_: 1/0"
     assert (
         "rank 1 failed: ZeroDivisionError" in pmfg("run", "-o", tmp_path, *SMALL, ranks=2, prelude=fault, code=1).stderr
     )

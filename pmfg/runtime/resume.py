@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from pmfg.runtime.warm_start import read_guess, start_in_file
 from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers.method import Method
 from pmfg.storage import format1
 from pmfg.storage.directory import Directory, Saved
 from pmfg.storage.header import Damaged
 from pmfg.storage.reader import read_sound_field
-from pmfg.warm_start import read_guess, start_in_file
 
 
 class Resumed(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.rows import Row, add, at, copy, fetch, fill, scratch, widen
 from pmfg.parallel.slab import Frame
-from pmfg.scheme.laws import Laws, mobility, positive
+from pmfg.scheme.model import Laws, mobility, positive
 from pmfg.scheme.operators import accumulate, adjoint_a, descents, send, upwind_square
-from pmfg.scheme.resolvent import Steps, resolve
+from pmfg.solvers.splitting.resolvent import Steps, resolve
 
 
 class Iterate(NamedTuple):

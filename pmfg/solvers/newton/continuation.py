@@ -20,12 +20,12 @@ from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import resample
 from pmfg.problem.grid import Grid
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws import Laws
+from pmfg.scheme.model import Laws
 from pmfg.scheme.residual import measure
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.screening import screen
 from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
-from pmfg.solvers.newton import Aim, Newton, Step
+from pmfg.solvers.newton.step import Aim, Newton, Step
 
 _COARSEST = 24  # cells along an axis
 _STAGE_STEPS = 12

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.scheme.diffusion import stand_still
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.gram import Gram
 from pmfg.scheme.residual import sum_squares
-from pmfg.scheme.resolvent import Steps
-from pmfg.scheme.sweep import Iterate, prime, step_dual, sweep
 from pmfg.solvers.method import Read, not_finite
+from pmfg.solvers.splitting.diffusion import stand_still
+from pmfg.solvers.splitting.gram import Gram
+from pmfg.solvers.splitting.resolvent import Steps
+from pmfg.solvers.splitting.sweep import Iterate, prime, step_dual, sweep
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,9 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline 
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import pmfg
-from pmfg.analysis import figures
 from pmfg.analysis.verification import verify
 from pmfg.cli.main import main
+from pmfg.plotting import figures
 from pmfg.problem.file import examples
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import ROW, at
+from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, compliance, relax, subtract_product
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Frame, Slab
 from pmfg.parallel.transfer import Window
-from pmfg.scheme.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, compliance, relax, subtract_product
 
 _DAMPING = 0.8
 _FEWEST_CELLS_PER_RANK = 4096

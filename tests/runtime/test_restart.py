@@ -86,7 +86,7 @@ def stop_at(problem, output, iteration, **options):
 
 
 def test_a_guess_at_the_disks_speed_does_not_use_up_the_wall_time(tmp_path, monkeypatch):
-    monkeypatch.setattr("pmfg.supervisor._SLOW_DISK", 1e-6)
+    monkeypatch.setattr("pmfg.runtime.supervisor._SLOW_DISK", 1e-6)
     assert pmfg.solve(lopsided(), output=tmp_path, wall_time=3600).converged
 
 

@@ -11,8 +11,8 @@ from pmfg.parallel.slab import Slab
 from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.model import Problem, formula_keys, tree
-from pmfg.scheme.boxes import Boxes, axes_of
-from pmfg.scheme.quadrature import gauss, gauss_orders, refine
+from pmfg.scheme.sampling.boxes import Boxes, axes_of
+from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine
 
 
 class Sampler:

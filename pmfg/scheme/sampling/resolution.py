@@ -14,8 +14,8 @@ from pmfg.parallel.maps import deal
 from pmfg.problem.data import cell_averages, cell_extremes
 from pmfg.problem.formula import Node, evaluate, names_in, split_constant
 from pmfg.problem.model import formula_keys, tree
-from pmfg.scheme.boxes import Axis, Boxes, axes_of
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.sampling.boxes import Axis, Boxes, axes_of
 
 _FEWEST_CELLS = 8  # An axis with fewer is not meant to resolve anything.
 _UNSURE = 0.2  # a bound on the error of a density's mass at which its quadrature is not trusted

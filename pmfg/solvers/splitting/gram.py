@@ -16,7 +16,7 @@ from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.rows import ROW, Row, at, copy, dot, scratch
 from pmfg.parallel.slab import Frame, Slab
 from pmfg.parallel.transform import EndPlanes, Transform
-from pmfg.scheme.resolvent import Steps
+from pmfg.solvers.splitting.resolvent import Steps
 
 
 class _Factors(NamedTuple):

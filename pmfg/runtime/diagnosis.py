@@ -18,7 +18,7 @@ from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.screening import screen
-from pmfg.solvers.pdhg import choose_variant
+from pmfg.solvers.splitting.pdhg import choose_variant
 from pmfg.storage.reader import read_field
 from pmfg.storage.writer import Description, Writer, has_parallel_hdf5
 

@@ -1,0 +1,1 @@
+"""A run's life: checking, starting or resuming, supervising, and summing up."""

@@ -1,0 +1,1 @@
+"""The paper's primal-dual splitting, for the power law: its resolvent, Gram inverse, sweep and four methods."""
