@@ -54,10 +54,17 @@ class Boxes(NamedTuple):
     def evaluate(self, node: Node, offsets: Sequence[float]) -> np.ndarray:
         return np.broadcast_to(evaluate(node, {**self.values, **self.points(offsets)}), self.cell.shape)
 
+    def _corners(self) -> list[dict[str, Any]]:
+        return [self.points([side * _INSIDE] * len(self.axes)) for side in (-1, 1)]
+
+    def seams(self) -> Any:
+        """A bit for each periodic axis on which a box lies across the seam, as the first cell does."""
+        lows, highs = self._corners()
+        return sum((lows[name] > highs[name]) << axis for axis, name in enumerate(lows))
+
     def enclose(self, node: Node) -> Enclosure:
-        """The first cell of a periodic axis lies across the seam, which counts as a break."""
-        lows, highs = (self.points([side * _INSIDE] * len(self.axes)) for side in (-1, 1))
-        seams = sum((lows[name] > highs[name]) << axis for axis, name in enumerate(lows))
+        """A seam counts as a break."""
+        (lows, highs), seams = self._corners(), self.seams()
         boxes = {
             name: (np.where(low > high, period[0], low), np.where(low > high, sum(period), high))
             if period

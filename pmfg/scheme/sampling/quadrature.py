@@ -57,8 +57,12 @@ def refine(node: Node, cells: Boxes, orders: Sequence[int], first: Rule, peak: f
     average, error, rough = first.average.flatten(), error.flatten(), np.flatnonzero(along)
     for start in range(0, len(rough), _BATCH):
         index = rough[start : start + _BATCH]
-        boxes = cells.take(index)._replace(cell=np.arange(len(index))).halved(along.ravel()[index])
-        better, doubt = _add_up(node, boxes, peak)
+        boxes = cells.take(index)._replace(cell=np.arange(len(index)))
+        better, doubt = _add_up(node, boxes.halved(along.ravel()[index]), peak)
+        # A cell on a seam is always looked into, but its first rule stands unless something was found.
+        change = np.abs(better - average[index])
+        stands = (boxes.seams() > 0) & (change <= _PLAIN * peak)
+        better, doubt = np.where(stands, average[index], better), doubt + stands * change
         sound = np.isfinite(better) & (better >= 0)  # A formula need not have a value at every point.
         average[index[sound]], error[index[sound]] = better[sound], doubt[sound]
     return average.reshape(along.shape), np.nan_to_num(error, posinf=0.0).reshape(along.shape)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pmfg.parallel.maps import deal
 from pmfg.problem.data import cell_averages, cell_extremes
-from pmfg.problem.formula import Node, evaluate, names_in, split_constant
+from pmfg.problem.formula import ZERO, Node, evaluate, names_in, split_constant
 from pmfg.problem.model import formula_keys, tree
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.sampling.boxes import Axis, Boxes, axes_of
@@ -109,7 +109,14 @@ def _places(game: DiscreteGame, node: Node, patch: _Patch, floor: _Floor, is_int
         )
         for part in _parts_of_time(node, set(game.problem.parameters)):
             size = np.nanmax(np.abs(evaluate(part, {**patch.numbers, "t": grid.times})), initial=0.0)
-            yield from _search(part, times, [True], _Floor(0.1 * size, 0.0))
+            yield from _search(_within(part, grid.horizon), times, [True], _Floor(0.1 * size, 0.0))
+
+
+def _within(node: Node, horizon: float) -> Node:
+    """The formula with t held between 0 and the horizon, beyond which the first and last boxes reach."""
+    if node.operation == "name" and node.value == "t":
+        return Node("min", (Node("max", (node, ZERO)), Node("number", value=horizon)))
+    return node._replace(arguments=tuple(_within(argument, horizon) for argument in node.arguments))
 
 
 def _parts_of_time(node: Node, parameters: set[str]) -> list[Node]:
