@@ -15,7 +15,7 @@ run: setup
 
 # A rank that fails alone would leave the others waiting, hence the time-out.
 test: setup-test
-	$(PY) -m pytest -q -m "not mpi"
+	$(PY) -m pytest -q -m "not mpi" -n 2 --dist loadfile
 	for ranks in 2 3 6; do \
 		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --color=no --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
 	done

@@ -1,4 +1,4 @@
-"""The speed targets. Each ratio is a median over rounds, and each round takes both of its sides back to back."""
+"""Speed and memory. Each ratio is a median over rounds, and each round takes both of its sides back to back."""
 
 import math
 import tempfile
@@ -53,22 +53,19 @@ def one_round():
     small, large, tiny = ((256, 256), 64), ((640, 640), 104), ((8, 8), 4)
     big = timed_run(*large)
     return {
-        ("FFT pair, ns a cell", ""): 1e9 * pair / cells(GRID),
-        ("One iteration at 256²x64, with its share of checks, FFT pairs", "4"): one.solve / one.iterations / pair,
-        ("The same for beta = 1.5, alpha = 0.5, f = rho², FFT pairs", "12"): iteration(general) / pair,
-        ("The whole solve at 256²x64, FFT pairs", "100"): one.solve / pair,
-        ("The whole solve at 256²x64, seconds", ""): one.solve,
-        ("Two ranks against one", "1.7"): one.solve / two.solve,
-        ("Two ranks against one at viscosity 0.02", "1.5"): low_one.solve / low_two.solve,
-        ("Time per cell at 640²x104 against 256²x64", "1.3"): big.solve / cells(large) / (one.solve / cells(small)),
-        ("Peak bytes a cell at 640²x104, interpreter included", "128"): big.memory / cells(large),
-        ("Peak bytes a cell at 256²x64 on 2 ranks, above a tiny run's", "128"): (
-            two.memory - timed_run(*tiny, ranks=2).memory
-        )
+        "FFT pair, ns a cell": 1e9 * pair / cells(GRID),
+        "One iteration at 256²x64, with its share of checks, FFT pairs": one.solve / one.iterations / pair,
+        "The same for beta = 1.5, alpha = 0.5, f = rho², FFT pairs": iteration(general) / pair,
+        "The whole solve at 256²x64, FFT pairs": one.solve / pair,
+        "The whole solve at 256²x64, seconds": one.solve,
+        "Two ranks against one": one.solve / two.solve,
+        "Two ranks against one at viscosity 0.02": low_one.solve / low_two.solve,
+        "Time per cell at 640²x104 against 256²x64": big.solve / cells(large) / (one.solve / cells(small)),
+        "Peak bytes a cell at 640²x104, interpreter included": big.memory / cells(large),
+        "Peak bytes a cell at 256²x64 on 2 ranks, above a tiny run's": (two.memory - timed_run(*tiny, ranks=2).memory)
         / cells(GRID),
-        ("Peak bytes a cell in Newton, 256²x64, viscosity 0.02, interpreter included", "400"): low_one.memory
-        / cells(GRID),
-        ("Start-up, warm, seconds", "2"): start_up(one),
+        "Peak bytes a cell in Newton, 256²x64, viscosity 0.02, interpreter included": low_one.memory / cells(GRID),
+        "Start-up, warm, seconds": start_up(one),
     }
 
 
@@ -77,11 +74,9 @@ def main():
     timed_run((30, 30), 8, LOW)
     rounds = [one_round() for _ in range(ROUNDS)]
     rows = [
-        [*key, median(values := [r[key] for r in rounds]), f"{min(values):.3g} to {max(values):.3g}"]
+        [key, median(values := [r[key] for r in rounds]), f"{min(values):.3g} to {max(values):.3g}"]
         for key in rounds[0]
     ]
     with tempfile.TemporaryDirectory() as cache:
-        rows.append(
-            ["Start-up, cold, seconds", "20", start_up(timed_run(*GRID, env={"PMFG_CACHE_DIR": cache})), "once"]
-        )
-    table(["Measure", "Target", "Median", "Range"], rows)
+        rows.append(["Start-up, cold, seconds", start_up(timed_run(*GRID, env={"PMFG_CACHE_DIR": cache})), "once"])
+    table(["Measure", "Median", "Range"], rows)

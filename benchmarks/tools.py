@@ -12,6 +12,7 @@ from typing import NamedTuple
 from commands import ENVIRONMENT, ROOT, command
 
 RESULTS = ROOT / "results/benchmarks"
+_ALONE = {name: value for name, value in ENVIRONMENT.items() if not re.search("yield|binding", name)}
 UNITS = {"MiB": 2**20, "GiB": 2**30}
 
 
@@ -35,7 +36,7 @@ def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=
     overrides = settings(cells, steps, {"solver.tolerance": 1e-5} | (keys or {})) if cells else []
     line = command("run", problem, "-o", directory, "--overwrite", *overrides, ranks=ranks)
     started = time.perf_counter()
-    result = subprocess.run(line, env=ENVIRONMENT | (env or {}), capture_output=True, text=True)
+    result = subprocess.run(line, env=_ALONE | (env or {}), capture_output=True, text=True)
     process = time.perf_counter() - started
     if result.returncode not in (0, 4):
         raise RuntimeError(result.stdout + result.stderr)

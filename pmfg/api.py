@@ -18,7 +18,8 @@ from pmfg.readers.hdf5 import open_hdf5
 from pmfg.runtime.progress_bar import ProgressBar
 from pmfg.runtime.run import Files, Run
 from pmfg.runtime.supervisor import Limits
-from pmfg.solution import Solution, find_solution
+from pmfg.solution import Solution
+from pmfg.storage.solution_file import find_solution
 from pmfg.values import as_flag, as_seconds, expect, plain
 
 

@@ -7,14 +7,13 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
-from pmfg.errors import InputError
+from pmfg.analysis.agents import Crowd, sample_agents
 from pmfg.outcome import Outcome
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.storage.field import StoredField
-from pmfg.storage.header import Header, read_header
-from pmfg.storage.solution_file import TIME_AXES
-from pmfg.storage.status import CHECKPOINTS, SOLUTION
+from pmfg.storage.header import Header
+from pmfg.storage.solution_file import TIME_AXES, find_solution
 from pmfg.values import expect
 
 
@@ -54,9 +53,7 @@ class Solution:
 
     def sample_agents(self, count: int, seed: int = 0) -> np.ndarray:
         """Paths of agents who follow the equilibrium control, as an array (steps + 1, count, dimension)."""
-        from pmfg.analysis.agents import sample_agents
-
-        return sample_agents(self, count, seed)
+        return sample_agents(Crowd(self.rho, self.flux), self.problem, count, seed)
 
     def close(self) -> None:
         """Release the file, if there is one."""
@@ -71,23 +68,6 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"<Solution on {self.problem.grid}: {self.outcome}, residual {self.residual:.2e}>"
-
-
-def find_solution(path: str | os.PathLike[str], with_maps: bool = False) -> tuple[Path, Header]:
-    """A solution file and its header, given the file or its directory."""
-    file = Path(path, SOLUTION) if os.path.isdir(path) else Path(path)
-    if not os.path.isfile(file):
-        unfinished = os.path.exists(file.with_name(CHECKPOINTS[0]))
-        fix = (
-            "Its run has not finished; let it."
-            if unfinished
-            else "Give a solution.h5, or the directory that holds one."
-        )
-        raise InputError(f"{file}: there is no such solution. {fix}")
-    header = read_header(file, with_maps)
-    if "converged" not in header.attributes:
-        raise InputError(f"{file}: this is a checkpoint. Give a solution.h5.")
-    return file.absolute(), header
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

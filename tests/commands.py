@@ -17,6 +17,9 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    # Other tests run beside these, so a waiting rank must give up its core.
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin",
 }
 # Slow enough to be interrupted, and never finished within a test.

@@ -43,16 +43,18 @@ def check_gram(team, grid, layout=None, planning=False):
     problem = lopsided(**grid, **({"layout": layout} if layout else {}))
     scheme, slab = Scheme(problem), discretise(team, problem).slab
     shape, sigma = (problem.grid.steps, *problem.grid.cells), (0.7, 1.9)
-    pulls, slopes = [], []
+    adjoints, slopes = [], []
     for unit in np.eye(problem.grid.size).reshape(-1, *shape):
-        pull = scheme.a_adjoint(np.concatenate([unit, 0 * unit[:1]]))
+        adjoint = scheme.a_adjoint(np.concatenate([unit, 0 * unit[:1]]))
         if planning:
-            pull[-1] = pull[-1].mean()
-        pulls.append(pull.ravel())
+            adjoint[-1] = adjoint[-1].mean()
+        adjoints.append(adjoint.ravel())
         slopes.append(scheme.gradient(unit).ravel())
-    pulls, slopes = np.array(pulls), np.array(slopes)
+    adjoints, slopes = np.array(adjoints), np.array(slopes)
     right = np.random.default_rng(0).standard_normal(shape)
-    wanted = np.linalg.solve(sigma[0] * pulls @ pulls.T + sigma[1] * slopes @ slopes.T, right.ravel()).reshape(shape)
+    wanted = np.linalg.solve(sigma[0] * adjoints @ adjoints.T + sigma[1] * slopes @ slopes.T, right.ravel()).reshape(
+        shape
+    )
     out = slab.field()
     Gram(slab, scheme.nu, sigma, planning).solve(scatter(slab, right), -2.0, out)
     np.testing.assert_allclose(gather(slab, out), -2 * wanted, rtol=0, atol=1e-11 * np.abs(wanted).max())

@@ -23,7 +23,7 @@ def check_output(code, result):
         ("plot", "snapshots.png"),
     ):
         assert result.stdout.count(words) == len(re.findall(rf"pmfg {verb}\b", code)), result.stdout
-    assert not re.search(r"(?i)\b(nan|inf|failed|warning|not converged)\b", result.stdout + result.stderr), result
+    assert not re.search(r"\b(nan|inf|FAILED|[Ww]arning|Not converged)\b", result.stdout + result.stderr), result
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)

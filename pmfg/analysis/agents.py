@@ -1,42 +1,50 @@
-"""Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v."""
+"""Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v.
+
+v is the velocity that the law gave, read back from the saved flux, so this works for every law and needs no MPI.
+"""
 
 import itertools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmfg.problem.grid import Grid
+from pmfg.problem.model import Problem
 from pmfg.values import as_count
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 _MOST_SUBSTEPS = 32
 
 
-def velocity(solution: "Solution", step: int, where: tuple[Any, ...] = ()) -> np.ndarray:
+class Crowd(NamedTuple):
+    """A solution's fields, wherever they are."""
+
+    rho: Any
+    flux: Any
+
+
+def velocity(crowd: Crowd, step: int, where: tuple[Any, ...] = ()) -> np.ndarray:
     """The velocity during a time step, by component, at the nodes that `where` selects."""
-    flux, rho = solution.flux[(slice(None), step, *where)], solution.rho[(step + 1, *where)]
+    flux, rho = crowd.flux[(slice(None), step, *where)], crowd.rho[(step + 1, *where)]
     return np.divide(flux[0::2] + flux[1::2], rho, out=np.zeros_like(flux[::2]), where=rho > 0)
 
 
-def sample_agents(solution: "Solution", count: int, seed: int) -> np.ndarray:
+def sample_agents(crowd: Crowd, problem: Problem, count: int, seed: int) -> np.ndarray:
     """Euler-Maruyama steps short enough that a typical agent crosses one cell. One slice is read at a time."""
     count, seed = as_count("count", count, 1), as_count("seed", seed, 0)
-    grid, rng = solution.problem.grid, np.random.default_rng(seed)
+    grid, rng = problem.grid, np.random.default_rng(seed)
     first = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)])
-    widths, start = np.array(grid.widths), solution.rho[0].ravel()
+    widths, start = np.array(grid.widths), crowd.rho[0].ravel()
     cells = np.column_stack(np.unravel_index(rng.choice(len(start), count, p=start / start.sum()), grid.cells))
     paths = np.empty((grid.steps + 1, count, grid.dimension))
     paths[0] = place = _confine(first + (cells + rng.uniform(-0.5, 0.5, cells.shape)) * widths, grid)
     for step in range(grid.steps):
-        field = velocity(solution, step)
+        field = velocity(crowd, step)
         crossed = np.abs(_interpolate(field, (place - first) / widths, grid) / widths).max(axis=1) * grid.dt
         substeps = min(max(1, math.ceil(np.quantile(crossed, 0.9))), _MOST_SUBSTEPS)
         dt = grid.dt / substeps
         for _ in range(substeps):
-            noise = math.sqrt(2 * solution.problem.game.viscosity * dt) * rng.standard_normal(place.shape)
+            noise = math.sqrt(2 * problem.game.viscosity * dt) * rng.standard_normal(place.shape)
             place = _confine(place + dt * _interpolate(field, (place - first) / widths, grid) + noise, grid)
         paths[step + 1] = place
     return paths

@@ -12,13 +12,13 @@ from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs
-from pmfg.scheme.residual import CROWD_SHARE, OWN_SHARE, Residuals, measure, measure_inclusion
+from pmfg.scheme.residual import OWN_SHARE, Residuals, crowd_share, measure, measure_inclusion
 from pmfg.scheme.scales import estimate
-from pmfg.solution import find_solution
 from pmfg.solvers import memory
 from pmfg.storage import format1
 from pmfg.storage.header import opened
 from pmfg.storage.reader import read_field
+from pmfg.storage.solution_file import find_solution
 
 # The same sums round differently on other ranks.
 _ROUNDING = 1.01
@@ -53,11 +53,13 @@ def verify(team: Team, source: Path) -> list[Finding]:
         is_relative = "phi_relative" in file
         slab.inner(ends)[...] = file["rho"][0, xs], file["phi_relative" if is_relative else "phi"][-1, xs]
     fields = [("rho", rho, 1), ("phi", phi, 0), ("flux", u[1:], 0)]
-    fields += [("pressure", prices, 0)] * game.laws.capped + [("phi_relative", phi, 0)] * is_relative
+    fields += [(name, prices, 0) for term in game.terms for name in term.saved_prices]
+    if is_relative:
+        fields.append(("phi_relative", phi, 0))
     altered = sum(not read_field(path, name, slab, field, lag) for name, field, lag in fields)
 
     with np.errstate(all="ignore"):
-        levels = game.level.by_time(game.masses(rho), grid.dt)
+        levels = game.levels(rho)
         if not is_relative:
             game.remove_level(rho, phi)
             ends[1] -= levels[-1]
@@ -66,13 +68,14 @@ def verify(team: Team, source: Path) -> list[Finding]:
         else:
             residuals = measure_inclusion(game, u, phi, slab.field())
         outputs = Outputs(game, rho, phi)
-        at_start = (ends[0] - game.initial) / game.units.density
+        at_start = (ends[0] - game.start.values) / game.units.density
         at_end = (ends[1] - outputs.terminal) / np.maximum(game.units.cost, OWN_SHARE * np.abs(outputs.terminal))
-        if game.laws.planning:  # phi(T) is huge where nobody is; it is weighted as HJB is.
-            at_end *= np.minimum(1, rho[-2] / game.laws.sparse)
-            prices[-2] += ends[1] / grid.dt * slab.is_last
+        if game.model.sparse:  # phi(T) is then huge where nobody is; it is weighted as HJB is.
+            at_end *= np.minimum(1, rho[-2] / game.model.sparse)
+        if slab.is_last:
+            prices[-2] += sum(term.terminal_price(ends[1]) for term in game.terms) / grid.dt
         start, end = (
-            math.sqrt(game.integral(difference**2, counts) / math.prod(grid.sides))
+            math.sqrt(slab.integral(difference**2, counts) / math.prod(grid.sides))
             for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))
         )
         negative = float(team.sum((slab.own(rho) < 0).sum())[0])
@@ -83,7 +86,7 @@ def verify(team: Team, source: Path) -> list[Finding]:
     return [
         Finding("continuity residual", residuals.continuity, allowed.continuity),
         Finding("HJB residual", residuals.hjb, allowed.hjb),
-        *[Finding("flux residual", residuals.flux, allowed.flux)] * (problem.solver.method != "auto"),
+        *([] if problem.solver.method == "auto" else [Finding("flux residual", residuals.flux, allowed.flux)]),
         Finding("error in rho(0)", start, limit),
         Finding("error in phi(T)", end, allowed.hjb),
         *apart,
@@ -95,16 +98,16 @@ def verify(team: Team, source: Path) -> list[Finding]:
 
 
 def _cost_at_stake(game: DiscreteGame, outputs: Outputs) -> float:
-    """The unit of cost, or what an agent pays for moving if that is more; for beta < 2, as HJB is judged."""
-    crowding = estimate(game).aversion * game.units.density * game.units.time if game.laws.beta < 2 else 0.0
-    return max(game.units.cost, outputs.kinetic_cost / game.mass, CROWD_SHARE * crowding)
+    """The unit of cost, or what an agent pays for moving if that is more, or what HJB is judged beside."""
+    crowding = crowd_share(game) * estimate(game).aversion * game.units.density * game.units.time
+    return max(game.units.cost, outputs.kinetic_cost / game.mass, crowding)
 
 
 def _level_error(path: Path, slab: Slab, levels: np.ndarray) -> float:
     """How far phi is from phi_relative plus the level, as a share of their size."""
     worst, xs = 0.0, slice(slab.xs.start, slab.xs.stop)
     with slab.team.agree(), opened(path) as file:
-        for k in [*slab.times, *[slab.grid.steps] * slab.is_last]:
+        for k in range(slab.times.start, slab.times.stop + slab.is_last):
             phi, relative = file["phi"][k, xs], file["phi_relative"][k, xs]
             errors = np.abs(phi - relative - levels[k]) / (np.abs(relative) + np.abs(levels).max() + 1e-300)
             worst = max(worst, np.nan_to_num(errors, nan=np.inf).max())

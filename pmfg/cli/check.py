@@ -42,8 +42,8 @@ def execute(options: argparse.Namespace) -> int:
     idle = f"; {ranks - layout.ranks} would stay idle" if layout.ranks < ranks else ""
     show("Layout", f"{ranks} rank(s) as {layout}{idle}")
     need = memory.needed(problem, layout, ranks)
-    newton = f", {memory.describe(need.newton)} if Newton's method is needed" * (problem.solver.method == "auto")
-    maps = f"; {memory.describe(need.maps)} more on rank 0 for the maps" * (need.maps >= 2**20)
+    newton = f", {memory.describe(need.newton)} if Newton's method is needed" if problem.solver.method == "auto" else ""
+    maps = f"; {memory.describe(need.maps)} more on rank 0 for the maps" if need.maps >= 2**20 else ""
     room = memory.describe(memory.available())
     show("Memory", f"{memory.describe(need.splitting)} per rank{newton}{maps}; this node has {room}")
     return 0

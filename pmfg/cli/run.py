@@ -32,10 +32,12 @@ def execute(options: argparse.Namespace) -> int:
         signal.signal(number, note)
 
     from pmfg.cli.display import Display
+    from pmfg.compiled.cache import load_numba_without_blas
     from pmfg.parallel.team import Team
     from pmfg.runtime.run import Files, Run
     from pmfg.runtime.supervisor import Limits
 
+    load_numba_without_blas()
     team = Team()
     problem = problem_from(options, team)
     output = options.output or Path("results", Path(options.problem).stem)

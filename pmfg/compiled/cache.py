@@ -2,7 +2,7 @@
 
 Numba's own cache misses changes in the helpers a kernel calls, and mixes up entries when several
 processes fill one index. So each version of the sources, on each kind of processor, has a directory
-of its own, each kernel has one signature, and a lock lets one process compile while the rest wait.
+of its own, each entry has one signature, and a lock lets one process compile while the rest wait.
 """
 
 import atexit
@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -36,17 +37,32 @@ OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"} | _
 _CALLED = OPTIONS | _private(no_cfunc_wrapper=True)
 _INTERNAL = _CALLED | _private(no_cpython_wrapper=True)
 
+METHOD_OPTIONS = _CALLED
+RECORD_CLASSES: set[type] = set()  # those with compiled methods
+
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL)
 inline: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL, **_private(forceinline=True))
+# Pasted into its caller, so that the scratch rows which it returns last as long as the caller does.
+macro: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL, inline="always")
 # A sum vectorises only if it may be reordered.
 summing: Callable[[Callable[..., Any]], Any] = numba.njit(**(_INTERNAL | {"fastmath": {"contract", "reassoc"}}))
 
+_BLAS = "scipy.linalg.cython_blas"
 _seconds = 0.0
 
 
 def compile_seconds() -> float:
     """The time this process has spent compiling kernels or loading them."""
     return _seconds
+
+
+def load_numba_without_blas() -> None:
+    """For a process that is pmfg's own. Numba would load SciPy's BLAS, which is slow and which no kernel uses."""
+    if _BLAS not in sys.modules:
+        sys.modules[_BLAS] = None  # type: ignore[assignment]
+        with contextlib.suppress(ImportError):
+            import_module("numba.np.arraymath")
+        del sys.modules[_BLAS]
 
 
 @functools.cache
@@ -113,22 +129,37 @@ def cached(name: str, build: Callable[[Path, bool], T]) -> T:
         _seconds += time.perf_counter() - started
 
 
+def _record_classes(values: tuple[Any, ...]) -> Iterator[type]:
+    for value in values:
+        if type(value) in RECORD_CLASSES:
+            yield type(value)
+        elif isinstance(value, tuple):
+            yield from _record_classes(value)
+
+
 class kernel:
-    """Decorates a function that Python calls; it is compiled, or loaded, at its first call."""
+    """Decorates a function that Python calls.
+
+    It is compiled, or loaded, at its first call with each class of record that has compiled methods.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self.compiled: Any = None
+        self.compiled: dict[tuple[type, ...], Any] = {}
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        if self.compiled is None:
+        kinds = () if () in self.compiled else tuple(_record_classes(arguments))
+        if kinds not in self.compiled:
 
             def build(_: Path, cache: bool) -> Any:
-                dispatcher = numba.njit(**_CALLED, cache=cache)(self.function)
+                dispatcher = numba.njit(**_CALLED, cache=cache and is_ours)(self.function)
                 dispatcher.compile(tuple(numba.typeof(argument) for argument in arguments))
                 dispatcher.disable_compile()
                 return dispatcher
 
-            self.compiled = cached(f"{self.function.__module__}.{self.function.__name__}", build)
-        return self.compiled(*arguments)
+            # The cache would not notice a change in a class from outside the package.
+            is_ours = all(kind.__module__.startswith("pmfg.") for kind in kinds)
+            names = (self.function.__module__, self.function.__name__, *[kind.__name__ for kind in kinds])
+            self.compiled[kinds] = cached(".".join(names), build)
+        return self.compiled[kinds](*arguments)

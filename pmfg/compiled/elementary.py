@@ -70,6 +70,18 @@ def log(x: float) -> float:
 
 
 @inline
+def positive(x: float) -> float:
+    return x if x > 0.0 else 0.0
+
+
+@inline
+def clip(x: float, low: float, high: float) -> float:
+    """NaN passes through."""
+    x = low if x < low else x
+    return high if x > high else x
+
+
+@inline
 def times(a: float, b: float) -> float:
     """A product in which 0 beats infinity and NaN."""
     return 0.0 if (a == 0.0) | (b == 0.0) else a * b

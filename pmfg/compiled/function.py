@@ -21,10 +21,11 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmfg.compiled.cache import OPTIONS, cached, inline
-from pmfg.compiled.rows import Row, at, shift
+from pmfg.compiled.rows import Dual, Row, Span, at, shift
 from pmfg.problem.formula import ZERO, Node, names_in
 
 _ROW = types.CPointer(types.float64)
@@ -92,13 +93,16 @@ def _row_at(_: Any, address: Any) -> Any:
 
 
 @intrinsic
-def _call(_: Any, table: Any, k: Any, start: Any, n: Any, rho: Any, value: Any, slope: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(builder.inttoptr(builder.load(arguments[0]), kind.as_pointer()), arguments)
+def _call(_: Any, arguments: Any) -> Any:
+    """Call the function whose table is the first of a tuple of arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, packed[0])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(builder.load(values[0]), kind.as_pointer()), values)
         return context.get_dummy_value()
 
-    return _SIGNATURE, generate
+    return types.void(types.Tuple(_SIGNATURE.args)), generate
 
 
 @inline
@@ -108,6 +112,6 @@ def slot(table: Row, index: int, k: int, start: int) -> Row:
 
 
 @inline
-def evaluate(table: np.ndarray, k: int, start: int, n: int, rho: Row, value: Row, slope: Row) -> None:
-    """A function and its derivative in rho, on the n cells from `start` on slice k."""
-    _call(at(table, (0,)), k, start, n, rho, value, slope)
+def evaluate(table: np.ndarray, span: Span, rho: Row, out: Dual) -> None:
+    """A function and its derivative in rho."""
+    _call((at(table, (0,)), span.k, span.start, span.n, rho, out.value, out.derivative))

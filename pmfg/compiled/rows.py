@@ -5,24 +5,49 @@ or wrap-around to check, so a plain loop over a row becomes vector instructions,
 just `row[i + stride]` whatever the dimension.
 """
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmfg.compiled.cache import helper, inline, summing
+from pmfg.compiled.cache import helper, inline, macro, summing
 
 ROW = 256
 
 Row: TypeAlias = Any
+Sides: TypeAlias = Any  # a row for each side of a cell: forward and backward along x, then along y and z
+
+
+class Span(NamedTuple):
+    """Where a row is: the n cells from `start` on local slice k."""
+
+    k: int
+    start: int
+    n: int
+
+
+class Dual(NamedTuple):
+    """A function of rho and its derivative, on a row."""
+
+    value: Row
+    derivative: Row
 
 
 def _widen(builder: Any) -> None:
     """Let the function being built use 512-bit vectors where there are any; LLVM's default is half that."""
     # llvmlite's own `add` knows only attributes that have no value.
     set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+
+def _hidden(builder: Any, row: Any) -> Any:
+    """Empty assembly hides where a row came from.
+
+    Otherwise LLVM tests for overlap once for a whole outer loop, finds that the components interleave, and runs the
+    scalar version of the inner loop.
+    """
+    return builder.asm(ir.FunctionType(row.type, [row.type]), "", "=r,0", [row], side_effect=False)
 
 
 @intrinsic
@@ -34,10 +59,7 @@ def at(_: Any, array: Any, index: Any) -> Any:
         indices = [context.cast(builder, value, kind, types.intp) for value, kind in zip(values, index, strict=True)]
         structure = context.make_array(array)(context, builder, arguments[0])
         _widen(builder)
-        row = cgutils.get_item_pointer(context, builder, array, structure, indices)
-        # Empty assembly hides where the row came from. Otherwise LLVM tests for overlap once for a whole
-        # outer loop, finds that the components interleave, and runs the scalar version of the inner one.
-        return builder.asm(ir.FunctionType(row.type, [row.type]), "", "=r,0", [row], side_effect=False)
+        return _hidden(builder, cgutils.get_item_pointer(context, builder, array, structure, indices))
 
     return types.CPointer(array.dtype)(array, index), generate
 
@@ -49,17 +71,42 @@ def shift(_: Any, row: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def scratch(_: Any) -> Any:
-    """An uninitialised row on the stack, which lasts until its function returns."""
+def side(_: Any, sides: Any, index: Any) -> Any:
+    """One of the rows of `Sides`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _widen(builder)
+        offset = builder.mul(arguments[1], context.get_constant(types.intp, ROW))
+        return _hidden(builder, builder.gep(arguments[0], [offset]))
+
+    return sides(sides, types.intp), generate
+
+
+def _on_the_stack(rows: int) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _widen(builder)
         with builder.goto_entry_block():
-            row = builder.alloca(ir.DoubleType(), size=ROW)
+            row = builder.alloca(ir.DoubleType(), size=rows * ROW)
         row.align = 64
         return row
 
     return types.CPointer(types.float64)(), generate
+
+
+@intrinsic
+def scratch(_: Any) -> Any:
+    """An uninitialised row on the stack, which lasts until its function returns."""
+    return _on_the_stack(1)
+
+
+@intrinsic
+def scratch_sides(_: Any) -> Any:
+    return _on_the_stack(6)
+
+
+@macro
+def scratch_dual() -> Dual:
+    return Dual(scratch(), scratch())
 
 
 @intrinsic

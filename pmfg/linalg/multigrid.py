@@ -1,24 +1,41 @@
-"""An approximate inverse of the linearised game: multigrid in space, exact in time.
+"""An approximate inverse of the forward-backward stencil: multigrid in space, exact in time.
 
 Each level merges pairs of cells, down to a single cell, where one line solve is exact. Pairs are
 counted from the start of the whole axis, so the result does not depend on the number of ranks.
-Time is in units of the horizon.
+The unit of time is its whole span.
 """
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import ROW, at
-from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, compliance, relax, subtract_product
+from pmfg.linalg.stencil import (
+    CARRY_DOWN,
+    EDGE,
+    PER_AXIS,
+    RATE_DOWN,
+    Jacobi,
+    Stencil,
+    compliance,
+    relax,
+    subtract_product,
+)
 from pmfg.parallel.layout import whole_time_layout
-from pmfg.parallel.slab import Frame, Slab
+from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.parallel.transfer import Window
 
-_DAMPING = 0.8
-_FEWEST_CELLS_PER_RANK = 4096
+_DAMPING = 0.8  # the best for Jacobi's method on a Laplacian in 2D
+_FEWEST_CELLS_PER_RANK = 4096  # With fewer, a level's messages cost more than its work.
+_STRETCH = 1.5  # Only axes whose cells are within this factor of the finest are merged, which evens out the cells.
+
+
+class _Transfer(NamedTuple):
+    restricts: bool  # or else prolongs
+    weighted: int  # the component that goes by the weights, or -1
 
 
 class Level:
@@ -28,7 +45,7 @@ class Level:
         self.slab, self._sizes = slab, sizes
         grid = slab.grid
         self._spare = slab.field(2)
-        self._portion = slab.field(dtype=np.float32)
+        self._weights = slab.field(dtype=np.float32)
         self._lines = np.zeros((len(slab.times) + 1, 4 * ROW))
         volume = reduce(np.multiply, [self._along(axis, size) for axis, size in enumerate(sizes)])
         # 1 over the distance to the next cell; 0 where there is none.
@@ -44,8 +61,7 @@ class Level:
         self.coarser: Level | None = None
         spacings = [side / count if count > 1 else math.inf for side, count in zip(grid.sides, grid.cells, strict=True)]
         if min(spacings) < math.inf:
-            # Only the finest axes are merged, which evens out stretched cells.
-            self._ratios = [2 if spacing <= 1.5 * min(spacings) else 1 for spacing in spacings]
+            self._ratios = [2 if spacing <= _STRETCH * min(spacings) else 1 for spacing in spacings]
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
             coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
             ranks = max(1, min(slab.team.size, coarse.size // _FEWEST_CELLS_PER_RANK))
@@ -70,31 +86,29 @@ class Level:
         strides = coarse.frame.strides
         self._parent = np.sum([self._along(axis, index * strides[axis]) for axis, index in enumerate(indices)], axis=0)
 
-    def is_open(self, axis: int) -> np.ndarray:
-        """A slice that says whether the edge towards the next cell leads anywhere."""
-        return self._along(axis, self._nearness[axis] > 0)
-
     def prepare(self, nu: float) -> None:
         """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones."""
         self.stencil.diffusion[:] = nu * self._conductance
+        for axis, nearness in enumerate(self._nearness):
+            self.stencil.coefficients[PER_AXIS * axis + EDGE] *= self._along(axis, nearness > 0)
         self.slab.fill(self.stencil.coefficients, mirror=False)
         if self.coarser is None:
             return
-        self._apportion(self.coarser)
+        self._find_weights(self.coarser)
         for index, values in enumerate(self.stencil.coefficients):
             axis, kind = divmod(index, PER_AXIS)
             is_coupling = axis == len(self._sizes)
-            np.multiply(values, self._portion if is_coupling else self._share(axis, kind), out=self._spare[0])
+            np.multiply(values, self._weights if is_coupling else self._crossing(axis, kind), out=self._spare[0])
             self._restrict(self._spare[:1], self.coarser._spare[:1], weighted=kind != EDGE)
             np.clip(
                 self.coarser._spare[0], -1e37, 1e37, out=self.coarser.stencil.coefficients[index], casting="same_kind"
             )
         self.coarser.prepare(nu)
 
-    def _apportion(self, coarser: "Level") -> None:
-        """Share a merged cell's density among its parts by how freely each one's can change.
+    def _find_weights(self, coarser: "Level") -> None:
+        """Set the weights that share a merged cell's v among its parts: by how freely each one's can change.
 
-        Equal shares fail where c varies by orders of magnitude: beside empty cells, and at a cap.
+        Equal weights fail where c varies by orders of magnitude.
         """
         freedom, total = self._spare[:1], self._spare[1:]
         compliance(self.slab.frame, self.stencil, freedom[0])
@@ -103,9 +117,9 @@ class Level:
         coarser._spare[0] /= coarser.stencil.mass
         total[:] = 0
         self._prolong(coarser._spare[:1], total)
-        np.divide(freedom[0], total[0], out=self._portion, where=total[0] > 0, casting="same_kind")
+        np.divide(freedom[0], total[0], out=self._weights, where=total[0] > 0, casting="same_kind")
 
-    def _share(self, axis: int, kind: int) -> np.ndarray:
+    def _crossing(self, axis: int, kind: int) -> np.ndarray:
         """What of a coefficient crosses a face of the merged cell. An edge's is thinned by the greater distance."""
         assert self.coarser is not None
         count, ratio, nearness = len(self._sizes[axis]), self._ratios[axis], self.coarser._nearness[axis]
@@ -116,16 +130,16 @@ class Level:
         return self._along(axis, share / np.maximum(self._nearness[axis], 1e-30) if kind == EDGE else share > 0)
 
     def _restrict(self, fine: np.ndarray, coarse: np.ndarray, weighted: bool) -> None:
-        """Sum over each merged cell; if `weighted`, the first component counts by portion."""
+        """Sum over each merged cell; if `weighted`, the first component counts by the weights."""
         window = self._buffer[: len(fine)]
         window[:] = coarse[:] = 0
-        _gather(self.slab.frame, self._parent, self._portion, weighted, fine, window)
+        _transfer(self.slab.frame, self._parent, self._weights, _Transfer(True, 0 if weighted else -1), fine, window)
         self._window.add(window, coarse)
 
     def _prolong(self, coarse: np.ndarray, fine: np.ndarray) -> None:
-        """Add each merged cell's value to its parts; the second component goes by portion."""
+        """Add each merged cell's value to its parts; the second component goes by the weights."""
         window = self._window.read(coarse, self._buffer[: len(fine)])
-        _scatter(self.slab.frame, self._parent, self._portion, window, fine)
+        _transfer(self.slab.frame, self._parent, self._weights, _Transfer(False, 1), fine, window)
 
     def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
         """A V-cycle: set x to about the solution for `right`, with its ghosts filled."""
@@ -140,8 +154,8 @@ class Level:
             self._relax(right, self._spare, x)
 
     def _relax(self, right: np.ndarray, x: np.ndarray | None, out: np.ndarray) -> None:
-        damping = _DAMPING if self.coarser else 1.0
-        relax(self.slab.frame, self.stencil, right, damping, x is None, out if x is None else x, out, self._lines)
+        jacobi = Jacobi(_DAMPING if self.coarser else 1.0, x is None, self._lines)
+        relax(self.slab.frame, self.stencil, jacobi, right, out if x is None else x, out)
         self.slab.fill(out)
 
 
@@ -150,34 +164,20 @@ def finest_level(slab: Slab) -> Level:
 
 
 @kernel
-def _gather(
-    frame: Frame, parent: np.ndarray, portion: np.ndarray, weighted: bool, fine: np.ndarray, window: np.ndarray
+def _transfer(
+    frame: Frame, parent: np.ndarray, weights: np.ndarray, how: _Transfer, fine: np.ndarray, window: np.ndarray
 ) -> None:
+    """Add each cell to its parent in the window, or the parent to each of its cells."""
     for component in range(len(fine)):
-        for k in range(frame.slices):
-            coarse = at(window, (component, k, 0, 0))
+        is_weighted = component == how.weighted
+        for k in range(1, frame.slices + 1):
+            coarse = at(window, (component, k - 1, 0, 0))
             for row in range(len(frame.rows)):
-                start = frame.rows[row, 0]
-                values, parents, part = (
-                    at(fine, (component, k + 1, start)),
-                    at(parent, (start,)),
-                    at(portion, (k + 1, start)),
-                )
-                for i in range(frame.rows[row, 1]):
-                    coarse[parents[i]] += values[i] * part[i] if weighted and component == 0 else values[i]
-
-
-@kernel
-def _scatter(frame: Frame, parent: np.ndarray, portion: np.ndarray, window: np.ndarray, fine: np.ndarray) -> None:
-    for component in range(len(fine)):
-        for k in range(frame.slices):
-            coarse = at(window, (component, k, 0, 0))
-            for row in range(len(frame.rows)):
-                start = frame.rows[row, 0]
-                values, parents, part = (
-                    at(fine, (component, k + 1, start)),
-                    at(parent, (start,)),
-                    at(portion, (k + 1, start)),
-                )
-                for i in range(frame.rows[row, 1]):
-                    values[i] += coarse[parents[i]] * part[i] if component == 1 else coarse[parents[i]]
+                _, start, n = span_of(frame, k, row)
+                values, parents, weight = at(fine, (component, k, start)), at(parent, (start,)), at(weights, (k, start))
+                if how.restricts:
+                    for i in range(n):
+                        coarse[parents[i]] += values[i] * weight[i] if is_weighted else values[i]
+                else:
+                    for i in range(n):
+                        values[i] += coarse[parents[i]] * weight[i] if is_weighted else coarse[parents[i]]

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.rows import ROW
+from pmfg.compiled.cache import inline, kernel
+from pmfg.compiled.rows import ROW, Span, at, dot
 from pmfg.parallel.layout import Layout, share
 from pmfg.parallel.team import Team
 from pmfg.problem.grid import Grid
@@ -28,6 +29,22 @@ class Frame(NamedTuple):
     inverse_dt: float
     slices: int
     last: int  # the local number of the game's last slice, or -1
+
+
+@inline
+def span_of(frame: Frame, k: int, row: int) -> Span:
+    return Span(k, frame.rows[row, 0], frame.rows[row, 1])
+
+
+@kernel
+def sum_squares(frame: Frame, field: np.ndarray) -> float:
+    """Over this rank's own cells."""
+    total = 0.0
+    for k in range(1, frame.slices + 1):
+        for row in range(len(frame.rows)):
+            values = at(field, (k, frame.rows[row, 0]))
+            total += dot(frame.rows[row, 1], values, values)
+    return total
 
 
 class Slab:
@@ -81,6 +98,20 @@ class Slab:
     def own(self, field: np.ndarray) -> np.ndarray:
         """A view of a field without any ghosts."""
         return self.inner(field[..., 1:-1, :])
+
+    def integral(self, values: np.ndarray, counts: bool) -> float:
+        """The integral of a slice over the box, taken on the time slab for which `counts` is true."""
+        return float(self.team.sum(self.inner(values).sum() if counts else 0.0)[0]) * self.grid.cell_volume
+
+    def integrals(self, field: np.ndarray) -> np.ndarray:
+        """A field's integral over the box, for each time step."""
+        sums = np.zeros(self.grid.steps)
+        sums[self.times] = [values.sum() for values in self.own(field)]
+        return self.team.sum(sums) * self.grid.cell_volume
+
+    def root_mean(self, *sums: float) -> list[float]:
+        """Root-mean-square values over the whole grid, from each rank's sums of squares."""
+        return [math.sqrt(total / self.grid.size) for total in self.team.sum(sums)]
 
     def fill(self, field: np.ndarray, mirror: bool = True) -> None:
         """Set the ghosts. Beyond a wall they mirror the cell inside, unless told not to; time's two ends are left."""

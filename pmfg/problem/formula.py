@@ -166,6 +166,10 @@ def _leaf(name: str, leaves: Mapping[str, Node]) -> Node:
     raise InputError(f"the name {name} cannot be used here. {fix} Named numbers go under [parameters].")
 
 
+def reciprocal(node: Node) -> Node:
+    return Node("divide", (Node("number", value=1.0), node))
+
+
 def names_in(node: Node) -> set[str]:
     """The names that a formula uses."""
     if node.operation == "name":

@@ -76,6 +76,11 @@ class Grid(Section):
         return tuple(side / count for side, count in zip(self.sides, self.cells, strict=True))
 
     @property
+    def open_axes(self) -> list[int]:
+        """Those with more than one cell, along which something can move; or all, if there are none."""
+        return [axis for axis, count in enumerate(self.cells) if count > 1 or max(self.cells) == 1]
+
+    @property
     def cell_volume(self) -> float:
         return math.prod(self.widths)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, RunError
 from pmfg.parallel.layout import Layout, choose_layout
 from pmfg.parallel.series import series_of
@@ -17,8 +18,7 @@ from pmfg.parallel.transform import Transform
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.screening import screen
-from pmfg.solvers.splitting.pdhg import choose_variant
+from pmfg.solvers.methods import choose_method
 from pmfg.storage.reader import read_field
 from pmfg.storage.writer import Description, Writer, has_parallel_hdf5
 
@@ -72,13 +72,13 @@ def try_hdf5(team: Team, places: list[Path]) -> str:
 
 
 def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
-    """The grid on which the problem was screened, thinned if its own is too large here, and the warnings."""
+    """The grid on which the problem was checked, thinned if its own is too large here, and the warnings."""
     grid = problem.grid
     while grid.size > _CELLS_PER_RANK * team.size:
         sizes = [grid.steps, *grid.cells]
         sizes[int(np.argmax(sizes))] = -(-max(sizes) // 2)
         grid = grid.model_copy(update={"steps": sizes[0], "cells": tuple(sizes[1:])})
     game = DiscreteGame(problem, Slab(team, grid, choose_layout(grid, team.size)))
-    if problem.solver.method != "auto":
-        choose_variant(game)
-    return grid, screen(game, resolution=grid.cells == problem.grid.cells)
+    warnings = game.check() + (game.thin_features() if grid.cells == problem.grid.cells else [])
+    choose_method(game, Clock(), lambda _: None, newton_fits=True)
+    return grid, warnings

@@ -53,7 +53,7 @@ def _restore(game: DiscreteGame, saved: Saved, method: Method) -> None:
         method.restore(format1.migrate(game, notes), read)
     else:
         # The level is mixed into most of such a state, so the method starts again from the best rho and phi.
-        prefix, rho, phi = "best_" * bool(notes.get("newton")), game.slab.field(), game.slab.field()
+        prefix, rho, phi = "best_" if notes.get("newton") else "", game.slab.field(), game.slab.field()
         read(f"{prefix}rho", game.slab, rho)
         read(f"{prefix}phi", game.slab, phi)
         game.remove_level(rho, phi)

@@ -26,11 +26,11 @@ from pmfg.runtime.supervisor import Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs
-from pmfg.scheme.screening import screen
 from pmfg.solution import Solution
 from pmfg.solvers import memory
-from pmfg.solvers.loop import Record, choose_method, drive
+from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
+from pmfg.solvers.methods import choose_method
 from pmfg.storage.directory import Directory
 from pmfg.storage.header import FORMAT_VERSION, Header
 from pmfg.storage.status import CHECKPOINTS
@@ -62,11 +62,11 @@ class Run:
         layout = choose_layout(problem.grid, team.size, problem.solver.layout)
         self._newton_fits = memory.check(problem, layout, team)
         self._game = DiscreteGame(problem, Slab(team, problem.grid, layout))
-        self._warnings = screen(self._game)
+        self._warnings = self._game.check() + self._game.thin_features()
         with team.agree():  # The user may have made warnings errors.
             for text in self._warnings if team.is_root else ():
                 warnings.warn(text, ProblemWarning, stacklevel=3)
-        self._new_method = choose_method(self._game, self._clock, self._supervisor.say, self._newton_fits)
+        self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._newton_fits)
         # Once there is a checkpoint, the solution that the run began from may be gone.
         if files.start_from and not team.from_root(
             lambda: files.output and os.path.exists(files.output / CHECKPOINTS[0])
@@ -82,7 +82,7 @@ class Run:
             return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
         except Exception as error:
             message = str(error) if isinstance(error, PmfgError) else repr(error)
-            supervisor.note(f"Failed: {message}")
+            supervisor.log_to_file(f"Failed: {message}")
             supervisor.set_status(state="failed", message=message)
             raise
         finally:
@@ -100,7 +100,7 @@ class Run:
             if method:
                 self._introduce(f"Resuming at iteration {self._record.iterations} from {path}")
             else:
-                supervisor.say(f"{path} already holds this problem's solution. Add --overwrite to solve it again.")
+                supervisor.log(f"{path} already holds this problem's solution. Add --overwrite to solve it again.")
                 self._close_status(header)
             return method
         if directory and directory.damaged and not files.overwrite:
@@ -126,7 +126,7 @@ class Run:
             supervisor.checkpoint()
         if outcome == Outcome.STOPPED and directory:
             message = f"Stopped at iteration {self._record.iterations}, as {supervisor.reason}."
-            supervisor.say(f"{message} Run the same command again to continue from the checkpoint in {directory.path}.")
+            supervisor.log(f"{message} Run the same command again to continue from the checkpoint in {directory.path}.")
             supervisor.set_status(state="stopped", outcome=outcome, message=supervisor.reason)
             if not wants_stopped_fields:
                 return Result(outcome)
@@ -148,7 +148,7 @@ class Run:
             if directory:
                 directory.write_solution(header, outputs.series(), keep_checkpoints=outcome == Outcome.ITERATION_LIMIT)
         seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
-        supervisor.say(summary(header, answer.residuals, seconds, self._team.collect(memory.peak()), directory))
+        supervisor.log(summary(header, answer.residuals, seconds, self._team.collect(memory.peak()), directory))
         self._close_status(header)
         return Result(outcome, None if directory else (header, outputs))
 
@@ -167,24 +167,24 @@ class Run:
 
     def _introduce(self, origin: str | None) -> None:
         team, supervisor, directory, layout = self._team, self._supervisor, self._directory, self._game.slab.layout
-        say, solver = supervisor.say, self._problem.solver
+        log, solver = supervisor.log, self._problem.solver
         supervisor.set_status(iteration=self._record.iterations)
-        say(f"pmfg {pmfg.__version__}: {self._problem.grid}; method {solver.method}, tolerance {solver.tolerance:g}")
-        say(f"{team.size} rank(s), laid out as {layout}")
+        log(f"pmfg {pmfg.__version__}: {self._problem.grid}; method {solver.method}, tolerance {solver.tolerance:g}")
+        log(f"{team.size} rank(s), laid out as {layout}")
         if layout.ranks < team.size:
-            say(f"Note: {team.size - layout.ranks} of the {team.size} ranks stay idle in this layout")
+            log(f"Note: {team.size - layout.ranks} of the {team.size} ranks stay idle in this layout")
         if directory and team.size > 1 and not directory.writer.is_collective:
-            say(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
+            log(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
         if solver.method == "auto" and not self._newton_fits:
-            say("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
+            log("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
         for text in describe_maps(self._problem) if team.is_root else ():
-            say(text)
+            log(text)
         for text in self._warnings:
-            supervisor.note(f"Warning: {text}")
+            supervisor.log_to_file(f"Warning: {text}")
         for fault in directory.damaged if directory else ():
-            say(f"Warning: {fault} It is passed over.", logging.WARNING)
+            log(f"Warning: {fault} It is passed over.", logging.WARNING)
         if origin:
-            say(origin)
+            log(origin)
 
     def _header(self, **attributes: Any) -> Header:
         record = self._record

@@ -16,7 +16,7 @@ from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem
 from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers import memory
-from pmfg.solvers.loop import choose_method
+from pmfg.solvers.methods import choose_method
 
 _COUNTS = ("messages", "bytes", "reductions", "state_bytes")
 

@@ -43,12 +43,12 @@ class Supervisor:
         self._polled, self._saved = working_time(), time.monotonic()
         self._phase = ""
 
-    def say(self, text: str, level: int = logging.INFO, **extra: Any) -> None:
+    def log(self, text: str, level: int = logging.INFO, **extra: Any) -> None:
         if self._team.is_root:
             _LOGGER.log(level, "%s", text, extra=extra)
-            self.note(text)
+            self.log_to_file(text)
 
-    def note(self, text: str) -> None:
+    def log_to_file(self, text: str) -> None:
         """Write to the directory's log alone."""
         if self.directory and self._team.is_root:
             self.directory.log(text)
@@ -82,7 +82,7 @@ class Supervisor:
         if last or progress.phase != self._phase or time.monotonic() - self._printed >= _LINE_EVERY:
             self._phase, self._printed = progress.phase, time.monotonic()
             line = f"iteration {progress.iteration:6d}  residual {progress.residual:8.2e}  {progress.seconds:8.1f} s"
-            self.say(f"{line}  {progress.phase}", is_progress=True)
+            self.log(f"{line}  {progress.phase}", is_progress=True)
         if self._poll(progress) and not (last or self.reason):
             self.checkpoint()
         return bool(self.reason)

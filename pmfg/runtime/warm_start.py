@@ -13,12 +13,13 @@ from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.model import TINY
-from pmfg.solution import Solution, find_solution
+from pmfg.scheme.units import TINY
+from pmfg.solution import Solution
 from pmfg.storage.directory import Saved
 from pmfg.storage.format1 import is_format_1
 from pmfg.storage.header import Header, opened
 from pmfg.storage.reader import read_sound_field
+from pmfg.storage.solution_file import find_solution
 
 
 class Start(NamedTuple):
@@ -59,8 +60,8 @@ def read_guess(game: DiscreteGame, start: Start) -> tuple[np.ndarray, np.ndarray
         return field if source is target else resample(source, field, target, lag)
 
     rho, phi = read("rho", 1), read("phi_relative" if start.has_relative_phi else "phi", 0)
-    if game.laws.singular:
-        np.maximum(rho[1:-1], TINY * game.mean_density, out=rho[1:-1])
+    if game.model.is_singular:
+        np.maximum(rho[1:-1], TINY * game.units.density, out=rho[1:-1])
     if is_format_1(start.header):
         game.remove_level(rho, phi)
     return rho, phi

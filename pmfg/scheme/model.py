@@ -1,117 +1,78 @@
-"""The game's pointwise laws, a row of cells at a time."""
+"""The game as kernels see it, and its local terms on a row of cells."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline
-from pmfg.compiled.elementary import exp, log
-from pmfg.compiled.function import evaluate
-from pmfg.compiled.rows import Row, add, fill, scratch
+from pmfg.compiled.cache import helper, macro
+from pmfg.compiled.rows import Dual, Row, Span, add, at, scratch, scratch_dual, scratch_sides
 from pmfg.parallel.slab import Frame
+from pmfg.scheme.bounds import Bounds
+from pmfg.scheme.costs import Costs, local_cost
+from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
+from pmfg.scheme.operators import adjoint_a, slopes
 from pmfg.scheme.units import Units
 
-# In the game's units, this stands for 0 wherever a law or its derivative may be singular there.
-TINY = 1e-100
+NO_FIELD = np.zeros((0, 0))
 
 
-class Laws(NamedTuple):
-    """The game as kernels see it. The arrays are tables of compiled functions of (t, x, rho)."""
-
+class Model(NamedTuple):
     nu: float
-    beta: float
+    law: Any  # a LawKernel. A method that supports one law alone may use what that one has besides.
+    costs: Costs
+    bounds: Bounds
     units: Units
-    congestion: np.ndarray  # c, in H = |q|^beta / (beta c)
-    running: np.ndarray  # f
-    terminal: np.ndarray  # g
-    cap: np.ndarray
-    final: np.ndarray
-    capped: bool
-    planning: bool
-    singular: bool  # some law is not finite at rho = 0, so no cell may be quite empty
-    weighted: bool  # c(0) = 0, so the HJB defect is weighted by min(1, c in its unit)
-    sparse: float  # the HJB defect is also weighted by min(1, rho / sparse), unless this is 0
-    gap_price: float  # turns a distance from the cap or the final density into a running cost
-    # Newton's continuation eases the game with these; the defaults are the game itself.
-    background: float = 0.0  # added to rho inside c
-    dilution: float = 0.0  # the share of the final density that is spread evenly over the box
-    smoothing: float = 0.0  # rounds off the corner of complementarity at the cap
+    is_singular: bool  # The law or a cost is not finite at rho = 0, so no cell may be quite empty.
+    sparse: float = 0.0  # The HJB defect is weighted by min(1, rho / sparse), unless this is 0.
 
 
-@inline
-def positive(x: float) -> float:
-    return x if x > 0.0 else 0.0
+class Easing(NamedTuple):
+    """One way to make a game easier, by an amount from 0, for the game itself, to about 1."""
+
+    name: str
+    apply: Callable[[Model, float], Model]
+    # If the game has no solution without this easing: the amount at which it no longer shows in the residual.
+    indispensable_to: float | None = None
 
 
-@inline
-def clip(x: float, low: float, high: float) -> float:
-    """NaN passes through."""
-    x = low if x < low else x
-    return high if x > high else x
+class Fields(NamedTuple):
+    """Where the equations are evaluated. phi's ghosts must be filled."""
+
+    rho: np.ndarray
+    phi: np.ndarray
+    given_cost: np.ndarray  # paid beside the local costs; NO_FIELD if there is none
 
 
-@inline
-def empty_density(laws: Laws) -> float:
-    return TINY * laws.units.density
+class Local(NamedTuple):
+    """Everything local on a row."""
+
+    cells: Cells
+    motion: Motion
+    cost: Dual
+    excess: Row  # A* phi + H - f; the HJB defect is this times the motion's weight
 
 
-@inline
-def least_congestion(laws: Laws) -> float:
-    return TINY * TINY * laws.units.congestion
-
-
-@inline
-def flat_square(laws: Laws) -> float:
-    """The |q|^2 of level ground."""
-    return TINY * (laws.units.cost / laws.units.length) ** 2
-
-
-@inline
-def hjb_weight(laws: Laws, rho: float, c: float) -> float:
-    weight = c * (1.0 / laws.units.congestion) if laws.weighted & (c < laws.units.congestion) else 1.0
-    return weight * rho / laws.sparse if rho < laws.sparse else weight
+@macro
+def scratch_local() -> Local:
+    return Local(Cells(0, scratch_sides(), scratch()), scratch_motion(), scratch_dual(), scratch())
 
 
 @helper
-def cost(frame: Frame, laws: Laws, k: int, start: int, n: int, rho: Row, f: Row, df: Row) -> None:
-    """f and its derivative, with g / dt added on the last slice."""
-    evaluate(laws.running, k, start, n, rho, f, df)
-    if k == frame.last:
-        g, dg = scratch(), scratch()
-        evaluate(laws.terminal, k, start, n, rho, g, dg)
-        add(n, f, frame.inverse_dt, g)
-        add(n, df, frame.inverse_dt, dg)
-
-
-@inline
-def is_pinned(frame: Frame, laws: Laws, k: int) -> bool:
-    return laws.planning and k == frame.last
-
-
-@helper
-def ceiling(frame: Frame, laws: Laws, k: int, start: int, n: int, top: Row) -> None:
-    """The most that rho may be: the final density where that is given, or the cap."""
-    if is_pinned(frame, laws, k):
-        evaluate(laws.final, k, start, n, top, top, scratch())
-        for i in range(n):
-            top[i] += laws.dilution * (laws.units.density - top[i])
-    elif laws.capped:
-        evaluate(laws.cap, k, start, n, top, top, scratch())
-    else:
-        fill(n, top, math.inf)
-
-
-@helper
-def mobility(laws: Laws, k: int, start: int, n: int, rho: Row, square: Row, m: Row, c: Row, dc: Row) -> None:
-    """m = |q|^(beta - 2) / c from `square` = |q|^2, so that the velocity is -m q and H = m |q|^2 / beta."""
-    empty, least, flat = empty_density(laws), least_congestion(laws), flat_square(laws)
+def evaluate_local(frame: Frame, model: Model, span: Span, fields: Fields, room: Local) -> Local:
+    """Fill the rows of `room`, and return them with the cells that they belong to."""
+    (k, start, n), (_, motion, cost, excess) = span, room
+    rho, phi = at(fields.rho, (k, start)), at(fields.phi, (k, start))
+    cells = Cells(2 * len(frame.strides), room.cells.slopes, rho)
+    slopes(frame, n, phi, cells.slopes)
+    model.law.compute_motion(span, cells, motion)
+    local_cost(frame, model.costs, span, rho, cost)
+    if len(fields.given_cost):
+        add(n, cost.value, 1.0, at(fields.given_cost, (k, start)))
+    adjoint_a(frame, model.nu, n, phi, at(fields.phi, (k + 1, start)), excess)
     for i in range(n):
-        m[i] = clip(rho[i] + laws.background, empty, math.inf)
-    evaluate(laws.congestion, k, start, n, m, c, dc)
-    for i in range(n):
-        c[i] = clip(c[i], least, math.inf)
-        m[i] = 1.0 / c[i]
-    if laws.beta != 2.0:
+        excess[i] = excess[i] + motion.hamiltonian[i] - cost.value[i]
+    if model.sparse:
         for i in range(n):
-            m[i] *= exp((0.5 * laws.beta - 1.0) * log(square[i] if square[i] > flat else flat))
+            motion.weight[i] *= rho[i] / model.sparse if rho[i] < model.sparse else 1.0
+    return Local(cells, motion, cost, excess)

@@ -8,12 +8,30 @@ ghosts, which `Slab.fill` sets. A and B send each cell's outflow to its neighbou
 included, and `Slab.fold` passes it on, so w is never stored or exchanged.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline, kernel
-from pmfg.compiled.rows import Row, at, fill, scratch
+from pmfg.compiled.cache import helper, inline
+from pmfg.compiled.rows import Row, Sides, Span, at, side
 from pmfg.parallel.slab import Frame
-from pmfg.scheme.model import Laws, mobility, positive
+
+
+class Axis(NamedTuple):
+    stride: int
+    inverse_h: float
+
+
+class Outflow(NamedTuple):
+    """The unsigned fluxes out of a row's cells along one axis."""
+
+    ahead: Row
+    behind: Row
+
+
+@inline
+def axis_of(frame: Frame, axis: int) -> Axis:
+    return Axis(frame.strides[axis], frame.inverse_h[axis])
 
 
 @helper
@@ -26,35 +44,28 @@ def adjoint_a(frame: Frame, nu: float, n: int, phi: Row, later: Row, out: Row) -
             out[i] -= rate * ((phi[i + s] - phi[i]) + (phi[i - s] - phi[i]))
 
 
-@inline
-def descents(phi: Row, i: int, s: int, inverse_h: float) -> tuple[float, float]:
-    """How steeply phi falls towards the next cell and towards the one before: B* phi projected on K, unsigned."""
-    return positive(phi[i] - phi[i + s]) * inverse_h, positive(phi[i] - phi[i - s]) * inverse_h
-
-
 @helper
-def upwind_square(frame: Frame, n: int, phi: Row, square: Row) -> None:
-    """The |q|^2 of the discrete Hamiltonian."""
-    fill(n, square, 0.0)
+def slopes(frame: Frame, n: int, phi: Row, out: Sides) -> None:
+    """How steeply phi falls towards each neighbour: B* phi, with the backward components turned round."""
     for axis in range(len(frame.strides)):
-        s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
+        (s, inverse_h), ahead, behind = axis_of(frame, axis), side(out, 2 * axis), side(out, 2 * axis + 1)
         for i in range(n):
-            ahead, behind = descents(phi, i, s, inverse_h)
-            square[i] += ahead * ahead + behind * behind
+            ahead[i], behind[i] = (phi[i] - phi[i + s]) * inverse_h, (phi[i] - phi[i - s]) * inverse_h
 
 
 @helper
-def accumulate(frame: Frame, k: int, start: int, n: int, rho: np.ndarray, out: Row) -> None:
+def accumulate(frame: Frame, span: Span, rho: np.ndarray, out: Row) -> None:
     """Add the time difference in A rho. The slice before the slab is left to `DiscreteGame.close_balance`."""
+    k, start, n = span
     now, before = at(rho, (k, start)), at(rho, (k - 1, start))
     for i in range(n):
         out[i] += (now[i] - (before[i] if k > 1 else 0.0)) * frame.inverse_dt
 
 
 @helper
-def send(frame: Frame, nu: float, axis: int, n: int, rho: Row, ahead: Row, behind: Row, out: Row) -> None:
-    """Add one axis of B w - nu Laplacian rho, for the unsigned fluxes `ahead` and `behind`, which are overwritten."""
-    s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
+def send(axis: Axis, nu: float, n: int, rho: Row, flux: Outflow, out: Row) -> None:
+    """Add one axis of B w - nu Laplacian rho. The flux is overwritten."""
+    (s, inverse_h), (ahead, behind) = axis, flux
     for i in range(n):
         spread = nu * inverse_h * rho[i]
         ahead[i] = (ahead[i] + spread) * inverse_h
@@ -64,22 +75,3 @@ def send(frame: Frame, nu: float, axis: int, n: int, rho: Row, ahead: Row, behin
         out[i + s] -= ahead[i]
     for i in range(n):
         out[i - s] -= behind[i]
-
-
-@kernel
-def slice_control(frame: Frame, laws: Laws, k: int, rho: np.ndarray, phi: np.ndarray, out: np.ndarray) -> None:
-    """On slice k, out = (H, then the forward and backward velocity of each axis)."""
-    square, m, c, dc = scratch(), scratch(), scratch(), scratch()
-    for row in range(len(frame.rows)):
-        start, n = frame.rows[row, 0], frame.rows[row, 1]
-        value, hamiltonian = at(phi, (k, start)), at(out, (0, start))
-        upwind_square(frame, n, value, square)
-        mobility(laws, k, start, n, at(rho, (k, start)), square, m, c, dc)
-        for i in range(n):
-            hamiltonian[i] = m[i] * square[i] / laws.beta
-        for axis in range(len(frame.strides)):
-            s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
-            forward, backward = at(out, (1 + 2 * axis, start)), at(out, (2 + 2 * axis, start))
-            for i in range(n):
-                ahead, behind = descents(value, i, s, inverse_h)
-                forward[i], backward[i] = m[i] * ahead, -m[i] * behind

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.scales import Scales, estimate
-from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
-from pmfg.solvers.newton.continuation import Continuation
+from pmfg.solvers.method import SPLITTING, Answer, Logger, Read, Report, State
+from pmfg.solvers.newton.continuation import Continuation, even_crowd
 from pmfg.solvers.splitting.iteration import Splitting, Variant
 
 _RELAXATION = 1.3
+_DENSITY_STEP = 1 / 8  # of the step for rho that would match the one for w
+_NONLOCAL_MARGIN = 3  # The forward step for a nonlocal cost is stable while sigma times its norm is below 1 / this.
+_CHECK_EVERY = 50  # iterations between measurements of the whole residual
+_MOST_MISSES = 4  # measurements that find it above the tolerance
 _WINDOW = 4  # iterations over which the rate is taken
 _NEWTON_COST = 70  # about as many iterations as a Newton solve costs
 _NEAR = 1e-3  # Newton starts from splitting's fields if continuity holds to this
@@ -28,9 +32,15 @@ _RETURNS = (300, 2000)  # the iterations that splitting gets after each failure 
 def _variant(game: DiscreteGame, scales: Scales) -> Variant:
     """Each step is the ratio of an unknown to its multiplier: w to the slope, and rho to a running cost."""
     flux = scales.density * scales.mobility
-    density = 1 / (scales.aversion + 8 * (scales.length / game.grid.horizon) ** 2 / flux)
-    reach = sum(convolution.norm for convolution in game.kernels.values())
-    return Variant((1 / (1 / density + 3 * reach), flux), 1.0, _RELAXATION)
+    density = 1 / (scales.aversion + (scales.length / game.grid.horizon) ** 2 / (_DENSITY_STEP * flux))
+    return Variant((1 / (1 / density + _NONLOCAL_MARGIN * game.nonlocal_norm), flux), 1.0, _RELAXATION)
+
+
+class Phases(NamedTuple):
+    """Those that can be used."""
+
+    splitting: bool
+    newton: bool
 
 
 @dataclass
@@ -49,8 +59,8 @@ class _Notes:
 class Auto:
     """Converged means that both equations hold in every cell, judged from rho and phi alone."""
 
-    def __init__(self, game: DiscreteGame, clock: Clock, say: Say, newton_fits: bool) -> None:
-        self._game, self._clock, self._say, self._newton_fits = game, clock, say, newton_fits
+    def __init__(self, game: DiscreteGame, clock: Clock, log: Logger, phases: Phases) -> None:
+        self._game, self._clock, self._log, self._phases = game, clock, log, phases
         self._notes = _Notes()
         self._best: Answer | None = None
         self._phase: Splitting | Continuation | None = None
@@ -65,18 +75,19 @@ class Auto:
         return self._phase
 
     def _continuation(self) -> Continuation:
-        self._phase = Continuation(self._game, self._scales, self._clock, self._say)
+        self._phase = Continuation(self._game, self._scales, self._clock, self._log)
         return self._phase
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
         self._notes = _Notes(list(estimate(self._game)), warm=guess is not None)
-        if guess:
-            self._offer(Answer(self._game, *guess, measure(self._game, *guess, self._game.slab.field())))
-        self._splitting().start(guess)
+        if guess or not self._phases.splitting:
+            first = guess or even_crowd(self._game.slab, self._scales)
+            self._offer(Answer(self._game, *first, measure(self._game, *first, self._game.slab.field())))
+        (self._splitting() if self._phases.splitting else self._continuation()).start(guess)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._notes, slab = _Notes(**notes), self._game.slab
-        if self._notes.newton and not self._newton_fits:
+        if self._notes.newton and not self._phases.newton:
             raise InputError(
                 "grid.cells: the checkpoint is in Newton's phase, which does not fit here. Use more nodes."
             )
@@ -112,7 +123,7 @@ class Auto:
 
     def step(self, pause: Callable[[], None]) -> Report:
         if self._best and self._best.residuals.worst <= self._game.problem.solver.tolerance:
-            return Report(PHASES[0], self._best.residuals, self._best.residuals.worst, Outcome.CONVERGED)
+            return Report(SPLITTING, self._best.residuals, self._best.residuals.worst, Outcome.CONVERGED)
         return self._step_splitting() if isinstance(self._phase, Splitting) else self._step_newton(pause)
 
     def _measure(self, splitting: Splitting) -> Residuals:
@@ -134,15 +145,15 @@ class Auto:
         residuals = Residuals(continuity := self._phase.iterate())
         notes.count += 1
         notes.recent = [*notes.recent[-_WINDOW:], continuity]
-        if continuity * notes.ratio <= tolerance or notes.count % 50 == 0:
+        if continuity * notes.ratio <= tolerance or notes.count % _CHECK_EVERY == 0:
             residuals = self._measure(self._phase)
             if residuals.worst <= tolerance:
-                return Report(PHASES[0], residuals, residuals.worst, Outcome.CONVERGED)
+                return Report(SPLITTING, residuals, residuals.worst, Outcome.CONVERGED)
             notes.ratio = max(residuals.worst / max(continuity, 1e-300), 1.0)
             notes.misses += 1
-        report = Report(PHASES[0], residuals, continuity * notes.ratio)
+        report = Report(SPLITTING, residuals, continuity * notes.ratio)
         if reason := self._reason_to_leave(report.estimate / tolerance):
-            if self._newton_fits:
+            if self._phases.newton:
                 self._leave_splitting(reason)
             elif self._phase.is_at_rest():
                 return report._replace(outcome=Outcome.STALLED)
@@ -152,7 +163,7 @@ class Auto:
         notes = self._notes
         if notes.failures:
             return "Splitting has had its turn" if notes.count >= _RETURNS[notes.failures - 1] else None
-        if notes.misses >= 4:
+        if notes.misses >= _MOST_MISSES:
             return "Splitting satisfies continuity but not the whole scheme"
         if notes.count < 2 * _WINDOW:
             return None
@@ -171,18 +182,20 @@ class Auto:
         if notes.warm and not notes.failures and self._best:
             guess = (self._best.rho, self._best.phi)
         direct = near or notes.warm or notes.failures
-        self._say(f"{reason}: changing to Newton's method, from {'these fields' if direct else 'a coarse grid'}")
+        self._log(f"{reason}: changing to Newton's method, from {'these fields' if direct else 'a coarse grid'}")
         self._continuation().start(guess if direct else None)
 
     def _step_newton(self, pause: Callable[[], None]) -> Report:
         path, notes = self._phase, self._notes
         assert isinstance(path, Continuation)
         report = path.step(pause, self._offer)
-        if report.outcome != Outcome.STALLED or notes.failures == len(_RETURNS) or self._game.ends_empty:
+        # Splitting cannot help where the game itself has no solution.
+        may_split = self._phases.splitting and notes.failures < len(_RETURNS) and path.schedule.ends_at_zero
+        if report.outcome != Outcome.STALLED or not may_split:
             return report
         notes.failures += 1
         notes.count, notes.recent, notes.ratio = 0, [], 1.0
-        self._say(f"Newton's method has failed: returning to splitting for {_RETURNS[notes.failures - 1]} iterations")
+        self._log(f"Newton's method has failed: returning to splitting for {_RETURNS[notes.failures - 1]} iterations")
         slab = path.game.slab
         guess = (
             resample(slab, path.fields["rho"], self._game.slab, 1),

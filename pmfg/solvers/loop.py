@@ -1,9 +1,7 @@
 """The one loop that drives every method."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -11,10 +9,7 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome, Progress
 from pmfg.problem.model import Solver
-from pmfg.scheme.game import DiscreteGame
-from pmfg.solvers.auto import Auto
-from pmfg.solvers.method import PHASES, Method, Say
-from pmfg.solvers.splitting.pdhg import Pdhg, choose_variant
+from pmfg.solvers.method import PHASES, Method
 
 
 @dataclass
@@ -40,13 +35,6 @@ class Watcher(Protocol):
 
     def within_step(self) -> None:
         """Collective. Raises `Interrupted` to stop."""
-
-
-def choose_method(game: DiscreteGame, clock: Clock, say: Say, newton_fits: bool) -> Callable[[], Method]:
-    """What makes the problem's method. Unsafe steps are refused here, before any memory is taken."""
-    if game.problem.solver.method == "auto":
-        return partial(Auto, game, clock, say, newton_fits)
-    return partial(Pdhg, game, choose_variant(game), clock)
 
 
 def drive(method: Method, solver: Solver, record: Record, watcher: Watcher, clock: Clock) -> Outcome:

@@ -13,7 +13,8 @@ from pmfg.errors import InputError
 from pmfg.parallel.layout import Layout, whole_time_layout
 from pmfg.parallel.team import Team
 from pmfg.problem.formula import Node, names_in
-from pmfg.problem.model import Problem, map_bytes, tree
+from pmfg.problem.model import Problem, formula_keys, map_bytes, tree
+from pmfg.scheme.terms import terms_of
 
 _INTERPRETER = 200e6
 
@@ -27,12 +28,12 @@ class Need(NamedTuple):
 
 
 def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
-    grid, game = problem.grid, problem.game
+    grid = problem.grid
     parts: list[Node] = []
-    keys = ["game.running_cost"] + ["game.max_density"] * bool(game.max_density)
-    for key in keys + ["hamiltonian.speed"] * bool(problem.hamiltonian.speed):
+    for key in formula_keys(problem):
         outline(tree(problem, key), problem.parameters, parts)
-    data = sum("t" in names_in(part) for part in parts) + 2 * bool(game.running_kernel or game.terminal_kernel)
+    # A part of a formula that depends on t is a field, and a nonlocal cost takes two.
+    data = sum("t" in names_in(part) for part in parts) + 2 * any(term.is_nonlocal for term in terms_of(problem))
 
     def size(layout: Layout, fields: float) -> float:
         plane = (-(-grid.cells[0] // layout.x) + 2) * math.prod(count + 2 for count in grid.cells[1:])

@@ -12,9 +12,9 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
 
 # An eased game is one on a coarser grid or with added viscosity; its residuals are not the problem's.
-PHASES = ("splitting", "Newton, eased", "Newton")
+PHASES = SPLITTING, EASED_NEWTON, NEWTON = "splitting", "Newton, eased", "Newton"
 
-Say = Callable[[str], None]
+Logger = Callable[[str], None]
 Read = Callable[[str, Slab, np.ndarray], None]
 
 
@@ -58,7 +58,7 @@ def not_finite(game: DiscreteGame, rho: np.ndarray) -> RunError:
     """The error for an iteration that has met NaN or infinity, made collectively."""
     slab = game.slab
     places = (
-        f" at t = {game.grid.times[step]:.6g}, {game.sampler.place(np.argwhere(~np.isfinite(values))[0])}"
+        f" at t = {game.grid.times[step]:.6g}, {game.formulas.place(np.argwhere(~np.isfinite(values))[0])}"
         for step, values in zip(slab.times, slab.own(rho), strict=True)
         if not np.isfinite(values).all()
     )

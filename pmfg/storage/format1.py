@@ -21,7 +21,7 @@ def allowances(header: Header) -> Residuals:
 
 
 def _conversion(game: DiscreteGame) -> Residuals:
-    length, time, density, _, cost = game.units
+    length, time, density, cost = game.units
     continuity = min(1.0, density) * time / density
     return Residuals(continuity, time / cost, continuity / length)
 

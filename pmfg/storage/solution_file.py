@@ -1,11 +1,16 @@
-"""The layout of solution.h5."""
+"""The layout of solution.h5, and finding one."""
+
+import os
+from pathlib import Path
 
 import h5py
 import numpy as np
 
+from pmfg.errors import InputError
 from pmfg.readers.hdf5 import NO_VARIABLE
 from pmfg.readers.orientation import AXES
-from pmfg.storage.header import Header, write_header
+from pmfg.storage.header import Header, read_header, write_header
+from pmfg.storage.status import CHECKPOINTS, SOLUTION
 
 TIME_AXES = {"rho": "t", "phi": "t", "phi_relative": "t", "flux": "t_start", "pressure": "t_end"}
 
@@ -23,7 +28,8 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         "iteration": np.arange(1, len(header.history) + 1),
         "equation": np.array(["continuity", "hjb", "flux"], dtype=h5py.string_dtype()),
     }
-    dimensions = {name: ("direction",) * (name == "flux") + (time, *grid.axes) for name, time in TIME_AXES.items()}
+    dimensions = {name: (time, *grid.axes) for name, time in TIME_AXES.items()}
+    dimensions["flux"] = ("direction", *dimensions["flux"])
     dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}
     for name, axes in dimensions.items():
         for dimension, axis in zip(file[name].dims, axes, strict=True) if name in file else ():
@@ -44,3 +50,20 @@ def _name_dimensions(group: h5py.Group, name: str, axes: list[str]) -> None:
         if axis not in group:
             group.create_dataset(axis, (size,), "f4").make_scale(f"{NO_VARIABLE}.{size:10d}")
         dimension.attach_scale(group[axis])
+
+
+def find_solution(path: str | os.PathLike[str], with_maps: bool = False) -> tuple[Path, Header]:
+    """A solution file and its header, given the file or its directory."""
+    file = Path(path, SOLUTION) if os.path.isdir(path) else Path(path)
+    if not os.path.isfile(file):
+        unfinished = os.path.exists(file.with_name(CHECKPOINTS[0]))
+        fix = (
+            "Its run has not finished; let it."
+            if unfinished
+            else "Give a solution.h5, or the directory that holds one."
+        )
+        raise InputError(f"{file}: there is no such solution. {fix}")
+    header = read_header(file, with_maps)
+    if "converged" not in header.attributes:
+        raise InputError(f"{file}: this is a checkpoint. Give a solution.h5.")
+    return file.absolute(), header

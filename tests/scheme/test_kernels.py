@@ -8,8 +8,9 @@ from reference import Scheme, rms
 
 from pmfg.compiled.clock import Clock
 from pmfg.problem.formula import parse
-from pmfg.scheme.jacobian import Jacobian
+from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.residual import defects, measure
+from pmfg.solvers.newton.linear import LinearSolver
 from pmfg.solvers.splitting.sweep import Iterate, sweep
 
 THIN = [{"cells": [1]}, {"cells": [2, 1]}, {"cells": [1, 3], "steps": 1}, {"cells": [600], "steps": 2}]
@@ -21,9 +22,9 @@ def one_sweep(game, sigma, z, delta, warm=None):
     rho = scatter(slab, np.ones_like(delta) if warm is None else warm)
     state, balance = Iterate(scatter(slab, z), rho, slab.field(), slab.field(), scatter(slab, delta)), slab.field()
     slab.fill(state.delta)
-    sweep(slab.frame, game.laws, sigma, 1.0, state, balance)
+    sweep(slab.frame, game.model, sigma, 1.0, state, balance)
     game.close_balance(state.rho, balance)
-    return gather(slab, state.z), gather(slab, state.pull), gather(slab, balance)
+    return gather(slab, state.z), gather(slab, state.adjoint), gather(slab, balance)
 
 
 @pytest.mark.parametrize("grid", GRIDS + THIN, ids=str)
@@ -33,15 +34,15 @@ def test_operators_are_adjoint_and_are_the_papers(team, grid):
     phi = rng.standard_normal((problem.grid.steps, *problem.grid.cells))
     z = np.zeros((1 + 2 * problem.grid.dimension, *phi.shape))
     z[0] = 5
-    u, pull, balance = one_sweep(game, (1e-3, 0.1), z, phi)
+    u, adjoint, balance = one_sweep(game, (1e-3, 0.1), z, phi)
     rho = np.concatenate([scheme.density(problem.game.initial_density)[None], u[0]])
     w = u[1:].reshape(-1, 2, *phi.shape)
     np.testing.assert_allclose(
-        pull, scheme.a_adjoint(np.concatenate([phi, 0 * phi[:1]])), atol=1e-13 * np.abs(pull).max()
+        adjoint, scheme.a_adjoint(np.concatenate([phi, 0 * phi[:1]])), atol=1e-13 * np.abs(adjoint).max()
     )
     np.testing.assert_allclose(balance, scheme.a(rho) + scheme.divergence(w), atol=1e-12 * np.abs(balance).max())
     balance[0] += rho[0] / scheme.dt
-    assert np.vdot(balance, phi) == pytest.approx(np.vdot(u[0], pull) - np.vdot(w, scheme.gradient(phi)), rel=1e-11)
+    assert np.vdot(balance, phi) == pytest.approx(np.vdot(u[0], adjoint) - np.vdot(w, scheme.gradient(phi)), rel=1e-11)
 
 
 @pytest.mark.parametrize("planning", [False, True])
@@ -100,7 +101,9 @@ def test_compiled_formulas_and_their_derivatives(team, text):
     problem = lopsided([301])
     game, scheme = discretise(team, problem), Scheme(problem)
     rho = np.random.default_rng(3).uniform(0.05, 5, 303)
-    value, slope = game.slab.inner(game.evaluate(game.compile(parse(text, "f", ["t", "x", "rho"])), 3, rho))
+    value, slope = game.slab.inner(
+        game.formulas.evaluate(game.formulas.compile(parse(text, "f", ["t", "x", "rho"])).table, 3, rho)
+    )
 
     def exact(shift):
         return scheme.formula(text, t=2 * scheme.dt, rho=rho[1:-1] + shift)
@@ -114,7 +117,9 @@ def test_vector_exp_and_log_over_their_whole_range(team, name):
     game, rng = discretise(team, lopsided([4000])), np.random.default_rng(4)
     x = rng.uniform(-700, 700, 4000) if name == "exp" else np.exp(rng.uniform(-740, 709, 4000))
     x[:8] = 0, 1, np.inf, -np.inf, np.nan, -800, 800, 1 + 1e-12
-    value = game.evaluate(game.compile(parse(f"{name}(rho)", "f", ["rho"])), 1, np.pad(x, 1))[0, 1:-1]
+    value = game.formulas.evaluate(game.formulas.compile(parse(f"{name}(rho)", "f", ["rho"])).table, 1, np.pad(x, 1))[
+        0, 1:-1
+    ]
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(value, getattr(np, name)(x), rtol=7e-16)
 
@@ -139,7 +144,9 @@ def test_residuals_are_the_references(team, name):
     wanted = scheme.defects(np.array([scheme.density(problem.game.initial_density), *rho]), np.array([*phi, end]))
     horizon = problem.grid.horizon
     assert found.continuity == pytest.approx(rms(wanted["continuity"]) * horizon * scheme.sides.prod(), rel=1e-12)
-    assert defects(game, game.laws, *fields, game.slab.field(2)).hjb == pytest.approx(rms(wanted["hjb"]), rel=1e-12)
+    assert defects(game, game.model, game.fields(*fields), game.slab.field(2)).hjb == pytest.approx(
+        rms(wanted["hjb"]), rel=1e-12
+    )
     if problem.hamiltonian.beta == 2:
         assert found.hjb == pytest.approx(rms(wanted["hjb"]) * horizon / game.units.cost, rel=1e-12)
 
@@ -153,14 +160,14 @@ def test_jacobian_is_the_derivative_of_the_defects(team, name):
 
     def both(x):
         out = slab.field(2)
-        defects(game, game.laws, x[1], x[0], out)
+        defects(game, game.model, game.fields(x[1], x[0]), out)
         return slab.own(out)
 
-    jacobian, product = Jacobian(game, Clock()), slab.field(2)
-    jacobian.linearise(game.laws, point[1], point[0], point[0], (3.0, 1.0), False)
+    jacobian, product = LinearSolver(game, slab.field(2, 2), Clock()), slab.field(2)
+    jacobian.linearise(game.model, game.fields(point[1], point[0]), Expansion(point[0], 3.0, 1.0))
     slab.fill(direction)
     jacobian.multiply(direction, product)
-    units = np.array([3.0, game.mean_density])[:, None, None]
+    units = np.array([3.0, game.units.density])[:, None, None]
     wanted = (both(point - 1e-8 * direction * units) - both(point + 1e-8 * direction * units)) / 2e-8
     for found, exact in zip(slab.own(product * units / problem.grid.horizon), wanted, strict=True):
         np.testing.assert_allclose(found, exact, atol=1e-5 * np.abs(exact).max())

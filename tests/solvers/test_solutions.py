@@ -135,7 +135,7 @@ def test_splitting_has_a_low_round_off_floor_on_a_fine_grid():
 def test_a_failure_is_never_called_converged():
     solution = pmfg.solve(paper(viscosity=0, max_iterations=12))
     assert solution.outcome == pmfg.Outcome.ITERATION_LIMIT and not solution.converged
-    assert solution.residual == pytest.approx(relative_residual(solution), rel=0.05)
+    assert 1 <= solution.residual / relative_residual(solution) < 1.1
 
 
 def test_splitting_takes_over_when_newton_fails(monkeypatch, caplog):

@@ -63,16 +63,19 @@ class Boxes(NamedTuple):
         return sum((lows[name] > highs[name]) << axis for axis, name in enumerate(lows))
 
     def enclose(self, node: Node) -> Enclosure:
-        """A seam counts as a break."""
-        (lows, highs), seams = self._corners(), self.seams()
-        boxes = {
-            name: (np.where(low > high, period[0], low), np.where(low > high, sum(period), high))
-            if period
-            else (low, high)
-            for (name, _, period), low, high in zip(self.axes, lows.values(), highs.values(), strict=True)
-        }
-        low, high, breaks = enclose(node, self.values, boxes)
-        return Enclosure(*np.broadcast_arrays(low, high, np.where(seams, seams, breaks), self.cell)[:3])
+        """A box across a seam is bounded as its halves are."""
+        lows, highs = self._corners()
+        bounds = enclose(node, self.values, {name: (lows[name], highs[name]) for name in lows})
+        low, high, breaks = (np.array(np.broadcast_to(values, self.cell.shape), order="C") for values in bounds)
+        seams = np.broadcast_to(self.seams(), self.cell.shape).ravel()
+        if len(across := np.flatnonzero(seams)):
+            halves = self.take(across)._replace(cell=across).halved(seams[across])
+            low.flat[across], high.flat[across], breaks.flat[across] = np.inf, -np.inf, 0
+            for join, whole, part in zip(
+                (np.minimum, np.maximum, np.bitwise_or), (low, high, breaks), halves.enclose(node), strict=True
+            ):
+                join.at(whole.reshape(-1), halves.cell, part)
+        return Enclosure(low, high, breaks)
 
     def take(self, index: np.ndarray) -> "Boxes":
         """The boxes at these flat indices, as a list."""

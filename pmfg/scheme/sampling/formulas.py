@@ -1,22 +1,25 @@
-"""Formulas evaluated on a slab's cells."""
+"""A problem's formulas on one slab: tabulated, or compiled as functions of rho."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pmfg.compiled.cache import kernel
+from pmfg.compiled.function import Function
+from pmfg.compiled.function import evaluate as evaluate_row
+from pmfg.compiled.rows import Dual, at
 from pmfg.errors import InputError
 from pmfg.parallel.maps import deal
-from pmfg.parallel.slab import Slab
+from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.model import Problem, formula_keys, tree
 from pmfg.scheme.sampling.boxes import Boxes, axes_of
-from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine
 
 
-class Sampler:
-    """The values of the names in formulas, over one slab. Made collectively."""
+class Formulas:
+    """Made collectively. The tables that it gives are valid while it lives."""
 
     def __init__(self, problem: Problem, slab: Slab) -> None:
         self.problem, self.slab = problem, slab
@@ -31,6 +34,7 @@ class Sampler:
         }
         coordinates = dict(zip(grid.axes, np.meshgrid(*self._nodes, indexing="ij", sparse=True), strict=True))
         self._values: dict[str, Any] = problem.parameters | maps | coordinates
+        self._functions: list[Function] = []
 
     def tabulate(self, node: Node, lag: int = 0) -> np.ndarray:
         """A formula without rho as a number, a slice, or a field whose step k has the time t[k + lag]."""
@@ -46,25 +50,39 @@ class Sampler:
             slab.own(values)[k] = evaluate(node, self._values | {"t": slab.grid.times[step + lag]})
         return values
 
-    def density(self, key: str, adaptive: bool) -> tuple[np.ndarray, np.ndarray]:
-        """A density before it is scaled, and the likely error of its quadrature, as slices. It is collective."""
-        node, slab, grid = tree(self.problem, key), self.slab, self.slab.grid
-        averaged = self.problem.game.sampling == "average" and bool(names_in(node) & set(grid.axes))
-        orders = gauss_orders(grid.cells) if averaged else [1] * grid.dimension
-        values, errors = np.zeros((2, slab.size))
-        with slab.team.agree():
-            others = {name: self._values[name] for name in names_in(node) - set(grid.axes)}
-            cells = Boxes.of_cells(axes_of(grid), self._nodes, others)
-            rule = gauss(node, cells, orders)
-            slab.inner(values)[...] = rule.average
-            self.require(np.isfinite(values), key, "the density is not finite", "Change the formula there.")
-            fix = "Use a formula that is nowhere below 0, such as max(0, ...)."
-            self.require(values >= 0, key, "the density is negative", fix)
-        peak = float(slab.team.max(values.max())[0])
-        with slab.team.agree():
-            if averaged and adaptive:
-                slab.inner(values)[...], slab.inner(errors)[...] = refine(node, cells, orders, rule, peak)
-        return values, errors
+    def compile(self, node: Node, lag: int = 0, shiftable: bool = False) -> Function:
+        self._functions.append(Function(node, self.problem.parameters, partial(self.tabulate, lag=lag), shiftable))
+        return self._functions[-1]
+
+    def table_of(self, values: np.ndarray) -> np.ndarray:
+        """The table of a function that is one given slice at all times."""
+        self._functions.append(Function(Node("name", value="values"), (), lambda _: values))
+        return self._functions[-1].table
+
+    def evaluate(self, table: np.ndarray, k: int, rho: np.ndarray | float) -> np.ndarray:
+        """A function and its derivative on local slice k, for a slice of densities or a single one."""
+        out = np.zeros((2, self.slab.size))
+        _evaluate_slice(self.slab.frame, table, k, rho + out[0], out)
+        return out
+
+    def names(self, key: str) -> set[str]:
+        """The names that the formula under a key uses, if there is one."""
+        return names_in(tree(self.problem, key)) if key in formula_keys(self.problem) else set()
+
+    def slices_of(self, key: str) -> range:
+        """The local slices that show all there is to see of a formula."""
+        return range(1, 1 + (len(self.slab.times) if "t" in self.names(key) else self.slab.active))
+
+    def cells(self, node: Node) -> Boxes:
+        """This rank's cells, with the values that a formula of space needs."""
+        grid = self.slab.grid
+        return Boxes.of_cells(
+            axes_of(grid), self._nodes, {name: self._values[name] for name in names_in(node) - set(grid.axes)}
+        )
+
+    def when(self, key: str, k: int, lag: int = 0) -> str:
+        """For a message, the time of local slice k, if the formula depends on it."""
+        return f" when t = {self.slab.grid.times[self.slab.times[k - 1] + lag]:.6g}" if "t" in self.names(key) else ""
 
     def require(self, holds: np.ndarray, key: str, fault: str, fix: str) -> None:
         """Refuse the problem, naming the place, unless a condition holds all over a slice."""
@@ -75,3 +93,10 @@ class Sampler:
     def place(self, index: np.ndarray) -> str:
         names = self.slab.grid.axes
         return ", ".join(f"{name} = {nodes[i]:.6g}" for name, nodes, i in zip(names, self._nodes, index, strict=True))
+
+
+@kernel
+def _evaluate_slice(frame: Frame, table: np.ndarray, k: int, rho: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(frame.rows)):
+        span = span_of(frame, k, row)
+        evaluate_row(table, span, at(rho, (span.start,)), Dual(at(out, (0, span.start)), at(out, (1, span.start))))

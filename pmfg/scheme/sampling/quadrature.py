@@ -59,7 +59,7 @@ def refine(node: Node, cells: Boxes, orders: Sequence[int], first: Rule, peak: f
         index = rough[start : start + _BATCH]
         boxes = cells.take(index)._replace(cell=np.arange(len(index)))
         better, doubt = _add_up(node, boxes.halved(along.ravel()[index]), peak)
-        # A cell on a seam is always looked into, but its first rule stands unless something was found.
+        # Most formulas have a slight corner on a seam. The first rule stands there unless it missed more.
         change = np.abs(better - average[index])
         stands = (boxes.seams() > 0) & (change <= _PLAIN * peak)
         better, doubt = np.where(stands, average[index], better), doubt + stands * change

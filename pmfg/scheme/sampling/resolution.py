@@ -12,26 +12,26 @@ import numpy as np
 
 from pmfg.parallel.maps import deal
 from pmfg.problem.data import cell_averages, cell_extremes
-from pmfg.problem.formula import ZERO, Node, evaluate, names_in, split_constant
-from pmfg.problem.model import formula_keys, tree
-from pmfg.scheme.game import DiscreteGame
+from pmfg.problem.formula import ZERO, Node, evaluate, names_in, reciprocal
+from pmfg.problem.model import tree
 from pmfg.scheme.sampling.boxes import Axis, Boxes, axes_of
+from pmfg.scheme.sampling.formulas import Formulas
 
 _FEWEST_CELLS = 8  # An axis with fewer is not meant to resolve anything.
-_UNSURE = 0.2  # a bound on the error of a density's mass at which its quadrature is not trusted
 _TIMES = 8  # at which a formula of t is examined
-_KERNEL_REACH = 32  # cells around 0 in which a kernel is examined
+_REACH = 32  # cells around 0 in which a formula of a displacement is examined
 _MOST_BOXES = 8192
 _MOST_HALVINGS = 30
 _OFF_CENTRE = (0.236, 0.382, 0.146)  # Round numbers would land on the very point at which a formula is singular.
 _BESIDE = (0.25, 0.21, 0.17)  # about an eighth of a cell from a node, along no simple diagonal
 
 
-class _Floor(NamedTuple):
+class Floor(NamedTuple):
     """The least height that matters: so much, plus a share of the values nearby."""
 
     absolute: float
     share: float = 0.5
+    is_integrated: bool = False  # Then only what the averaging of a map hides is looked for.
 
 
 class _Patch(NamedTuple):
@@ -43,73 +43,71 @@ class _Patch(NamedTuple):
     maps: Mapping[str, np.ndarray]
 
 
-def thin_features(game: DiscreteGame) -> list[str]:
-    """This rank's warnings. It is collective."""
-    problem, units, warnings = game.problem, game.units, []
-    floors = {
-        "game.running_cost": _Floor(0.1 * units.cost / units.time, 0.0),
-        "game.terminal_cost": _Floor(0.1 * units.cost, 0.0),
-        "game.running_kernel": _Floor(0.1 * units.cost / units.time / game.mass),
-        "game.terminal_kernel": _Floor(0.1 * units.cost / game.mass),
-    } | {key: _Floor(1e-3 * quadrature.peak) for key, quadrature in game.quadrature.items()}
-    for key in formula_keys(problem):
-        node = split_constant(tree(problem, key), problem.parameters)[1] if "cost" in key else tree(problem, key)
-        patch = _around_zero(game) if "kernel" in key else _own_cells(game, names_in(node))
-        is_integrated = key in game.quadrature and problem.game.sampling == "average"
-        floor = floors.get(key, _Floor(0.0))
-        # A slow strip or a low cap is a peak of the reciprocal.
-        forms = [node, Node("divide", (Node("number", value=1.0), node))][: 1 if key in floors else 2]
-        with game.team.agree(), np.errstate(all="ignore"):
-            places = (place for form in forms for place in _places(game, form, patch, floor, is_integrated))
-            is_unsure = is_integrated and game.quadrature[key].error > _UNSURE
-            if place := game.quadrature[key].place if is_unsure else next(places, None):
-                what, fix = ("time step", "grid.steps") if place.startswith("t =") else ("cell", "grid.cells")
-                warnings.append(
-                    f"{key}: it has a peak or barrier thinner than a {what} near {place}, which the grid misses or "
-                    f"widens. Make it wider, or raise {fix}."
-                )
-    return warnings
+def too_thin(key: str, place: str) -> str:
+    what, fix = ("time step", "grid.steps") if place.startswith("t =") else ("cell", "grid.cells")
+    return (
+        f"{key}: it has a peak or barrier thinner than a {what} near {place}, which the grid misses or widens. "
+        f"Make it wider, or raise {fix}."
+    )
 
 
-def _own_cells(game: DiscreteGame, names: set[str]) -> _Patch:
-    grid, slab, maps = game.grid, game.slab, {}
+def warn_of_thin_features(
+    formulas: Formulas, key: str, forms: Sequence[Node], floor: Floor, rho: float = 0.0
+) -> list[str]:
+    """This rank's warning, if any of the forms of a key's formula has such a feature. It is collective."""
+    return _warn(formulas, key, forms, _own_cells(formulas, formulas.names(key), rho), floor)
+
+
+def warn_of_thin_factors(formulas: Formulas, key: str) -> list[str]:
+    """For a positive formula, whose narrow dips matter as much as its peaks."""
+    node = tree(formulas.problem, key)
+    return warn_of_thin_features(formulas, key, [node, reciprocal(node)], Floor(0.0))
+
+
+def warn_of_thin_core(formulas: Formulas, key: str, floor: Floor) -> list[str]:
+    """For a formula of a displacement."""
+    grid = formulas.slab.grid
+    reach = [min(count if wall else count // 2, _REACH) + 1 for count, wall in zip(grid.cells, grid.walls, strict=True)]
+    nodes = [h * np.arange(-count, count + 1) for h, count in zip(grid.widths, reach, strict=True)]
+    patch = _Patch([axis._replace(period=None) for axis in axes_of(grid)], nodes, formulas.problem.parameters, {})
+    return _warn(formulas, key, [tree(formulas.problem, key)], patch, floor)
+
+
+def _warn(formulas: Formulas, key: str, forms: Sequence[Node], patch: _Patch, floor: Floor) -> list[str]:
+    with formulas.slab.team.agree(), np.errstate(all="ignore"):
+        place = next((place for form in forms for place in _places(formulas, form, patch, floor)), None)
+    return [too_thin(key, place)] if place else []
+
+
+def _own_cells(formulas: Formulas, names: set[str], rho: float) -> _Patch:
+    problem, slab, grid, maps = formulas.problem, formulas.slab, formulas.slab.grid, {}
     indices = [grid.around(axis, slab.xs if axis == 0 else range(count), 1) for axis, count in enumerate(grid.cells)]
 
     def three(values: np.ndarray, rows: Sequence[int]) -> list[np.ndarray]:
         return [cell_averages(values, grid, rows), *cell_extremes(values, grid, rows)]
 
-    for name in sorted(names & set(game.problem.data)):
-        maps[name] = deal(slab, partial(three, game.problem.data[name]), (3,), halo=1)
+    for name in sorted(names & set(problem.data)):
+        maps[name] = deal(slab, partial(three, problem.data[name]), (3,), halo=1)
         for axis in range(1, grid.dimension):
             maps[name] = maps[name].take(indices[axis], axis + 1)
     nodes = [grid.nodes(axis)[index] for axis, index in enumerate(indices)]
-    return _Patch(axes_of(grid), nodes, game.problem.parameters | {"rho": game.mean_density}, maps)
+    return _Patch(axes_of(grid), nodes, problem.parameters | {"rho": rho}, maps)
 
 
-def _around_zero(game: DiscreteGame) -> _Patch:
-    grid = game.grid
-    reach = [
-        min(count if wall else count // 2, _KERNEL_REACH) + 1
-        for count, wall in zip(grid.cells, grid.walls, strict=True)
-    ]
-    nodes = [h * np.arange(-count, count + 1) for h, count in zip(grid.widths, reach, strict=True)]
-    return _Patch([axis._replace(period=None) for axis in axes_of(grid)], nodes, game.problem.parameters, {})
-
-
-def _places(game: DiscreteGame, node: Node, patch: _Patch, floor: _Floor, is_integrated: bool) -> Iterator[str]:
-    grid, slab, names = game.grid, game.slab, names_in(node)
+def _places(formulas: Formulas, node: Node, patch: _Patch, floor: Floor) -> Iterator[str]:
+    grid, slab, names = formulas.slab.grid, formulas.slab, names_in(node)
     searched = [name in names and count >= _FEWEST_CELLS for name, count in zip(grid.axes, grid.cells, strict=True)]
     steps = set(np.linspace(0, grid.steps - 1, _TIMES).round().astype(int).tolist()) if "t" in names else {0}
     for step in sorted(steps.intersection(slab.times)) if any(searched) or patch.maps else ():
         now = patch._replace(numbers={**patch.numbers, "t": grid.times[step]})
-        yield from _search(node, now, [wanted and not is_integrated for wanted in searched], floor)
+        yield from _search(node, now, [wanted and not floor.is_integrated for wanted in searched], floor)
     if slab.is_first and grid.steps >= _FEWEST_CELLS:
         times = _Patch(
             [Axis("t", grid.dt)], [grid.times[np.clip(np.arange(-1, grid.steps + 2), 0, grid.steps)]], patch.numbers, {}
         )
-        for part in _parts_of_time(node, set(game.problem.parameters)):
+        for part in _parts_of_time(node, set(formulas.problem.parameters)):
             size = np.nanmax(np.abs(evaluate(part, {**patch.numbers, "t": grid.times})), initial=0.0)
-            yield from _search(_within(part, grid.horizon), times, [True], _Floor(0.1 * size, 0.0))
+            yield from _search(_within(part, grid.horizon), times, [True], Floor(0.1 * size, 0.0))
 
 
 def _within(node: Node, horizon: float) -> Node:
@@ -126,7 +124,7 @@ def _parts_of_time(node: Node, parameters: set[str]) -> list[Node]:
     return [part for argument in node.arguments for part in _parts_of_time(argument, parameters)]
 
 
-def _search(node: Node, patch: _Patch, searched: list[bool], floor: _Floor) -> Iterator[str]:
+def _search(node: Node, patch: _Patch, searched: list[bool], floor: Floor) -> Iterator[str]:
     inside: Any = (slice(1, -1),) * len(patch.axes)
     averages = {name: values[0] for name, values in patch.maps.items()}
     padded = Boxes.of_cells(patch.axes, patch.nodes, {**patch.numbers, **averages})

@@ -1,126 +1,118 @@
-"""Nonlocal costs: (K * rho)(x) = the sum over cells y of K(x - y) rho(y) times a cell's volume, by FFT.
-
-An axis with walls is doubled with empty cells, so that nothing wraps.
-"""
+"""Nonlocal costs K * rho, paid along the way or at the end."""
 
 import itertools
 import math
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.parallel.layout import most_along_x
+from pmfg.parallel.convolution import Convolution, ring_of
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.transfer import Window
-from pmfg.parallel.transform import Transform
 from pmfg.problem.formula import Node, evaluate, split_constant
-from pmfg.problem.model import Problem, tree
+from pmfg.problem.model import tree
+from pmfg.scheme.costs import NOTICEABLE
+from pmfg.scheme.laws.law import NOT_ASSURED
+from pmfg.scheme.model import Model
+from pmfg.scheme.sampling.resolution import Floor, warn_of_thin_core
+from pmfg.scheme.terms.term import Setting, Solved, Term
+from pmfg.scheme.units import Level, Stakes
 
-# Cutting a kernel's tail off at the box's edge leaves negative parts of about this share.
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-4  # Cutting a kernel's tail off at the box's edge leaves negative parts of about this share.
 
 
-class Convolution:
-    """The running kernel acts on every slice; the terminal one on the last, divided by dt.
+class Kernel(Term):
+    """One that is mostly a constant has its mean taken out, since that part only adds a constant cost."""
 
-    A kernel that is mostly a constant has its mean, the `level`, taken out: that part only adds a constant cost.
-    """
+    name = "a kernel"
+    is_nonlocal = True
+    at_end: ClassVar[bool]  # Then it acts on the last step alone, divided by dt.
 
-    def __init__(self, problem: Problem, slab: Slab, key: str, level: float | None = None) -> None:
-        grid, team = slab.grid, slab.team
-        self._slab, self._terminal = slab, key == "terminal_kernel"
-        cells = tuple(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
-        ring = grid.model_copy(update={"cells": cells, "boundary": ("periodic",) * grid.dimension})
-        self._ring = Slab(team, ring, slab.layout._replace(x=min(slab.layout.x, most_along_x(ring))))
-        self._transform = transform = Transform(self._ring)
-        # The ring's x is shared out differently if it is doubled, or has too few modes for all the slab's ranks.
-        self._window = None
-        if (grid.walls[0] and slab.layout.x > 1) or self._ring.layout != slab.layout:
-            xs = self._ring.xs
-            self._window = Window(
-                slab, (self._ring.times, range(min(xs.start, grid.cells[0]), min(xs.stop, grid.cells[0])))
-            )
-
-        constant, formula = split_constant(tree(problem, f"game.{key}"), problem.parameters)
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        problem, grid, team, ring = self.formulas.problem, self.slab.grid, self.slab.team, ring_of(self.slab)
+        self._duration = 1.0 if self.at_end else grid.horizon
+        constant, rest = split_constant(tree(problem, self.key), problem.parameters)
         with team.agree():
-            values = self._sample(formula, problem.parameters, f"game.{key}", constant)
-        mean = float(team.sum(values.sum() if self._ring.is_first else 0.0)[0]) / math.prod(cells)
-        spread = team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
-        is_level = abs(constant + mean) > spread if level is None else level != 0
-        self.level = constant + mean if is_level else 0.0
-        transform.physical[0] = (values - mean if is_level else values + constant) * grid.cell_volume
-        transform.forward()
-        symbol = transform.spectral[0].view(complex).copy()
-        self._symbol = symbol / transform.gain / (grid.dt if self._terminal else 1.0)
-        largest, lowest = team.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)])
-        self.norm = float(largest) / (grid.dt if self._terminal else 1.0)
-        # Between walls a kernel may be monotone although its doubled circulant is not.
-        size = max(largest, abs(mean) * grid.cell_volume * math.prod(cells))
-        self.is_monotone = bool(lowest <= _NEGLIGIBLE * size)
-        if any(grid.walls) and not self.is_monotone:
-            self.is_monotone = self._lowest_energy() >= -_NEGLIGIBLE * size / (grid.dt if self._terminal else 1.0)
+            values = self._sample(ring, rest, constant)
+        cells, self._step = math.prod(ring.grid.cells), grid.dt if self.at_end else 1.0
+        mean = float(team.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
+        if abs(constant + mean) > team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum():
+            self.level = Level(**{"terminal_per_mass" if self.at_end else "running_per_mass": constant + mean})
+            constant = -mean
+        self._convolution = Convolution(self.slab, ring, (values + constant) / self._step)
+        self.norm = self._convolution.norm
+        self._size = max(self.norm, abs(mean) * cells * grid.cell_volume / self._step)
 
-    def _sample(self, formula: Node, parameters: dict[str, float], key: str, constant: float) -> np.ndarray:
+    def _sample(self, ring: Slab, formula: Node, constant: float) -> np.ndarray:
         """K at each displacement of the ring. Halfway round a periodic axis, both directions count equally."""
-        grid, cells = self._slab.grid, self._ring.grid.cells
-        choices = []
-        for axis, (count, h) in enumerate(zip(cells, grid.widths, strict=True)):
-            index = np.asarray(self._ring.xs if axis == 0 else range(count))
+        grid, choices = self.slab.grid, []
+        for axis, (count, h) in enumerate(zip(ring.grid.cells, grid.widths, strict=True)):
+            index = np.asarray(ring.xs if axis == 0 else range(count))
             choices.append([h * np.where(2 * index < count + side, index, index - count) for side in (0, 1)])
-        total = np.zeros(self._ring.cells)
+        total = np.zeros(ring.cells)
         for points in itertools.product(*choices):
             displacement = dict(zip(grid.axes, np.meshgrid(*points, indexing="ij", sparse=True), strict=True))
-            values = np.broadcast_to(evaluate(formula, parameters | displacement), total.shape)
-            if not np.isfinite(values + constant).all():
-                index = np.argwhere(~np.isfinite(values + constant))[0]
-                place = ", ".join(f"{name} = {p[i]:.6g}" for name, p, i in zip(grid.axes, points, index, strict=True))
+            values = np.broadcast_to(evaluate(formula, self.formulas.problem.parameters | displacement), total.shape)
+            if len(faults := np.argwhere(~np.isfinite(values + constant))):
+                place = ", ".join(
+                    f"{name} = {p[i]:.6g}" for name, p, i in zip(grid.axes, points, faults[0], strict=True)
+                )
                 raise InputError(
-                    f"{key}: the kernel is not finite at {place}. Soften it there, as in 1/sqrt(x^2 + 0.01)."
+                    f"{self.key}: the kernel is not finite at {place}. Soften it there, as in 1/sqrt(x^2 + 0.01)."
                 )
             total += values
         return total / 2**grid.dimension
 
-    def add(self, rho: np.ndarray, out: np.ndarray) -> None:
-        """out += the cost of rho."""
-        slab, transform = self._slab, self._transform
-        if self._window is None:
-            source, target = slab.own(rho), slab.own(out)
-        else:
-            window = self._window.read(rho)
-            result = np.zeros_like(window)
-            inside: Any = (..., *[slice(1, -1)] * (len(slab.padded) - 1))
-            source, target = (a.reshape(*a.shape[:2], *slab.padded[1:])[inside] for a in (window, result))
-        if self._terminal:
-            source, target = (view[len(view) - self._ring.is_last :] for view in (source, target))
-        for first in range(0, len(source), transform.batch):
-            block = source[first : first + transform.batch]
-            part = tuple(slice(count) for count in block.shape)
-            transform.physical[...] = 0
-            transform.physical[part] = block
-            transform.forward()
-            transform.spectral.view(complex)[...] *= self._symbol
-            transform.backward()
-            target[first : first + len(block)] += transform.physical[part]
-        if self._window is not None:
-            self._window.add(result, out)
+    def stakes(self, limit: float, peak_density: float) -> Stakes:
+        size = self.norm * self._step * self._duration * self.start.mass / math.prod(self.slab.grid.sides)
+        return Stakes(min(size, limit), size)
+
+    def add_cost(self, rho: np.ndarray, out: np.ndarray) -> None:
+        self._convolution.add(rho, out, self.at_end)
+
+    def crowding(self) -> tuple[float, float]:
+        return (0.0, self.norm * self._step) if self.at_end else (self.norm, 0.0)
+
+    def check(self, model: Model) -> list[str]:
+        """Between walls a kernel may be monotone although it is not so on the doubled ring."""
+        least = -_NEGLIGIBLE * self._size
+        if self._convolution.least_real_part >= least or (any(self.slab.grid.walls) and self._lowest_energy() >= least):
+            return []
+        return [f"{self.key}: its Fourier transform has a negative real part, {NOT_ASSURED}"]
 
     def _lowest_energy(self) -> float:
         """The least of <v, K v> / <v, v> over the box's lowest cosine modes and some narrow and oscillating ones."""
-        slab, grid = self._slab, self._slab.grid
+        slab, grid = self.slab, self.slab.grid
         probe, image = slab.field(), slab.field()
-        lowest = math.inf
-        numbers = [
-            sorted({min(m, count - 1) for m in (1, 2, 3, 4, 6, 9, 14, count // 4, count // 2, count)})
-            for count in grid.cells
-        ]
+        lowest, first = math.inf, 1 if any(self.level) else 0
         for axis, count in enumerate(grid.cells):
-            for number in [0] * (not self.level) + numbers[axis]:
+            numbers = {min(m, count - 1) for m in (first, 1, 2, 3, 4, 6, 9, 14, count // 4, count // 2, count)}
+            for number in sorted(numbers):
                 index = np.asarray(slab.xs if axis == 0 else range(count))
                 wave = np.cos(np.pi * number * (index + 0.5) / count)
                 slab.own(probe)[...] = wave.reshape(-1, *[1] * (grid.dimension - axis - 1))
                 image[:] = 0
-                self.add(probe, image)
+                self.add_cost(probe, image)
                 energy, size = slab.team.sum([probe[-2] @ image[-2], probe[-2] @ probe[-2]] if slab.is_last else [0, 0])
                 lowest = min(lowest, energy / size)
         return lowest
+
+    def thin_features(self, model: Model) -> list[str]:
+        floor = Floor(NOTICEABLE * model.units.cost / self._duration / self.start.mass)
+        return warn_of_thin_core(self.formulas, self.key, floor)
+
+
+class RunningKernel(Kernel):
+    key = "game.running_kernel"
+    at_end = False
+
+
+class TerminalKernel(Kernel):
+    key = "game.terminal_kernel"
+    at_end = True
+
+    def terminal_value(self, solved: Solved) -> np.ndarray:
+        cost = self.slab.field()
+        self.add_cost(solved.rho, cost)
+        return cost[-2] * self.slab.grid.dt

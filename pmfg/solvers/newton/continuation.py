@@ -1,8 +1,8 @@
-"""Newton's method led from an easy game to the real one.
+"""Newton's method, led along the schedule of easings and then from grid to grid.
 
-The path starts on a coarse grid with much added viscosity. Each stage takes Newton steps until the
-density settles, and then the easing falls; once it is gone, the grid is refined. A stage that fails
-returns to the last good fields and takes a shorter stride.
+The path starts on a coarse grid with the easiest game. Each stage takes Newton steps until the density settles,
+and then the easing falls; once it is gone, the grid is refined. A stage that fails returns to the last good fields
+and takes a shorter stride. Only the last stage, the game itself on its own grid, is solved to the tolerance.
 """
 
 import math
@@ -20,19 +20,35 @@ from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import resample
 from pmfg.problem.grid import Grid
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.model import Laws
 from pmfg.scheme.residual import measure
 from pmfg.scheme.scales import Scales
-from pmfg.scheme.screening import screen
-from pmfg.solvers.method import PHASES, Answer, Read, Report, Say, State
-from pmfg.solvers.newton.step import Aim, Newton, Step
+from pmfg.solvers.method import EASED_NEWTON, NEWTON, Answer, Logger, Read, Report, State
+from pmfg.solvers.newton.schedule import Schedule
+from pmfg.solvers.newton.step import Iterate, Newton, Step, StepOptions
 
-_COARSEST = 24  # cells along an axis
-_STAGE_STEPS = 12
-_LAST_STAGE_STEPS = 60
+_COARSEST = 24  # cells along an axis: few enough that the many early stages are cheap
+_FIELDS = (*Iterate._fields, "good_rho", "good_phi")
+
+# A stage on the way is done when a whole step changes rho by less than _SETTLED and the merit has fallen to
+# _SETTLED_MERIT of its first value, or when a step changes next to nothing.
+_SETTLED, _SETTLED_MERIT = 0.03, 0.5
+_UNCHANGED = 1e-7
+_STAGE_STEPS = 12  # Newton's method needs fewer from within its reach.
+
+# The stride is the ratio of one stage's easing to the last.
+_FIRST_STRIDE = 0.25
+_QUICK_STAGE, _BOLDER = 3, 1.5  # After a stage of so few steps, the stride is raised to this power.
+_BACK_OFF = 6  # If a grid's first stage fails, its easing is multiplied by this.
+_SHORTEST_STRIDE = 0.93  # With a shorter one the path would take hundreds of stages.
 _MOST_FAILURES = 14
-_IDLE_STEPS = 12
-_FIELDS = ("rho", "phi", "earlier_phi", "good_rho", "good_phi")
+
+# The last stage.
+_LAST_STAGE_STEPS = 60
+_SLOW_MERIT = 0.1  # It has failed if the merit is still above this share of its first value after _STAGE_STEPS.
+_CLOSE, _CLOSE_REDUCTION = 1e-4, 0.5  # After a step so small and so well solved, the next needs no line search.
+_PROGRESS = 0.7  # A step counts as progress if it brings the residual below this share of the best.
+_NEAR_ROUNDING = 30  # Without progress, a residual within this factor of its rounding is put down to round-off,
+_IDLE_STEPS = 12  # once so many more steps have not helped.
 
 
 @dataclass
@@ -40,48 +56,52 @@ class _Notes:
     level: int = 0  # how many times the grid is coarsened
     easing: float = 0.0
     good: float | None = None  # the easing of the last stage that succeeded on this grid
-    stride: float = 0.25
+    stride: float = _FIRST_STRIDE
     merits: list[float] = field(default_factory=list)  # before each step of this stage
     failures: int = 0
-    arrived: bool = False  # this grid is done, and the next step begins by refining it
-    close: bool = False  # the last step was tiny, so no line search is needed
-    frozen: bool = False
-    best: float = math.inf
+    arrived: bool = False  # This grid is done, and the next step begins by refining it.
+    close: bool = False
+    frozen: bool = False  # The next step holds phi.
+    best: float = math.inf  # the least residual of the last stage
     idle: int = 0
 
 
 def coarsened(grid: Grid, times: int) -> Grid:
+    """Halve the axes that have many cells, and are not much coarser than the finest."""
     cells = grid.cells
     for _ in range(times):
         cells = tuple(-(-count // 2) if 2 * count > max(_COARSEST, max(cells) // 2) else count for count in cells)
     return grid.model_copy(update={"cells": cells})
 
 
+def even_crowd(slab: Slab, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+    """A flat rho, and the cost that it would pay on average by standing still."""
+    rho, phi = slab.field(), slab.field()
+    rho[1:-1] = scales.density
+    phi[1:-1] = scales.mean_g + scales.mean_f * (slab.grid.horizon - slab.grid.times[slab.times, None])
+    return rho, phi
+
+
 class Continuation:
-    def __init__(self, target: DiscreteGame, scales: Scales, clock: Clock, say: Say) -> None:
-        self._target, self._scales, self._clock, self._say = target, scales, clock, say
+    def __init__(self, target: DiscreteGame, scales: Scales, clock: Clock, log: Logger) -> None:
+        self._target, self._scales, self._clock, self._log = target, scales, clock, log
         self._notes = _Notes()
         self._newton: Newton | None = None
-        self.game = target
+        self.game, self.schedule = target, Schedule(target, scales)
         self.fields: dict[str, np.ndarray] = {}
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
-        """Begin on the problem's own grid from a guess, or on the coarsest from nothing."""
+        """Begin on the problem's own grid from a guess, or with the easiest game from nothing."""
         if guess:
             self._move(0, *guess)
             return
         level = 0
-        # With empty final cells the path may end before its goal, so it keeps to the grid that is wanted.
-        while max(coarsened(self._target.grid, level).cells) > _COARSEST and not self._target.ends_empty:
+        # A path that may end early keeps to the grid that is wanted.
+        while max(coarsened(self._target.grid, level).cells) > _COARSEST and self.schedule.ends_at_zero:
             level += 1
         self._enter(level)
         self._notes.easing = 1.0
-        # An even crowd, and the cost that it would pay on average by standing still.
-        slab, scales = self.game.slab, self._scales
-        rho, phi = slab.field(), slab.field()
-        rho[1:-1] = self.game.mean_density
-        phi[1:-1] = scales.mean_g + scales.mean_f * (slab.grid.horizon - slab.grid.times[slab.times, None])
-        self._adopt(rho, phi)
+        self._adopt(*even_crowd(self.game.slab, self._scales))
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._enter(notes["level"])
@@ -93,122 +113,86 @@ class Continuation:
     def state(self) -> State:
         return State(asdict(self._notes), {name: (self.game.slab, values) for name, values in self.fields.items()})
 
+    @property
+    def _iterate(self) -> Iterate:
+        return Iterate(*[self.fields[name] for name in Iterate._fields])
+
     def step(self, pause: Callable[[], None], offer: Callable[[Answer], None]) -> Report:
-        """One Newton step. Fields that stand for the problem itself are shown to `offer`."""
+        """One Newton step. Fields on the problem's own grid are shown to `offer`, with the game's own residuals."""
         if self._notes.arrived:
             self._move(self._notes.level - 1, self.fields["rho"], self.fields["phi"])
-        notes, tolerance = self._notes, self._target.problem.solver.tolerance
-        self._newton = self._newton or Newton(self.game, self._scales, self._clock)
+        game, notes, iterate, tolerance = self.game, self._notes, self._iterate, self._target.problem.solver.tolerance
+        self._newton = self._newton or Newton(game, self._scales, self._clock)
         is_last = notes.level == 0 and notes.easing == 0
-        allowance = math.inf if notes.frozen or notes.close else max(notes.merits[-2:], default=0.0)
-        step = self._newton.step(
-            Aim(self._laws(), tolerance if is_last else 0.0, allowance, notes.frozen), self.fields, pause
-        )
-        notes.merits.append(step.before)
-        if not is_last and not self._target.ends_empty:
-            return Report(PHASES[1], step.residuals, step.residuals.worst, self._judge_eased(step))
-        rho, phi, residuals = self.fields["rho"], self.fields["phi"], step.residuals
-        if self.game.laws.capped or self.game.laws.planning:
-            residuals = measure(self.game, rho, phi, self.game.slab.field())  # in the game itself
-        offer(Answer(self.game, rho, phi, residuals))
-        if residuals.worst <= tolerance:
-            return Report(PHASES[2], residuals, residuals.worst, Outcome.CONVERGED)
-        outcome = self._judge_last(step, residuals.worst) if is_last else self._judge_eased(step)
-        return Report(PHASES[2], residuals, residuals.worst, outcome)
+        # The merit may rise above the last one, but not above both of the last two.
+        highest = math.inf if notes.frozen or notes.close else max(notes.merits[-2:], default=0.0)
+        options = StepOptions(self.schedule.model(notes.easing), tolerance if is_last else 0.0, highest, notes.frozen)
+        step = self._newton.step(options, iterate, pause)
+        notes.merits.append(step.merit_before)
+        residuals = step.residuals
+        if notes.level == 0:
+            if notes.easing or game.model.bounds.exist:
+                residuals = measure(game, iterate.rho, iterate.phi, game.slab.field())
+            offer(Answer(game, iterate.rho, iterate.phi, residuals))
+            if residuals.worst <= tolerance:
+                return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED)
+        if is_last:
+            return Report(NEWTON, residuals, residuals.worst, self._judge_last_stage(step, residuals.worst))
+        return Report(EASED_NEWTON, step.residuals, step.residuals.worst, self._judge_stage(step))
 
-    def _laws(self) -> Laws:
-        """The eased game: more viscosity, a background density in the congestion law, and a soft cap."""
-        game, scales, easing = self.game, self._scales, self._notes.easing
-        price = scales.value / game.grid.horizon * 10
-        return game.laws._replace(
-            nu=game.laws.nu + easing * self._viscosity(),
-            background=math.sqrt(easing) * scales.density,
-            dilution=max(0.5 * min(easing, 1.0), self._least_dilution()),
-            gap_price=price / scales.density,
-            smoothing=easing * price,
-        )
-
-    def _least_dilution(self) -> float:
-        """An implicit step cannot empty a cell, so an almost empty one is filled as far as the tolerance allows."""
-        game = self.game
-        if not game.laws.planning:
-            return 0.0
-        final = game.slab.inner(game.final)
-        distance = game.root_mean(((final - game.mean_density) ** 2).sum() if game.slab.is_last else 0.0)[0]
-        share = 0.5 * game.problem.solver.tolerance * game.mean_density / max(distance, game.mean_density)
-        return min(share, 0.01) if game.team.max((final < share * game.mean_density).any())[0] else 0.0
-
-    def _viscosity(self) -> float:
-        """Enough to even out the crowd, and to outweigh its drift."""
-        scales = self._scales
-        return max(0.5 * scales.length**2 / self.game.grid.horizon, 0.3 * scales.speed * scales.length)
-
-    def _least_easing(self) -> float:
-        """Less is lost beside the game's own viscosity or the scheme's. Each failure halves it."""
-        game, scales = self.game, self._scales
-        if self._target.ends_empty:
-            return 2 * self._least_dilution()
-        width = min(
-            h
-            for h, count in zip(game.grid.widths, game.grid.cells, strict=True)
-            if count > 1 or max(game.grid.cells) == 1
-        )
-        numerical = 0.03 * width * min(scales.speed, 4 * scales.length / game.grid.horizon)
-        return min(1e-2, max(0.3 * game.laws.nu, numerical) / self._viscosity()) / 2**self._notes.failures
-
-    def _judge_eased(self, step: Step) -> Outcome | None:
+    def _judge_stage(self, step: Step) -> Outcome | None:
         notes = self._notes
-        settled = step.length == 1 and step.moved < 0.03 and step.after < 0.5 * notes.merits[0]
-        if not (settled or max(step.moved, step.shifted) < 1e-7):
+        is_settled = (
+            step.length == 1 and step.rho_change < _SETTLED and step.merit_after < _SETTLED_MERIT * notes.merits[0]
+        )
+        if not (is_settled or max(step.rho_change, step.phi_change) < _UNCHANGED):
             return self._retreat() if step.length == 0 or len(notes.merits) >= _STAGE_STEPS else None
         if notes.easing == 0:
             notes.arrived = True
             return None
-        self._keep()
-        if len(notes.merits) <= 3:
-            notes.stride = max(notes.stride**1.5, 0.2 if self._target.ends_empty else 0.03)
+        self.fields["good_rho"][:], self.fields["good_phi"][:] = self.fields["rho"], self.fields["phi"]
+        if len(notes.merits) <= _QUICK_STAGE:
+            notes.stride = max(notes.stride**_BOLDER, self.schedule.least_ratio)
         notes.good = notes.easing
-        self._aim(notes.easing * notes.stride)
+        self._begin_stage(notes.easing * notes.stride)
         return None
 
-    def _judge_last(self, step: Step, worst: float) -> Outcome | None:
-        notes = self._notes
+    def _judge_last_stage(self, step: Step, worst: float) -> Outcome | None:
+        notes, steps = self._notes, len(self._notes.merits)
         assert self._newton is not None
-        notes.close = max(step.moved, step.shifted) < 1e-4 and step.reduction < 0.5
-        if worst < 0.7 * notes.best:
+        notes.close = max(step.rho_change, step.phi_change) < _CLOSE and step.reduction < _CLOSE_REDUCTION
+        if worst < _PROGRESS * notes.best:
             notes.best, notes.idle, notes.frozen = worst, 0, False
-        elif notes.idle or notes.best < 30 * self._newton.rounding(
-            self._laws(), self.fields["rho"], self.fields["phi"]
-        ):
-            # For beta < 2 the last digit of phi shakes the flux where the slope is nearly 0.
-            # With phi held, rho can take that up, at a smaller cost to HJB.
+        elif notes.idle or notes.best < _NEAR_ROUNDING * self._newton.rounding(self.schedule.model(0.0), self._iterate):
+            # Every other step now holds phi, so that rho can take up what phi's last digits do to the flux.
             notes.idle, notes.frozen = notes.idle + 1, not notes.frozen
         if notes.idle:
-            return Outcome.ROUND_OFF if notes.idle >= _IDLE_STEPS or len(notes.merits) >= _LAST_STAGE_STEPS else None
-        slow = len(notes.merits) >= _STAGE_STEPS and step.after > 0.1 * notes.merits[0]
-        lost = not notes.close and (step.length == 0 or slow)
-        return self._retreat() if lost or len(notes.merits) >= _LAST_STAGE_STEPS else None
+            return Outcome.ROUND_OFF if notes.idle >= _IDLE_STEPS or steps >= _LAST_STAGE_STEPS else None
+        is_slow = steps >= _STAGE_STEPS and step.merit_after > _SLOW_MERIT * notes.merits[0]
+        is_lost = not notes.close and (step.length == 0 or is_slow)
+        return self._retreat() if is_lost or steps >= _LAST_STAGE_STEPS else None
 
     def _retreat(self) -> Outcome | None:
+        """Go back to the last good fields, and aim halfway, in the logarithm, to the easing that failed."""
         notes = self._notes
-        failed = max(notes.easing, self._least_easing())
+        failed = max(notes.easing, self.schedule.least_amount(notes.failures))
         notes.failures += 1
         self._adopt(self.fields["good_rho"], self.fields["good_phi"])
         if notes.good is None:
-            self._aim(6 * failed)
+            self._begin_stage(_BACK_OFF * failed)
         else:
-            notes.stride = math.sqrt(max(notes.stride, failed / notes.good * 0.5 if notes.easing == 0 else 0))
-            self._aim(max(notes.good * notes.stride, self._least_easing()))
-        self._say(f"Newton made no headway; easing the game with a viscosity of {self._laws().nu:.3g}")
-        return Outcome.STALLED if notes.failures > _MOST_FAILURES or notes.stride > 0.93 else None
+            # A stride to 0 is counted as one to half of the least easing.
+            notes.stride = math.sqrt(max(notes.stride, failed / notes.good / 2 if notes.easing == 0 else 0))
+            self._begin_stage(max(notes.good * notes.stride, self.schedule.least_amount(notes.failures)))
+        self._log(
+            f"Newton made no headway; easing the game with a viscosity of {self.schedule.model(notes.easing).nu:.3g}"
+        )
+        return Outcome.STALLED if notes.failures > _MOST_FAILURES or notes.stride > _SHORTEST_STRIDE else None
 
-    def _aim(self, easing: float) -> None:
+    def _begin_stage(self, easing: float) -> None:
         notes = self._notes
-        notes.easing = easing if easing >= self._least_easing() else 0.0
+        notes.easing = easing if easing >= self.schedule.least_amount(notes.failures) else 0.0
         notes.merits, notes.close, notes.frozen, notes.best, notes.idle = [], False, False, math.inf, 0
-
-    def _keep(self) -> None:
-        self.fields["good_rho"][:], self.fields["good_phi"][:] = self.fields["rho"], self.fields["phi"]
 
     def _adopt(self, rho: np.ndarray, phi: np.ndarray) -> None:
         self.fields = dict(zip(_FIELDS, (rho.copy(), phi.copy(), phi.copy(), rho, phi), strict=True))
@@ -230,11 +214,11 @@ class Continuation:
             else:
                 self.game = DiscreteGame(target.problem, Slab(target.team, grid, layout), target)
             if level:
-                screen(self.game, resolution=False)
+                self.game.check()
         except InputError:
             if level == 0:
                 raise
             self._enter(level - 1)
         else:
-            self._notes = _Notes(level)
-            self._say(f"Newton on {grid}")
+            self._notes, self.schedule = _Notes(level), Schedule(self.game, self._scales)
+            self._log(f"Newton on {grid}")

@@ -10,19 +10,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmfg.parallel.transform import Transform
-from pmfg.problem.formula import names_in
-from pmfg.problem.model import tree
 from pmfg.scheme.game import DiscreteGame
+
+_THINNEST = 1e-6  # of the mean density: no cell starts empty
 
 
 def stand_still(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> None:
     """Set rho to the heat flow from rho_0, and phi to the local costs that an idle agent would pay in it."""
-    slab, dt, laws = game.slab, game.grid.dt, game.laws
+    slab, dt, nu, costs = game.slab, game.grid.dt, game.model.nu, game.model.costs
     transform = Transform(slab)
     if not slab.active:
         return
     physical, spectral = transform.physical, transform.spectral
-    decay = np.repeat(1 / (1 + laws.nu * dt * transform.eigenvalues), transform.parts)
+    decay = np.repeat(1 / (1 + nu * dt * transform.eigenvalues), transform.parts)
     batches = [range(len(slab.times))[k : k + transform.batch] for k in range(0, len(slab.times), transform.batch)]
 
     def spectra(slices: list[np.ndarray]) -> np.ndarray:
@@ -33,31 +33,31 @@ def stand_still(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> None:
         return spectral[: len(slices)] / transform.gain
 
     def finite_cost(table: np.ndarray, k: int) -> np.ndarray:
-        return np.nan_to_num(game.evaluate(table, k, rho[k])[0], nan=0.0, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(game.formulas.evaluate(table, k, rho[k])[0], nan=0.0, posinf=0.0, neginf=0.0)
 
-    plane = spectra([game.initial])[0] * decay**slab.times.start
+    plane = spectra([game.start.values])[0] * decay**slab.times.start
     for batch in batches:
         spectral[len(batch) :] = 0
         for j in range(len(batch)):
             spectral[j] = plane = plane * decay
         transform.backward()
-        np.maximum(physical[: len(batch)], 1e-6 * game.mean_density, out=slab.own(rho)[batch.start : batch.stop])
+        np.maximum(physical[: len(batch)], _THINNEST * game.units.density, out=slab.own(rho)[batch.start : batch.stop])
 
-    is_even = names_in(tree(game.problem, "game.running_cost")) <= set(game.problem.parameters)
-    even = spectra([finite_cost(laws.running, 1)]) if is_even else None
+    is_even = game.formulas.names("game.running_cost") <= set(game.problem.parameters)
+    even = spectra([finite_cost(costs.running, 1)]) if is_even else None
 
     def backwards(plane: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
         """Leave each batch's phi in `spectral`, given phi just after the slab."""
         for batch in reversed(batches):
-            costs = spectra([finite_cost(laws.running, k + 1) for k in batch]) if even is None else even
+            paid = spectra([finite_cost(costs.running, k + 1) for k in batch]) if even is None else even
             spectral[len(batch) :] = 0
             for j in reversed(range(len(batch))):
-                spectral[j] = plane = (plane + dt * costs[j % len(costs)]) * decay
+                spectral[j] = plane = (plane + dt * paid[j % len(paid)]) * decay
             yield batch, plane
 
     # A slab's own share of its first plane is found beforehand, so that the relay has little to wait for.
     own = 0.0 if slab.is_first else deque(backwards(0 * decay), maxlen=1)[0][1]
-    end = spectra([finite_cost(laws.terminal, len(slab.times))])[0]
+    end = spectra([finite_cost(costs.terminal, len(slab.times))])[0]
     for batch, _ in backwards(slab.relay_back(end, lambda later: own + later * decay ** len(slab.times))):
         transform.backward()
         slab.own(phi)[batch.start : batch.stop] = physical[: len(batch)]

@@ -2,7 +2,7 @@
 
 For a spatial mode with -Laplacian = lambda, and a = 1/dt + nu lambda, it is tridiagonal in time:
 sigma_rho (a^2 + 1/dt^2) + 2 sigma_w lambda on the diagonal, and -sigma_rho a / dt beside it. The
-first row lacks 1/dt^2, since rho_0 is data; a final density takes a^2 from the last row likewise.
+first row lacks 1/dt^2, since rho_0 is data; if rho is fixed at the end too, the last row lacks a^2.
 
 Each time slab eliminates its own block. The slabs are then joined by the partition method: a small
 system in their first and last planes gives each slab its neighbours' values.
@@ -29,7 +29,7 @@ class _Factors(NamedTuple):
 
 
 class Gram:
-    def __init__(self, slab: Slab, nu: float, sigma: Steps, planning: bool) -> None:
+    def __init__(self, slab: Slab, nu: float, sigma: Steps, is_end_fixed: bool) -> None:
         self._slab, self._transform = slab, Transform(slab)
         grid, transform, slices = slab.grid, self._transform, len(slab.times)
         length = transform.spectral.shape[1]
@@ -47,7 +47,7 @@ class Gram:
         column, corner = np.ones(len(a)), np.zeros(len(a))
         for k, step in enumerate(slab.times, 1):
             # With both ends fixed the constant mode is singular. It keeps its a^2, which only shortens its step.
-            free = (eigenvalue == 0) if planning and step == grid.steps - 1 else 1.0
+            free = (eigenvalue == 0) if is_end_fixed and step == grid.steps - 1 else 1.0
             diagonal = sigma[0] * (free * a**2 + (step > 0) / grid.dt**2) + 2 * sigma[1] * eigenvalue
             pivot[k] = 1 / (diagonal - coupling**2 * pivot[k - 1])
             if len(spike):

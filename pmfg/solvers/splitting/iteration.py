@@ -6,13 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmfg.compiled.clock import Clock
+from pmfg.parallel.slab import sum_squares
+from pmfg.problem.formula import ZERO
+from pmfg.scheme.bounds import EXACT
+from pmfg.scheme.costs import Costs
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.residual import sum_squares
 from pmfg.solvers.method import Read, not_finite
 from pmfg.solvers.splitting.diffusion import stand_still
 from pmfg.solvers.splitting.gram import Gram
-from pmfg.solvers.splitting.resolvent import Steps
-from pmfg.solvers.splitting.sweep import Iterate, prime, step_dual, sweep
+from pmfg.solvers.splitting.resolvent import Steps, without_flux
+from pmfg.solvers.splitting.sweep import DualStep, Iterate, prime, step_dual, sweep
+
+_AT_REST = 1e-13  # a change of phi, as a share of phi, that is only rounding
+_SAVED_AS = {"adjoint": "pull"}  # the name in a checkpoint
 
 
 @dataclass(frozen=True)
@@ -30,12 +36,18 @@ class Splitting:
 
     def __init__(self, game: DiscreteGame, variant: Variant, clock: Clock) -> None:
         self.game, self.variant, self._clock = game, variant, clock
-        slab, laws = game.slab, game.laws
+        slab, model = game.slab, game.model
         self.state = Iterate(slab.field(1 + 2 * game.grid.dimension), *[slab.field() for _ in range(4)])
         self.balance = slab.field()
-        extras = ["a", "b"] * variant.split + ["interaction"] * bool(game.kernels)
-        self.fields: dict[str, np.ndarray] = self.state._asdict() | {name: slab.field() for name in extras}
-        self._gram = Gram(slab, laws.nu, variant.sigma, laws.planning) if variant.preconditioned else None
+        self.fields: dict[str, np.ndarray] = {_SAVED_AS.get(name, name): f for name, f in self.state._asdict().items()}
+        if variant.split:
+            self.fields |= {"a": slab.field(), "b": slab.field()}
+            with game.team.agree():
+                self._zero = game.formulas.compile(ZERO).table
+        if game.is_nonlocal:
+            self.fields["interaction"] = slab.field()
+        is_end_fixed = model.bounds.last.kind == EXACT
+        self._gram = Gram(slab, model.nu, variant.sigma, is_end_fixed) if variant.preconditioned else None
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
         """Begin from (rho, phi), or from the game in which nobody moves."""
@@ -45,13 +57,13 @@ class Splitting:
         else:
             stand_still(game, state.rho, state.phi)
         slab.fill(state.phi)
-        prime(slab.frame, game.laws, variant.sigma, variant.relaxation, state)
+        prime(slab.frame, game.model, variant.sigma, variant.relaxation, state)
         for k in range(1, len(slab.times) + 1) if variant.split else ():
-            self.fields["a"][k] = game.evaluate(game.laws.running, k, state.rho[k])[0]
+            self.fields["a"][k] = game.formulas.evaluate(game.model.costs.running, k, state.rho[k])[0]
         if variant.split and slab.is_last:
-            self.fields["b"][-2] = game.evaluate(game.laws.terminal, 1, state.rho[-2])[0] / game.grid.dt
-        if game.kernels:
-            self.fields["interaction"][:] = game.interaction(state.rho)
+            self.fields["b"][-2] = game.formulas.evaluate(game.model.costs.terminal, 1, state.rho[-2])[0] / game.grid.dt
+        if game.is_nonlocal:
+            self.fields["interaction"][:] = game.nonlocal_cost(state.rho)
 
     def restore(self, read: Read) -> None:
         for name, field in self.fields.items():
@@ -61,23 +73,23 @@ class Splitting:
     def is_at_rest(self) -> bool:
         """Whether phi now changes by no more than its own rounding."""
         frame, state = self.game.slab.frame, self.state
-        change, size = self.game.root_mean(sum_squares(frame, state.delta), sum_squares(frame, state.phi))
-        return change <= 1e-13 * size
+        change, size = self.game.slab.root_mean(sum_squares(frame, state.delta), sum_squares(frame, state.phi))
+        return change <= _AT_REST * size
 
     def iterate(self) -> float:
         """One iteration. Returns the residual of the continuity equation A rho + B w = 0."""
         game, state, slab, variant = self.game, self.state, self.game.slab, self.variant
-        laws = game.laws
+        model = game.model
         with self._clock("halos"):
             slab.fill(state.delta)
-        if game.kernels:
+        if game.is_nonlocal:
             with self._clock("convolution"):
                 self._step_interaction()
         with self._clock("resolvent"):
             if variant.split:
                 self._step_duals()
-                laws = laws._replace(running=game.zero, terminal=game.zero)
-            sweep(slab.frame, laws, variant.sigma, variant.relaxation, state, self.balance)
+                model = model._replace(costs=Costs(self._zero, self._zero))
+            sweep(slab.frame, model, variant.sigma, variant.relaxation, state, self.balance)
         with self._clock("halos"):
             game.close_balance(state.rho, self.balance)
         with self._clock("Gram inverse"):
@@ -88,7 +100,7 @@ class Splitting:
                 np.multiply(
                     self.balance[1:-1], -variant.product * variant.time**2 / variant.sigma[0], out=state.delta[1:-1]
                 )
-        continuity = game.root_mean(squares)[0] * game.units.time / game.units.density
+        continuity = slab.root_mean(squares)[0] * game.units.time / game.units.density
         if not math.isfinite(continuity):
             raise not_finite(game, state.rho)
         return continuity
@@ -96,14 +108,17 @@ class Splitting:
     def _step_duals(self) -> None:
         game, frame, sigma = self.game, self.game.slab.frame, self.variant.sigma[0]
         tau = self.variant.product / sigma
-        free = game.laws._replace(capped=False, planning=False, beta=2.0)
-        step_dual(frame, free._replace(terminal=game.zero), tau, sigma, 1, self.fields["a"], self.state)
+        model, (running, terminal) = without_flux(game.model), game.model.costs
+        for_a, for_b = (
+            model._replace(costs=costs) for costs in (Costs(running, self._zero), Costs(self._zero, terminal))
+        )
+        step_dual(frame, for_a, DualStep(tau, sigma, 1), self.fields["a"], self.state)
         if game.slab.is_last:
-            step_dual(frame, free._replace(running=game.zero), tau, sigma, frame.last, self.fields["b"], self.state)
+            step_dual(frame, for_b, DualStep(tau, sigma, frame.last), self.fields["b"], self.state)
 
     def _step_interaction(self) -> None:
-        """A forward-reflected step, which needs the kernel to be monotone but not symmetric."""
-        now, before = self.game.interaction(self.state.rho), self.fields["interaction"]
+        """A forward-reflected step, which needs the nonlocal cost to be monotone but not symmetric."""
+        now, before = self.game.nonlocal_cost(self.state.rho), self.fields["interaction"]
         step = self.variant.relaxation * self.variant.sigma[0]
         for k in range(1, len(now) - 1):
             self.state.z[0, k] -= step * (2 * now[k] - before[k])

@@ -12,13 +12,12 @@ from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure_inclusion
-from pmfg.scheme.units import crossing_cost
-from pmfg.solvers.method import PHASES, Answer, Read, Report, State
+from pmfg.solvers.method import SPLITTING, Answer, Read, Report, State
 from pmfg.solvers.splitting.iteration import Splitting, Variant
 
-_CHECK_EVERY = 10
-_IDLE_CHECKS = 20
-_NEARLY_ONE = 1.25
+_CHECK_EVERY = 10  # iterations between measurements of the whole residual
+_IDLE_CHECKS = 20  # without progress, after which round-off is suspected
+_NEARLY_ONE = 1.25  # A game whose units are within this factor of 1 takes the paper's own steps.
 
 
 def _step_units(game: DiscreteGame) -> tuple[float, float, float]:
@@ -26,8 +25,8 @@ def _step_units(game: DiscreteGame) -> tuple[float, float, float]:
 
     They are the game's own, unless the user gives a step or the game is of the paper's size already.
     """
-    solver, (length, time, density, congestion, _) = game.problem.solver, game.units
-    own = length, time, density * time / crossing_cost(length, time, congestion, game.laws.beta)
+    solver, (length, time, density, _) = game.problem.solver, game.units
+    own = length, time, density * time / (length * game.law.least_slope(length / time))
     is_unit_size = all(1 / _NEARLY_ONE <= unit <= _NEARLY_ONE for unit in own)
     return (1.0, 1.0, 1.0) if solver.sigma or solver.tau or is_unit_size else own
 
@@ -38,10 +37,10 @@ def choose_variant(game: DiscreteGame) -> Variant:
     preconditioned, split = not solver.method.endswith("plain"), solver.method.startswith("split")
     eigenvalue = sum(4 / h**2 for h, count in zip(grid.widths, grid.cells, strict=True) if count > 1)
     norm = (
-        1.0 if preconditioned else (time * (2 / grid.dt + game.laws.nu * eigenvalue)) ** 2 + 2 * eigenvalue * length**2
+        1.0 if preconditioned else (time * (2 / grid.dt + game.model.nu * eigenvalue)) ** 2 + 2 * eigenvalue * length**2
     )
     norm += 2 * split  # a and b each add the identity
-    reach = 2 * ratio * sum(convolution.norm for convolution in game.kernels.values())
+    reach = 2 * ratio * game.nonlocal_norm
     sigma = solver.sigma or min(0.5, 0.2 / reach if reach else 0.5, 0.95 / (solver.tau * norm) if solver.tau else 0.5)
     room = (1 - sigma * reach) / norm
     if room <= 0:
@@ -86,7 +85,7 @@ class Pdhg:
         continuity = self._splitting.iterate()
         notes.count += 1
         if continuity > tolerance and notes.count % _CHECK_EVERY:
-            return Report(PHASES[0], Residuals(continuity), continuity * notes.ratio)
+            return Report(SPLITTING, Residuals(continuity), continuity * notes.ratio)
         residuals = self._measure()
         notes.ratio = residuals.worst / max(continuity, 1e-300)
         outcome = None
@@ -98,7 +97,7 @@ class Pdhg:
             notes.idle += 1
             if notes.idle >= _IDLE_CHECKS and self._splitting.is_at_rest():
                 outcome = Outcome.ROUND_OFF
-        return Report(PHASES[0], residuals, residuals.worst, outcome)
+        return Report(SPLITTING, residuals, residuals.worst, outcome)
 
     def _measure(self) -> Residuals:
         state = self._splitting.state

@@ -1,0 +1,62 @@
+"""Convolution in space by FFT: (K * u)(x) = the sum over cells y of K(x - y) u(y) times a cell's volume.
+
+It is done on a periodic ring. An axis with walls is doubled with empty cells, so that nothing wraps.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pmfg.parallel.layout import most_along_x
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.transfer import Window
+from pmfg.parallel.transform import Transform
+
+
+def ring_of(slab: Slab) -> Slab:
+    grid = slab.grid
+    cells = tuple(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
+    ring = grid.model_copy(update={"cells": cells, "boundary": ("periodic",) * grid.dimension})
+    return Slab(slab.team, ring, slab.layout._replace(x=min(slab.layout.x, most_along_x(ring))))
+
+
+class Convolution:
+    def __init__(self, slab: Slab, ring: Slab, values: np.ndarray) -> None:
+        """`values` are K at this rank's displacements of the ring."""
+        grid, self._slab, self._ring = slab.grid, slab, ring
+        self._transform = transform = Transform(ring)
+        # The ring's x is shared out differently if it is doubled, or has too few modes for all the slab's ranks.
+        self._window = None
+        if (grid.walls[0] and slab.layout.x > 1) or ring.layout != slab.layout:
+            xs = range(min(ring.xs.start, grid.cells[0]), min(ring.xs.stop, grid.cells[0]))
+            self._window = Window(slab, (ring.times, xs))
+        transform.physical[0] = values * grid.cell_volume
+        transform.forward()
+        symbol = transform.spectral[0].view(complex).copy()
+        self._symbol = symbol / transform.gain
+        largest, most_negative = slab.team.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)]).tolist()
+        self.norm, self.least_real_part = largest, -most_negative
+
+    def add(self, field: np.ndarray, out: np.ndarray, last_only: bool) -> None:
+        """out += K * field, on every step or only the last."""
+        slab, transform = self._slab, self._transform
+        if self._window is None:
+            source, target = slab.own(field), slab.own(out)
+        else:
+            window = self._window.read(field)
+            result = np.zeros_like(window)
+            inside: Any = (..., *[slice(1, -1)] * (len(slab.padded) - 1))
+            source, target = (a.reshape(*a.shape[:2], *slab.padded[1:])[inside] for a in (window, result))
+        if last_only:
+            source, target = (view[len(view) - self._ring.is_last :] for view in (source, target))
+        for first in range(0, len(source), transform.batch):
+            block = source[first : first + transform.batch]
+            part = tuple(slice(count) for count in block.shape)
+            transform.physical[...] = 0
+            transform.physical[part] = block
+            transform.forward()
+            transform.spectral.view(complex)[...] *= self._symbol
+            transform.backward()
+            target[first : first + len(block)] += transform.physical[part]
+        if self._window is not None:
+            self._window.add(result, out)

@@ -1,0 +1,96 @@
+"""The local costs f(t, x, rho) and g(x, rho)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import helper
+from pmfg.compiled.function import evaluate
+from pmfg.compiled.rows import Dual, Row, Span, add, scratch_dual
+from pmfg.parallel.slab import Frame
+from pmfg.problem.formula import split_constant
+from pmfg.problem.model import tree
+from pmfg.scheme.laws.law import NOT_ASSURED
+from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.sampling.resolution import Floor, warn_of_thin_features
+from pmfg.scheme.units import Stakes, Survey
+
+NOTICEABLE = 0.1  # the share of the unit of cost from which a thin feature is warned of
+
+
+class Costs(NamedTuple):
+    """The tables of f and g."""
+
+    running: np.ndarray
+    terminal: np.ndarray
+
+
+@helper
+def local_cost(frame: Frame, costs: Costs, span: Span, rho: Row, out: Dual) -> None:
+    """f, with g / dt added on the last slice."""
+    evaluate(costs.running, span, rho, out)
+    if span.k == frame.last:
+        g = scratch_dual()
+        evaluate(costs.terminal, span, rho, g)
+        add(span.n, out.value, frame.inverse_dt, g.value)
+        add(span.n, out.derivative, frame.inverse_dt, g.derivative)
+
+
+class LocalCost:
+    """One of the two on a slab. Making it, and each method, is collective; `settle` or `follow` completes it."""
+
+    def __init__(self, formulas: Formulas, key: str, duration: float, densities: tuple[float, float]) -> None:
+        """It is paid for a `duration`, which is 1 for g. `densities` are the mean and the peak."""
+        self._formulas, self.key, self._duration, self._densities = formulas, key, duration, densities
+        self._constant, self._rest = split_constant(tree(formulas.problem, key), formulas.problem.parameters)
+        with formulas.slab.team.agree():
+            self._function = formulas.compile(self._rest, shiftable=True)
+        self.table = self._function.table
+        self.level = self._shift = 0.0
+
+    @np.errstate(all="ignore")  # A cost that is not finite is refused by `check`.
+    def settle(self, limit: float) -> Stakes:
+        """Put the constant back, or make it the level if it is large. Stakes up to `limit` are modest."""
+        survey = Survey(self._formulas, self.key, self.table, self._densities)
+        stakes, is_large = survey.stakes(self._duration, limit, self._constant + survey.lowest)
+        if is_large and math.isfinite(self._constant):
+            self.level, self._shift = self._constant + survey.lowest, -survey.lowest
+        else:
+            self._shift = self._constant
+        self._function.shift(self._shift)
+        return stakes
+
+    def follow(self, original: "LocalCost") -> None:
+        """Take the level that the same cost has on another grid."""
+        self.level, self._shift = original.level, original._shift
+        self._function.shift(self._shift)
+
+    def is_singular(self) -> bool:
+        formulas = self._formulas
+        values = (formulas.evaluate(self.table, k, 0.0)[0] for k in formulas.slices_of(self.key))
+        return bool(formulas.slab.team.max(any(not np.isfinite(each).all() for each in values))[0])
+
+    def check(self) -> list[str]:
+        """Refuse a cost that is not finite, and warn of one that falls as the crowd grows."""
+        formulas, key, (mean, peak) = self._formulas, self.key, self._densities
+        is_crowded, falls = "rho" in formulas.names(key), False
+        with formulas.slab.team.agree():
+            for k in formulas.slices_of(key):
+                fault = f"the cost is not finite{formulas.when(key, k)}" + (
+                    f" for rho = {mean:.6g}" if is_crowded else ""
+                )
+                finite = np.isfinite(formulas.evaluate(self.table, k, mean)[0])
+                formulas.require(finite, key, fault, "Change the formula there, with where() or max() for instance.")
+                before = np.full(formulas.slab.size, -np.inf)
+                for rho in np.geomspace(1e-3 * mean, 4 * peak, 9) if is_crowded else ():
+                    value, derivative = formulas.evaluate(self.table, k, rho)
+                    with np.errstate(invalid="ignore"):
+                        slack = 1e-12 * np.abs(value)
+                        falls |= bool(((derivative * rho < -slack) | (value < before - slack)).any())
+                    before = value
+        return [f"{key}: it decreases in rho somewhere, {NOT_ASSURED}"] if falls else []
+
+    def thin_features(self, cost_unit: float) -> list[str]:
+        floor = Floor(NOTICEABLE * cost_unit / self._duration, share=0.0)
+        return warn_of_thin_features(self._formulas, self.key, [self._rest], floor, self._densities[0])

@@ -1,0 +1,92 @@
+"""What the scheme asks of a local law.
+
+A cell has 2d sides. On each, the slope is how steeply phi falls towards that neighbour, and the speed is how fast
+agents leave for it. The speeds are the derivatives of H in the slopes, and are never negative.
+"""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+from pmfg.compiled.cache import macro
+from pmfg.compiled.rows import Row, Sides, Span, scratch, scratch_sides
+from pmfg.scheme.sampling.formulas import Formulas
+
+
+class Cells(NamedTuple):
+    """What a law is told of a row of cells."""
+
+    sides: int
+    slopes: Sides
+    rho: Row
+
+
+class Motion(NamedTuple):
+    hamiltonian: Row
+    speeds: Sides
+    weight: Row  # of the HJB defect: 1, or less where H grows without bound as the cell empties
+
+
+class Earlier(NamedTuple):
+    """For a law on which Newton's method would overshoot: the slopes of the iterate before, and a typical one."""
+
+    slopes: Sides
+    typical: float
+
+
+class Response(NamedTuple):
+    """The derivatives of H, and of each side's flux, which is rho times the speed."""
+
+    hamiltonian: Row  # in rho
+    carry: Sides  # the flux in rho
+    stiffness: Sides  # the flux in its own side's slope
+    cross: Row  # The flux of one side in the slope of another is minus this times both speeds.
+
+
+@macro
+def scratch_motion() -> Motion:
+    return Motion(scratch(), scratch_sides(), scratch())
+
+
+@macro
+def scratch_response() -> Response:
+    return Response(scratch(), scratch_sides(), scratch_sides(), scratch())
+
+
+class LawKernel(Protocol):
+    """The compiled half of a law: a NamedTuple decorated with `compiled_methods`."""
+
+    def compute_motion(self, span: Span, cells: Cells, out: Motion) -> None: ...
+
+    def compute_response(self, span: Span, cells: Cells, earlier: Earlier, out: Response) -> None: ...
+
+
+class Law(Protocol):
+    """A law on one slab. Making it, and each method but `kernel`, is collective."""
+
+    name: ClassVar[str]  # by which methods say that they support it
+    is_singular: bool  # No cell may be quite empty.
+    is_lipschitz: bool  # The speeds are, in the slopes.
+    has_cross_terms: bool
+
+    def __init__(self, formulas: Formulas, mean_density: float) -> None: ...
+
+    def kernel(self, background: float = 0.0) -> LawKernel:
+        """With a background density, which eases congestion where the crowd is thin."""
+
+    def least_slope(self, speed: float) -> float:
+        """The slope that gives a speed, at the mean density on the fastest ground."""
+
+    def typical_slope(self, speed: float) -> float:
+        """The same on average ground."""
+
+    def typical_speed(self, slope: float) -> float: ...
+
+    def balancing_slope(self, cost: float) -> float:
+        """The slope at which H equals a running cost, on average ground."""
+
+    def check(self, peak_density: float) -> list[str]:
+        """Refuse a law that has no meaning, and return this rank's warnings."""
+
+    def thin_features(self) -> list[str]: ...
+
+
+NOT_ASSURED = "so the game may not be monotone: neither uniqueness nor convergence is assured."

@@ -1,0 +1,205 @@
+"""The paper's law, H = |q|^beta / (beta c), where q holds the slopes that lead downhill.
+
+c is the congestion law of rho, divided by the speed of the ground. With the mobility m = |q|^(beta - 2) / c,
+each side's speed is m q.
+"""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import helper, macro
+from pmfg.compiled.elementary import clip, exp, log, positive
+from pmfg.compiled.function import evaluate
+from pmfg.compiled.records import compiled_methods
+from pmfg.compiled.rows import Dual, Row, Span, fill, scratch, scratch_dual, side
+from pmfg.errors import InputError
+from pmfg.problem import formula
+from pmfg.problem.formula import RHO, Node, reciprocal
+from pmfg.problem.model import Problem, tree
+from pmfg.scheme.laws.law import NOT_ASSURED, Cells, Earlier, Motion, Response
+from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.sampling.resolution import warn_of_thin_factors
+from pmfg.scheme.units import TINY, lowest_by_step
+
+_SPEED = "hamiltonian.speed"
+_LARGEST_POWER = 300.0  # of e in a slope, which for beta near 1 could overflow
+
+
+class _Mobility(NamedTuple):
+    square: Row  # |q|^2
+    m: Row
+    c: Dual
+
+
+@macro
+def _scratch_mobility() -> _Mobility:
+    return _Mobility(scratch(), scratch(), scratch_dual())
+
+
+@compiled_methods
+class PowerKernel(NamedTuple):
+    beta: float
+    congestion: np.ndarray  # the table of c
+    background: float  # added to rho inside c
+    full_weight: float  # the c below which the HJB defect is weighted by c; 0 unless c(0) = 0
+    # These stand for 0.
+    least_density: float
+    least_congestion: float
+    least_square: float
+
+    def compute_motion(self, span: Span, cells: Cells, out: Motion) -> None:
+        n, rows, hamiltonian, weight = span.n, _scratch_mobility(), out.hamiltonian, out.weight
+        _mobility(self, span, cells, rows)
+        m, c, inverse_beta, inverse_full = rows.m, rows.c.value, 1.0 / self.beta, 1.0 / self.full_weight
+        for i in range(n):
+            hamiltonian[i] = m[i] * rows.square[i] * inverse_beta
+            weight[i] = c[i] * inverse_full if c[i] < self.full_weight else 1.0
+        for j in range(cells.sides):
+            slope, speed = side(cells.slopes, j), side(out.speeds, j)
+            for i in range(n):
+                speed[i] = m[i] * positive(slope[i])
+
+    def compute_response(self, span: Span, cells: Cells, earlier: Earlier, out: Response) -> None:
+        """The Hessian of H in q is m (1 - (2 - beta) u u*), where u is the direction of q.
+
+        For beta < 2, Newton's method overshoots where the slope passes near 0. So the second term is
+        trusted only as far as the slope stood still in the last step; without it, m is a secant.
+        """
+        n, rho, beta, rows = span.n, cells.rho, self.beta, _scratch_mobility()
+        change, curvature, conductance, slowing = scratch(), scratch(), scratch(), scratch()
+        _mobility(self, span, cells, rows)
+        square, m, (c, dc) = rows
+        fill(n, change, 0.0)
+        for j in range(cells.sides if beta < 2.0 else 0):
+            now, before = side(cells.slopes, j), side(earlier.slopes, j)
+            for i in range(n):
+                change[i] += (positive(now[i]) - positive(before[i])) ** 2
+        level_ground = earlier.typical ** (beta - 2.0)
+        for i in range(n):
+            inverse_square = 1.0 / (square[i] + self.least_square)
+            trust = clip(1.0 - math.sqrt(change[i] * inverse_square), 0.0, 1.0)
+            curvature[i] = (2.0 - beta) * trust * inverse_square
+            conductance[i] = rho[i] * (m[i] if square[i] > self.least_square else level_ground / c[i])
+            slowing[i] = 1.0 - rho[i] * dc[i] / c[i] if rho[i] > 0.0 else 1.0
+        for i in range(n):
+            out.cross[i] = curvature[i] * rho[i] / m[i]
+            out.hamiltonian[i] = -m[i] * square[i] * dc[i] / (beta * c[i])
+        for j in range(cells.sides):
+            slope, carry, stiffness = side(cells.slopes, j), side(out.carry, j), side(out.stiffness, j)
+            for i in range(n):
+                q = slope[i]
+                # On level ground the two cells share the edge.
+                share = 1.0 if q > 0.0 else (0.5 if q == 0.0 else 0.0)
+                carry[i] = m[i] * q * slowing[i] if q > 0.0 else 0.0
+                stiffness[i] = share * conductance[i] * (1.0 - curvature[i] * q * q)
+
+
+@helper
+def _mobility(law: PowerKernel, span: Span, cells: Cells, out: _Mobility) -> None:
+    n, (square, m, c) = span.n, out
+    fill(n, square, 0.0)
+    for j in range(0, cells.sides, 2):
+        ahead, behind = side(cells.slopes, j), side(cells.slopes, j + 1)
+        for i in range(n):
+            square[i] += positive(ahead[i]) * positive(ahead[i]) + positive(behind[i]) * positive(behind[i])
+    for i in range(n):
+        m[i] = clip(cells.rho[i] + law.background, law.least_density, math.inf)
+    evaluate(law.congestion, span, m, c)
+    for i in range(n):
+        c.value[i] = clip(c.value[i], law.least_congestion, math.inf)
+        m[i] = 1.0 / c.value[i]
+    if law.beta != 2.0:
+        for i in range(n):
+            m[i] *= exp((0.5 * law.beta - 1.0) * log(square[i] if square[i] > law.least_square else law.least_square))
+
+
+def _congestion_of(problem: Problem) -> Node:
+    """c(rho), without the speed."""
+    keys = problem.hamiltonian
+    if keys.congestion is not None:
+        return tree(problem, "hamiltonian.congestion")
+    return Node("power", (Node("add", (RHO, Node("number", value=keys.epsilon))), Node("number", value=keys.alpha)))
+
+
+class PowerLaw:
+    name: ClassVar[str] = "the power law"
+
+    def __init__(self, formulas: Formulas, mean_density: float) -> None:
+        self._formulas, self._density = formulas, mean_density
+        problem, slab = formulas.problem, formulas.slab
+        self._beta, node = problem.hamiltonian.beta, _congestion_of(problem)
+        with slab.team.agree():
+            if problem.hamiltonian.speed is not None:
+                node = Node("multiply", (node, reciprocal(tree(problem, _SPEED))))
+            self._table = formulas.compile(node).table
+        least = float(lowest_by_step(formulas, _SPEED, self._table, mean_density).min())
+        self._least = least if least > 0 else 1.0  # `check` refuses such a law.
+        self.is_singular = bool(slab.team.max(not (self._values(1, 0.0) > 0).all())[0])
+        with np.errstate(all="ignore"):
+            total = slab.team.sum(self._values(1, mean_density).sum() * len(slab.times))[0]
+        self._typical = total / slab.grid.size
+        self.is_lipschitz = self._beta >= 2
+        self.has_cross_terms = self._beta != 2 and slab.grid.dimension > 1
+
+    def _values(self, k: int, rho: float) -> np.ndarray:
+        return self._formulas.slab.inner(self._formulas.evaluate(self._table, k, rho)[0])
+
+    def kernel(self, background: float = 0.0) -> PowerKernel:
+        grid = self._formulas.slab.grid
+        crossing = self.least_slope(max(grid.sides) / grid.horizon)
+        floors = TINY * self._density, TINY * TINY * self._least, max(TINY * crossing**2, 1e-300)
+        return PowerKernel(self._beta, self._table, background, self._least * self.is_singular, *floors)
+
+    def least_slope(self, speed: float) -> float:
+        power = (math.log(self._least) + math.log(speed)) / (self._beta - 1)
+        return math.exp(min(max(power, -_LARGEST_POWER), _LARGEST_POWER))
+
+    def typical_slope(self, speed: float) -> float:
+        return float((self._typical * speed) ** (1 / (self._beta - 1)))
+
+    def typical_speed(self, slope: float) -> float:
+        return float(np.float64(slope) ** (self._beta - 1) / self._typical)
+
+    def balancing_slope(self, cost: float) -> float:
+        return float((self._beta * self._typical * cost) ** (1 / self._beta))
+
+    def check(self, peak_density: float) -> list[str]:
+        formulas = self._formulas
+        with formulas.slab.team.agree():
+            warnings = self._check_congestion(peak_density)
+            for k in formulas.slices_of(_SPEED) if formulas.problem.hamiltonian.speed is not None else ():
+                c = formulas.evaluate(self._table, k, self._density)[0]
+                fault, fix = "it is not a positive number", "For slow ground use a small speed, such as 0.01."
+                formulas.require(np.isfinite(c) & (c > 0), _SPEED, fault + formulas.when(_SPEED, k), fix)
+        return warnings
+
+    def _check_congestion(self, peak: float) -> list[str]:
+        """The Lasry-Lions condition is 0 <= rho c' / c <= 4 (beta - 1) / beta."""
+        problem = self._formulas.problem
+        keys, bound = problem.hamiltonian, 4 * (self._beta - 1) / self._beta
+        if keys.congestion is None:
+            if keys.alpha <= bound * (1 + 1e-12):
+                return []
+            return [f"hamiltonian.alpha: {keys.alpha:g} is above 4(beta - 1)/beta = {bound:.6g}, {NOT_ASSURED}"]
+        rho = np.geomspace(1e-6 * self._density, 4 * peak, 2000)
+        c = np.broadcast_to(formula.evaluate(_congestion_of(problem), problem.parameters | {"rho": rho}), rho.shape)
+        valid = np.isfinite(c) & (c > 0)
+        if not valid[rho <= peak].all():
+            raise InputError(
+                f"hamiltonian.congestion: it is not a positive number at rho = {rho[~valid][0]:.3g}. "
+                "Use a law that is positive at every density, such as 1 + rho."
+            )
+        rho, c = rho[valid], c[valid]
+        elasticity = np.diff(np.log(c)) / np.diff(np.log(rho))
+        outside = (elasticity < -1e-9) | (elasticity > bound + 1e-9)
+        if not outside.any():
+            return []
+        return [
+            f"hamiltonian.congestion: it breaks the Lasry-Lions condition 0 <= rho c'/c <= {bound:.6g} "
+            f"near rho = {rho[1:][outside][0]:.3g}, {NOT_ASSURED}"
+        ]
+
+    def thin_features(self) -> list[str]:
+        return [] if self._formulas.problem.hamiltonian.speed is None else warn_of_thin_factors(self._formulas, _SPEED)

@@ -1,0 +1,61 @@
+"""The densities that a problem gives, as averages over the cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.problem.model import tree
+from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine
+from pmfg.scheme.sampling.resolution import Floor, too_thin, warn_of_thin_features
+
+_UNSURE = 0.2  # If the error of the mass may be this share of it, the quadrature is not trusted.
+_LEAST_PEAK = 1e-3  # A missed peak matters if it is this share of the highest.
+
+
+class Density(NamedTuple):
+    key: str
+    values: np.ndarray  # a slice
+    mass: float
+    peak: float
+    formula_peak: float  # before any scaling
+    error: float  # of the quadrature, as a share of the mass
+    worst_place: str  # of that error, on the ranks that hold it
+
+    def scaled(self, mass: float) -> "Density":
+        factor = mass / self.mass
+        return self._replace(values=self.values * factor, mass=mass, peak=self.peak * factor)
+
+    def thin_features(self, formulas: Formulas) -> list[str]:
+        is_integrated = formulas.problem.game.sampling == "average"
+        if is_integrated and self.error > _UNSURE:
+            return [too_thin(self.key, self.worst_place)] if self.worst_place else []
+        floor = Floor(_LEAST_PEAK * self.formula_peak, is_integrated=is_integrated)
+        return warn_of_thin_features(formulas, self.key, [tree(formulas.problem, self.key)], floor)
+
+
+def read_density(formulas: Formulas, key: str, adaptive: bool) -> Density:
+    """It is collective. Without `adaptive`, Gauss's rule alone is used, as in format 1."""
+    node, slab, grid, team = tree(formulas.problem, key), formulas.slab, formulas.slab.grid, formulas.slab.team
+    averaged = formulas.problem.game.sampling == "average" and bool(formulas.names(key) & set(grid.axes))
+    orders = gauss_orders(grid.cells) if averaged else [1] * grid.dimension
+    values, errors = np.zeros((2, slab.size))
+    with team.agree():
+        rule = gauss(node, cells := formulas.cells(node), orders)
+        slab.inner(values)[...] = rule.average
+        formulas.require(np.isfinite(values), key, "the density is not finite", "Change the formula there.")
+        fix = "Use a formula that is nowhere below 0, such as max(0, ...)."
+        formulas.require(values >= 0, key, "the density is negative", fix)
+    peak = float(team.max(values.max())[0])
+    with team.agree():
+        if averaged and adaptive:
+            slab.inner(values)[...], slab.inner(errors)[...] = refine(node, cells, orders, rule, peak)
+    with np.errstate(over="ignore"):
+        mass, error = (slab.integral(each, slab.is_first) for each in (values, errors))
+    if not 1e-200 < mass < 1e200:
+        fault = "has no mass on this grid" if mass < 1 else "is too large to add up"
+        raise InputError(f"{key}: the density {fault}. Change the formula, or refine grid.cells.")
+    peak, worst = team.max([values.max(), errors.max()]).tolist()
+    places = np.argwhere((slab.inner(errors) == worst) & (worst > 0))
+    return Density(key, values, mass, peak, peak, error / mass, formulas.place(places[0]) if len(places) else "")

@@ -1,0 +1,86 @@
+"""A cap on the density. Its price is the pressure."""
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.parallel.series import Series
+from pmfg.problem.model import tree
+from pmfg.scheme.bounds import EXACT, UPPER, Bound
+from pmfg.scheme.model import Easing, Model
+from pmfg.scheme.sampling.resolution import warn_of_thin_factors
+from pmfg.scheme.terms.term import Setting, Solved, Term
+from pmfg.scheme.units import Stakes, lowest_by_step
+
+_ROUNDING = 1e-12
+
+
+class Cap(Term):
+    key = "game.max_density"
+    name = "a cap"
+    saved_prices = ("pressure",)
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        with self.slab.team.agree():  # It bounds rho at the end of each step.
+            self._table = self.formulas.compile(tree(self.formulas.problem, self.key), lag=1).table
+
+    def _values(self, k: int) -> np.ndarray:
+        return self.formulas.evaluate(self._table, k, 0.0)[0]
+
+    def _gives_way(self, model: Model, k: int) -> bool:
+        """Whether rho is given on this slice, so that the cap has no price of its own there."""
+        return k == self.slab.frame.last and model.bounds.last.kind == EXACT
+
+    def stakes(self, limit: float, peak_density: float) -> Stakes:
+        """A cap below the crowd's peak may move it whatever the costs."""
+        is_low = lowest_by_step(self.formulas, self.key, self._table, 0.0).min() < peak_density
+        return Stakes(limit, limit) if is_low else Stakes()
+
+    def extend(self, model: Model) -> Model:
+        bound = Bound(UPPER, self._table)
+        return model._replace(bounds=model.bounds._replace(during=bound, last=bound))
+
+    def check(self, model: Model) -> list[str]:
+        key, formulas, grid = self.key, self.formulas, self.slab.grid
+        room = np.zeros(grid.steps)
+        with self.slab.team.agree():
+            for k, step in enumerate(self.slab.times, 1):
+                cap, when = self._values(k), formulas.when(key, k, lag=1)
+                fault = f"it is negative or not finite{when}"
+                formulas.require(np.isfinite(cap) & (cap >= 0), key, fault, "Change the formula there.")
+                if model.nu > 0:
+                    fault = f"noise puts some of the crowd everywhere, but the cap is 0{when}"
+                    formulas.require(cap > 0, key, fault, "Use a small positive cap, or set game.viscosity = 0.")
+                if self._gives_way(model, k):
+                    fits = formulas.evaluate(model.bounds.last.table, k, 0.0)[0] <= cap * (1 + _ROUNDING)
+                    formulas.require(fits, key, "game.final_density exceeds it", "Raise the cap there.")
+                room[step] = cap.sum() * grid.cell_volume
+        room = self.slab.team.sum(room)
+        if room.min() < self.start.mass * (1 - _ROUNDING):
+            raise InputError(
+                f"{key}: at t = {grid.times[room.argmin() + 1]:.6g} the cap holds a mass of {room.min():.6g}, "
+                f"but the crowd's is {self.start.mass:.6g}. Raise the cap."
+            )
+        return []
+
+    def thin_features(self, model: Model) -> list[str]:
+        return warn_of_thin_factors(self.formulas, self.key)
+
+    def easings(self, price: float) -> list[Easing]:
+        def soften(model: Model, amount: float) -> Model:
+            return model._replace(bounds=model.bounds._replace(rounding=amount * price))
+
+        return [Easing("a soft cap", soften)]
+
+    def results(self, solved: Solved) -> dict[str, Series]:
+        slab, model = self.slab, solved.model
+
+        def pressure(step: int) -> np.ndarray:
+            """The part of the excess that the cap accounts for."""
+            k = step - slab.times.start + 1
+            if self._gives_way(model, k):
+                return np.zeros(slab.cells)
+            gap = model.bounds.price * (self._values(k) - solved.rho[k])
+            return slab.inner(np.maximum(solved.excess(k) - gap, 0.0))
+
+        return {"pressure": Series(slab, (), slab.grid.steps, slab.times, pressure)}
