@@ -89,11 +89,22 @@ def solve(
 
 def _agree_on(team: Team, problem: Problem | str | os.PathLike[str], files: Files) -> Problem:
     """The problem, once it is known that every rank made the same call."""
-    if team.size > 1:
-        start = files.start_from
-        start_name = (start.problem.grid, start._path) if isinstance(start, Solution) else start
-        given = to_toml(problem) if isinstance(problem, Problem) else Path(problem)
-        call = (given, files.output, files.overwrite, start_name, files.write_in_turn)
-        if team.max(team.from_root(lambda: call) != call)[0]:
-            raise InputError("problem: the ranks were given different ones. For a sweep, give each its own comm.")
-    return problem if isinstance(problem, Problem) else share_problem(team, lambda: read_problem(problem))
+
+    def differs(value: object) -> bool:
+        return bool(team.max(team.from_root(lambda: value) != value)[0])
+
+    if team.size == 1:
+        return read_problem(problem)
+    start = files.start_from
+    start_name = (start.problem.grid, start._path) if isinstance(start, Solution) else start
+    if differs((files.output, files.overwrite, start_name, files.write_in_turn)):
+        raise InputError(
+            "output: the ranks were given different files or options. For a sweep, give each its own comm."
+        )
+    if not differs(None if isinstance(problem, Problem) else Path(problem)) and not isinstance(problem, Problem):
+        return share_problem(team, lambda: read_problem(problem))
+    with team.agree():
+        posed = read_problem(problem)
+    if differs(to_toml(posed)):
+        raise InputError("problem: the ranks were given different ones. For a sweep, give each its own comm.")
+    return posed

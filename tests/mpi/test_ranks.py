@@ -138,6 +138,11 @@ def test_a_warm_start_from_another_grid(shared_path):
     assert_same(pmfg.solve(problem, start_from=shared_path), alone(problem))
 
 
+def test_each_rank_may_have_its_own_copy_of_the_problem_file(tmp_path):
+    (path := tmp_path / f"{WORLD.rank}.toml").write_text(to_toml(lopsided()))
+    assert pmfg.solve(path).converged and pmfg.solve(path if WORLD.rank else lopsided()).converged
+
+
 def test_sub_communicators_solve_their_own_problems():
     comm = WORLD.Split(WORLD.rank % 2)
     solution = pmfg.solve(lopsided(viscosity=0.1 + WORLD.rank % 2), comm=comm)

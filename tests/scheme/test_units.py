@@ -97,7 +97,7 @@ def test_a_constant_within_a_map_is_found_too():
     np.testing.assert_allclose(found.rho, wanted.rho, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("price", [1e4, 1e8])
+@pytest.mark.parametrize("price", [1e6, 1e12])
 @pytest.mark.parametrize("size", [1, 1e-2])
 def test_a_price_that_nobody_pays_does_not_loosen_the_test(price, size):
     keys = {"cells": [24], "boundary": "wall", "viscosity": 0, "alpha": 0, "initial_density": "x > 0.6"}
@@ -106,6 +106,15 @@ def test_a_price_that_nobody_pays_does_not_loosen_the_test(price, size):
     assert priced.converged and priced.mass_error < 1e-6
     np.testing.assert_allclose(priced.rho, free.rho, rtol=0, atol=1e-5)
     np.testing.assert_allclose(priced.phi[:, 12:], free.phi[:, 12:], rtol=0, atol=1e-6 * size)
+
+
+@pytest.mark.parametrize("price", [1e4, 1e6, 1e9])
+def test_an_obstacle_that_nobody_enters_may_have_any_price(price):
+    game = {"initial_density": "(x < 0.25)*(y < 0.5)", "terminal_cost": "4*(1 - x)^2"}
+    game["running_cost"] = f"{price}*(abs(x - 0.5) < 0.07)*(y < 0.75)"
+    solution = pmfg.solve(pmfg.Problem(grid={"cells": [24, 24], "steps": 12, "boundary": "wall"}, game=game))
+    assert solution.converged and solution.iterations < 150
+    assert solution.kinetic_cost == pytest.approx(0.64813, abs=1e-5)
 
 
 @pytest.mark.parametrize(

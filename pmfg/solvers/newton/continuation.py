@@ -124,9 +124,8 @@ class Continuation:
         game, notes, iterate, tolerance = self.game, self._notes, self._iterate, self._target.problem.solver.tolerance
         self._newton = self._newton or Newton(game, self._scales, self._clock)
         is_last = notes.level == 0 and notes.easing == 0
-        # The merit may rise above the last one, but not above both of the last two.
-        highest = math.inf if notes.frozen or notes.close else max(notes.merits[-2:], default=0.0)
-        options = StepOptions(self.schedule.model(notes.easing), tolerance if is_last else 0.0, highest, notes.frozen)
+        model = self.schedule.model(notes.easing)
+        options = StepOptions(model, tolerance if is_last else 0.0, self._highest_merit(), notes.frozen)
         step = self._newton.step(options, iterate, pause)
         notes.merits.append(step.merit_before)
         residuals = step.residuals
@@ -139,6 +138,16 @@ class Continuation:
         if is_last:
             return Report(NEWTON, residuals, residuals.worst, self._judge_last_stage(step, residuals.worst))
         return Report(EASED_NEWTON, step.residuals, step.residuals.worst, self._judge_stage(step))
+
+    def _highest_merit(self) -> float:
+        """The merit may rise above the last one, but as a rule not above both of the last two.
+
+        Whole steps on HJB are policy iteration, which converges even while the merit rises, as it does beside a huge
+        price. The line search then only holds them up, so every other failure is answered by doing without it.
+        """
+        notes = self._notes
+        is_undamped = notes.failures % 2 == 1 and len(notes.merits) < _STAGE_STEPS
+        return math.inf if notes.frozen or notes.close or is_undamped else max(notes.merits[-2:], default=0.0)
 
     def _judge_stage(self, step: Step) -> Outcome | None:
         notes = self._notes
