@@ -41,12 +41,14 @@ _QUICK_STAGE, _BOLDER = 3, 1.5  # After a stage of so few steps, the stride is r
 _BACK_OFF = 6  # If a grid's first stage fails, its easing is multiplied by this.
 _SHORTEST_STRIDE = 0.93  # With a shorter one the path would take hundreds of stages.
 _MOST_FAILURES = 14
+_BLOW_UP = 100  # a rise of the merit within a stage that no whole step may bring
 
 # The last stage.
 _LAST_STAGE_STEPS = 60
 _SLOW_MERIT = 0.1  # It has failed if the merit is still above this share of its first value after _STAGE_STEPS.
 _CLOSE, _CLOSE_REDUCTION = 1e-4, 0.5  # After a step so small and so well solved, the next needs no line search.
 _PROGRESS = 0.7  # A step counts as progress if it brings the residual below this share of the best.
+_STRAYED = 1000  # Fields whose residual is so many times the best have diverged.
 _NEAR_ROUNDING = 30  # Without progress, a residual within this factor of its rounding is put down to round-off,
 _IDLE_STEPS = 12  # once so many more steps have not helped.
 
@@ -143,11 +145,17 @@ class Continuation:
         """The merit may rise above the last one, but as a rule not above both of the last two.
 
         Whole steps on HJB are policy iteration, which converges even while the merit rises, as it does beside a huge
-        price. The line search then only holds them up, so every other failure is answered by doing without it.
+        price. The line search then only holds them up, so after every other failure it only guards against a blow-up.
+        The corner of a bound on rho always needs it.
         """
         notes = self._notes
-        is_undamped = notes.failures % 2 == 1 and len(notes.merits) < _STAGE_STEPS
-        return math.inf if notes.frozen or notes.close or is_undamped else max(notes.merits[-2:], default=0.0)
+        if notes.frozen or notes.close or (self._is_undamped() and not notes.merits):
+            return math.inf
+        return _BLOW_UP * notes.merits[0] if self._is_undamped() else max(notes.merits[-2:], default=0.0)
+
+    def _is_undamped(self) -> bool:
+        notes = self._notes
+        return notes.failures % 2 == 1 and len(notes.merits) < _STAGE_STEPS and not self.game.model.bounds.exist
 
     def _judge_stage(self, step: Step) -> Outcome | None:
         notes = self._notes
@@ -168,11 +176,10 @@ class Continuation:
 
     def _judge_last_stage(self, step: Step, worst: float) -> Outcome | None:
         notes, steps = self._notes, len(self._notes.merits)
-        assert self._newton is not None
         notes.close = max(step.rho_change, step.phi_change) < _CLOSE and step.reduction < _CLOSE_REDUCTION
         if worst < _PROGRESS * notes.best:
             notes.best, notes.idle, notes.frozen = worst, 0, False
-        elif notes.idle or notes.best < _NEAR_ROUNDING * self._newton.rounding(self.schedule.model(0.0), self._iterate):
+        elif notes.idle or self._is_near_rounding(worst):
             # Every other step now holds phi, so that rho can take up what phi's last digits do to the flux.
             notes.idle, notes.frozen = notes.idle + 1, not notes.frozen
         if notes.idle:
@@ -180,6 +187,14 @@ class Continuation:
         is_slow = steps >= _STAGE_STEPS and step.merit_after > _SLOW_MERIT * notes.merits[0]
         is_lost = not notes.close and (step.length == 0 or is_slow)
         return self._retreat() if is_lost or steps >= _LAST_STAGE_STEPS else None
+
+    def _is_near_rounding(self, worst: float) -> bool:
+        """The rounding is that of the present fields, which says nothing if they have strayed from the best."""
+        assert self._newton is not None
+        best = self._notes.best
+        if not worst < _STRAYED * best:
+            return False
+        return best < _NEAR_ROUNDING * self._newton.rounding(self.schedule.model(0.0), self._iterate)
 
     def _retreat(self) -> Outcome | None:
         """Go back to the last good fields, and aim halfway, in the logarithm, to the easing that failed."""
