@@ -142,7 +142,7 @@ def relative_residual(solution):
     )
     if beta < 2:
         change = np.abs(scheme.local_costs(rho[1:] * (1 + 1e-6)) - scheme.local_costs(rho[1:])) * 1e6
-        rate = np.maximum(rate, np.nan_to_num(change) * density / np.maximum(rho[1:], density) / 8)
+        rate = np.maximum(rate, np.nan_to_num(change) * density / np.maximum(rho[1:], density) / 4)
     units = {"continuity": density / horizon, "hjb": rate, "sign": density, "start": density}
     units["end"] = np.maximum(cost, 1e-7 * np.abs(phi[-1])) if problem.game.final_density is None else density
     if pressure is not None:

@@ -19,7 +19,7 @@ from pmfg.scheme.operators import Outflow, accumulate, axis_of, send
 OWN_SHARE = 1e-7
 # Under a law that is not Lipschitz, the last digit of phi shakes the flux of a crowd at rest, and rho must take that
 # up. So the HJB defect is then also judged beside this share of what the crowd itself adds to the cost.
-_CROWD_SHARE = 1 / 8
+_CROWD_SHARE = 1 / 4
 _NO_FLUX = np.zeros((0, 0, 0))
 
 

@@ -103,6 +103,7 @@ class Continuation:
             level += 1
         self._enter(level)
         self._notes.easing = 1.0
+        self._log(f"The game is eased at first by {', '.join(easing.name for easing in self.schedule.easings)}")
         self._adopt(*even_crowd(self.game.slab, self._scales))
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
