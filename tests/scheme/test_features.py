@@ -1,4 +1,4 @@
-"""What is special to walls, planning, kernels, caps and other Hamiltonians. test_solutions.py has their residuals."""
+"""What is special to walls, planning, kernels, caps and other Hamiltonians."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,32 @@
+"""The verbs examples, init and bench."""
+
+import json
+
+import pytest
+from commands import pmfg as command
+
+import pmfg
+from pmfg.cli.main import main
+from pmfg.problem.file import examples
+
+
+@pytest.mark.parametrize("name", examples())
+def test_each_example_is_listed_written_and_solved(name, tmp_path, capsys):
+    path = tmp_path / "mine/game.toml"
+    assert main(["examples"]) == main(["init", name, "-o", str(path)]) == 0 and f"{name} " in capsys.readouterr().out
+    assert main(["init", name, "-o", str(path)]) == 2
+    problem = pmfg.read_problem(path)
+    assert problem == pmfg.read_problem(name)
+    cells = [count // 4 for count in problem.grid.cells]
+    assert pmfg.solve(pmfg.read_problem(path, {"grid.cells": cells, "grid.steps": 8})).converged
+
+
+def test_bench_reports_each_rank_count(tmp_path):
+    rows = [
+        json.loads(line)
+        for line in command("bench", "--json", "--weak", "--iterations", 3, ranks=3).stdout.splitlines()
+    ]
+    assert [(row["ranks"], row["cells"][0]) for row in rows] == [(1, 40), (2, 80), (3, 120)]
+    assert (
+        rows[0]["messages"]["most"] == 0 and rows[1]["messages"]["most"] == 4 and rows[1]["bytes"]["most"] > 8 * 80 * 40
+    )

@@ -1,0 +1,52 @@
+"""Compiled formulas and vector functions against NumPy."""
+
+import numpy as np
+import pytest
+from cases import lopsided
+from harness import discretise
+from reference import Scheme
+
+from pmfg.problem.formula import parse
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "rho^2.5 + rho^-1 + 2^rho + (rho - 3)^3 + rho^rho + (2*rho)^x + (rho*x)^2 + rho^1 + rho^0",
+        "sin(rho*x) + cos(rho)/rho - tan(rho/9) + tanh(t*rho)",
+        "exp(-rho)*log(rho) + sqrt(rho) - abs(rho - 2)",
+        "min(rho, 1 + x) * max(rho^2, 2) + (rho > 1) - (rho <= x)",
+        "where(rho > 1, log(rho - 1), -rho) + where(x > 0.5, log(x - 0.5)*rho, 0)",
+        "sinh(rho) - cosh(rho/2) + asinh(rho) + acosh(1 + rho) + atanh(rho/6) + log10(rho) + log2(rho)",
+        "asin(rho/6) + 2*acos(rho/7) + atan(rho) + atan2(rho, x - rho^2) + hypot(rho, x*rho^2)",
+        "erf(rho) + erfc(x*rho)",
+        "floor(rho)*rho + ceil(rho) + sign(rho - 2) + mod(3*rho, 1 + rho) + mod(-rho, 2)",
+        # An infinite derivative meets one that is 0.
+        "sqrt(max(rho - 1, 0)) + sqrt((x > 0.5)*rho) + max(rho - 2, 0)^0.3 + asin(min(rho, 1)) + (x > 0.5)^rho",
+    ],
+)
+def test_compiled_formulas_and_their_derivatives(team, text):
+    problem = lopsided([301])
+    game, scheme = discretise(team, problem), Scheme(problem)
+    rho = np.random.default_rng(3).uniform(0.05, 5, 303)
+    value, slope = game.slab.inner(
+        game.formulas.evaluate(game.formulas.compile(parse(text, "f", ["t", "x", "rho"])).table, 3, rho)
+    )
+
+    def exact(shift):
+        return scheme.formula(text, t=2 * scheme.dt, rho=rho[1:-1] + shift)
+
+    np.testing.assert_allclose(value, exact(0), rtol=1e-13, atol=1e-14)
+    np.testing.assert_allclose(slope, (exact(1e-7) - exact(-1e-7)) / 2e-7, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["exp", "log"])
+def test_vector_exp_and_log_over_their_whole_range(team, name):
+    game, rng = discretise(team, lopsided([4000])), np.random.default_rng(4)
+    x = rng.uniform(-700, 700, 4000) if name == "exp" else np.exp(rng.uniform(-740, 709, 4000))
+    x[:8] = 0, 1, np.inf, -np.inf, np.nan, -800, 800, 1 + 1e-12
+    value = game.formulas.evaluate(game.formulas.compile(parse(f"{name}(rho)", "f", ["rho"])).table, 1, np.pad(x, 1))[
+        0, 1:-1
+    ]
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(value, getattr(np, name)(x), rtol=7e-16)

@@ -1,0 +1,37 @@
+"""The pictures."""
+
+import numpy as np
+import pytest
+from cases import FEATURES, lopsided
+from matplotlib.image import imread
+from PIL import Image
+
+import pmfg
+from pmfg.cli.main import main
+from pmfg.plotting import figures
+
+
+@pytest.mark.parametrize("name", ["1d", "2d", "3d"])
+def test_plot_writes_every_figure(name, tmp_path):
+    pmfg.solve(lopsided(**FEATURES[name]), output=tmp_path)
+    assert main(["plot", str(tmp_path), "--agents", "20"]) == 0
+    for figure in ["snapshots", "history", "agents", *["space-time"] * (name == "1d")]:
+        assert imread(tmp_path / f"{figure}.png").std() > 0.05
+    with Image.open(tmp_path / "animation.gif") as animation:
+        assert animation.n_frames == 8
+    assert main(["plot", str(tmp_path), "--times", "9"]) == 2
+
+
+def test_snapshots_show_the_field_upright_on_one_scale_and_read_nothing_else():
+    solution, read = pmfg.solve(lopsided()), set()
+
+    class Watched:
+        def __getitem__(self, key, rho=solution.rho):
+            read.add(key[0])
+            return rho[key]
+
+    wanted, solution.rho = solution.rho, Watched()
+    first, last = [panel.images[0] for panel in figures.snapshots(solution, [0, 7]).axes[:2]]
+    assert first.origin == "lower" and first.get_clim() == last.get_clim() == (0, wanted[[0, 7]].max())
+    np.testing.assert_array_equal(last.get_array(), wanted[7].T)
+    assert read == {0, 1, 7}  # The velocity at t = 0 belongs to the step that ends at slice 1.
