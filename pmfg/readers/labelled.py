@@ -10,18 +10,32 @@ from pmfg.readers.reading import Reading, Request
 
 # The attributes by which netCDF's conventions pack values and mark missing ones.
 ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_UNWRITTEN = 9.969209968386869e36  # what netCDF leaves in a float that was never set
+LIMITS = ("valid_range", "valid_min", "valid_max")
+# What netCDF leaves where nothing was written, unless a _FillValue is given.
+_UNWRITTEN = {"float32": 9.969209968386869e36, "float64": 9.969209968386869e36, "int16": -32767, "int32": -2147483647}
 
 
 def read_data_array(array: Any, request: Request) -> Reading:
     import xarray
 
     notes = [f"unpacked by its {name}" for name in ENCODINGS[:2] if name in array.attrs]
+    is_invalid = _is_invalid(array.to_numpy(), array.attrs) if array.dtype.kind in "iuf" else np.False_
     array = xarray.decode_cf(array.to_dataset(name="values"), decode_times=False, decode_timedelta=False)["values"]
-    values = array.to_numpy()
-    if values.dtype.kind == "f" and (unwritten := values == _UNWRITTEN).any():
-        values = np.where(unwritten, np.nan, values)
+    values = np.where(is_invalid, np.nan, array.to_numpy()) if is_invalid.any() else array.to_numpy()
     return by_names(values, [_dimension(array, name) for name in array.dims], request).noting(*notes)
+
+
+def _is_invalid(stored: np.ndarray, attributes: dict[str, Any]) -> Any:
+    """The missing values that xarray does not mask."""
+    low, high = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
+    is_invalid = np.False_
+    # The limits of packed values are often given unpacked, so they count only if they have the stored type.
+    for limit, is_beyond in ((low, np.less), (high, np.greater)):
+        if limit is not None and np.asarray(limit).dtype.name == stored.dtype.name and "_Unsigned" not in attributes:
+            is_invalid = is_invalid | is_beyond(stored, limit)
+    if "_FillValue" not in attributes and stored.dtype.name in _UNWRITTEN:
+        is_invalid = is_invalid | (stored == _UNWRITTEN[stored.dtype.name])
+    return is_invalid
 
 
 def _dimension(array: Any, name: str) -> Dimension:

@@ -12,7 +12,7 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.readers.cells import Row
 from pmfg.readers.long_table import is_lattice, long_table, names_axes
-from pmfg.readers.orientation import Dimension, as_it_looks, axis_named, by_names
+from pmfg.readers.orientation import AXES, Dimension, as_it_looks, axis_named, by_names
 from pmfg.readers.reading import Reading, Request
 
 _MISSING = re.compile(r"|nan|n/?a|#n/a|null|none|<na>", re.IGNORECASE)
@@ -40,10 +40,12 @@ def interpret(rows: list[Row], request: Request, commented: list[str]) -> Readin
     heading, body = _body(rows, request)
     names = _names(heading, body) or (commented if len(commented) == body.numbers.shape[1] else [])
     top = None
+    if not names and request.skip_rows is None and _lacks_corner(body):
+        names, heading, body = ["", *body.texts(body.rows[0])[:-1]], body.rows[0], body.without(1, 0)
     if not names and request.skip_rows is None and _has_corner(body, request):
         names, top, heading, body = body.texts(body.rows[0]), body.numbers[0, 1:], body.rows[0], body.without(1, 0)
     corner, left, notes = "", None, [f"line {heading.line} taken for labels"] if heading else []
-    is_indexed = bool(names and _INDEX.fullmatch(names[0]))
+    is_indexed = bool(names) and (bool(_INDEX.fullmatch(names[0])) or _is_index(names[0], body, top))
     is_long = names_axes(names[is_indexed:], request)
     if request.dimension > 1 and not is_long and {"x", "y"} <= set(map(axis_named, names)) and len(names) < 4:
         raise InputError(
@@ -58,6 +60,12 @@ def interpret(rows: list[Row], request: Request, commented: list[str]) -> Readin
     names = [name for name in names if name]
     if is_long or request.axes or (request.dimension == 1 and values.shape[1] == 2 and is_lattice(values[:, :1])):
         return long_table(values, names, request).noting(*notes)
+    if request.skip_columns is None and values.shape[1] == request.dimension + 1 and is_lattice(values[:, :-1]):
+        labels = 0 if left is None else body.first
+        raise InputError(
+            "it could be a narrow map, or a list of places and values. For a list, name its first columns, as in "
+            f"axes = {list(AXES[: request.dimension])}. For a map, set skip_columns = {labels}."
+        )
     if left is None:
         _refuse_doubtful_margins(body, request, has_heading=bool(names))
         return as_it_looks(values, request).noting(*notes)
@@ -134,13 +142,28 @@ def _is_count(labels: np.ndarray, fewest: int) -> bool:
     return len(labels) >= fewest and labels[0] in (0, 1) and bool((np.diff(labels) == 1).all())
 
 
+def _is_index(name: str, body: _Body, top: np.ndarray | None) -> bool:
+    """Whether a first column whose name says nothing holds labels: words, or numbers under a row of numeric labels."""
+    texts = (row.words.get(body.first, "") for row in body.rows)
+    is_worded = not any(_MISSING.fullmatch(text) or _SPOILT.fullmatch(text) for text in texts)
+    return not _corner_axis(name) and (top is not None or is_worded)
+
+
+def _lacks_corner(body: _Body) -> bool:
+    """Whether a row of column numbers begins one place early, as it does between spaces."""
+    numbers = body.numbers
+    is_short = bool(np.isnan(numbers[0, -1])) and not body.rows[0].words
+    return is_short and _is_count(numbers[0, :-1], 2) and _is_count(numbers[1:, 0], 2)
+
+
 def _has_corner(body: _Body, request: Request) -> bool:
     """Whether the first row and column are labels, as a word or a gap in their common corner shows."""
     numbers, corner = body.numbers, body.rows[0].text(body.first)
     if min(numbers.shape) < 2 or not np.isnan(numbers[0, 0]) or request.skip_columns is not None:
         return False
     if not _INDEX.fullmatch(corner):
-        return _corner_axis(corner) is not None and len(numbers) > 2
+        is_counted = _is_count(numbers[0, 1:], 2) and _is_count(numbers[1:, 0], 2) and not _MISSING.fullmatch(corner)
+        return is_counted or (_corner_axis(corner) is not None and len(numbers) > 2)
     margins = numbers[0, 1:], numbers[1:, 0]
     labels = [*body.texts(body.rows[0])[1:], *[row.text(body.first) for row in body.rows[1:]]]
     if any(map(_MISSING.fullmatch, labels)):
@@ -195,12 +218,6 @@ def _refuse_doubtful_margins(body: _Body, request: Request, has_heading: bool) -
             return False
         return _is_count(rows[0], 3) or _is_coordinate(rows[0], ends) or _is_coordinate(rows[0, 1:], ends)
 
-    if request.skip_columns is None and numbers.shape[1] == request.dimension + 1 and is_lattice(numbers[:, :-1]):
-        order = ["x", "y", "z"][: request.dimension]
-        raise InputError(
-            "it could be a narrow map, or a list of places and values. For a list, name its first columns, as in "
-            f"axes = {order}. For a map, set skip_columns = 0."
-        )
     if request.skip_rows is None and not has_heading and could_label(numbers, box[0]):
         raise InputError(f"line {line} could be data or column numbers or coordinates. Set skip_rows = 0 or {line}.")
     if request.skip_columns is None and could_label(numbers.T, box[min(1, len(box) - 1)]):

@@ -29,7 +29,7 @@ def resume(game: DiscreteGame, directory: Directory, new_method: Callable[[], Me
         return not format1.is_format_1(saved.header) or format1.holds_up(game, saved.header)
 
     for saved in sorted(directory.saved, key=lambda item: not is_finished(item)):
-        # A new method for each file, so that nothing read from a damaged one lives on.
+        # A new method for each file, so that nothing is left over from a damaged one.
         method = None if is_finished(saved) else new_method()
         try:
             if method and "state" in saved.header.attributes:

@@ -61,7 +61,7 @@ class Supervisor:
     def begin(self, checkpoint: Callable[[], None], size: float) -> None:
         """`checkpoint` writes about `size` bytes."""
         self._checkpoint = checkpoint
-        # A mere guess must not take the whole budget from a large job on a fast disk.
+        # Until a checkpoint is timed its cost is a guess, so at most a quarter of the budget is set aside for it.
         self._write_seconds = min(size / _SLOW_DISK, (self._limits.wall_time or 0.0) / 4) if self.directory else 0.0
         self._polled, self._saved = working_time(), time.monotonic()
 
@@ -99,7 +99,7 @@ class Supervisor:
         reason, failure = 0, None
         # Every run takes at least one step, or a short allocation could never finish the job.
         if limits.wall_time is not None and self._has_stepped:
-            # The margin is for what no step so far foretells: a change of phase, and compiling its kernels.
+            # The margin allows for a change of phase, whose steps are longer and whose kernels must be compiled.
             margin = min(0.1 * limits.wall_time, 60.0)
             reason = int(
                 now - limits.started + 3 * self._longest_gap + self._write_seconds + margin >= limits.wall_time

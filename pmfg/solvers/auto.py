@@ -18,14 +18,14 @@ from pmfg.solvers.method import SPLITTING, Answer, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation, even_crowd
 from pmfg.solvers.splitting.iteration import Splitting, Variant
 
-_RELAXATION = 1.3
+_RELAXATION = 1.3  # theta; anything below 2 converges
 _DENSITY_STEP = 1 / 8  # of the step for rho that would match the one for w
 _NONLOCAL_MARGIN = 3  # The forward step for a nonlocal cost is stable while sigma times its norm is below 1 / this.
 _CHECK_EVERY = 50  # iterations between measurements of the whole residual
 _MOST_MISSES = 4  # measurements that find it above the tolerance
 _WINDOW = 4  # iterations over which the rate is taken
 _NEWTON_COST = 70  # about as many iterations as a Newton solve costs
-_NEAR = 1e-3  # Newton starts from splitting's fields if continuity holds to this
+_NEAR = 1e-3  # Newton starts from splitting's fields if continuity's residual is below this.
 _RETURNS = (300, 2000)  # the iterations that splitting gets after each failure of Newton's
 
 
@@ -49,10 +49,10 @@ class _Notes:
     recent: list[float] = field(default_factory=list)  # continuity residuals
     count: int = 0
     ratio: float = 1.0  # of the full residual to continuity's, at the last check
-    misses: int = 0
-    warm: bool = False
-    failures: int = 0
-    best: list[float] | None = None
+    misses: int = 0  # checks that found the full residual above the tolerance
+    warm: bool = False  # The solve began from another solution.
+    failures: int = 0  # of Newton's method
+    best: list[float] | None = None  # the residuals of the best fields
     newton: dict[str, Any] | None = None
 
 
@@ -70,7 +70,7 @@ class Auto:
         return Scales(*self._notes.scales)
 
     def _splitting(self) -> Splitting:
-        self._phase = None  # Its memory is needed.
+        self._phase = None  # Free the old phase before the new one is made.
         self._phase = Splitting(self._game, _variant(self._game, self._scales), self._clock)
         return self._phase
 

@@ -88,12 +88,12 @@ class Directory:
         return sorted(saved, key=lambda item: -len(item.header.history)), damaged
 
     def reject(self, saved: Saved, fault: str) -> None:
-        """Never keep this file as the one before."""
+        """Note a damaged file, so that it never becomes the previous checkpoint."""
         self._stale.append(saved.path)
         self.damaged.append(fault)
 
     def _remove_stale(self, replacement: str) -> None:
-        """Old files go only once something is ready to take their place."""
+        """Called just before a new file is renamed into place, so that a failed run removes nothing."""
         for file in self._stale:
             if file.name != replacement or replacement != SOLUTION:
                 file.unlink(missing_ok=True)
@@ -124,7 +124,7 @@ class Directory:
                 (self.path / name).unlink(missing_ok=True)
             write_xdmf(self.path / XDMF, SOLUTION, header.problem.grid)
 
-        with contextlib.suppress(OSError):  # The solution is safe, and these are conveniences.
+        with contextlib.suppress(OSError):  # The solution is written, so a failure here must not fail the run.
             self.team.from_root(finish)
 
     def log(self, text: str) -> None:

@@ -129,11 +129,11 @@ def _put(dataset: h5py.Dataset, corner: tuple[int, ...] | None, block: np.ndarra
 
 
 def _lay_out(path: Path, series: dict[str, Series], rest: Description) -> None:
-    path.unlink(missing_ok=True)  # A killed run's ranks may still hold the old one.
-    with open(path, "wb") as probe:  # HDF5 does not recover from a full disk, so it must never meet one.
+    path.unlink(missing_ok=True)  # The ranks of a killed run may still have the old file open.
+    with open(path, "wb") as probe:  # HDF5 cannot recover from a full disk, so the space is tried first.
         fields = sum(8 * int(np.prod(values.shape)) for values in series.values())
         _reserve(probe.fileno(), _METADATA_ROOM + rest.size + fields)
-    # Through a Python file, a failure still left to chance is an ordinary exception.
+    # Through a Python file, a disk that fills up all the same raises an ordinary exception.
     with open(path, "w+b") as stream:
         with h5py.File(stream, "w", libver=_OPTIONS["libver"]) as file:
             for name, values in series.items():

@@ -5,6 +5,7 @@ import struct
 import sys
 import zipfile
 import zlib
+from functools import partial
 
 import h5py
 import netCDF4
@@ -93,6 +94,9 @@ SAVED = {
     "r-checked-names.csv": FRAME.set_axis([f"X{x:.1f}" for x in X], axis=1).to_csv(),
     "pandas-default.csv": FRAME.to_csv(),
     "pandas-default.tsv": FRAME.to_csv(sep="\t"),
+    "pandas-printed.txt": FRAME.to_string(),
+    "pandas-any-index-name.csv": FRAME.to_csv(index_label="name"),
+    "pandas-named-everything.csv": pandas.DataFrame(ROWS, list("nesw"), list("abcde")).to_csv(index_label="side"),
     "pandas-named-rows.csv": pandas.DataFrame(ROWS, list("nesw"), list("abcde")).to_csv(),
     "pandas-index-label.csv": FRAME.to_csv(index_label="index"),
     "pandas-coordinates.csv": pandas.DataFrame(ROWS, Y[::-1], X).to_csv(),
@@ -203,10 +207,12 @@ def test_a_line(text, tmp_path):
 GAPPY = ARRAY.where(A[1, 2] != A)
 
 
-def never_written(path):
-    with netCDF4.Dataset(path, "w") as file:
+def never_written(path, kind="f8", **options):
+    with netCDF4.Dataset(path, "w", **options) as file:
         file.createDimension("x", 5), file.createDimension("y", 4)
-        file.createVariable("m", "f8", ("x", "y"))[:] = np.ma.masked_invalid(GAPPY)
+        variable = file.createVariable("m", kind, ("x", "y"))
+        variable.scale_factor = 0.25
+        variable[:] = np.ma.masked_equal(A * GAPPY.notnull().values, 0)
 
 
 @pytest.mark.parametrize(
@@ -215,13 +221,15 @@ def never_written(path):
         ("a.nc", lambda path: GAPPY.to_netcdf(path, encoding={"m": {"_FillValue": -999}})),
         ("a.nc", lambda path: GAPPY.to_netcdf(path, encoding=PACKED, engine="scipy")),
         ("a.nc", never_written),
+        ("a.nc", partial(never_written, kind="i2", format="NETCDF3_CLASSIC")),
+        ("a.nc", GAPPY.fillna(-5).assign_attrs(valid_min=0.0).to_netcdf),
         ("a.asc", esri(GAPPY.fillna(-1).T[::-1].values)),
         ("a.tif", lambda path: tifffile.imwrite(path, GAPPY.fillna(255).T[::-1].values, extratags=GEO)),
         ("a.csv", pandas.DataFrame(GAPPY.T[::-1]).to_csv(na_rep="NA")),
         ("a.csv", GAPPY.to_series().dropna().to_csv),
         ("a.xlsx", pandas.DataFrame(GAPPY.T[::-1]).to_excel),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_missing_value_is_named_and_can_be_filled(name, write, tmp_path):
     with pytest.raises(
@@ -235,6 +243,7 @@ def test_a_missing_value_is_named_and_can_be_filled(name, write, tmp_path):
     ("name", "write", "message", "options"),
     [
         ("a.dat", lines(LONG[["y", "x", "m"]].values, " "), "list of places.*axes", {"axes": ["y", "x"]}),
+        ("a.csv", LONG.set_axis(["Var1", "Var2", "v"], axis=1).to_csv(), "list of places.*axes", {"axes": ["x", "y"]}),
         ("a.csv", FRAME.to_csv(header=False), "row numbers.*skip_columns", {"skip_columns": 1}),
         ("a.csv", lines([X, *ROWS]), "coordinates.*skip_rows", {"skip_rows": 1}),
         ("a.csv", lines(ROWS).removeprefix("2.75"), "line 1, column 1 is missing", {"missing": 2.75}),
@@ -243,7 +252,7 @@ def test_a_missing_value_is_named_and_can_be_filled(name, write, tmp_path):
         ("a.npz", lambda path: np.savez(path, a=A.T, x=X), "Name one", {"dataset": "a", "axes": ["y", "x"]}),
         ("a.xlsx", lambda path: workbook(path, {"a": [[1]], "b": ROWS}), "sheets.*Name one", {"dataset": "b"}),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_layout_that_could_be_read_two_ways_is_refused_until_told(name, write, message, options, tmp_path):
     with pytest.raises(pmfg.InputError, match=message):

@@ -66,7 +66,7 @@ def test_an_axis_of_one_cell_may_have_any_width():
     assert solution.converged and solution.kinetic_cost == pytest.approx(0.044273, abs=1e-6)
 
 
-@pytest.mark.parametrize("constant", [3, -1e6, 1e15])
+@pytest.mark.parametrize("constant", [3, -1, -1e6, 1e15])
 @pytest.mark.parametrize(
     ("name", "key"),
     [
@@ -82,7 +82,9 @@ def test_a_constant_in_a_cost_only_moves_phi(team, name, key, constant, tmp_path
     problem = lopsided(**FEATURES[name], tolerance=1e-8)
     shifted = pmfg.read_problem(problem, {f"game.{key}": f"{getattr(problem.game, key)} + {constant}"})
     wanted, found = pmfg.solve(problem), solve_in_pieces(shifted, tmp_path, [5])
-    assert found.converged and (abs(found.iterations - wanted.iterations) <= 2 or ("kernel" in key and constant == 3))
+    assert found.converged and (
+        abs(found.iterations - wanted.iterations) <= 2 or ("kernel" in key and abs(constant) < 9)
+    )
     np.testing.assert_allclose(found.rho, wanted.rho, rtol=0, atol=1e-7)
     paid = constant * (1 - found.t[:, None, None] * key.startswith("running"))
     np.testing.assert_allclose(found.phi, wanted.phi + paid, rtol=0, atol=1e-7 + 1e-8 * abs(constant))

@@ -18,11 +18,12 @@ from pmfg.scheme.sampling.resolution import Floor, warn_of_thin_core
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Level, Stakes
 
+_ROUNDING = 1e-9  # A mean that is this share of the kernel's range is 0.
 _NEGLIGIBLE = 1e-4  # Cutting a kernel's tail off at the box's edge leaves negative parts of about this share.
 
 
 class Kernel(Term):
-    """One that is mostly a constant has its mean taken out, since that part only adds a constant cost."""
+    """Its mean only adds a constant cost. It is taken out if it is most of the kernel, or negative."""
 
     name = "a kernel"
     is_nonlocal = True
@@ -37,7 +38,8 @@ class Kernel(Term):
             values = self._sample(ring, rest, constant)
         cells, self._step = math.prod(ring.grid.cells), grid.dt if self.at_end else 1.0
         mean = float(team.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
-        if abs(constant + mean) > team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum():
+        spread = team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
+        if not -_ROUNDING * spread <= constant + mean <= spread:
             self.level = Level(**{"terminal_per_mass" if self.at_end else "running_per_mass": constant + mean})
             constant = -mean
         self._convolution = Convolution(self.slab, ring, (values + constant) / self._step)

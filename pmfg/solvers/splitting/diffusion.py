@@ -1,7 +1,7 @@
 """The game in which nobody moves, solved by transforms: a start that is exact in the fine modes.
 
 From a cruder start the first iterations empty some cells by mistake, and on a fine grid splitting
-takes very long to forget that.
+needs very many more to fill them again.
 """
 
 from collections import deque
@@ -55,7 +55,7 @@ def stand_still(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> None:
                 spectral[j] = plane = (plane + dt * paid[j % len(paid)]) * decay
             yield batch, plane
 
-    # A slab's own share of its first plane is found beforehand, so that the relay has little to wait for.
+    # Each slab first sums its own costs, so that passing phi back from slab to slab takes one product each.
     own = 0.0 if slab.is_first else deque(backwards(0 * decay), maxlen=1)[0][1]
     end = spectra([finite_cost(costs.terminal, len(slab.times))])[0]
     for batch, _ in backwards(slab.relay_back(end, lambda later: own + later * decay ** len(slab.times))):
