@@ -9,6 +9,8 @@ from reference import Scheme, relative_residual, residual
 
 import pmfg
 from benchmarks.games import random_game
+from pmfg.scheme.residual import Residuals
+from pmfg.solvers.newton.step import Newton
 
 
 @pytest.mark.parametrize(("keys", "row"), TABLE, ids=[str(keys) for keys, _ in TABLE])
@@ -145,6 +147,22 @@ def test_splitting_takes_over_when_newton_fails(monkeypatch, caplog):
     solution = pmfg.solve(lopsided())
     assert "returning to splitting" in caplog.text
     assert solution.converged and residual(solution) <= 1e-9
+
+
+def test_fields_that_blow_up_are_not_put_down_to_round_off(monkeypatch):
+    step, calls = Newton.step, []
+
+    def spoilt(self, options, iterate, pause):
+        """The second step of the last stage ends far away, where the rounding is far above the best residual."""
+        calls.append(options.tolerance > 0)
+        taken = step(self, options, iterate, pause)
+        if not (calls[-1] and sum(calls) == 2):
+            return taken
+        iterate.phi[...] *= 1e12
+        return taken._replace(residuals=Residuals(1e20, 1e20, 0.0), rho_change=1.0)
+
+    monkeypatch.setattr(Newton, "step", spoilt)
+    assert pmfg.solve(lopsided(**FEATURES["newton"])).converged and sum(calls) > 2
 
 
 def test_densities_are_cell_averages_by_default():
