@@ -9,6 +9,7 @@ import pmfg
 from benchmarks.tools import table
 
 GRIDS = {1: (40, 130, 24), 2: (20, 41, 16), 3: (10, 17, 10)}  # fewest cells, most cells, steps
+MOST_SECONDS = 60  # for one game; most take under one
 COUPLINGS = ("0", "u", "u^2", "log(u)")
 FEATURES = ("walls", "planning", "kernel", "cap", "law", "data")
 
@@ -88,7 +89,7 @@ def main():
         outcomes = tally[feature or "plain"] = Counter()
         for seed in seeds:
             problem = random_game(seed, feature)
-            solution, law = pmfg.solve(problem), problem.hamiltonian
+            solution, law = pmfg.solve(problem, wall_time=MOST_SECONDS), problem.hamiltonian
             outcomes[str(solution.outcome)] += 1
             if not solution.converged:
                 share = law.alpha * law.beta / (4 * (law.beta - 1))
