@@ -23,7 +23,7 @@ def read(path: Path, request: Request) -> Reading:
     with xarray.open_dataset(
         path, engine="scipy", mask_and_scale=False, decode_times=False, decode_coords="all", decode_timedelta=False
     ) as file:
-        names = [name for name, variable in file.data_vars.items() if variable.ndim or name == request.dataset]
+        names = [name for name, variable in file.data_vars.items() if variable.ndim]
         name = choose(list(file.variables) if request.dataset else names, request.dataset)
         check_size(file[name].shape)
         return read_data_array(file[name].load(), request).noting(f"dataset {name}")

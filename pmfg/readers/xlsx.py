@@ -1,7 +1,6 @@
 """Excel's .xlsx, whose sheets are tables like any other."""
 
 import contextlib
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,10 +15,7 @@ from pmfg.readers.table import interpret
 def read(path: Path, request: Request) -> Reading:
     with zipfile.ZipFile(path) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()))
-    with (
-        warnings.catch_warnings(action="ignore"),  # They are about styles.
-        contextlib.closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book,
-    ):
+    with contextlib.closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         name = choose([name for name in sheets if request.dataset or _is_used(sheets[name])], request.dataset, "sheet")
         lines = (

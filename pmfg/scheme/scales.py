@@ -1,4 +1,7 @@
-"""Typical sizes of a game's solution, guessed from its data. They set the solvers' steps, and never judge an answer."""
+"""Typical sizes of a game's solution, guessed from its data.
+
+They set the solvers' steps, and never decide convergence. Verification takes the crowd's aversion from them.
+"""
 
 import math
 from typing import NamedTuple

@@ -26,7 +26,8 @@ class Formulas:
         grid = slab.grid
         self._nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
         self._nodes[0] = self._nodes[0][slab.xs.start : slab.xs.stop]
-        used = set().union(*[names_in(tree(problem, key)) for key in formula_keys(problem)])
+        self._names = {key: names_in(tree(problem, key)) for key in formula_keys(problem)}
+        used = set().union(*self._names.values())
         maps = {
             name: deal(slab, partial(cell_averages, values, grid))
             for name, values in sorted(problem.data.items())
@@ -67,7 +68,7 @@ class Formulas:
 
     def names(self, key: str) -> set[str]:
         """The names that the formula under a key uses, if there is one."""
-        return names_in(tree(self.problem, key)) if key in formula_keys(self.problem) else set()
+        return self._names.get(key, set())
 
     def slices_of(self, key: str) -> range:
         """The local slices that show all there is to see of a formula."""
