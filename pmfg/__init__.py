@@ -12,6 +12,7 @@ from pmfg.outcome import Outcome, Progress
 
 __version__ = "0.1.0"
 __all__ = [
+    "Accuracy",
     "Game",
     "Grid",
     "Hamiltonian",
@@ -24,19 +25,22 @@ __all__ = [
     "RunError",
     "Solution",
     "Solver",
+    "accuracy",
     "load",
     "read_problem",
     "solve",
 ]
 
 if TYPE_CHECKING:
-    from pmfg.api import solve
+    from pmfg.analysis.accuracy import Accuracy
+    from pmfg.api import accuracy, solve
     from pmfg.problem.file import read_problem
     from pmfg.problem.grid import Grid
     from pmfg.problem.model import Game, Hamiltonian, Problem, Solver
     from pmfg.solution import Solution, load
 else:
     _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}
+    _HOMES |= {"accuracy": "api", "Accuracy": "analysis.accuracy"}
 
     def __getattr__(name: str) -> object:
         if name not in __all__:

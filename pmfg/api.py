@@ -1,4 +1,4 @@
-"""Solving from Python."""
+"""Solving, and estimating accuracy, from Python."""
 
 import contextlib
 import os
@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from pmfg.analysis.accuracy import Accuracy
 from pmfg.errors import InputError
 from pmfg.outcome import Progress
 from pmfg.parallel.array import DistributedArray
@@ -15,12 +16,13 @@ from pmfg.parallel.team import Communicator, Team
 from pmfg.problem.file import read_problem, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
+from pmfg.runtime.coarser_solves import estimate
 from pmfg.runtime.progress_bar import ProgressBar
 from pmfg.runtime.run import Files, Run
-from pmfg.runtime.supervisor import Limits
+from pmfg.runtime.supervisor import LOGGER, Limits
 from pmfg.solution import Solution
 from pmfg.storage.solution_file import find_solution
-from pmfg.values import as_flag, as_seconds, expect, plain
+from pmfg.values import as_flag, as_seconds, as_share, expect, plain
 
 
 def solve(
@@ -85,6 +87,22 @@ def solve(
                 arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
                 solution = Solution(header, {name: a.local if team.size == 1 else a for name, a in arrays.items()})
     return solution
+
+
+def accuracy(
+    solution: Solution | str | os.PathLike[str], *, error: float | None = None, comm: Communicator | None = None
+) -> Accuracy:
+    """Estimate a solution's discretisation error from solves on coarser grids. Every rank of `comm` must call this.
+
+    Args:
+        solution: a Solution, or the path of one. It is not changed.
+        error: the error in rho to name a grid for; by default 0.01, or the power of ten below the present error.
+    """
+    with Team(comm) as team:
+        with team.agree():
+            expect("solution", solution, Solution | str | os.PathLike, "a pmfg.Solution, or its path")
+            wanted = None if error is None else as_share("error", error)
+        return estimate(team, solution if isinstance(solution, Solution) else Path(solution), wanted, LOGGER.info)
 
 
 def _agree_on(team: Team, problem: Problem | str | os.PathLike[str], files: Files) -> Problem:

@@ -10,6 +10,7 @@ class Outcome(enum.StrEnum):
     ITERATION_LIMIT = "iteration limit"
     ROUND_OFF = "round-off"  # the tolerance is below what double precision allows
     STALLED = "stalled"
+    FIRST_ORDER = "first order only"  # The second order did not converge, and the first did.
 
 
 @dataclass(frozen=True)

@@ -43,17 +43,19 @@ class Solution:
         self.z: np.ndarray | None = grid.nodes(2) if grid.dimension > 2 else None
         self.outcome = Outcome(attributes["outcome"])
         self.converged: bool = self.outcome == Outcome.CONVERGED
+        self.order: int = header.order
         self.iterations: int = len(header.history)
         self.residual: float = attributes["residual"]
         self.residuals: np.ndarray = header.history[:, :3]
         self.mass_error: float = attributes["mass_error"]
         self.kinetic_cost: float = attributes["kinetic_cost"]
         self.solve_seconds: float = attributes["solve_seconds"]
+        self._crowd = Crowd(self.rho, self.flux, fields.get("velocity"), header.closes_by_mean)
         self._phases = header.history[:, 3].astype(int)
 
     def sample_agents(self, count: int, seed: int = 0) -> np.ndarray:
         """Paths of agents who follow the equilibrium control, as an array (steps + 1, count, dimension)."""
-        return sample_agents(Crowd(self.rho, self.flux), self.problem, count, seed)
+        return sample_agents(self._crowd, self.problem, count, seed)
 
     def close(self) -> None:
         """Release the file, if there is one."""

@@ -35,6 +35,13 @@ def as_seconds(name: str, value: Any) -> float:
     return float(number)
 
 
+def as_share(name: str, value: Any) -> float:
+    number = plain(value)
+    if not isinstance(number, numbers.Real) or not 0 < float(number) < 1:
+        raise InputError(f"{name}: it is {repr(value)[:80]}. Give a number between 0 and 1, such as 0.01.")
+    return float(number)
+
+
 def as_count(name: str, value: Any, least: int) -> int:
     number = plain(value)
     if isinstance(number, bool) or not isinstance(number, numbers.Integral) or int(number) < least:

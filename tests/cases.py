@@ -4,7 +4,7 @@ import numpy as np
 
 import pmfg
 
-ALIASES = {"cells": "grid", "steps": "grid", "horizon": "grid", "lower": "grid", "upper": "grid", "boundary": "grid"}
+ALIASES = dict.fromkeys(pmfg.Grid.model_fields, "grid")
 ALIASES |= dict.fromkeys(pmfg.Hamiltonian.model_fields, "hamiltonian")
 ALIASES |= dict.fromkeys(pmfg.Game.model_fields, "game") | dict.fromkeys(pmfg.Solver.model_fields, "solver")
 
@@ -51,6 +51,7 @@ FEATURES = {
     "1d walls": {"cells": [23], "boundary": "wall", "running_kernel": "exp(-8*x^2)*(1 + 2*x)"},
     "planning": PLANNING,
     "transport": PLANNING | {"viscosity": 0, "alpha": 0, "running_cost": "0", "boundary": "wall"},
+    "empty at the end": PLANNING | {"final_density": "max(0, sin(2*pi*x + 2) + y - 0.5)", "viscosity": 0.01},
     "kernels": {"running_kernel": "cos(2*pi*x) + 2*sin(2*pi*(x + y))", "terminal_kernel": "0.1*cos(2*pi*y)"},
     "cap": {"max_density": "1.25 + 0.5*(1 - t) + 0.1*sin(2*pi*y)", "terminal_cost": "sin(2*pi*x)"},
     "terrain": {"speed": "1 + 0.6*sin(2*pi*(x + t))", "congestion": "0.3 + tanh(rho)", "alpha": 0, "epsilon": 0},

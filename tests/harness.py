@@ -8,7 +8,8 @@ from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
-from pmfg.scheme.game import DiscreteGame
+from pmfg.solvers.memory import Room
+from pmfg.solvers.methods import game_for
 from pmfg.solvers.splitting.gram import Gram
 
 GRIDS = [
@@ -23,9 +24,8 @@ GRIDS = [
 
 
 def discretise(team, problem):
-    return DiscreteGame(
-        problem, Slab(team, problem.grid, choose_layout(problem.grid, team.size, problem.solver.layout))
-    )
+    slab = Slab(team, problem.grid, choose_layout(problem.grid, team.size, problem.solver.layout))
+    return game_for(problem, slab, Room(newton=True, double=True))
 
 
 def scatter(slab, whole):

@@ -1,6 +1,6 @@
 """Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v.
 
-v is the velocity that the law gave, read back from the saved flux, so this works for every law and needs no MPI.
+v is the velocity that the law gave, read back from the solution, so this works for every law and needs no MPI.
 """
 
 import itertools
@@ -21,16 +21,25 @@ class Crowd(NamedTuple):
 
     rho: Any
     flux: Any
+    velocity: Any  # None at first order, where it follows from the flux
+    closes_by_mean: bool
 
 
 def velocity(crowd: Crowd, step: int, where: tuple[Any, ...] = ()) -> np.ndarray:
     """The velocity during a time step, by component, at the nodes that `where` selects."""
+    if crowd.velocity is not None:
+        return np.asarray(crowd.velocity[(slice(None), step, *where)])
     flux, rho = crowd.flux[(slice(None), step, *where)], crowd.rho[(step + 1, *where)]
+    if crowd.closes_by_mean and step == len(crowd.rho) - 2:
+        rho = (rho + crowd.rho[(step, *where)]) / 2
     return np.divide(flux[0::2] + flux[1::2], rho, out=np.zeros_like(flux[::2]), where=rho > 0)
 
 
 def sample_agents(crowd: Crowd, problem: Problem, count: int, seed: int) -> np.ndarray:
-    """Euler-Maruyama steps short enough that a typical agent crosses one cell. One slice is read at a time."""
+    """Steps short enough that a typical agent crosses one cell: Euler and Maruyama's, or at second order Heun's.
+
+    One slice is read at a time.
+    """
     count, seed = as_count("count", count, 1), as_count("seed", seed, 0)
     grid, rng = problem.grid, np.random.default_rng(seed)
     first = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)])
@@ -45,7 +54,12 @@ def sample_agents(crowd: Crowd, problem: Problem, count: int, seed: int) -> np.n
         dt = grid.dt / substeps
         for _ in range(substeps):
             noise = math.sqrt(2 * problem.game.viscosity * dt) * rng.standard_normal(place.shape)
-            place = _confine(place + dt * _interpolate(field, (place - first) / widths, grid) + noise, grid)
+            drift = _interpolate(field, (place - first) / widths, grid)
+            if crowd.velocity is not None:
+                drift = (
+                    drift + _interpolate(field, (_confine(place + dt * drift + noise, grid) - first) / widths, grid)
+                ) / 2
+            place = _confine(place + dt * drift + noise, grid)
         paths[step + 1] = place
     return paths
 

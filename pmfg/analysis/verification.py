@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.analysis.exploitability import exploitability
+from pmfg.analysis.saved_game import game_of, problem_of
 from pmfg.parallel.layout import choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs
-from pmfg.scheme.residual import OWN_SHARE, Residuals, crowd_share, measure, measure_inclusion
+from pmfg.scheme.residual import OWN_SHARE, Residuals, crowd_share, measure, measure_inclusion, measure_with_flux
 from pmfg.scheme.scales import estimate
 from pmfg.solvers import memory
 from pmfg.storage import format1
@@ -39,14 +40,12 @@ class Finding(NamedTuple):
 
 def verify(team: Team, source: Path) -> list[Finding]:
     path, header = team.from_root(lambda: find_solution(source))
-    problem = header.problem
-    if team.is_root:
-        problem = problem.model_copy(update={"data": {name: np.asarray(v) for name, v in problem.data.items()}})
+    problem = problem_of(team, header)
     grid, limit = problem.grid, _ROUNDING * problem.solver.tolerance
     layout = choose_layout(grid, team.size)
-    has_room = memory.check(problem, layout, team)
+    has_room, is_double = memory.check(problem, layout, team)
     slab = Slab(team, grid, whole_time_layout(grid, team.size) if has_room else layout)
-    game = DiscreteGame(problem, slab, adaptive=not format1.is_format_1(header))
+    game = game_of(problem, header, slab)
     u, phi, prices, ends = slab.field(1 + 2 * grid.dimension), slab.field(), slab.field(), np.zeros((2, slab.size))
     rho, xs = u[0], slice(slab.xs.start, slab.xs.stop)
     with team.agree(), opened(path) as file:
@@ -58,15 +57,19 @@ def verify(team: Team, source: Path) -> list[Finding]:
         fields.append(("phi_relative", phi, 0))
     altered = sum(not read_field(path, name, slab, field, lag) for name, field, lag in fields)
 
+    if grid.order == 2:
+        altered += not read_field(path, "velocity", slab, slab.field(grid.dimension))
+
     with np.errstate(all="ignore"):
         levels = game.levels(rho)
         if not is_relative:
             game.remove_level(rho, phi)
             ends[1] -= levels[-1]
-        if problem.solver.method == "auto":
-            residuals = measure(game, rho, phi, slab.field())
-        else:
+        has_flux = problem.solver.method != "auto" or not game.law.is_lipschitz
+        if problem.solver.method != "auto":
             residuals = measure_inclusion(game, u, phi, slab.field())
+        else:
+            residuals = measure_with_flux(game, rho, phi, u[1:]) if has_flux else measure(game, rho, phi, slab.field())
         outputs = Outputs(game, rho, phi)
         at_start = (ends[0] - game.start.values) / game.units.density
         at_end = (ends[1] - outputs.terminal) / np.maximum(game.units.cost, OWN_SHARE * np.abs(outputs.terminal))
@@ -80,13 +83,13 @@ def verify(team: Team, source: Path) -> list[Finding]:
         )
         negative = float(team.sum((slab.own(rho) < 0).sum())[0])
         apart = [Finding("phi against relative", _level_error(path, slab, levels), 1e-12)] if is_relative else []
-        gain = exploitability(game, rho, phi, prices) if has_room else math.nan
+        gain = exploitability(game, rho, phi, prices, is_double) if has_room else math.nan
     allowed = Residuals(*[limit * factor for factor in format1.allowances(header)])
     advice = "the best response could not be solved" if has_room else "it needs more memory; verify on more nodes"
     return [
         Finding("continuity residual", residuals.continuity, allowed.continuity),
         Finding("HJB residual", residuals.hjb, allowed.hjb),
-        *([] if problem.solver.method == "auto" else [Finding("flux residual", residuals.flux, allowed.flux)]),
+        *([Finding("flux residual", residuals.flux, allowed.flux)] if has_flux else []),
         Finding("error in rho(0)", start, limit),
         Finding("error in phi(T)", end, allowed.hjb),
         *apart,

@@ -1,6 +1,7 @@
 """Arguments that several verbs take."""
 
 import argparse
+import contextlib
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -42,6 +43,14 @@ def duration(text: str) -> float:
     if text == "0":
         return 0.0
     raise argparse.ArgumentTypeError(f"{text!r} is not a duration; write 0.5s, 10m, 2h, 48:00:00 or 2-00:00:00")
+
+
+def fraction(text: str) -> float:
+    """From 0.01 or 1%."""
+    with contextlib.suppress(ValueError):
+        if 0 < (value := float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)) < 1:
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1; write 0.01 or 1%")
 
 
 def count(text: str) -> int:

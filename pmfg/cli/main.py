@@ -13,7 +13,7 @@ import pmfg
 from pmfg.errors import InputError, PmfgError
 from pmfg.parallel.launcher import launched_as
 
-_VERBS = ("run", "check", "status", "stop", "verify", "plot", "examples", "init", "bench")
+_VERBS = ("run", "check", "status", "stop", "verify", "accuracy", "plot", "examples", "init", "bench")
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 

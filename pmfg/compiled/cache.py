@@ -129,27 +129,30 @@ def cached(name: str, build: Callable[[Path, bool], T]) -> T:
         _seconds += time.perf_counter() - started
 
 
-def _record_classes(values: tuple[Any, ...]) -> Iterator[type]:
+def _variants(values: tuple[Any, ...]) -> Iterator[type | str]:
     for value in values:
         if type(value) in RECORD_CLASSES:
             yield type(value)
+        elif hasattr(value, "variant"):
+            yield value.variant
         elif isinstance(value, tuple):
-            yield from _record_classes(value)
+            yield from _variants(value)
 
 
 class kernel:
     """Decorates a function that Python calls.
 
-    It is compiled, or loaded, at its first call with each class of record that has compiled methods.
+    It is compiled, or loaded, at its first call with each class of record that has compiled methods. A record whose
+    fields may have other types names them by its property `variant`.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self.compiled: dict[tuple[type, ...], Any] = {}
+        self.compiled: dict[tuple[type | str, ...], Any] = {}
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        kinds = () if () in self.compiled else tuple(_record_classes(arguments))
+        kinds = () if () in self.compiled else tuple(_variants(arguments))
         if kinds not in self.compiled:
 
             def build(_: Path, cache: bool) -> Any:
@@ -159,7 +162,11 @@ class kernel:
                 return dispatcher
 
             # The cache would not notice a change in a class from outside the package.
-            is_ours = all(kind.__module__.startswith("pmfg.") for kind in kinds)
-            names = (self.function.__module__, self.function.__name__, *[kind.__name__ for kind in kinds])
+            is_ours = all(kind.__module__.startswith("pmfg.") for kind in kinds if isinstance(kind, type))
+            names = (
+                self.function.__module__,
+                self.function.__name__,
+                *[getattr(kind, "__name__", str(kind)) for kind in kinds],
+            )
             self.compiled[kinds] = cached(".".join(names), build)
         return self.compiled[kinds](*arguments)

@@ -54,10 +54,17 @@ class Function:
         shape = outline(tree, constants, parts)
         if shiftable and "rho" in names_in(tree):
             shape = Node("add", (shape, outline(ZERO, constants, parts)))
-        address = _compile(shape).address
-        self._slots = [tabulate(part) for part in parts]  # The table points into these.
-        entries = [(s.ctypes.data, s.shape[1] if s.ndim == 2 else 0, min(s.ndim, 1)) for s in self._slots]
-        self.table = np.array([address, *[number for entry in entries for number in entry]], dtype=np.int64)
+        self._address = _compile(shape).address
+        self._point_to([tabulate(part) for part in parts])
+
+    def _point_to(self, slots: list[np.ndarray]) -> None:
+        self._slots = slots  # The table points into these.
+        entries = [(s.ctypes.data, s.shape[1] if s.ndim == 2 else 0, min(s.ndim, 1)) for s in slots]
+        self.table = np.array([self._address, *[number for entry in entries for number in entry]], dtype=np.int64)
+
+    def replace_maps(self, replace: Callable[[np.ndarray], np.ndarray]) -> None:
+        """This makes a new table."""
+        self._point_to([replace(values) if values.ndim else values for values in self._slots])
 
     def shift(self, amount: float) -> None:
         """Add a number to a function that was made shiftable."""

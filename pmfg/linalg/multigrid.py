@@ -1,8 +1,8 @@
 """An approximate inverse of the forward-backward stencil: multigrid in space, exact in time.
 
-Each level merges pairs of cells, down to a single cell, where one line solve is exact. Pairs are
-counted from the start of the whole axis, so the result does not depend on the number of ranks.
-The unit of time is its whole span.
+Each level merges pairs of cells, down to a single cell, where one line solve is exact. A fast cycle passes the
+right-hand side down to that cell, and smooths only on the way back up, so it needs no residuals. The unit of time is
+its whole span.
 """
 
 import math
@@ -11,52 +11,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
-from pmfg.compiled.rows import ROW, at
-from pmfg.linalg.stencil import (
-    CARRY_DOWN,
-    EDGE,
-    PER_AXIS,
-    RATE_DOWN,
-    Jacobi,
-    Stencil,
-    compliance,
-    relax,
-    subtract_product,
-)
+from pmfg.compiled.lanes import zeros_with_slack
+from pmfg.linalg.coarsening import Coarsening, along
+from pmfg.linalg.merging import find_freedom, find_leanings, keep_monotone
+from pmfg.linalg.smoother import Jacobi, find_least_e, find_pull, relax
+from pmfg.linalg.stencil import CARRY_DOWN, EDGE, LINES, PER_AXIS, RATE_DOWN, Stencil, multiply
 from pmfg.parallel.layout import whole_time_layout
-from pmfg.parallel.slab import Frame, Slab, span_of
-from pmfg.parallel.transfer import Window
+from pmfg.parallel.slab import Slab
 
-_DAMPING = 0.8  # the best for Jacobi's method on a Laplacian in 2D
+
+class Smoothing(NamedTuple):
+    dampings: tuple[float, ...]  # of the Jacobi steps on each level, an even number
+    smooths_first: bool = False  # on the way down too
+
+
+# Full steps carry values a whole cell downstream, and damped ones smooth diffusion.
+FAST = Smoothing((0.75, 1.0) * 3)
+# Where coefficients jump, full steps can diverge, and some of the right-hand side must stay in its own cell.
+CAREFUL = Smoothing((0.6,) * 4, smooths_first=True)
+
 _FEWEST_CELLS_PER_RANK = 4096  # With fewer, a level's messages cost more than its work.
+# Where v is held at the end, u is free by a constant. A larger c on the last level would make that one of rounding.
+_MOST_COUPLING = 1e3
 _STRETCH = 1.5  # Only axes whose cells are within this factor of the finest are merged, which evens out the cells.
 
 
-class _Transfer(NamedTuple):
-    restricts: bool  # or else prolongs
-    weighted: int  # the component that goes by the weights, or -1
+def ranks_for(cells: int, ranks: int) -> int:
+    """How many share a coarse level."""
+    return max(1, min(ranks, cells // _FEWEST_CELLS_PER_RANK))
 
 
 class Level:
     """`sizes` gives, along each axis, how many of the finest cells make up each of this level's."""
 
-    def __init__(self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...]) -> None:
-        self.slab, self._sizes = slab, sizes
-        grid = slab.grid
-        self._spare = slab.field(2)
-        self._weights = slab.field(dtype=np.float32)
-        self._lines = np.zeros((len(slab.times) + 1, 4 * ROW))
-        volume = reduce(np.multiply, [self._along(axis, size) for axis, size in enumerate(sizes)])
+    def __init__(
+        self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...], dtype: type, smoothing: Smoothing
+    ) -> None:
+        self.slab, self._sizes, self._dtype, grid = slab, sizes, dtype, slab.grid
+        self._smoothing = smoothing
+        self._is_merged = any(size.max() > 1 for size in sizes)
+        self._spare = slab.field(2, dtype=dtype)
+        self.typical_v = self._spare[1]  # for `prepare` to read
+        lines = zeros_with_slack((len(slab.times) + 2, 4 * LINES), dtype)
+        self._jacobi = Jacobi(np.array(smoothing.dampings), slab.field(dtype=dtype), lines, _wraps(slab))
+        volume = reduce(np.multiply, [along(slab, axis, size) for axis, size in enumerate(sizes)])
+        self._volume: np.ndarray = volume.astype(dtype)
         # 1 over the distance to the next cell; 0 where there is none.
         self._nearness = [2 / (size + np.roll(size, -1)) for size in sizes]
         for nearness, wall in zip(self._nearness, grid.walls, strict=True):
             nearness[-1] *= not wall and len(nearness) > 1
         self._conductance = np.array(
-            [volume * self._along(axis, self._nearness[axis] / sizes[axis]) / h**2 for axis, h in enumerate(widths)]
+            [
+                self._volume * along(slab, axis, self._nearness[axis] / sizes[axis]) / h**2
+                for axis, h in enumerate(widths)
+            ]
         )
-        coefficients = slab.field(PER_AXIS * grid.dimension + 1, dtype=np.float32)
-        self.stencil = Stencil(coefficients, volume * grid.steps, np.zeros_like(self._conductance))
+        mass, diffusion = zeros_with_slack((slab.size,), dtype), zeros_with_slack(self._conductance.shape, dtype)
+        slab.inner(mass)[...] = slab.inner(self._volume) * grid.steps
+        coefficients = slab.field(PER_AXIS * grid.dimension + 1, dtype=dtype)
+        self.stencil = Stencil(coefficients, mass, diffusion, slab.frame.strides, is_lagged=False)
 
         self.coarser: Level | None = None
         spacings = [side / count if count > 1 else math.inf for side, count in zip(grid.sides, grid.cells, strict=True)]
@@ -64,60 +77,56 @@ class Level:
             self._ratios = [2 if spacing <= _STRETCH * min(spacings) else 1 for spacing in spacings]
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
             coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
-            ranks = max(1, min(slab.team.size, coarse.size // _FEWEST_CELLS_PER_RANK))
-            self.coarser = Level(Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths)
-            self._link(self.coarser.slab)
-            self._coarse_right, self._coarse_x = self.coarser.slab.field(2, 2)
+            ranks = ranks_for(coarse.size, slab.team.size)
+            self.coarser = Level(
+                Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths, dtype, smoothing
+            )
+            self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)
+            self._coarse_right = self.coarser.slab.field(2, dtype=dtype)
+            self._coarse_x = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
 
-    def _along(self, axis: int, values: np.ndarray) -> np.ndarray:
-        """Values along an axis as a slice, whose ghosts wrap round."""
-        slab = self.slab
-        index = np.arange(slab.padded[axis]) - 1 + (slab.xs.start if axis == 0 else 0)
-        column = values.take(index, mode="wrap").reshape(-1, *[1] * (len(slab.padded) - axis - 1))
-        return np.broadcast_to(column, slab.padded).ravel()
-
-    def _link(self, coarse: Slab) -> None:
-        slab, ratio = self.slab, self._ratios[0]
-        xs = range(slab.xs.start // ratio, -(-slab.xs.stop // ratio))
-        self._window = Window(coarse, (slab.times, xs))
-        self._buffer = np.zeros((2, *self._window.shape))
-        indices = [np.arange(count) // r + 1 for count, r in zip(slab.grid.cells, self._ratios, strict=True)]
-        indices[0] -= xs.start + 1
-        strides = coarse.frame.strides
-        self._parent = np.sum([self._along(axis, index * strides[axis]) for axis, index in enumerate(indices)], axis=0)
-
-    def prepare(self, nu: float) -> None:
+    def prepare(self, nu: float, is_lagged: bool, least_v: float = 0.0) -> None:
         """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones."""
+        self.stencil = self.stencil._replace(is_lagged=is_lagged)
+        slab, coefficients, coarser = self.slab, self.stencil.coefficients, self.coarser
         self.stencil.diffusion[:] = nu * self._conductance
         for axis, nearness in enumerate(self._nearness):
-            self.stencil.coefficients[PER_AXIS * axis + EDGE] *= self._along(axis, nearness > 0)
-        self.slab.fill(self.stencil.coefficients, mirror=False)
-        if self.coarser is None:
+            if not nearness[-1] and (axis or slab.xs.stop == len(nearness)):
+                slab.unfolded(coefficients[PER_AXIS * axis + EDGE]).swapaxes(0, axis + 1)[-2] = 0
+            if slab.active:  # Only an axis's own coefficients are read across its ends.
+                slab.fill_along(coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
+        if coarser is None:
+            np.minimum(coefficients[-1], _MOST_COUPLING * self.stencil.mass, out=coefficients[-1])
             return
-        self._find_weights(self.coarser)
-        for index, values in enumerate(self.stencil.coefficients):
+        if self._is_merged:
+            keep_monotone(self.stencil)
+        self._find_weights(coarser, least_v)
+        find_pull(self.stencil, self._spare)
+        slab.fill(self._spare[0], mirror=False)
+        find_least_e(self.stencil, self._spare, self._jacobi.least_e)
+        for index, merged in enumerate(coarser.stencil.coefficients):
             axis, kind = divmod(index, PER_AXIS)
-            is_coupling = axis == len(self._sizes)
-            np.multiply(values, self._weights if is_coupling else self._crossing(axis, kind), out=self._spare[0])
-            self._restrict(self._spare[:1], self.coarser._spare[:1], weighted=kind != EDGE)
-            np.clip(
-                self.coarser._spare[0], -1e37, 1e37, out=self.coarser.stencil.coefficients[index], casting="same_kind"
-            )
-        self.coarser.prepare(nu)
+            factor = self._crossing(axis, kind) if axis < len(self._sizes) else None
+            source = coefficients[index : index + 1]
+            if factor is None:
+                # c meets the weights twice, in v and in its equation. But a cell whose v is held is in the way of
+                # the others too, so a small weight counts only once.
+                source = np.maximum(self._coarsening.weights, 1, out=self._spare[:1])
+                source *= coefficients[index]
+            self._coarsening.restrict(source, merged[None], int(kind != EDGE), factor)
+        coarser.prepare(nu, is_lagged)
 
-    def _find_weights(self, coarser: "Level") -> None:
-        """Set the weights that share a merged cell's v among its parts: by how freely each one's can change.
+    def _find_weights(self, coarser: "Level", least_v: float) -> None:
+        """A merged cell's v is shared among its parts by how freely each one's can change.
 
-        Equal weights fail where c varies by orders of magnitude.
+        Equal shares fail where c or E varies by orders of magnitude.
         """
-        freedom, total = self._spare[:1], self._spare[1:]
-        compliance(self.slab.frame, self.stencil, freedom[0])
-        np.multiply(freedom, self.stencil.mass, out=total)
-        self._restrict(total, coarser._spare[:1], weighted=False)
-        coarser._spare[0] /= coarser.stencil.mass
-        total[:] = 0
-        self._prolong(coarser._spare[:1], total)
-        np.divide(freedom[0], total[0], out=self._weights, where=total[0] > 0, casting="same_kind")
+        find_freedom(self.stencil, least_v, self._spare)
+        if self.stencil.is_lagged and len(self.slab.times) > 1:
+            self._spare[0, -2] = self._spare[0, -3]
+        self._coarsening.restrict(self._spare, coarser._spare, 0, self._volume)
+        coarser._spare /= coarser._volume
+        self._coarsening.weigh(self._spare[0], coarser._spare[:1])
 
     def _crossing(self, axis: int, kind: int) -> np.ndarray:
         """What of a coefficient crosses a face of the merged cell. An edge's is thinned by the greater distance."""
@@ -125,59 +134,55 @@ class Level:
         count, ratio, nearness = len(self._sizes[axis]), self._ratios[axis], self.coarser._nearness[axis]
         cells = np.arange(count)
         if kind in (RATE_DOWN, CARRY_DOWN):
-            return self._along(axis, (cells % ratio == 0) * (nearness[cells // ratio - 1] > 0))
-        share = ((cells % ratio == ratio - 1) | (cells == count - 1)) * nearness[cells // ratio]
-        return self._along(axis, share / np.maximum(self._nearness[axis], 1e-30) if kind == EDGE else share > 0)
-
-    def _restrict(self, fine: np.ndarray, coarse: np.ndarray, weighted: bool) -> None:
-        """Sum over each merged cell; if `weighted`, the first component counts by the weights."""
-        window = self._buffer[: len(fine)]
-        window[:] = coarse[:] = 0
-        _transfer(self.slab.frame, self._parent, self._weights, _Transfer(True, 0 if weighted else -1), fine, window)
-        self._window.add(window, coarse)
-
-    def _prolong(self, coarse: np.ndarray, fine: np.ndarray) -> None:
-        """Add each merged cell's value to its parts; the second component goes by the weights."""
-        window = self._window.read(coarse, self._buffer[: len(fine)])
-        _transfer(self.slab.frame, self._parent, self._weights, _Transfer(False, 1), fine, window)
+            share = (cells % ratio == 0) * (nearness[cells // ratio - 1] > 0)
+        else:
+            share = ((cells % ratio == ratio - 1) | (cells == count - 1)) * nearness[cells // ratio]
+            share = share / np.maximum(self._nearness[axis], 1e-30) if kind == EDGE else share > 0
+        return along(self.slab, axis, share.astype(self._dtype))
 
     def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
-        """A V-cycle: set x to about the solution for `right`, with its ghosts filled."""
-        self._relax(right, None, x)
-        if self.coarser:
-            subtract_product(self.slab.frame, self.stencil, right, 1.0, x, self._spare)
-            self._restrict(self._spare, self._coarse_right, weighted=True)
-            self.coarser.cycle(self._coarse_right, self._coarse_x)
-            self._prolong(self._coarse_x, x)
-            self.slab.fill(x)
-            self._relax(right, x, self._spare)
-            self._relax(right, self._spare, x)
+        """Set x to about the solution for `right`, with its ghosts filled except beyond walls."""
+        spare = self._spare
+        if self.coarser is None:
+            spare[:] = x[:] = 0
+            relax(self.stencil, self._jacobi._replace(dampings=np.ones(1)), right, spare, x)
+            return
+        left = right
+        if self._smoothing.smooths_first:
+            x[:] = 0
+            self._smooth(right, x)
+            multiply(self.stencil, x, spare)
+            left = np.subtract(right, spare, out=spare)
+        self._coarsening.restrict(left, self._coarse_right, 1)
+        self.coarser.cycle(self._coarse_right, self._coarse_x[:2])
+        find_leanings(self.coarser.stencil, self._coarse_x)
+        if self._smoothing.smooths_first:
+            self._coarsening.prolong(self._coarse_x, self._jacobi.wraps, spare)
+            x += spare
+        else:
+            self._coarsening.prolong(self._coarse_x, self._jacobi.wraps, x)
+        self._smooth(right, x)
 
-    def _relax(self, right: np.ndarray, x: np.ndarray | None, out: np.ndarray) -> None:
-        jacobi = Jacobi(_DAMPING if self.coarser else 1.0, x is None, self._lines)
-        relax(self.slab.frame, self.stencil, jacobi, right, out if x is None else x, out)
-        self.slab.fill(out)
+    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None:
+        slab, spare = self.slab, self._spare
+        if slab.layout.x == 1:
+            relax(self.stencil, self._jacobi, right, x, spare)
+        elif slab.active:
+            for damping in self._jacobi.dampings[:, None]:
+                slab.fill_along(x, 0, mirror=False)
+                relax(self.stencil, self._jacobi._replace(dampings=damping), right, x, spare)
+                x, spare = spare, x
+            slab.fill_along(x, 0, mirror=False)
 
 
-def finest_level(slab: Slab) -> Level:
-    return Level(slab, [np.ones(count) for count in slab.grid.cells], slab.grid.widths)
+def _wraps(slab: Slab) -> np.ndarray:
+    """The ghosts of the periodic axes that this rank holds whole, each with its cell."""
+    places, pairs = np.arange(slab.size).reshape(slab.padded), [np.zeros((0, 2), np.int64)]
+    for axis, wall in enumerate(slab.grid.walls):
+        if slab.active and not wall and (axis or slab.layout.x == 1):
+            pairs.append(np.column_stack([places.take(ends, axis).ravel() for ends in ([0, -1], [-2, 1])]))
+    return np.concatenate(pairs)
 
 
-@kernel
-def _transfer(
-    frame: Frame, parent: np.ndarray, weights: np.ndarray, how: _Transfer, fine: np.ndarray, window: np.ndarray
-) -> None:
-    """Add each cell to its parent in the window, or the parent to each of its cells."""
-    for component in range(len(fine)):
-        is_weighted = component == how.weighted
-        for k in range(1, frame.slices + 1):
-            coarse = at(window, (component, k - 1, 0, 0))
-            for row in range(len(frame.rows)):
-                _, start, n = span_of(frame, k, row)
-                values, parents, weight = at(fine, (component, k, start)), at(parent, (start,)), at(weights, (k, start))
-                if how.restricts:
-                    for i in range(n):
-                        coarse[parents[i]] += values[i] * weight[i] if is_weighted else values[i]
-                else:
-                    for i in range(n):
-                        values[i] += coarse[parents[i]] * weight[i] if is_weighted else coarse[parents[i]]
+def finest_level(slab: Slab, dtype: type, smoothing: Smoothing) -> Level:
+    return Level(slab, [np.ones(count) for count in slab.grid.cells], slab.grid.widths, dtype, smoothing)

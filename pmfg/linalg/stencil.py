@@ -1,4 +1,4 @@
-"""A stencil that couples a backward equation for u with a forward one for v, and its solution along lines of time.
+"""A stencil that couples a backward equation for u with a forward one for v.
 
 In a cell of volume W, with each sum over the cell's neighbours j:
 
@@ -7,184 +7,164 @@ In a cell of volume W, with each sum over the cell's neighbours j:
 
 G is diffusion, `rate` and `carry` are upwind advection, and c and E couple the two. Every coefficient is a sum over
 volume, so merging cells keeps the form. A vector has the shape (2, slices + 2, padded slice), with zeros at the
-two ends of time.
+two ends of time. Vectors and coefficients have one precision.
+
+If the last step is lagged, its `carry` acts on v_earlier, and the backward equation before it has its `rate` terms too.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
-from pmfg.compiled.rows import ROW, Row, Span, at, copy, fetch, fill, prefetch, scratch
-from pmfg.parallel.slab import Frame, span_of
+from pmfg.compiled.cache import helper, inline, kernel
+from pmfg.compiled.lanes import LANES, Lanes, flush_subnormals, larger, load, masked, restore_subnormals, store
+from pmfg.compiled.rows import Row, at, prefetch, shift
 
 # Each axis's coefficients, in order. E belongs to the edge towards the next cell. c comes after all axes.
 RATE_UP, RATE_DOWN, CARRY_UP, CARRY_DOWN, EDGE = range(5)
 PER_AXIS = 5
+LINES = 512  # solved side by side
 
 
 class Stencil(NamedTuple):
-    """Ghosts beyond walls are 0 throughout. The coefficients are in single precision."""
+    """Beyond a wall the coefficients are 0, so a vector's ghosts there need only be finite."""
 
     coefficients: np.ndarray
-    mass: np.ndarray  # W / dt, a slice
+    mass: np.ndarray  # W / dt, a slice that is 0 in the ghosts
     diffusion: np.ndarray  # G on each axis's edges, a slice each
+    strides: np.ndarray
+    is_lagged: bool
+
+    @property
+    def variant(self) -> str:
+        return self.coefficients.dtype.name
 
 
-class Jacobi(NamedTuple):
-    damping: float
-    from_zero: bool  # The iterate is taken for 0, and is not read.
-    lines: np.ndarray  # room for four rows on each slice
+class Rows(NamedTuple):
+    """The rows that begin at one place, and how far apart components and slices are."""
+
+    coefficients: Row
+    mass: Row
+    diffusion: Row
+    u: Row
+    carried: Row  # v, or v_earlier on a lagged step
+    component: int
+    slice: int
 
 
-class _Equations(NamedTuple):
-    """A row for each of the two."""
+class Cells(NamedTuple):
+    """The stencil times a vector, and each cell's own coefficients."""
 
-    backward: Row
-    forward: Row
-
-
-class _Diagonal(NamedTuple):
-    """A cell's own coefficients: a of u in the backward equation, and b of v and e of u in the forward one."""
-
-    a: Row
-    b: Row
-    e: Row
+    backward: Lanes  # without c v
+    forward: Lanes
+    a: Lanes  # of u in the backward equation
+    b: Lanes  # of v in the forward one, without `carry`
+    carry: Lanes
+    e: Lanes  # of u in the forward one
+    c: Lanes
 
 
-@helper
-def _subtract(frame: Frame, stencil: Stencil, span: Span, x: np.ndarray, out: _Equations) -> None:
-    """Take the stencil applied to x from the two rows."""
-    (k, start, n), (backward, forward) = span, out
-    u, v, mass = at(x, (0, k, start)), at(x, (1, k, start)), at(stencil.mass, (start,))
-    later, earlier = at(x, (0, k + 1, start)), at(x, (1, k - 1, start))
-    c = at(stencil.coefficients, (len(stencil.coefficients) - 1, k, start))
-    for i in range(n):
-        backward[i] -= mass[i] * (u[i] - later[i]) - c[i] * v[i]
-        forward[i] -= mass[i] * (v[i] - earlier[i])
-    for axis in range(len(frame.strides)):
-        s, g = frame.strides[axis], at(stencil.diffusion, (axis, start))
-        rate_up, rate_down, carry_up, carry_down, edge = _rows(stencil, axis, k, start)
-        for i in range(n):
-            up, down = u[i] - u[i + s], u[i] - u[i - s]
-            backward[i] -= (g[i] + rate_up[i]) * up + (g[i - s] + rate_down[i]) * down
-            forward[i] -= (
-                (g[i] * (v[i] - v[i + s]) + g[i - s] * (v[i] - v[i - s]))
-                + (carry_up[i] * v[i] - carry_up[i - s] * v[i - s])
-                + (carry_down[i] * v[i] - carry_down[i + s] * v[i + s])
-                + (edge[i] * up + edge[i - s] * down)
-            )
+@inline
+def is_lagged_on(stencil: Stencil, k: int) -> bool:
+    return stencil.is_lagged and k == stencil.coefficients.shape[1] - 2
 
 
-@helper
-def _rows(stencil: Stencil, axis: int, k: int, start: int) -> tuple[Row, Row, Row, Row, Row]:
-    first, values = PER_AXIS * axis, stencil.coefficients
-    return (
-        at(values, (first + RATE_UP, k, start)),
-        at(values, (first + RATE_DOWN, k, start)),
-        at(values, (first + CARRY_UP, k, start)),
-        at(values, (first + CARRY_DOWN, k, start)),
-        at(values, (first + EDGE, k, start)),
+@inline
+def rows_of(stencil: Stencil, x: np.ndarray, k: int, start: int) -> Rows:
+    slices = at(stencil.mass, (start,)), at(stencil.diffusion, (0, start))
+    u, carried = at(x, (0, k, start)), at(x, (1, k - is_lagged_on(stencil, k), start))
+    return Rows(at(stencil.coefficients, (0, k, start)), *slices, u, carried, x.shape[1] * x.shape[2], x.shape[2])
+
+
+@inline
+def apply(strides: np.ndarray, rows: Rows, i: int, ahead: int) -> Cells:
+    """It also asks memory for the coefficients that lie `ahead`."""
+    values, g, u, carried = (
+        shift(rows.coefficients, i),
+        shift(rows.diffusion, i),
+        shift(rows.u, i),
+        shift(rows.carried, i),
     )
+    v, apart, mass = shift(u, rows.component), rows.component, load(rows.mass, i)
+    own_u, own_v = load(u, 0), load(v, 0)
+    backward, forward = mass * (own_u - load(u, rows.slice)), mass * (own_v - load(v, -rows.slice))
+    rate = carry = e = mass - mass
+    b, s = mass, strides[0]
+    for place in (CARRY_UP * apart - s, CARRY_DOWN * apart + s, EDGE * apart - s):
+        prefetch(values, place + ahead)
+    for place in (-s, 0, s):
+        prefetch(u, place + ahead)
+        prefetch(v, place + ahead)
+    for axis in range(len(strides)):
+        s = strides[axis]
+        for kind in range(PER_AXIS):
+            prefetch(values, kind * apart + ahead)
+        g_up, g_down, up, down = load(g, 0), load(g, -s), own_u - load(u, s), own_u - load(u, -s)
+        rate_up, rate_down = load(values, RATE_UP * apart), load(values, RATE_DOWN * apart)
+        edge_up, edge_down = load(values, EDGE * apart), load(values, EDGE * apart - s)
+        backward += (g_up + rate_up) * up + (g_down + rate_down) * down
+        forward += (g_up * (own_v - load(v, s)) + g_down * (own_v - load(v, -s))) + (edge_up * up + edge_down * down)
+        forward -= load(values, CARRY_UP * apart - s) * load(carried, -s) + load(values, CARRY_DOWN * apart + s) * load(
+            carried, s
+        )
+        b += g_up + g_down
+        rate += rate_up + rate_down
+        carry += load(values, CARRY_UP * apart) + load(values, CARRY_DOWN * apart)
+        e += edge_up + edge_down
+        values, g = shift(values, PER_AXIS * apart), shift(g, rows.slice)
+    prefetch(values, ahead)
+    return Cells(backward, forward + carry * load(carried, 0), b + rate, b, carry, e, load(values, 0))
 
 
-@helper
-def _diagonal(frame: Frame, stencil: Stencil, span: Span, out: _Diagonal) -> None:
+@inline
+def size_of(x: Lanes) -> Lanes:
     """`carry` may be negative. Its size is taken, which steadies the smoother."""
-    (k, start, n), (a, b, e) = span, out
-    mass = at(stencil.mass, (start,))
-    for i in range(n):
-        a[i], b[i], e[i] = mass[i], mass[i], 0.0
-    for axis in range(len(frame.strides)):
-        s, g = frame.strides[axis], at(stencil.diffusion, (axis, start))
-        rate_up, rate_down, carry_up, carry_down, edge = _rows(stencil, axis, k, start)
-        for i in range(n):
-            a[i] += (g[i] + g[i - s]) + (rate_up[i] + rate_down[i])
-            b[i] += (g[i] + g[i - s]) + abs(carry_up[i] + carry_down[i])
-            e[i] += edge[i] + edge[i - s]
-
-
-@kernel
-def compliance(frame: Frame, stencil: Stencil, out: np.ndarray) -> None:
-    """The inverse of each cell's own determinant: 1 where nothing moves, near 0 where v is held."""
-    a, b, e = diagonal = _Diagonal(scratch(), scratch(), scratch())
-    for k in range(1, frame.slices + 1):
-        for row in range(len(frame.rows)):
-            _, start, n = span = span_of(frame, k, row)
-            _diagonal(frame, stencil, span, diagonal)
-            c, mass = at(stencil.coefficients, (len(stencil.coefficients) - 1, k, start)), at(stencil.mass, (start,))
-            target = at(out, (k, start))
-            for i in range(n):
-                target[i] = mass[i] * mass[i] / (a[i] * b[i] + abs(c[i] * e[i]))
-
-
-@kernel
-def subtract_product(
-    frame: Frame, stencil: Stencil, right: np.ndarray, weight: float, x: np.ndarray, out: np.ndarray
-) -> None:
-    """out = weight right - stencil x. The ghosts of x must be filled; those of `out` mean nothing."""
-    backward, forward = scratch(), scratch()
-    end = x.shape[2] - frame.strides[0]
-    for k in range(1, frame.slices + 1):
-        for start in range(frame.strides[0], end, ROW):
-            n = min(ROW, end - start)
-            first, second = at(right, (0, k, start)), at(right, (1, k, start))
-            for i in range(n):
-                backward[i], forward[i] = weight * first[i], weight * second[i]
-            _subtract(frame, stencil, Span(k, start, n), x, _Equations(backward, forward))
-            copy(n, at(out, (0, k, start)), backward)
-            copy(n, at(out, (1, k, start)), forward)
-
-
-@kernel
-def relax(frame: Frame, stencil: Stencil, jacobi: Jacobi, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """A Jacobi step that solves each cell's own two-point problem in time exactly.
-
-    Going backward finds u = P v_earlier + Q and v = R v_earlier + S, kept in `lines`;
-    going forward puts them to use. This is Riccati's method, and is stable where c and E are not negative.
-    """
-    backward, forward, a, b, e, earlier = scratch(), scratch(), scratch(), scratch(), scratch(), scratch()
-    p, q, (damping, from_zero, lines) = scratch(), scratch(), jacobi
-    end = x.shape[2] - frame.strides[0]
-    for start in range(frame.strides[0], end, ROW):
-        n, mass = min(ROW, end - start), at(stencil.mass, (start,))
-        fill(n, p, 0.0)
-        fill(n, q, 0.0)
-        for k in range(frame.slices, 0, -1):
-            _fetch(stencil, right, x, from_zero, Span(k - 1, start, n))
-            copy(n, backward, at(right, (0, k, start)))
-            copy(n, forward, at(right, (1, k, start)))
-            if not from_zero:
-                _subtract(frame, stencil, Span(k, start, n), x, _Equations(backward, forward))
-            _diagonal(frame, stencil, Span(k, start, n), _Diagonal(a, b, e))
-            c, line = at(stencil.coefficients, (len(stencil.coefficients) - 1, k, start)), at(lines, (k, 0))
-            for i in range(n):
-                coupling, source = c[i] + mass[i] * p[i], backward[i] + mass[i] * q[i]
-                inverse = 1.0 / (a[i] * b[i] + coupling * e[i])
-                line[i] = p[i] = mass[i] * coupling * inverse
-                line[i + ROW] = q[i] = (b[i] * source + coupling * forward[i]) * inverse
-                line[i + 2 * ROW] = mass[i] * a[i] * inverse
-                line[i + 3 * ROW] = (a[i] * forward[i] - e[i] * source) * inverse
-        fill(n, earlier, 0.0)
-        for k in range(1, frame.slices + 1):
-            line, u, v = at(lines, (k, 0)), at(out, (0, k, start)), at(out, (1, k, start))
-            old_u, old_v = at(x, (0, k, start)), at(x, (1, k, start))
-            for i in range(n):
-                step = line[i] * earlier[i] + line[i + ROW]
-                earlier[i] = line[i + 2 * ROW] * earlier[i] + line[i + 3 * ROW]
-                u[i] = damping * step if from_zero else old_u[i] + damping * step
-                v[i] = damping * earlier[i] if from_zero else old_v[i] + damping * earlier[i]
+    return larger(x, 0.0 - x)
 
 
 @helper
-def _fetch(stencil: Stencil, right: np.ndarray, x: np.ndarray, from_zero: bool, span: Span) -> None:
-    """The processor cannot foresee a walk across slices, so the next rows are asked for by hand."""
-    k, start, n = span
-    for component in range(len(stencil.coefficients)):
-        row = at(stencil.coefficients, (component, k, start))
-        for i in range(0, n, 16):
-            prefetch(row, i)
-    for component in range(2):
-        fetch(n, at(right, (component, k, start)))
-        if not from_zero:
-            fetch(n, at(x, (component, k, start)))
+def add_lagged_rates(stencil: Stencil, rows: Rows, n: int, factor: float, out: Row) -> None:
+    """out += factor times the `rate` terms of these rows."""
+    for axis in range(len(stencil.strides)):
+        s, up, u = stencil.strides[axis], shift(rows.coefficients, (PER_AXIS * axis + RATE_UP) * rows.component), rows.u
+        down = shift(up, (RATE_DOWN - RATE_UP) * rows.component)
+        for i in range(0, n, LANES):
+            terms = load(up, i) * (load(u, i) - load(u, i + s)) + load(down, i) * (load(u, i) - load(u, i - s))
+            store(out, i, n, load(out, i) + factor * masked(terms, load(rows.mass, i)))
+
+
+@kernel
+def multiply(stencil: Stencil, x: np.ndarray, out: np.ndarray) -> None:
+    """out = stencil x, with zeros in its ghosts. Those of x must be filled."""
+    before, start = flush_subnormals(), stencil.strides[0]
+    clear_rim(start, out)
+    n = x.shape[2] - 2 * start
+    for k in range(1, x.shape[1] - 1):
+        rows, target = rows_of(stencil, x, k, start), at(out, (0, k, start))
+        for i in range(0, n, LANES):
+            cells, mass = apply(stencil.strides, rows, i, LINES), load(rows.mass, i)
+            store(target, i, n, masked(cells.backward - cells.c * load(rows.u, i + rows.component), mass))
+            store(shift(target, rows.component), i, n, masked(cells.forward, mass))
+        if is_lagged_on(stencil, k) and k > 1:
+            add_lagged_rates(stencil, rows, n, 1.0, shift(target, -rows.slice))
+    restore_subnormals(before)
+
+
+@helper
+def wrap(wraps: np.ndarray, x: np.ndarray) -> None:
+    for component in range(len(x)):
+        for k in range(1, x.shape[1] - 1):
+            values = at(x, (component, k, 0))
+            for pair in range(len(wraps)):
+                values[wraps[pair, 0]] = values[wraps[pair, 1]]
+
+
+@helper
+def clear_rim(stride: int, x: np.ndarray) -> None:
+    """The ghosts at the ends of time and of the first axis, which the other kernels leave alone."""
+    size, last = x.shape[2], x.shape[1] - 1
+    for component in range(len(x)):
+        for k in range(last + 1):
+            values = at(x, (component, k, 0))
+            for i in range(stride if 0 < k < last else size):
+                values[i] = values[size - 1 - i] = 0.0

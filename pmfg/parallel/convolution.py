@@ -12,6 +12,8 @@ from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import Window
 from pmfg.parallel.transform import Transform
 
+_WEAK = 1e-3  # of the norm
+
 
 def ring_of(slab: Slab) -> Slab:
     grid = slab.grid
@@ -36,9 +38,19 @@ class Convolution:
         self._symbol = symbol / transform.gain
         largest, most_negative = slab.team.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)]).tolist()
         self.norm, self.least_real_part = largest, -most_negative
+        # About how many modes count. A real transform keeps one of each pair.
+        self.rank = 2 * int(slab.team.sum((np.abs(symbol) > _WEAK * largest).sum() if ring.is_first else 0)[0])
 
     def add(self, field: np.ndarray, out: np.ndarray, last_only: bool) -> None:
         """out += K * field, on every step or only the last."""
+        self._add(self._symbol, field, out, last_only)
+
+    def screen(self, shift: float, field: np.ndarray, out: np.ndarray, last_only: bool) -> None:
+        """out -= K (shift + K)^-1 field, with the inverse taken on the ring, and without K's negative part."""
+        symbol = self._transform.gain * (self._symbol - np.minimum(self._symbol.real, 0))
+        self._add(-symbol / (shift + symbol) / self._transform.gain, field, out, last_only)
+
+    def _add(self, symbol: np.ndarray, field: np.ndarray, out: np.ndarray, last_only: bool) -> None:
         slab, transform = self._slab, self._transform
         if self._window is None:
             source, target = slab.own(field), slab.own(out)
@@ -55,7 +67,7 @@ class Convolution:
             transform.physical[...] = 0
             transform.physical[part] = block
             transform.forward()
-            transform.spectral.view(complex)[...] *= self._symbol
+            transform.spectral.view(complex)[...] *= symbol
             transform.backward()
             target[first : first + len(block)] += transform.physical[part]
         if self._window is not None:

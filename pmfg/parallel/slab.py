@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import inline, kernel
+from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.compiled.rows import ROW, Span, at, dot
 from pmfg.parallel.layout import Layout, share
 from pmfg.parallel.team import Team
@@ -84,7 +85,7 @@ class Slab:
 
     def field(self, *components: int, dtype: type = np.float64) -> np.ndarray:
         with self.team.agree():
-            zeros: np.ndarray = np.zeros((*components, len(self.times) + 2, self.size), dtype)
+            zeros = zeros_with_slack((*components, len(self.times) + 2, self.size), dtype)
         return zeros
 
     def unfolded(self, array: np.ndarray) -> np.ndarray:
@@ -118,24 +119,38 @@ class Slab:
         if not self.active:
             return
         for axis in range(self.grid.dimension):
-            planes = self._planes(field, axis)
-            for ghost, values in zip((0, -1), self._swap(axis, planes[1], planes[-2], mirror), strict=True):
-                if values is not None:
-                    planes[ghost] = values
+            self.fill_along(field, axis, mirror)
+        self.fill_in_time(field)
+
+    def fill_in_time(self, field: np.ndarray) -> None:
+        if not self.active:
+            return
         before, after = self._swap_in_time(field[..., 1, :], field[..., -2, :])
         for ghost, values in ((0, before), (-1, after)):
             if values is not None:
                 field[..., ghost, :] = values
+
+    def fill_along(self, field: np.ndarray, axis: int, mirror: bool = True) -> None:
+        """Set the ghosts at the ends of one axis, on an active rank."""
+        planes = self._planes(field, axis)
+        for ghost, values in zip((0, -1), self._swap(axis, planes[1], planes[-2], mirror), strict=True):
+            if values is not None:
+                planes[ghost] = values
 
     def fold(self, field: np.ndarray) -> None:
         """The adjoint of `fill` in space: add what was left in the ghosts to the cells they stand for."""
         if not self.active:
             return
         for axis in reversed(range(self.grid.dimension)):
-            planes = self._planes(field, axis)
-            for edge, values in zip((1, -2), self._swap(axis, planes[0], planes[-1], True), strict=True):
+            self.fold_along(field, axis)
+
+    def fold_along(self, field: np.ndarray, axis: int, mirror: bool = True) -> None:
+        """The adjoint of `fill_along`."""
+        planes = self._planes(field, axis)
+        for edge, values in zip((1, -2), self._swap(axis, planes[0], planes[-1], mirror), strict=True):
+            if values is not None:
                 planes[edge] += values
-            planes[0] = planes[-1] = 0
+        planes[0] = planes[-1] = 0
 
     def clear_ghosts(self, field: np.ndarray) -> None:
         for axis in range(self.grid.dimension):
@@ -146,6 +161,11 @@ class Slab:
         """The slice just before this slab, if there is one."""
         earlier: np.ndarray | None = self._swap_in_time(None, field[-2])[0] if self.active else None
         return earlier
+
+    def after(self, plane: np.ndarray) -> np.ndarray | None:
+        """Pass a plane to the time slab before. Returns the one from the slab after, if there is one."""
+        later: np.ndarray | None = self._swap_in_time(plane, plane)[1] if self.active else None
+        return later
 
     def relay_back(self, end: np.ndarray, through: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Pass a plane from the last time slab, where it is `end`, to the first. Returns what reached this one."""

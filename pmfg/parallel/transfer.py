@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmfg.parallel.slab import Box, Slab
+from pmfg.problem.grid import Grid
 
 
 class Window:
@@ -71,18 +72,24 @@ def _index(box: Box, corner: tuple[int, int]) -> tuple[Any, ...]:
     return (..., *[slice(r.start - c, r.stop - c) for r, c in zip(box, corner, strict=True)], slice(None))
 
 
-def resample(source: Slab, field: np.ndarray, target: Slab, lag: int) -> np.ndarray:
-    """A field on another slab, by linear interpolation, as if the two boxes and horizons were the same.
-
-    Step k holds the value at time index k + lag. Between equal grids this is an exact copy.
-    """
-    old, new = source.grid, target.grid
+def positions_in(old: Grid, target: Slab, lag: int) -> list[np.ndarray]:
+    """Where a slab's steps and cells lie on another grid, counted in that one's: for time, then for each axis."""
+    new = target.grid
     step = (np.asarray(target.times) + lag) * old.steps / new.steps - lag
     positions = [np.clip(step, 0, old.steps - 1)]
     for axis in range(new.dimension):
         cells = np.asarray(target.xs if axis == 0 else range(new.cells[axis]))
         centres = (cells + 0.5 * new.walls[axis]) * old.cells[axis] / new.cells[axis]
         positions.append(np.clip(centres - 0.5 * old.walls[axis], -1, old.cells[axis]))
+    return positions
+
+
+def resample(source: Slab, field: np.ndarray, target: Slab, lag: int) -> np.ndarray:
+    """A field on another slab, by linear interpolation, as if the two boxes and horizons were the same.
+
+    Step k holds the value at time index k + lag. Between equal grids this is an exact copy.
+    """
+    positions = positions_in(source.grid, target, lag)
     times, xs = (range(math.floor(p[0]), math.ceil(p[-1]) + 1) if len(p) else range(0) for p in positions[:2])
     source.fill(field)
     window = Window(source, (times, xs)).read(field).reshape(len(times), len(xs), *source.padded[1:])

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.analysis.agents import Crowd, velocity
+from pmfg.analysis.agents import velocity
 from pmfg.solution import Solution
 
 _PIXELS = 600
@@ -38,9 +38,7 @@ class Plane(NamedTuple):
         where = self._where(
             [max(1, min(count, round(spacing / h))) for h, count in zip(grid.widths, grid.cells, strict=True)]
         )
-        field = velocity(Crowd(self.solution.rho, self.solution.flux), min(self.moment, grid.steps - 1), where)[
-            list(self.axes)
-        ]
+        field = velocity(self.solution._crowd, min(self.moment, grid.steps - 1), where)[list(self.axes)]
         rho = self.solution.rho[(self.moment, *where)]
         return self._nodes(where), np.where(rho > 0.05 * rho.max(), field, np.nan)
 

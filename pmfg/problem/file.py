@@ -84,7 +84,9 @@ def to_toml(problem: Problem) -> str:
 
 def from_toml(text: str, data: Mapping[str, Any]) -> Problem:
     """The inverse of `to_toml`, given the arrays."""
-    return Problem(**(tomllib.loads(text) | {"data": dict(data)}))
+    tables = tomllib.loads(text)
+    tables["data"] = dict(data)
+    return Problem(**tables)
 
 
 def _beside(problem_file: Path, entry: Any) -> Any:

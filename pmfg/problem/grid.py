@@ -15,7 +15,8 @@ from pmfg.values import plain
 class Grid(Section):
     """A box in 1, 2 or 3 dimensions, cut into `cells`, and `steps` time steps up to `horizon`.
 
-    `lower`, `upper` and `boundary` take one value for all axes, or a list with one for each.
+    `lower`, `upper` and `boundary` take one value for all axes, or a list with one for each. `order` is the
+    scheme's order of accuracy, 1 or 2.
     """
 
     prefix: ClassVar[str] = "grid."
@@ -26,6 +27,7 @@ class Grid(Section):
     lower: tuple[Number, ...] = ()
     upper: tuple[Number, ...] = ()
     boundary: tuple[Literal["periodic", "wall"], ...] = ()
+    order: Count = 1
 
     @model_validator(mode="before")
     @classmethod
@@ -47,6 +49,8 @@ class Grid(Section):
         for key in ("lower", "upper", "boundary"):
             if len(getattr(self, key)) != self.dimension:
                 raise InputError(f"grid.{key}: grid.cells has {self.dimension} entries. Give as many here.")
+        if self.order > 2:
+            raise InputError(f"grid.order: there is no scheme of order {self.order}. Give 1 or 2.")
         if min(self.sides) <= 0:
             raise InputError("grid.upper: the box is empty. Make it greater than grid.lower on every axis.")
         for key, lengths in (("upper", self.widths), ("horizon", [self.dt])):

@@ -164,6 +164,10 @@ def tree(problem: Problem, key: str) -> formula.Node:
     return problem._tree(key)
 
 
+def at_order(problem: Problem, order: int) -> Problem:
+    return problem.model_copy(update={"grid": problem.grid.model_copy(update={"order": order})})
+
+
 def differences(one: Problem, other: Problem) -> list[str]:
     """The keys whose change makes one problem's results useless to the other."""
     a, b = _identity(one), _identity(other)

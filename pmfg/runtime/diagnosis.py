@@ -17,8 +17,8 @@ from pmfg.parallel.team import Team
 from pmfg.parallel.transform import Transform
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
-from pmfg.scheme.game import DiscreteGame
-from pmfg.solvers.methods import choose_method
+from pmfg.solvers.memory import Room
+from pmfg.solvers.methods import choose_method, game_for
 from pmfg.storage.reader import read_field
 from pmfg.storage.writer import Description, Writer, has_parallel_hdf5
 
@@ -78,7 +78,8 @@ def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
         sizes = [grid.steps, *grid.cells]
         sizes[int(np.argmax(sizes))] = -(-max(sizes) // 2)
         grid = grid.model_copy(update={"steps": sizes[0], "cells": tuple(sizes[1:])})
-    game = DiscreteGame(problem, Slab(team, grid, choose_layout(grid, team.size)))
+    room = Room(newton=True, double=True)
+    game = game_for(problem, Slab(team, grid, choose_layout(grid, team.size)), room)
     warnings = game.check() + (game.thin_features() if grid.cells == problem.grid.cells else [])
-    choose_method(game, Clock(), lambda _: None, newton_fits=True)
+    choose_method(game, Clock(), lambda _: None, room)
     return grid, warnings

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pmfg.runtime.warm_start import read_guess, start_in_file
 from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers.method import Method
-from pmfg.storage import format1
+from pmfg.storage import format1, format2
 from pmfg.storage.directory import Directory, Saved
 from pmfg.storage.header import Damaged
 from pmfg.storage.reader import read_sound_field
@@ -35,7 +35,7 @@ def resume(game: DiscreteGame, directory: Directory, new_method: Callable[[], Me
             if method and "state" in saved.header.attributes:
                 _restore(game, saved, method)
             else:
-                guess = read_guess(game, start_in_file(game, saved))
+                guess = read_guess(game, start_in_file(game.team, saved))
                 if method:
                     method.start(guess)
         except Damaged as error:
@@ -47,6 +47,8 @@ def resume(game: DiscreteGame, directory: Directory, new_method: Callable[[], Me
 
 def _restore(game: DiscreteGame, saved: Saved, method: Method) -> None:
     notes, read = json.loads(saved.header.attributes["state"]), partial(read_sound_field, saved.path)
+    if saved.header.attributes["format_version"] <= 2:
+        notes = format2.migrate(game, notes)
     if not format1.is_format_1(saved.header):
         method.restore(notes, read)
     elif not any(game.level):

@@ -24,15 +24,14 @@ from pmfg.runtime.resume import resume
 from pmfg.runtime.summary import summary, verdict
 from pmfg.runtime.supervisor import Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
-from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
-from pmfg.solvers.methods import choose_method
+from pmfg.solvers.methods import choose_method, game_for
 from pmfg.storage.directory import Directory
-from pmfg.storage.header import FORMAT_VERSION, Header
+from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header
 from pmfg.storage.status import CHECKPOINTS
 from pmfg.storage.writer import has_parallel_hdf5
 
@@ -60,13 +59,13 @@ class Run:
         self._compiled_before = compile_seconds()
         self._directory: Directory | None = None
         layout = choose_layout(problem.grid, team.size, problem.solver.layout)
-        self._newton_fits = memory.check(problem, layout, team)
-        self._game = DiscreteGame(problem, Slab(team, problem.grid, layout))
+        self._room = memory.check(problem, layout, team)
+        self._game = game_for(problem, Slab(team, problem.grid, layout), self._room)
         self._warnings = self._game.check() + self._game.thin_features()
         with team.agree():  # The user may have made warnings errors.
             for text in self._warnings if team.is_root else ():
                 warnings.warn(text, ProblemWarning, stacklevel=3)
-        self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._newton_fits)
+        self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._room)
         # Once there is a checkpoint, the solution that the run began from may be gone.
         if files.start_from and not team.from_root(
             lambda: files.output and os.path.exists(files.output / CHECKPOINTS[0])
@@ -117,7 +116,8 @@ class Run:
     def _solve(self, method: Method, wants_stopped_fields: bool) -> Result:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
         supervisor.begin(
-            partial(self._checkpoint, method), 8.0 * grid.size * (5 + 2 * grid.dimension) + map_bytes(self._problem)
+            partial(self._checkpoint, method),
+            8.0 * grid.size * (5 + (1 + grid.order) * grid.dimension) + map_bytes(self._problem),
         )
         start_up = time.monotonic() - self._started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem.solver, self._record, supervisor, self._clock)
@@ -133,13 +133,17 @@ class Run:
         with self._clock("other solver work"):
             answer = method.answer()
         if outcome != Outcome.STOPPED and answer.residuals.worst <= self._problem.solver.tolerance:
-            outcome = Outcome.CONVERGED
+            if answer.game.grid.order == grid.order:
+                outcome = Outcome.CONVERGED
+            elif outcome != Outcome.ITERATION_LIMIT:
+                outcome = Outcome.FIRST_ORDER
         with self._writing("output"):
             outputs = Outputs(answer.game, answer.rho, answer.phi, answer.w)
             header = self._header(
                 outcome=str(outcome),
                 converged=outcome == Outcome.CONVERGED,
                 residual=answer.residuals.worst,
+                order=answer.game.grid.order,
                 mass_error=outputs.mass_error,
                 kinetic_cost=outputs.kinetic_cost,
             )
@@ -169,13 +173,15 @@ class Run:
         team, supervisor, directory, layout = self._team, self._supervisor, self._directory, self._game.slab.layout
         log, solver = supervisor.log, self._problem.solver
         supervisor.set_status(iteration=self._record.iterations)
-        log(f"pmfg {pmfg.__version__}: {self._problem.grid}; method {solver.method}, tolerance {solver.tolerance:g}")
+        grid = self._problem.grid
+        method = f"method {solver.method}, tolerance {solver.tolerance:g}"
+        log(f"pmfg {pmfg.__version__}: {grid}, order {grid.order}; {method}")
         log(f"{team.size} rank(s), laid out as {layout}")
         if layout.ranks < team.size:
             log(f"Note: {team.size - layout.ranks} of the {team.size} ranks stay idle in this layout")
         if directory and team.size > 1 and not directory.writer.is_collective:
             log(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
-        if solver.method == "auto" and not self._newton_fits:
+        if solver.method == "auto" and not self._room.newton:
             log("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
         for text in describe_maps(self._problem) if team.is_root else ():
             log(text)
@@ -190,6 +196,7 @@ class Run:
         record = self._record
         attributes |= {
             "format_version": FORMAT_VERSION,
+            "closing_step": CLOSING_STEPS[self._game.model.closes_by_mean],
             "solve_seconds": record.earlier_seconds + self._clock.total,
             "resumed_at": record.resumed_at,
             "ranks": self._team.size,

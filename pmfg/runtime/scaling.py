@@ -14,9 +14,8 @@ from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem
-from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers import memory
-from pmfg.solvers.methods import choose_method
+from pmfg.solvers.methods import choose_method, game_for
 
 _COUNTS = ("messages", "bytes", "reductions", "state_bytes")
 
@@ -42,8 +41,9 @@ def measure(problem: Problem, everyone: Team, ranks: int, iterations: int) -> li
 
 def _solve(problem: Problem, team: Team, iterations: int) -> list[dict[str, Any]]:
     layout = choose_layout(problem.grid, team.size)
-    fits = memory.check(problem, layout, team)
-    method = choose_method(DiscreteGame(problem, Slab(team, problem.grid, layout)), Clock(), lambda _: None, fits)()
+    room = memory.check(problem, layout, team)
+    game = game_for(problem, Slab(team, problem.grid, layout), room)
+    method = choose_method(game, Clock(), lambda _: None, room)()
     method.start(None)
     samples = defaultdict(list)
     for _ in range(iterations):

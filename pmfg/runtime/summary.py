@@ -1,6 +1,7 @@
 """The words with which a run closes."""
 
 import math
+import shlex
 
 from pmfg.outcome import Outcome
 from pmfg.scheme.residual import Residuals
@@ -28,13 +29,18 @@ def verdict(header: Header) -> str:
                 f"Not converged {reached}: round-off keeps the tolerance {solver.tolerance:g} out of reach. "
                 f"solver.tolerance = {_reachable(residual)} is reachable."
             )
+        case Outcome.FIRST_ORDER:
+            return (
+                f"Not converged at order 2 after {count} iterations. The first-order answer is kept, with residual "
+                f"{residual:.2e}. A finer grid or more viscosity helps order 2; or set grid.order = 1."
+            )
         case Outcome.ITERATION_LIMIT:
             return (
                 f"Not converged {reached}: the limit was reached. Raise solver.max_iterations and run again to go on."
             )
     return (
-        f"Not converged {reached}: the solver stalled. More viscosity, a larger hamiltonian.epsilon or a small "
-        "constant added to the densities makes a game easier."
+        f"Not converged {reached}: the solver stalled. Check that the game has a solution. More viscosity or a "
+        "larger hamiltonian.epsilon makes a game easier."
     )
 
 
@@ -52,5 +58,11 @@ def summary(
     }
     if directory:
         marked = "" if header.attributes["converged"] else "  (the best fields, marked as not converged)"
+        if header.order < header.problem.grid.order:
+            marked = "  (marked as of first order, and not converged)"
         rows |= {"solution": f"{directory.path / SOLUTION}{marked}", "log": str(directory.path / LOG)}
-    return "\n".join([verdict(header), *[f"  {name:<15}{text}" for name, text in rows.items()]])
+    lines = [verdict(header), *[f"  {name:<15}{text}" for name, text in rows.items()]]
+    if header.attributes["residual"] <= header.problem.solver.tolerance:
+        command = f"pmfg accuracy {shlex.quote(str(directory.path))}" if directory else "pmfg.accuracy(solution)"
+        lines.append(f"The residual is not the error, which depends on the grid. To estimate that: {command}")
+    return "\n".join(lines)

@@ -13,7 +13,7 @@ from pmfg.parallel.team import Team
 from pmfg.solvers.loop import Interrupted
 from pmfg.storage.directory import Directory
 
-_LOGGER = logging.getLogger("pmfg")
+LOGGER = logging.getLogger("pmfg")
 _REASONS = ("", "the wall time is nearly used", "a stop was requested", "a signal arrived")
 _LINE_EVERY = 10.0  # seconds between the log's progress lines
 _SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
@@ -45,7 +45,7 @@ class Supervisor:
 
     def log(self, text: str, level: int = logging.INFO, **extra: Any) -> None:
         if self._team.is_root:
-            _LOGGER.log(level, "%s", text, extra=extra)
+            LOGGER.log(level, "%s", text, extra=extra)
             self.log_to_file(text)
 
     def log_to_file(self, text: str) -> None:

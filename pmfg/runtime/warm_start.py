@@ -11,6 +11,7 @@ from pmfg.errors import InputError
 from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.units import TINY
@@ -28,20 +29,23 @@ class Start(NamedTuple):
     read: Callable[[str, Slab, np.ndarray, int], None]  # fills a field's step k from the time index k + lag
 
 
-def start_in_file(game: DiscreteGame, saved: Saved) -> Start:
-    with game.team.agree(), opened(saved.path) as file:
+def start_in_file(team: Team, saved: Saved) -> Start:
+    with team.agree(), opened(saved.path) as file:
         has_relative_phi = "phi_relative" in file
     return Start(saved.header, has_relative_phi, partial(read_sound_field, saved.path))
 
 
-def find_start(game: DiscreteGame, source: Path | Solution) -> Start:
-    """The solution that `start_from` names."""
-    if isinstance(source, Solution) and source._path and game.team.max(not source._file)[0]:
+def start_of(team: Team, source: Path | Solution) -> Start:
+    if isinstance(source, Solution) and source._path and team.max(not source._file)[0]:
         source = source._path  # It has been closed.
     if isinstance(source, Solution):
-        start = Start(source._header, "phi_relative" in source._fields, partial(_read_from_memory, source._fields))
-    else:
-        start = start_in_file(game, Saved(*game.team.from_root(partial(find_solution, source))))
+        return Start(source._header, "phi_relative" in source._fields, partial(_read_from_memory, source._fields))
+    return start_in_file(team, Saved(*team.from_root(partial(find_solution, source))))
+
+
+def find_start(game: DiscreteGame, source: Path | Solution) -> Start:
+    """The solution that `start_from` names."""
+    start = start_of(game.team, source)
     grid = start.header.problem.grid
     if grid.dimension != game.grid.dimension:
         name = "start_from: it" if isinstance(source, Solution) else f"--start-from: {source}"

@@ -2,6 +2,9 @@
 
 The excess A* phi + H - f is then the bound's price. Under an upper bound it must be 0 wherever there is room, and
 never negative: min(excess, gap) = 0. Where rho is given exactly, gap = 0 and the price is free.
+
+Newton's method stays clear of the minimum's corner by an interior path: the price of an upper bound is an unknown of
+its own, the multiplier p, and p times the room is a small number that falls along the path.
 """
 
 import math
@@ -12,20 +15,25 @@ import numpy as np
 from pmfg.compiled.cache import helper, inline
 from pmfg.compiled.elementary import clip
 from pmfg.compiled.function import evaluate
-from pmfg.compiled.rows import Dual, Row, Span, fill, scratch
+from pmfg.compiled.rows import Dual, Row, Span, at, copy, fill, scratch
 from pmfg.parallel.slab import Frame
+from pmfg.scheme.units import TINY
 
 NONE, UPPER, EXACT = range(3)
-# Where rho is held at a bound, its HJB equation keeps this weight in the Jacobian, so that phi stays determined.
+# Where rho is given, its HJB equation keeps this weight in the Jacobian, so that phi stays determined.
 _LEAST_WEIGHT = 1e-4
+# rho may overstep the bound on the way. The room is then taken for this share of the one that would suit p,
+_LEAST_ROOM = 0.1
+_STEEPEST = 1e6  # and p never rises with rho more steeply than this many times the price.
+# Where the bound is 0, any price will do that keeps agents out. The least would leave phi level at the edge, where its
+# upwind directions would never settle, so p is at least this many times the price of a mean density.
+_SHUT = 30.0
+_MOST_FALL, _MOST_RISE = 0.1, 10.0  # of p in a step; it may also rise by the price of a mean density
 
 
 class Bound(NamedTuple):
-    """Its value is the table's, mixed with a share `dilution` of the mean density."""
-
     kind: int
     table: np.ndarray
-    dilution: float = 0.0
 
 
 UNBOUNDED = Bound(NONE, np.zeros(0, np.int64))
@@ -36,7 +44,8 @@ class Bounds(NamedTuple):
     price: float  # turns the distance from a bound into the gap, a running cost
     during: Bound = UNBOUNDED
     last: Bound = UNBOUNDED  # at the end of the last step
-    rounding: float = 0.0  # of the corner of the minimum
+    barrier: float = 0.0  # p times the room, over the lesser of the bound and the mean density
+    slack: float = 0.0  # added to an upper bound
 
     @property
     def exist(self) -> bool:
@@ -54,33 +63,50 @@ def bound_on(frame: Frame, bounds: Bounds, span: Span, value: Row) -> int:
         fill(span.n, value, math.inf)
     else:
         evaluate(bound.table, span, value, Dual(value, scratch()))
-    if bound.dilution:
-        for i in range(span.n):
-            value[i] += bound.dilution * (bounds.mean_density - value[i])
     return bound.kind
 
 
+class Held(NamedTuple):
+    """A row of what is bounded."""
+
+    rho: Row
+    multiplier: Row
+    has_multiplier: bool
+
+
 @inline
-def _rounded_minimum(a: float, b: float, mu: float) -> tuple[float, float]:
-    """min(a, b), rounded off so that it is 0 where a b = mu^2, and its derivative in a."""
-    root = math.sqrt((a - b) ** 2 + 4.0 * mu * mu) + 1e-300
-    dip = 2.0 * mu * mu / (root + abs(a - b))
-    return (b if b < a else a) - dip, (dip / root if b < a else 1.0 - dip / root)
+def held_on(span: Span, rho: np.ndarray, multiplier: np.ndarray) -> Held:
+    return Held(at(rho, (span.k, span.start)), at(multiplier, (span.k, span.start)), len(multiplier) > 0)
+
+
+@inline
+def _interior(bounds: Bounds, bound: float, rho: float, p: float) -> tuple[float, float]:
+    """Linearise p (bound - rho) = mu. Returns the p that it asks for if rho stays, and that p's slope in rho."""
+    bound += bounds.slack
+    shut = _SHUT * bounds.price * bounds.mean_density * bounds.slack**2 / bound
+    mu, gap = bounds.barrier * clip(bound, 0.0, bounds.mean_density) + shut, bound - rho
+    room = clip(clip(gap, _LEAST_ROOM * mu / p, math.inf), p / (_STEEPEST * bounds.price), math.inf)
+    return (mu + p * (room - gap)) / room, p / room
 
 
 @helper
-def constrain(frame: Frame, bounds: Bounds, span: Span, rho: Row, defect: Row) -> None:
+def constrain(frame: Frame, bounds: Bounds, span: Span, held: Held, weight: Row, defect: Row) -> None:
     """Turn the weighted excess into the defect of the condition that holds in its place."""
     if bounds.last.kind == NONE:
         return
-    value = scratch()
+    value, (rho, multiplier, has_multiplier) = scratch(), held
     kind = bound_on(frame, bounds, span, value)
     if kind == EXACT:
         for i in range(span.n):
             defect[i] = bounds.price * (value[i] - rho[i])
+    elif kind == UPPER and has_multiplier:
+        for i in range(span.n):
+            paid, slope = _interior(bounds, value[i], rho[i], multiplier[i])
+            defect[i] = (defect[i] - weight[i] * paid) * bounds.price / (bounds.price + weight[i] * slope)
     elif kind == UPPER:
         for i in range(span.n):
-            defect[i] = _rounded_minimum(defect[i], bounds.price * (value[i] - rho[i]), bounds.rounding)[0]
+            gap = bounds.price * (value[i] - rho[i])
+            defect[i] = gap if gap < defect[i] else defect[i]
 
 
 class Linearised(NamedTuple):
@@ -91,13 +117,30 @@ class Linearised(NamedTuple):
 
 
 @helper
-def linearise_bound(frame: Frame, bounds: Bounds, span: Span, rho: Row, excess: Row, rows: Linearised) -> None:
-    """Turn the derivative of the weighted excess into that of what `constrain` makes of it."""
+def linearise_bound(frame: Frame, bounds: Bounds, span: Span, held: Held, pin: float, rows: Linearised) -> None:
+    """Turn the derivative of the weighted excess into that of what `constrain` makes of it, given a multiplier.
+
+    Where rho is given, it is taken to be there already, and `pin` takes the place of the price.
+    """
     value, (weight, coupling) = scratch(), rows
     kind = bound_on(frame, bounds, span, value)
-    for i in range(0 if kind == NONE else span.n):
-        least = _LEAST_WEIGHT * clip(value[i] / bounds.mean_density, 1e-10, 1.0)
-        gap = bounds.price * (value[i] - rho[i])
-        free = least if kind == EXACT else clip(_rounded_minimum(excess[i], gap, bounds.rounding)[1], least, 1.0)
-        weight[i] = free if kind == EXACT else free * weight[i]
-        coupling[i] += bounds.price * (1.0 - free) / weight[i]
+    for i in range(span.n if kind == EXACT else 0):
+        weight[i] = _LEAST_WEIGHT * clip(value[i] / bounds.mean_density, 1e-10, 1.0)
+        coupling[i] += pin / weight[i]
+    for i in range(span.n if kind == UPPER else 0):
+        slope = _interior(bounds, value[i], held.rho[i], held.multiplier[i])[1]
+        weight[i] *= bounds.price / (bounds.price + weight[i] * slope)
+        coupling[i] += slope
+
+
+@helper
+def follow_bound(frame: Frame, bounds: Bounds, span: Span, held: Held, new_rho: Row, out: Row) -> None:
+    """Set the multiplier that goes with a new rho."""
+    value, (rho, p, _) = scratch(), held
+    copy(span.n, out, p)
+    for i in range(span.n if bound_on(frame, bounds, span, value) == UPPER else 0):
+        paid, slope = _interior(bounds, value[i], rho[i], p[i])
+        least = clip(_MOST_FALL * p[i], TINY * bounds.barrier, math.inf)
+        out[i] = clip(
+            paid + slope * (new_rho[i] - rho[i]), least, _MOST_RISE * p[i] + bounds.price * bounds.mean_density
+        )

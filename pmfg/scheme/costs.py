@@ -17,6 +17,8 @@ from pmfg.scheme.sampling.resolution import Floor, warn_of_thin_features
 from pmfg.scheme.units import Stakes, Survey
 
 NOTICEABLE = 0.1  # the share of the unit of cost from which a thin feature is warned of
+# In units of the largest modest stake: a cost is a huge price above the first, and is then eased down to the second.
+_HUGE, _LOWERED = 2000, 200
 
 
 class Costs(NamedTuple):
@@ -24,17 +26,33 @@ class Costs(NamedTuple):
 
     running: np.ndarray
     terminal: np.ndarray
+    ceilings: tuple[float, float] = (math.inf, math.inf)  # an easing
+
+
+@helper
+def _lower(n: int, ceiling: float, cost: Dual) -> None:
+    for i in range(n if ceiling < math.inf else 0):
+        cost.derivative[i] = 0.0 if cost.value[i] > ceiling else cost.derivative[i]
+        cost.value[i] = ceiling if cost.value[i] > ceiling else cost.value[i]
 
 
 @helper
 def local_cost(frame: Frame, costs: Costs, span: Span, rho: Row, out: Dual) -> None:
     """f, with g / dt added on the last slice."""
     evaluate(costs.running, span, rho, out)
+    _lower(span.n, costs.ceilings[0], out)
     if span.k == frame.last:
         g = scratch_dual()
         evaluate(costs.terminal, span, rho, g)
+        _lower(span.n, costs.ceilings[1], g)
         add(span.n, out.value, frame.inverse_dt, g.value)
         add(span.n, out.derivative, frame.inverse_dt, g.derivative)
+
+
+class _Price(NamedTuple):
+    lowest: float  # of the table. The others are above that.
+    lowered: float
+    full: float
 
 
 class LocalCost:
@@ -48,6 +66,7 @@ class LocalCost:
             self._function = formulas.compile(self._rest, shiftable=True)
         self.table = self._function.table
         self.level = self._shift = 0.0
+        self._price: _Price | None = None
 
     @np.errstate(all="ignore")  # A cost that is not finite is refused by `check`.
     def settle(self, limit: float) -> Stakes:
@@ -59,11 +78,24 @@ class LocalCost:
         else:
             self._shift = self._constant
         self._function.shift(self._shift)
+        if stakes.are_mostly_modest and stakes.largest > _HUGE * limit:
+            self._price = _Price(
+                survey.lowest + self._shift, _LOWERED * limit / self._duration, stakes.largest / self._duration
+            )
         return stakes
+
+    def ceiling(self, amount: float) -> float:
+        """What a huge price, such as an obstacle's, is lowered to by an amount of easing."""
+        return self._price.lowest + self._price.lowered / amount**2 if self._price and amount else math.inf
+
+    @property
+    def negligible_amount(self) -> float:
+        """Below this the ceiling is above the whole cost."""
+        return math.sqrt(self._price.lowered / self._price.full) if self._price else math.inf
 
     def follow(self, original: "LocalCost") -> None:
         """Take the level that the same cost has on another grid."""
-        self.level, self._shift = original.level, original._shift
+        self.level, self._shift, self._price = original.level, original._shift, original._price
         self._function.shift(self._shift)
 
     def is_singular(self) -> bool:

@@ -1,19 +1,22 @@
 """A problem on one slab of a grid: its law, its costs and its terms, put together as a model."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from pmfg.parallel.slab import Slab
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, at_order
 from pmfg.scheme import laws
 from pmfg.scheme.bounds import Bounds
+from pmfg.scheme.closing import close_by_mean
 from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.model import NO_FIELD, Fields, Model
 from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.second_order.middle import Middle, ends_of, limits_for, new_sharpened, reconstruct
 from pmfg.scheme.terms import terms_of
-from pmfg.scheme.terms.term import Setting
+from pmfg.scheme.terms.term import Conventions, Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Units, cost_unit
 
 
@@ -21,7 +24,7 @@ class DiscreteGame:
     """Made collectively.
 
     The slab's grid may be coarser than the problem's; the game on the problem's own is then the `original`, whose
-    mass and units this one shares. Without `adaptive`, densities are integrated as in format 1.
+    mass, units and conventions this one shares.
     """
 
     mass: float
@@ -29,18 +32,27 @@ class DiscreteGame:
     costs: tuple[LocalCost, LocalCost]
 
     def __init__(
-        self, problem: Problem, slab: Slab, original: "DiscreteGame | None" = None, adaptive: bool = True
+        self,
+        problem: Problem,
+        slab: Slab,
+        original: "DiscreteGame | None" = None,
+        conventions: Conventions | None = None,
     ) -> None:
         self.problem, self.slab, self.grid, self.team = problem, slab, slab.grid, slab.team
         self.formulas = formulas = Formulas(problem, slab)
-        start = read_density(formulas, "game.initial_density", adaptive)
+        self._conventions: Conventions = original._conventions if original else conventions or Conventions()
+        start = read_density(formulas, "game.initial_density", self._conventions.adaptive)
         mass = original.mass if original else 1.0 if problem.game.normalize else None
         self.start = start if mass is None else start.scaled(mass)
         self.mass = self.start.mass
         mean = self.mass / math.prod(self.grid.sides)
 
         self.law = laws.law_of(problem)(formulas, mean)
-        self.terms = [term(Setting(formulas, self.start, mass is not None, adaptive)) for term in terms_of(problem)]
+        setting = Setting(formulas, self.start, mass is not None, self._conventions, mean, None)
+        self.terms: list[Term] = [
+            term(setting._replace(original=original.terms[index] if original else None))
+            for index, term in enumerate(terms_of(problem))
+        ]
         self._peak = max([self.start.peak, *[term.peak_density for term in self.terms]])
         self.costs = running, terminal = (
             LocalCost(formulas, "game.running_cost", self.grid.horizon, (mean, self._peak)),
@@ -68,6 +80,25 @@ class DiscreteGame:
         self.is_nonlocal = any(term.is_nonlocal for term in self.terms)
         self.nonlocal_norm = sum(term.norm for term in self.terms)
         self._nonlocal_cost = slab.field() if self.is_nonlocal else NO_FIELD
+
+    def at_first_order(self) -> "DiscreteGame":
+        """The game that the problem would be with grid.order = 1."""
+        slab = Slab(self.team, self.grid.model_copy(update={"order": 1}), self.slab.layout)
+        return DiscreteGame(
+            at_order(self.problem, 1), slab, conventions=self._conventions._replace(may_empty=self.model.closes_by_mean)
+        )
+
+    @cached_property
+    def _middle(self) -> Middle | None:
+        slab = self.slab
+        if self.grid.order == 1:
+            return None
+        ends = ends_of(slab, self.start.values, self.model.closes_by_mean)
+        return Middle(
+            new_sharpened(slab),
+            limits_for(slab, self.units, self.law.least_slope(self.units.length / self.units.time)),
+            ends,
+        )
 
     def _find_units(self, mean_density: float) -> Units:
         length, time = max(self.grid.sides[axis] for axis in self.grid.open_axes), self.grid.horizon
@@ -100,10 +131,25 @@ class DiscreteGame:
             term.add_cost(rho, self._nonlocal_cost)
         return self._nonlocal_cost
 
-    def fields(self, rho: np.ndarray, phi: np.ndarray) -> Fields:
-        """Make ready to evaluate the equations at rho and phi."""
+    def fields(
+        self, rho: np.ndarray, phi: np.ndarray, model: Model | None = None, fine_phi: np.ndarray = NO_FIELD
+    ) -> Fields:
+        """Make ready to evaluate the equations at rho and phi, under the game's own model or an eased one.
+
+        The result is valid until the next call.
+        """
         self.slab.fill(phi)
-        return Fields(rho, phi, self.nonlocal_cost(rho))
+        if len(fine_phi):
+            self.slab.fill(fine_phi)
+        model, middle = model or self.model, self._middle
+        if middle:
+            middle = middle._replace(limits=middle.limits._replace(share=model.share))
+            reconstruct(self.slab, middle, rho, phi, fine_phi)
+        given = self.nonlocal_cost(middle.values.rho if middle else rho)
+        fields = Fields(rho, phi, given, fine_phi=fine_phi, middle=middle)
+        if not model.closes_by_mean:
+            return fields
+        return fields._replace(closing=close_by_mean(self.slab, model.law, self.start.values, rho, phi))
 
     def levels(self, rho: np.ndarray) -> np.ndarray:
         """What the user's phi has more than the solver's, at each time."""
@@ -112,9 +158,12 @@ class DiscreteGame:
     def remove_level(self, rho: np.ndarray, phi: np.ndarray) -> None:
         phi[1:-1] -= self.levels(rho)[self.slab.times, None]
 
-    def close_balance(self, rho: np.ndarray, balance: np.ndarray) -> None:
+    def close_balance(self, model: Model, rho: np.ndarray, balance: np.ndarray) -> None:
         """Complete A rho + B w with what crosses the slab's faces, rho_0 included."""
         slab = self.slab
         slab.fold(balance)
         before = slab.before(rho)
-        slab.inner(balance[1])[...] -= slab.inner(self.start.values if before is None else before) / self.grid.dt
+        first = (1 - model.trickle) * self.start.values if before is None else before
+        slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
+        if model.trickle:
+            slab.own(balance)[...] -= model.trickle * model.units.density / model.units.time

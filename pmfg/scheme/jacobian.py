@@ -2,6 +2,7 @@
 
 Its units are such that single precision can hold it: time is in horizons, rho in mean densities, and phi in a
 typical value. The HJB rows are those of the unweighted equation, and `weights` turn them into the defect's derivative.
+Where a trickle makes even the thinnest crowd count, they also weigh continuity by the root of the density.
 """
 
 import math
@@ -11,14 +12,15 @@ import numpy as np
 
 from pmfg.compiled.cache import inline, kernel
 from pmfg.compiled.elementary import clip
-from pmfg.compiled.rows import at, fill, scratch, scratch_sides, side
-from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, Stencil, subtract_product
+from pmfg.compiled.rows import add, at, copy, fill, scratch, scratch_sides, shift, side
+from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, Stencil, multiply
 from pmfg.parallel.slab import Frame, span_of
-from pmfg.scheme.bounds import Linearised, linearise_bound
+from pmfg.scheme.bounds import Linearised, held_on, linearise_bound
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import Earlier, scratch_response
 from pmfg.scheme.model import Fields, Model, evaluate_local, scratch_local
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
+from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, respond_on_faces
 
 _LEAST_WEIGHT = 1e-20  # The preconditioner divides by it.
 
@@ -26,7 +28,7 @@ _LEAST_WEIGHT = 1e-20  # The preconditioner divides by it.
 class Expansion(NamedTuple):
     """What the linearisation needs beside the fields."""
 
-    earlier_phi: np.ndarray  # the iterate before
+    last_change: np.ndarray  # of phi; NO_FIELD if the law does not need it
     value: float  # a typical phi
     slope: float  # a typical |grad phi|
     uncoupled: bool = False  # Each equation is differentiated in its own unknown alone.
@@ -34,54 +36,66 @@ class Expansion(NamedTuple):
 
 class _Coefficients(NamedTuple):
     stencil: np.ndarray
-    behind: np.ndarray  # each cell's share of the edge before it, by axis
     weight: np.ndarray
-    cross: np.ndarray
+    cross: np.ndarray  # empty if the law has no cross terms, and at second order
+    extra: Extra | None  # at second order
+
+    @property
+    def variant(self) -> str:
+        return self.stencil.dtype.name
 
 
 class Jacobian:
-    """It keeps its coefficients in the stencil that it is given."""
+    """It keeps its coefficients in the stencil's array that it is given."""
 
-    def __init__(self, game: DiscreteGame, stencil: Stencil) -> None:
-        self._game, self._stencil, slab = game, stencil, game.slab
-        self.weights = slab.field(2, dtype=np.float32)
-        slab.own(self.weights[1])[...] = 1
-        self._cross = slab.field(dtype=np.float32)
+    def __init__(self, game: DiscreteGame, coefficients: np.ndarray) -> None:
+        self._game, slab, dtype = game, game.slab, coefficients.dtype.type
+        self.weights = slab.field(2, dtype=dtype)
+        has_cross_terms = game.law.has_cross_terms
+        self._tangent = Tangent(slab, dtype, has_cross_terms) if game.grid.order == 2 else None
+        cross = slab.field(dtype=dtype) if has_cross_terms and not self._tangent else np.zeros((0, 0), dtype)
+        extra = self._tangent.extra if self._tangent else None
+        self._coefficients = _Coefficients(coefficients, self.weights, cross, extra)
         self.value, self._uncoupled = 1.0, False
 
     def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
-        slab, coefficients = self._game.slab, self._stencil.coefficients
+        slab, stencil = self._game.slab, self._coefficients.stencil
         self.value, self._uncoupled = expansion.value, expansion.uncoupled
-        slab.fill(expansion.earlier_phi)
-        behind = slab.field(slab.grid.dimension, dtype=np.float32)
-        _linearise(
-            slab.frame, model, fields, expansion, _Coefficients(coefficients, behind, self.weights[0], self._cross)
-        )
-        slab.fill(behind, mirror=False)
-        for axis, stride in enumerate(slab.frame.strides):
-            coefficients[PER_AXIS * axis + EDGE, :, :-stride] += behind[axis, :, stride:]
+        if len(expansion.last_change):
+            slab.fill(expansion.last_change)
+        edges = stencil[EDGE::PER_AXIS]
+        slab.clear_ghosts(edges)
+        if self._tangent and fields.middle:
+            self._tangent.move_to(fields.rho, fields.phi, fields.middle, model.nu)
+        _linearise(slab.frame, model, fields, expansion, self._coefficients)
+        for axis, edge in enumerate(edges if slab.active else ()):
+            slab.fold_along(edge, axis, mirror=False)
         if expansion.uncoupled:
-            coefficients[EDGE::PER_AXIS] = coefficients[-1] = 0
+            edges[:] = stencil[-1] = 0
+            for values in self._tangent.extra if self._tangent else ():
+                values[:] = 0
 
-    def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
-        """out = -J x, for an x with filled ghosts."""
+    def multiply(self, stencil: Stencil, x: np.ndarray, out: np.ndarray) -> None:
+        """out = J x, for an x whose ghosts are filled, except beyond walls."""
         game, slab = self._game, self._game.slab
-        subtract_product(slab.frame, self._stencil, x, 0.0, x, out)
+        if self._tangent:
+            self._tangent.multiply(stencil.coefficients, x, out)
+        else:
+            multiply(stencil, x, out)
         if self._uncoupled:
             return
-        if game.law.has_cross_terms:
-            slab.clear_ghosts(out[1])
-            _add_cross_terms(slab.frame, self._stencil.coefficients, self._cross, x[0], out[1])
+        if len(self._coefficients.cross):
+            _add_cross_terms(slab.frame, self._coefficients, x[0], out[1])
             slab.fold(out[1])
         if game.is_nonlocal:
-            cost = game.nonlocal_cost(x[1])
+            cost = game.nonlocal_cost(self._tangent.changes.rho if self._tangent else x[1])
             cost *= game.units.density * game.units.time / self.value
-            out[0] += cost
+            out[0] -= cost
 
 
 @inline
 def _single(x: float) -> float:
-    return clip(x, -1e30, 1e30)
+    return clip(x, -1e25, 1e25)
 
 
 @kernel
@@ -91,41 +105,64 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span = span_of(frame, k, row)
-            cells, motion, cost, excess = evaluate_local(frame, model, span, fields, room)
-            slopes(frame, n, at(expansion.earlier_phi, (k, start)), earlier.slopes)
+            cells, motion, cost, _ = evaluate_local(frame, model, span, fields, room)
+            if len(expansion.last_change):
+                slopes(frame, n, at(expansion.last_change, (k, start)), earlier.changes)
+            for j in range(0 if len(expansion.last_change) else cells.sides):
+                fill(n, side(earlier.changes, j), 0.0)
             model.law.compute_response(span, cells, earlier, response)
 
             hjb = Linearised(motion.weight, cost.derivative)
             for i in range(n):
-                excess[i] *= hjb.weight[i]
                 hjb.weight[i] = clip(hjb.weight[i], _LEAST_WEIGHT, 1.0)
                 hjb.coupling[i] -= response.hamiltonian[i]
-            linearise_bound(frame, model.bounds, span, cells.rho, excess, hjb)
-            weight, cross = at(out.weight, (k, start)), at(out.cross, (k, start))
-            coupling = at(out.stencil, (len(out.stencil) - 1, k, start))
+            keep_coupling(out.extra, span, hjb.coupling, time / price)
+            # A mean closing step has half of its own H, and answers by half to the density before it.
+            share = 0.5 if k == fields.closing.last else 1.0
+            respond_on_faces(
+                frame, model.law, fields.middle, span, cells, earlier, (response, out.extra, price / share)
+            )
+            if k == fields.closing.last:
+                fill(n, hjb.coupling, 0.0)
+                before = at(out.stencil, (len(out.stencil) - 1, k - 1, start))
+                add(n if k > 1 else 0, before, -0.25 * time / price, response.hamiltonian)
+            linearise_bound(
+                frame, model.bounds, span, held_on(span, fields.rho, fields.multiplier), price * frame.inverse_dt, hjb
+            )
+            copy(n, at(out.weight, (0, k, start)), hjb.weight)
+            weight = at(out.weight, (1, k, start))
+            fill(n, weight, 1.0)
+            for i in range(n if model.trickle else 0):
+                weight[i] = 1.0 / math.sqrt(cells.rho[i] / model.units.density + model.trickle)
+            coupling, cross = at(out.stencil, (len(out.stencil) - 1, k, start)), at(out.cross, (k, start))
             for i in range(n):
-                weight[i] = hjb.weight[i]
                 coupling[i] = _single(hjb.coupling[i] * (time / price))
-                cross[i] = _single(response.cross[i] * (price / time))
+            for i in range(n if len(out.cross) else 0):
+                cross[i] = _single(response.cross[i] * (price / time / share**2))
 
             for j in range(cells.sides):
                 axis, is_backward = divmod(j, 2)
-                first, per_cell = PER_AXIS * axis, frame.inverse_h[axis] * time
+                first, per_cell = PER_AXIS * axis, frame.inverse_h[axis] * time * share
                 rate = at(out.stencil, (first + RATE_UP + is_backward, k, start))
                 carry = at(out.stencil, (first + CARRY_UP + is_backward, k, start))
-                edge = at(out.behind, (axis, k, start)) if is_backward else at(out.stencil, (first + EDGE, k, start))
+                edge = at(out.stencil, (first + EDGE, k, start))
                 speed, carried, stiffness = side(motion.speeds, j), side(response.carry, j), side(response.stiffness, j)
-                per_edge = per_cell * frame.inverse_h[axis] * price
+                per_edge = frame.inverse_h[axis] ** 2 * time * price
                 for i in range(n):
                     rate[i], carry[i] = _single(speed[i] * per_cell), _single(carried[i] * per_cell)
-                    edge[i] = _single(stiffness[i] * per_edge)
+                if is_backward:
+                    behind = shift(edge, -frame.strides[axis])
+                    for i in range(n):
+                        behind[i] += _single(stiffness[i] * per_edge)
+                else:
+                    for i in range(n):
+                        edge[i] = _single(stiffness[i] * per_edge)
 
 
 @kernel
-def _add_cross_terms(
-    frame: Frame, coefficients: np.ndarray, crosses: np.ndarray, phi: np.ndarray, out: np.ndarray
-) -> None:
-    """Subtract the part of the Hessian that joins one side's slope to another's flux; the stencil has the rest."""
+def _add_cross_terms(frame: Frame, given: _Coefficients, phi: np.ndarray, out: np.ndarray) -> None:
+    """Add the part of the Hessian that joins one side's slope to another's flux; the stencil has the rest."""
+    coefficients, crosses = given.stencil, given.cross
     along, flux = scratch(), Outflow(scratch(), scratch())
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
@@ -134,13 +171,13 @@ def _add_cross_terms(
             fill(n, along, 0.0)
             for sending in range(2):
                 for axis in range(len(frame.strides)):
-                    s, h = frame.strides[axis], 1.0 / frame.inverse_h[axis]
+                    s, h = frame.strides[axis], -1.0 / frame.inverse_h[axis]
                     up = at(coefficients, (PER_AXIS * axis + RATE_UP, k, start))
                     down = at(coefficients, (PER_AXIS * axis + RATE_DOWN, k, start))
                     if not sending:
                         for i in range(n):
                             along[i] += up[i] * (value[i] - value[i + s]) + down[i] * (value[i] - value[i - s])
-                    elif h < math.inf:
+                    elif h > -math.inf:
                         for i in range(n):
                             flux.ahead[i] = h * cross[i] * up[i] * (along[i] - up[i] * (value[i] - value[i + s]))
                             flux.behind[i] = h * cross[i] * down[i] * (along[i] - down[i] * (value[i] - value[i - s]))

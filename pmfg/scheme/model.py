@@ -1,17 +1,19 @@
 """The game as kernels see it, and its local terms on a row of cells."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, macro
-from pmfg.compiled.rows import Dual, Row, Span, add, at, scratch, scratch_dual, scratch_sides
+from pmfg.compiled.cache import helper, inline, macro
+from pmfg.compiled.rows import Dual, Row, Sides, Span, add, at, copy, scratch, scratch_dual, scratch_sides, side
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.bounds import Bounds
+from pmfg.scheme.closing import NO_CLOSING, Closing
 from pmfg.scheme.costs import Costs, local_cost
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
 from pmfg.scheme.operators import adjoint_a, slopes
+from pmfg.scheme.second_order.faces import Face, evaluate_face, scratch_face
+from pmfg.scheme.second_order.middle import Middle, add_diffusion, central_slope
 from pmfg.scheme.units import Units
 
 NO_FIELD = np.zeros((0, 0))
@@ -25,15 +27,9 @@ class Model(NamedTuple):
     units: Units
     is_singular: bool  # The law or a cost is not finite at rho = 0, so no cell may be quite empty.
     sparse: float = 0.0  # The HJB defect is weighted by min(1, rho / sparse), unless this is 0.
-
-
-class Easing(NamedTuple):
-    """One way to make a game easier, by an amount from 0, for the game itself, to about 1."""
-
-    name: str
-    apply: Callable[[Model, float], Model]
-    # If the game has no solution without this easing: the amount at which it no longer shows in the residual.
-    indispensable_to: float | None = None
+    closes_by_mean: bool = False
+    trickle: float = 0.0  # This share of the crowd is missing at the start, and arrives evenly in space and time.
+    share: float = 1.0  # of the second order's corrections
 
 
 class Fields(NamedTuple):
@@ -42,6 +38,10 @@ class Fields(NamedTuple):
     rho: np.ndarray
     phi: np.ndarray
     given_cost: np.ndarray  # paid beside the local costs; NO_FIELD if there is none
+    closing: Closing = NO_CLOSING
+    multiplier: np.ndarray = NO_FIELD  # of a cap, where that is an unknown of its own
+    fine_phi: np.ndarray = NO_FIELD  # what rounding took from phi, which counts in the slopes
+    middle: Middle | None = None  # at second order
 
 
 class Local(NamedTuple):
@@ -58,21 +58,69 @@ def scratch_local() -> Local:
     return Local(Cells(0, scratch_sides(), scratch()), scratch_motion(), scratch_dual(), scratch())
 
 
+@inline
+def moving_density(fields: Fields, middle: Any, span: Span) -> Row:
+    """That which diffuses in a step, and which the law and the costs are given, unless the step closes by the mean."""
+    if middle is None:
+        return at(fields.rho, (span.k, span.start))
+    return at(middle.values.rho, (span.k, span.start))
+
+
+@helper
+def _differentiate(frame: Frame, nu: float, span: Span, fields: Fields, middle: Any, out: Local) -> None:
+    """Set the slopes, and the excess to A* phi."""
+    (k, start, n), falls, spare = span, out.cells.slopes, out.motion.speeds
+    phi, later = at(fields.phi, (k, start)), at(fields.phi, (k + 1, start))
+    if middle is None:
+        slopes(frame, n, phi, falls)
+        if len(fields.fine_phi):
+            slopes(frame, n, at(fields.fine_phi, (k, start)), spare)
+            for j in range(2 * len(frame.strides)):
+                add(n, side(falls, j), 1.0, side(spare, j))
+        adjoint_a(frame, nu, n, phi, later, out.excess)
+    else:
+        for j in range(2 * len(frame.strides)):
+            copy(n, side(falls, j), central_slope(frame, middle.values, span, j))
+        for i in range(n):
+            out.excess[i] = (phi[i] - later[i]) * frame.inverse_dt
+        add_diffusion(frame, nu, middle.values, span, out.excess)
+
+
 @helper
 def evaluate_local(frame: Frame, model: Model, span: Span, fields: Fields, room: Local) -> Local:
     """Fill the rows of `room`, and return them with the cells that they belong to."""
-    (k, start, n), (_, motion, cost, excess) = span, room
-    rho, phi = at(fields.rho, (k, start)), at(fields.phi, (k, start))
+    (k, start, n), (_, motion, cost, excess), closing = span, room, fields.closing
+    rho = at(closing.carrier, (start,)) if k == closing.last else moving_density(fields, fields.middle, span)
     cells = Cells(2 * len(frame.strides), room.cells.slopes, rho)
-    slopes(frame, n, phi, cells.slopes)
+    _differentiate(frame, model.nu, span, fields, fields.middle, room)
     model.law.compute_motion(span, cells, motion)
     local_cost(frame, model.costs, span, rho, cost)
     if len(fields.given_cost):
         add(n, cost.value, 1.0, at(fields.given_cost, (k, start)))
-    adjoint_a(frame, model.nu, n, phi, at(fields.phi, (k + 1, start)), excess)
     for i in range(n):
         excess[i] = excess[i] + motion.hamiltonian[i] - cost.value[i]
+    if k == closing.last or k == closing.before:
+        add(n, excess, 1.0 if k == closing.before else -1.0, at(closing.half, (start,)))
     if model.sparse:
         for i in range(n):
             motion.weight[i] *= rho[i] / model.sparse if rho[i] < model.sparse else 1.0
     return Local(cells, motion, cost, excess)
+
+
+@helper
+def face_of(frame: Frame, model: Model, middle: Any, where: tuple[Span, int], local: Local, room: Face) -> Face:
+    """What decides the flux through one side of a row. At first order that is the cell itself."""
+    if middle is None:
+        return Face(where[0], local.cells, local.motion)
+    return evaluate_face(frame, model.law, middle, where[0], local.cells, where[1], room)
+
+
+@helper
+def find_outflows(frame: Frame, model: Model, middle: Any, span: Span, local: Local, out: Sides) -> None:
+    """The flux out through each side."""
+    room = scratch_face()
+    for j in range(local.cells.sides):
+        face = face_of(frame, model, middle, (span, j), local, room)
+        flux, rho, speed = side(out, j), face.cells.rho, side(face.motion.speeds, j)
+        for i in range(span.n):
+            flux[i] = rho[i] * speed[i]

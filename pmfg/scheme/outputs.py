@@ -3,14 +3,14 @@
 import numpy as np
 
 from pmfg.compiled.cache import kernel
-from pmfg.compiled.rows import at, copy, side
+from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.model import Fields, Model, evaluate_local, scratch_local
+from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.terms.term import Solved
 
-_EXCESS, _WORK, _FLUX = range(3)  # the components that `_derive` gives
+_EXCESS, _WORK, _VELOCITY, _FLUX = 0, 1, 2, 5  # where the components that `_derive` gives begin
 
 
 class Outputs:
@@ -20,7 +20,8 @@ class Outputs:
         slab, grid = game.slab, game.grid
         fields = game.fields(rho, phi)
         self._game, self._fields, self._w = game, fields._replace(given_cost=fields.given_cost.copy()), w
-        self.terminal = game.formulas.evaluate(game.model.costs.terminal, 1, rho[-2])[0]
+        last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]
+        self.terminal = game.formulas.evaluate(game.model.costs.terminal, 1, last)[0]
         self.terminal += sum(term.terminal_value(self._solved()) for term in game.terms)
         if not slab.is_last:
             self.terminal[:] = 0
@@ -35,10 +36,7 @@ class Outputs:
         return Solved(self._game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])
 
     def _derived(self, k: int) -> np.ndarray:
-        game = self._game
-        out = np.zeros((_FLUX + 2 * game.grid.dimension, game.slab.size))
-        _derive(game.slab.frame, game.model, k, self._fields, out)
-        return out
+        return _derived(self._game, self._game.model, self._fields, k)
 
     def series(self) -> dict[str, Series]:
         game, slab, steps = self._game, self._game.slab, self._game.grid.steps
@@ -58,11 +56,16 @@ class Outputs:
             k = index - first + 1
             return slab.inner(self._derived(k)[_FLUX:] if self._w is None else self._w[:, k])
 
+        def velocity(index: int) -> np.ndarray:
+            return slab.inner(self._derived(index - first + 1)[_VELOCITY : _VELOCITY + game.grid.dimension])
+
         series = {
             "rho": Series(slab, (), steps + 1, range(first + 1 - slab.is_first, times.stop + 1), rho),
             "phi": Series(slab, (), steps + 1, range(first, times.stop + slab.is_last), phi),
             "flux": Series(slab, (2 * game.grid.dimension,), steps, times, flux),
         }
+        if game.grid.order == 2:  # The flux is then on the faces, so it does not give the velocity at the centres.
+            series["velocity"] = Series(slab, (game.grid.dimension,), steps, times, velocity)
         if any(game.level):
             series["phi_relative"] = series["phi"]._replace(at=relative_phi)
         for term in game.terms:
@@ -70,21 +73,36 @@ class Outputs:
         return series
 
 
+def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
+    """The flux through each side, as a field."""
+    w = game.slab.field(2 * game.grid.dimension)
+    for k in range(1, len(game.slab.times) + 1):
+        w[:, k] = _derived(game, model, fields, k)[_FLUX:]
+    return w
+
+
+def _derived(game: DiscreteGame, model: Model, fields: Fields, k: int) -> np.ndarray:
+    out = np.zeros((_FLUX + 2 * game.grid.dimension, game.slab.size))
+    _derive(game.slab.frame, model, k, fields, out)
+    return out
+
+
 @kernel
 def _derive(frame: Frame, model: Model, k: int, fields: Fields, out: np.ndarray) -> None:
-    """On slice k: the excess, the cost of moving rho L, and the flux through each side, negative if backward."""
-    room = scratch_local()
+    """On slice k: the excess, the cost of moving rho L, the velocity, and each side's flux, negative if backward."""
+    room, outflows = scratch_local(), scratch_sides()
     for row in range(len(frame.rows)):
         _, start, n = span = span_of(frame, k, row)
-        cells, motion, _, excess = evaluate_local(frame, model, span, fields, room)
+        cells, motion, _, excess = local = evaluate_local(frame, model, span, fields, room)
+        find_outflows(frame, model, fields.middle, span, local, outflows)
         copy(n, at(out, (_EXCESS, start)), excess)
         # L is the Legendre transform of H: the sum of speed times slope, less H.
         work = at(out, (_WORK, start))
         for i in range(n):
             work[i] = -cells.rho[i] * motion.hamiltonian[i]
         for j in range(cells.sides):
-            speed, slope, flux = side(motion.speeds, j), side(cells.slopes, j), at(out, (_FLUX + j, start))
-            sign = -1.0 if j % 2 else 1.0
+            speed, slope, sign = side(motion.speeds, j), side(cells.slopes, j), -1.0 if j % 2 else 1.0
             for i in range(n):
                 work[i] += cells.rho[i] * speed[i] * slope[i]
-                flux[i] = sign * cells.rho[i] * speed[i]
+            add(n, at(out, (_VELOCITY + j // 2, start)), sign, speed)
+            add(n, at(out, (_FLUX + j, start)), sign, side(outflows, j))

@@ -6,13 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import helper, kernel
-from pmfg.compiled.elementary import clip
-from pmfg.compiled.rows import Row, at, copy, dot, fill, scratch, side
+from pmfg.compiled.elementary import clip, positive
+from pmfg.compiled.rows import Row, at, copy, dot, fill, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of, sum_squares
-from pmfg.scheme.bounds import constrain
+from pmfg.scheme.bounds import constrain, held_on
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.model import NO_FIELD, Fields, Local, Model, evaluate_local, scratch_local
+from pmfg.scheme.model import (
+    NO_FIELD,
+    Fields,
+    Local,
+    Model,
+    evaluate_local,
+    face_of,
+    find_outflows,
+    moving_density,
+    scratch_local,
+)
 from pmfg.scheme.operators import Outflow, accumulate, axis_of, send
+from pmfg.scheme.second_order.faces import scratch_face
 
 # Where a cell's own terms dwarf the unit, as under a huge price, its HJB defect is judged beside this share of them.
 # At the default tolerance that is some hundreds of roundings.
@@ -44,6 +55,7 @@ class _Task(NamedTuple):
     balance: np.ndarray  # receives the defects of continuity
     hjb: np.ndarray = NO_FIELD  # receives those of HJB, if it is a field
     w: np.ndarray = _NO_FLUX  # if it is given, the flux that continuity is to take in place of phi's
+    is_inclusion: bool = False  # HJB need only be an inequality where rho = 0.
 
 
 def crowd_share(game: DiscreteGame) -> float:
@@ -57,7 +69,24 @@ def measure(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, balance: np.nd
 
 def measure_inclusion(game: DiscreteGame, u: np.ndarray, phi: np.ndarray, balance: np.ndarray) -> Residuals:
     """The paper's inclusion for u = (rho, w): HJB need only be an inequality where rho = 0."""
-    return _measure(game, game.model, game.fields(u[0], phi), _Task(balance, w=u[1:])).residuals
+    return _measure(game, game.model, game.fields(u[0], phi), _Task(balance, w=u[1:], is_inclusion=True)).residuals
+
+
+def measure_with_flux(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, w: np.ndarray) -> Residuals:
+    """For a law that is not Lipschitz, under which the last digit of phi decides the flux of a crowd at rest.
+
+    Continuity takes the given flux. That must be near the one that phi's slopes give, or be that of slopes near phi's.
+    """
+    slab, fields = game.slab, game.fields(rho, phi)
+    residuals = _measure(game, game.model, fields, _Task(slab.field(), w=w)).residuals
+    return residuals._replace(flux=slab.root_mean(_law_defects(slab.frame, game.model, fields, w))[0])
+
+
+def excess_of(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """The weighted excess of HJB, which is the price of any bound."""
+    model, out = game.model._replace(bounds=game.model.bounds.removed()), game.slab.field(2)
+    defects(game, model, game.fields(rho, phi), out)
+    return np.array(out[0])
 
 
 def defects(game: DiscreteGame, model: Model, fields: Fields, out: np.ndarray) -> Defects:
@@ -68,7 +97,7 @@ def defects(game: DiscreteGame, model: Model, fields: Fields, out: np.ndarray) -
 def _measure(game: DiscreteGame, model: Model, fields: Fields, task: _Task) -> Defects:
     slab, (length, time, density, cost) = game.slab, game.units
     squares = _defects(slab.frame, model, fields, task, crowd_share(game))
-    game.close_balance(fields.rho, task.balance)
+    game.close_balance(model, fields.rho, task.balance)
     continuity, plain, judged, flux = slab.root_mean(sum_squares(slab.frame, task.balance), *squares)
     return Defects(Residuals(continuity * time / density, judged * time / cost, flux * time / length / density), plain)
 
@@ -82,7 +111,7 @@ class _Rounding(NamedTuple):
 
 @helper
 def _allow_for_rounding(model: Model, rounding: _Rounding, n: int, phi: Row, local: Local, out: Row) -> None:
-    """Set out to the weighted excess, scaled down wherever it is judged beside more than the unit.
+    """Set out to the excess's weight, scaled down wherever it is judged beside more than the unit.
 
     The cost needs no place among a cell's terms, since it is the sum of the others.
     """
@@ -95,14 +124,14 @@ def _allow_for_rounding(model: Model, rounding: _Rounding, n: int, phi: Row, loc
             crowding = clip(rho[i], 0.0, model.units.density) * abs(local.cost.derivative[i])
             out[i] = clip(rounding.crowd_share * crowding, out[i], math.inf)
     for i in range(n):
-        out[i] = weight[i] * local.excess[i] * unit / out[i]
+        out[i] = weight[i] * unit / out[i]
 
 
 @kernel
 def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: float) -> tuple[float, float, float]:
     """The summed squares of the HJB defect, as it is and as it is judged, and of the given w less phi's flux."""
-    room, plain, judged, flux = scratch_local(), scratch(), scratch(), Outflow(scratch(), scratch())
-    stiffness = frame.inverse_dt
+    room, plain, judged, outflows = scratch_local(), scratch(), scratch(), scratch_sides()
+    allowed, stiffness = scratch(), frame.inverse_dt
     for inverse_h in frame.inverse_h:
         stiffness += 4.0 * model.nu * inverse_h**2
     plain_total = judged_total = flux_total = 0.0
@@ -111,13 +140,13 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
         for row in range(len(frame.rows)):
             _, start, n = span = span_of(frame, k, row)
             local = evaluate_local(frame, model, span, fields, room)
-            rho, balance = local.cells.rho, at(task.balance, (k, start))
-            for i in range(n):
-                plain[i] = local.motion.weight[i] * local.excess[i]
-            _allow_for_rounding(model, _Rounding(stiffness, share), n, at(fields.phi, (k, start)), local, judged)
-            for defect in (plain, judged):
-                constrain(frame, model.bounds, span, rho, defect)
-                for i in range(n if len(task.w) else 0):
+            rho, balance = at(fields.rho, (k, start)), at(task.balance, (k, start))
+            _allow_for_rounding(model, _Rounding(stiffness, share), n, at(fields.phi, (k, start)), local, allowed)
+            for defect, weight in ((plain, local.motion.weight), (judged, allowed)):
+                for i in range(n):
+                    defect[i] = weight[i] * local.excess[i]
+                constrain(frame, model.bounds, span, held_on(span, fields.rho, fields.multiplier), weight, defect)
+                for i in range(n if task.is_inclusion else 0):
                     defect[i] = clip(defect[i], -model.bounds.price * rho[i], math.inf)
             plain_total += dot(n, plain, plain)
             judged_total += dot(n, judged, judged)
@@ -125,14 +154,51 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 copy(n, at(task.hjb, (k, start)), plain)
 
             accumulate(frame, span, fields.rho, balance)
+            find_outflows(frame, model, fields.middle, span, local, outflows)
             for axis in range(len(frame.strides)):
-                up, down = side(local.motion.speeds, 2 * axis), side(local.motion.speeds, 2 * axis + 1)
-                for i in range(n):
-                    flux.ahead[i], flux.behind[i] = rho[i] * up[i], rho[i] * down[i]
+                flux = Outflow(side(outflows, 2 * axis), side(outflows, 2 * axis + 1))
                 if len(task.w):
                     forward, backward = at(task.w, (2 * axis, k, start)), at(task.w, (2 * axis + 1, k, start))
                     for i in range(n):
                         flux_total += (flux.ahead[i] - forward[i]) ** 2 + (flux.behind[i] + backward[i]) ** 2
                         flux.ahead[i], flux.behind[i] = forward[i], -backward[i]
-                send(axis_of(frame, axis), model.nu, n, rho, flux, balance)
+                send(axis_of(frame, axis), model.nu, n, moving_density(fields, fields.middle, span), flux, balance)
     return plain_total, judged_total, flux_total
+
+
+@kernel
+def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> float:
+    """The summed squares of the lesser of two distances in each cell, in flux and in slope, in the game's units."""
+    room, faces, speeds, needed = scratch_local(), scratch_face(), scratch_sides(), scratch_sides()
+    in_flux, in_slope, (length, time, density, cost), total = scratch(), scratch(), model.units, 0.0
+    finest, sides = 0.0, 2 * len(frame.strides)
+    for inverse_h in frame.inverse_h:
+        finest = max(finest, inverse_h)
+    for k in range(1, frame.slices + 1):
+        for row in range(len(frame.rows)):
+            _, start, n = span = span_of(frame, k, row)
+            local = evaluate_local(frame, model, span, fields, room)
+            fill(n, in_flux, 0.0)
+            fill(n, in_slope, 0.0)
+            # At first order all sides share one set of slopes, and at second order each has its own.
+            together = sides if fields.middle is None else 1
+            for first in range(0, sides, together):
+                place, cells, motion = face_of(frame, model, fields.middle, (span, first), local, faces)
+                for j in range(sides):
+                    copy(n, side(speeds, j), side(motion.speeds, j))
+                for j in range(first, first + together):
+                    given, speed, sign = at(w, (j, k, start)), side(speeds, j), 1 - 2 * (j % 2)
+                    for i in range(n):
+                        in_flux[i] += ((sign * given[i] - cells.rho[i] * speed[i]) * time / (density * length)) ** 2
+                        speed[i] = sign * given[i] / cells.rho[i]
+                model.law.compute_slopes(place, cells, speeds, needed)
+                for j in range(sides):
+                    slope, wanted = side(cells.slopes, j), side(needed, j)
+                    for i in range(n):
+                        in_slope[i] += ((wanted[i] - positive(slope[i])) * length / cost) ** 2
+            phi = at(fields.phi, (k, start))
+            for i in range(n):
+                # As in HJB, a phi that dwarfs the unit has an allowance for its rounding.
+                square = in_slope[i] / clip(OWN_SHARE * abs(phi[i]) * finest * length / cost, 1.0, math.inf) ** 2
+                total += square if square < in_flux[i] else in_flux[i]
+    return total

@@ -33,12 +33,15 @@ class _Moments(NamedTuple):
 
 
 def _moments(game: DiscreteGame, cost: LocalCost) -> _Moments:
-    """At the mean density. The growth is a secant, since the cost may have a cusp there, or a barrier just above."""
+    """At the mean density, with huge prices lowered.
+
+    The growth is a secant, since the cost may have a cusp there, or a barrier just above.
+    """
     slab, rho, sums = game.slab, game.units.density, np.zeros(3)
     slices = game.formulas.slices_of(cost.key)
     for k in slices:
         value, sparser, denser = (
-            slab.inner(game.formulas.evaluate(cost.table, k, rho * (1 + change))[0])
+            np.minimum(slab.inner(game.formulas.evaluate(cost.table, k, rho * (1 + change))[0]), cost.ceiling(1.0))
             for change in (0, -_SECANT, _SECANT)
         )
         rise = np.nan_to_num(np.where(np.isfinite(denser), (denser - sparser) / 2, value - sparser), posinf=0.0)

@@ -31,6 +31,7 @@ class Stakes(NamedTuple):
 
     modest: float = 0.0
     largest: float = 0.0
+    are_mostly_modest: bool = False
 
 
 def lowest_by_step(formulas: Formulas, key: str, table: np.ndarray, rho: float) -> np.ndarray:
@@ -72,7 +73,7 @@ class Survey:
             sizes = np.fmax(sizes, [stakes.max(initial=0.0, where=stakes <= most) for most in (limit, np.inf)])
         (cells, modest, small), (size, largest) = team.sum(counts), team.max(sizes)
         size = limit if modest < _MANY * cells else size if size > _ROUNDING * largest else 0.0
-        return Stakes(float(size), float(largest)), bool(small >= _MANY * cells)
+        return Stakes(float(size), float(largest), bool(modest >= _MANY * cells)), bool(small >= _MANY * cells)
 
 
 def cost_unit(limit: float, stakes: Sequence[Stakes]) -> float:
@@ -81,7 +82,7 @@ def cost_unit(limit: float, stakes: Sequence[Stakes]) -> float:
     The crowd answers to differences of the size of the limit, so larger ones, such as the price of an obstacle,
     must not loosen the test. Smaller ones must tighten it, or a game with small costs would pass whatever its phi.
     """
-    modest, largest = np.max(stakes, axis=0)
+    modest, largest, _ = np.max(stakes, axis=0)
     return float(max(modest, _LEAST_SHARE * min(largest, limit)) if modest else limit)
 
 

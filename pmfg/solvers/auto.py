@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.errors import InputError
+from pmfg.errors import InputError, RunError
 from pmfg.outcome import Outcome
-from pmfg.parallel.transfer import resample
+from pmfg.parallel.layout import choose_layout
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.solvers.method import SPLITTING, Answer, Logger, Read, Report, State
-from pmfg.solvers.newton.continuation import Continuation, even_crowd
+from pmfg.solvers.newton.continuation import Continuation
+from pmfg.solvers.newton.levels import carry, coarsest_level, sound_level
 from pmfg.solvers.splitting.iteration import Splitting, Variant
 
 _RELAXATION = 1.3  # theta; anything below 2 converges
@@ -24,9 +25,10 @@ _NONLOCAL_MARGIN = 3  # The forward step for a nonlocal cost is stable while sig
 _CHECK_EVERY = 50  # iterations between measurements of the whole residual
 _MOST_MISSES = 4  # measurements that find it above the tolerance
 _WINDOW = 4  # iterations over which the rate is taken
-_NEWTON_COST = 70  # about as many iterations as a Newton solve costs
+_NEWTON_COST = 50  # about as many iterations as a Newton solve costs
+_TRIAL_FROM = 2**17  # On a grid of more cells than this, splitting is first tried on a coarse one.
 _NEAR = 1e-3  # Newton starts from splitting's fields if continuity's residual is below this.
-_RETURNS = (300, 2000)  # the iterations that splitting gets after each failure of Newton's
+_RETURN = 300  # the iterations that splitting gets after Newton's method has failed
 
 
 def _variant(game: DiscreteGame, scales: Scales) -> Variant:
@@ -36,11 +38,18 @@ def _variant(game: DiscreteGame, scales: Scales) -> Variant:
     return Variant((1 / (1 / density + _NONLOCAL_MARGIN * game.nonlocal_norm), flux), 1.0, _RELAXATION)
 
 
+def _slow_rate(recent: list[float], distance: float) -> float | None:
+    """The factor an iteration, if at that Newton's method would be the faster to cut the residual by `distance`."""
+    rate = (recent[-1] / max(recent[-1 - _WINDOW], 1e-300)) ** (1 / _WINDOW)
+    return rate if rate >= 1 or rate**_NEWTON_COST * distance > 1 else None
+
+
 class Phases(NamedTuple):
     """Those that can be used."""
 
     splitting: bool
     newton: bool
+    double: bool = False  # Newton's linear solver in double precision
 
 
 @dataclass
@@ -52,15 +61,17 @@ class _Notes:
     misses: int = 0  # checks that found the full residual above the tolerance
     warm: bool = False  # The solve began from another solution.
     failures: int = 0  # of Newton's method
-    best: list[float] | None = None  # the residuals of the best fields
+    best: list[float] | None = None  # the residuals of the best fields outside the present phase
     newton: dict[str, Any] | None = None
+    is_bare: bool = False  # Newton's state has only rho and phi.
 
 
 class Auto:
-    """Converged means that both equations hold in every cell, judged from rho and phi alone."""
+    """Converged means that both equations hold in every cell."""
 
     def __init__(self, game: DiscreteGame, clock: Clock, log: Logger, phases: Phases) -> None:
         self._game, self._clock, self._log, self._phases = game, clock, log, phases
+        self._tolerance = game.problem.solver.tolerance
         self._notes = _Notes()
         self._best: Answer | None = None
         self._phase: Splitting | Continuation | None = None
@@ -75,54 +86,75 @@ class Auto:
         return self._phase
 
     def _continuation(self) -> Continuation:
-        self._phase = Continuation(self._game, self._scales, self._clock, self._log)
+        self._phase = Continuation(self._game, self._scales, self._clock, self._log, self._phases.double)
         return self._phase
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
-        self._notes = _Notes(list(estimate(self._game)), warm=guess is not None)
-        if guess or not self._phases.splitting:
-            first = guess or even_crowd(self._game.slab, self._scales)
-            self._offer(Answer(self._game, *first, measure(self._game, *first, self._game.slab.field())))
-        (self._splitting() if self._phases.splitting else self._continuation()).start(guess)
+        game = self._game
+        self._notes = _Notes(list(estimate(game)), warm=guess is not None)
+        if guess:
+            self._keep(Answer(game, *guess, measure(game, *guess, game.slab.field())))
+        if self._phases.splitting and (rate := self._try_coarse_splitting()) is not None:
+            self._log(f"On a coarse grid splitting slows to a factor of {rate:.2f} an iteration: using Newton's method")
+            self._continuation().start(guess)
+        else:
+            (self._splitting() if self._phases.splitting else self._continuation()).start(guess)
+
+    def _try_coarse_splitting(self) -> float | None:
+        """Its rate, if that is too slow. A finer grid is hardly ever faster."""
+        if not self._phases.newton or self._game.grid.size <= _TRIAL_FROM:
+            return None
+        level, game = sound_level(self._game, coarsest_level(self._game.grid), choose_layout)
+        if level == 0:
+            return None
+        splitting = Splitting(game, _variant(game, self._scales), self._clock)
+        try:
+            with np.errstate(all="ignore"):
+                splitting.start(None)
+                recent = [splitting.iterate() for _ in range(2 * _WINDOW)]
+        except RunError:  # The problem's own grid will show where.
+            return None
+        return _slow_rate(recent, recent[-1] / self._tolerance) if recent[-1] > self._tolerance else None
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
-        self._notes, slab = _Notes(**notes), self._game.slab
+        self._notes, game, slab = _Notes(**notes), self._game, self._game.slab
         if self._notes.newton and not self._phases.newton:
             raise InputError(
                 "grid.cells: the checkpoint is in Newton's phase, which does not fit here. Use more nodes."
             )
         if self._notes.best:
-            self._best = Answer(self._game, slab.field(), slab.field(), Residuals(*self._notes.best))
-            read("best_rho", slab, self._best.rho)
-            read("best_phi", slab, self._best.phi)
-            if math.isnan(self._best.residuals.worst):
-                self._best = self._best._replace(
-                    residuals=measure(self._game, self._best.rho, self._best.phi, slab.field())
-                )
+            rho, phi, residuals = slab.field(), slab.field(), Residuals(*self._notes.best)
+            read("best_rho", slab, rho)
+            read("best_phi", slab, phi)
+            residuals = measure(game, rho, phi, slab.field()) if math.isnan(residuals.worst) else residuals
+            self._best = Answer(game, rho, phi, residuals)
         if self._notes.newton:
-            self._continuation().restore(self._notes.newton, read)
-        else:
+            self._continuation().restore(self._notes.newton, read, self._notes.is_bare)
+            self._notes.is_bare = False
+        elif self._phases.splitting:
             self._splitting().restore(read)
+        else:  # Its closing step was another.
+            self._continuation().start(None)
 
     def state(self) -> State:
         assert self._phase is not None
         fields = {name: (self._phase.game.slab, values) for name, values in self._phase.fields.items()}
         self._notes.newton = self._phase.state().notes if isinstance(self._phase, Continuation) else None
+        self._notes.best = list(self._best.residuals) if self._best else None
         if best := self._best:
-            self._notes.best = list(best.residuals)
             fields |= {"best_rho": (best.game.slab, best.rho), "best_phi": (best.game.slab, best.phi)}
         return State(asdict(self._notes), fields)
 
     def answer(self) -> Answer:
-        if isinstance(self._phase, Splitting):
+        assert self._phase is not None
+        if isinstance(self._phase, Continuation):
+            latest = self._phase.answer()
+        else:
             latest = Answer(self._game, self._phase.state.rho, self._phase.state.phi, self._measure(self._phase))
-            if not self._best or not self._best.residuals.worst <= latest.residuals.worst:
-                return latest
-        assert self._best is not None
-        return self._best
+        return latest if self._is_best(latest) or self._best is None else self._best
 
     def step(self, pause: Callable[[], None]) -> Report:
-        if self._best and self._best.residuals.worst <= self._game.problem.solver.tolerance:
+        if self._best and self._best.residuals.worst <= self._tolerance:
             return Report(SPLITTING, self._best.residuals, self._best.residuals.worst, Outcome.CONVERGED)
         return self._step_splitting() if isinstance(self._phase, Splitting) else self._step_newton(pause)
 
@@ -130,17 +162,17 @@ class Auto:
         with self._clock("residual"):
             return measure(self._game, splitting.state.rho, splitting.state.phi, splitting.balance)
 
-    def _offer(self, answer: Answer) -> None:
-        if (
-            not self._best
-            or answer.residuals.worst < self._best.residuals.worst
-            or math.isnan(self._best.residuals.worst)
-        ):
+    def _is_best(self, answer: Answer) -> bool:
+        best = self._best.residuals.worst if self._best else math.nan
+        return math.isnan(best) or answer.residuals.worst < best
+
+    def _keep(self, answer: Answer) -> None:
+        if self._is_best(answer):
             self._best = None
             self._best = answer._replace(rho=answer.rho.copy(), phi=answer.phi.copy())
 
     def _step_splitting(self) -> Report:
-        notes, tolerance = self._notes, self._game.problem.solver.tolerance
+        notes, tolerance = self._notes, self._tolerance
         assert isinstance(self._phase, Splitting)
         residuals = Residuals(continuity := self._phase.iterate())
         notes.count += 1
@@ -162,45 +194,37 @@ class Auto:
     def _reason_to_leave(self, distance: float) -> str | None:
         notes = self._notes
         if notes.failures:
-            return "Splitting has had its turn" if notes.count >= _RETURNS[notes.failures - 1] else None
+            return "Splitting has had its turn" if notes.count >= _RETURN else None
         if notes.misses >= _MOST_MISSES:
             return "Splitting satisfies continuity but not the whole scheme"
-        if notes.count < 2 * _WINDOW:
+        if notes.count < 2 * _WINDOW or (rate := _slow_rate(notes.recent, distance)) is None:
             return None
-        rate = (notes.recent[-1] / max(notes.recent[0], 1e-300)) ** (1 / _WINDOW)
-        if rate >= 1 or rate**_NEWTON_COST * distance > 1:
-            return f"Splitting has slowed to a factor of {rate:.2f} an iteration"
-        return None
+        return f"Splitting has slowed to a factor of {rate:.2f} an iteration"
 
     def _leave_splitting(self, reason: str) -> None:
-        game, notes = self._game, self._notes
+        notes = self._notes
         assert isinstance(self._phase, Splitting)
-        guess, residuals = (self._phase.state.rho, self._phase.state.phi), self._measure(self._phase)
+        guess = self._phase.state.rho, self._phase.state.phi
+        if notes.warm or notes.failures:
+            self._keep(Answer(self._game, *guess, self._measure(self._phase)))
         self._phase = None
-        self._offer(Answer(game, *guess, residuals))
-        near = residuals.continuity <= _NEAR
         if notes.warm and not notes.failures and self._best:
             guess = (self._best.rho, self._best.phi)
-        direct = near or notes.warm or notes.failures
+        direct = notes.recent[-1] <= _NEAR or notes.warm or notes.failures
         self._log(f"{reason}: changing to Newton's method, from {'these fields' if direct else 'a coarse grid'}")
         self._continuation().start(guess if direct else None)
 
     def _step_newton(self, pause: Callable[[], None]) -> Report:
         path, notes = self._phase, self._notes
         assert isinstance(path, Continuation)
-        report = path.step(pause, self._offer)
-        # Splitting cannot help where the game itself has no solution.
-        may_split = self._phases.splitting and notes.failures < len(_RETURNS) and path.schedule.ends_at_zero
-        if report.outcome != Outcome.STALLED or not may_split:
+        report = path.step(pause)
+        if report.outcome != Outcome.STALLED or not self._phases.splitting or notes.failures:
             return report
-        notes.failures += 1
-        notes.count, notes.recent, notes.ratio = 0, [], 1.0
-        self._log(f"Newton's method has failed: returning to splitting for {_RETURNS[notes.failures - 1]} iterations")
-        slab = path.game.slab
-        guess = (
-            resample(slab, path.fields["rho"], self._game.slab, 1),
-            resample(slab, path.fields["phi"], self._game.slab, 0),
-        )
-        del path
+        notes.failures, notes.count, notes.recent, notes.ratio = 1, 0, [], 1.0
+        self._log(f"Newton's method has failed: returning to splitting for {_RETURN} iterations")
+        answer = path.answer()
+        guess = carry(answer.game, answer.rho, answer.phi, self._game.slab)
+        self._keep(Answer(self._game, *guess, measure(self._game, *guess, self._game.slab.field())))
+        del path, answer
         self._splitting().start(guess)
         return report._replace(outcome=None)

@@ -17,6 +17,8 @@ from pmfg.problem.model import Problem, formula_keys, map_bytes, tree
 from pmfg.scheme.terms import terms_of
 
 _INTERPRETER = 200e6
+_LONG_BASIS, _LONGEST_BASIS = 6500, 2**31  # what a careful linear solver may add: bytes a cell, and in all
+_DOUBLE = 1.8  # times Newton's memory, with its linear solver in double precision
 
 
 class Need(NamedTuple):
@@ -25,6 +27,13 @@ class Need(NamedTuple):
     splitting: float
     newton: float
     maps: float  # more on rank 0, which holds them whole
+
+
+class Room(NamedTuple):
+    """What fits beside splitting."""
+
+    newton: bool
+    double: bool  # its linear solver in double precision
 
 
 def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
@@ -41,7 +50,15 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
         return _INTERPRETER + 8.0 * plane * (fields * -(-grid.steps // layout.time) + 24 + len(problem.data))
 
     splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
-    newton = {1: 50, 2: 45, 3: 47}[grid.dimension] + 2 * data
+    newton = {1: 33, 2: 30, 3: 32}[grid.dimension] + data
+    newton += 4 * (problem.hamiltonian.beta != 2) + 2 * (problem.game.max_density is not None)
+    if grid.order == 2:  # the moved values and their changes, then the flux's response to slopes along its face
+        newton += 2 + 3 * grid.dimension + (problem.hamiltonian.beta != 2) * grid.dimension * (grid.dimension - 1)
+        newton += (
+            2
+            * grid.dimension
+            * (problem.hamiltonian.speed is not None and "t" in names_in(tree(problem, "hamiltonian.speed")))
+        )
     return Need(size(layout, splitting), size(whole_time_layout(grid, ranks), newton), map_bytes(problem))
 
 
@@ -58,19 +75,19 @@ def available() -> float:
     return float(min(limits))
 
 
-def check(problem: Problem, layout: Layout, team: Team) -> bool:
-    """Refuse a grid that does not fit while splitting. Returns whether Newton's method fits too."""
+def check(problem: Problem, layout: Layout, team: Team) -> Room:
+    """Refuse a grid that does not fit while splitting."""
     need, neighbours, room = needed(problem, layout, team.size), team.node_size(), available()
     # The interpreters are running already, and share most of their pages.
-    splitting, newton = team.max(
-        [((size - _INTERPRETER) * neighbours + need.maps * team.is_root) / room for size in need[:2]]
-    )
+    splitting, newton = ((size - _INTERPRETER) * neighbours + need.maps * team.is_root for size in need[:2])
+    double = _DOUBLE * newton + min(_LONG_BASIS * problem.grid.size, _LONGEST_BASIS)
+    splitting, newton, double = team.max([splitting / room, newton / room, double / room])
     if splitting > 0.95:
         raise InputError(
             f"grid.cells: {problem.grid} need about {describe(need.splitting)} on each of {team.size} rank(s), "
             f"{splitting:.3g} times a node's memory. Use fewer cells or steps, or more nodes."
         )
-    return bool(newton <= 0.9)
+    return Room(bool(newton <= 0.9), bool(double <= 0.9))
 
 
 def peak() -> float:

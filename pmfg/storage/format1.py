@@ -33,13 +33,7 @@ def holds_up(game: DiscreteGame, header: Header) -> bool:
 
 
 def migrate(game: DiscreteGame, notes: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint's notes, with each residual converted, or else marked as still to be measured."""
+    """A checkpoint's notes, with the residuals that format 2's migration keeps converted or dropped."""
     if game.problem.solver.method != "auto":
         return notes | {"best": math.inf, "idle": 0}
-    newton = notes["newton"]
-    return notes | {
-        "recent": [residual * _conversion(game).continuity for residual in notes["recent"]],
-        "best": notes["best"] and [math.nan] * 3,
-        "newton": newton
-        and newton | {"merits": [merit * game.units.time for merit in newton["merits"]], "best": math.inf, "idle": 0},
-    }
+    return notes | {"recent": [residual * _conversion(game).continuity for residual in notes["recent"]]}

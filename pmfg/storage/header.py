@@ -26,7 +26,8 @@ from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+CLOSING_STEPS = "implicit", "mean"
 
 
 class Damaged(InputError):
@@ -37,6 +38,15 @@ class Header(NamedTuple):
     problem: Problem
     history: np.ndarray  # by iteration: the residuals of continuity, HJB and flux, then the phase
     attributes: dict[str, Any]
+
+    @property
+    def order(self) -> int:
+        """That of the equations which a solution obeys. It is below the problem's if the second did not converge."""
+        return int(self.attributes.get("order", 1))
+
+    @property
+    def closes_by_mean(self) -> bool:
+        return bool(self.attributes.get("closing_step") == CLOSING_STEPS[True])
 
 
 @contextlib.contextmanager

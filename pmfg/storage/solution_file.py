@@ -12,7 +12,7 @@ from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
 
-TIME_AXES = {"rho": "t", "phi": "t", "phi_relative": "t", "flux": "t_start", "pressure": "t_end"}
+TIME_AXES = {"rho": "t", "phi": "t", "phi_relative": "t", "flux": "t_start", "pressure": "t_end", "velocity": "t_start"}
 
 
 def describe_solution(file: h5py.File, header: Header) -> None:
@@ -25,11 +25,13 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         "t_end": grid.times[1:],
         **{name: grid.nodes(axis) for axis, name in enumerate(grid.axes)},
         "direction": np.array([name + sign for name in grid.axes for sign in "+-"], dtype=h5py.string_dtype()),
+        "axis": np.array(grid.axes, dtype=h5py.string_dtype()),
         "iteration": np.arange(1, len(header.history) + 1),
         "equation": np.array(["continuity", "hjb", "flux"], dtype=h5py.string_dtype()),
     }
     dimensions = {name: (time, *grid.axes) for name, time in TIME_AXES.items()}
     dimensions["flux"] = ("direction", *dimensions["flux"])
+    dimensions["velocity"] = ("axis", *dimensions["velocity"])
     dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}
     for name, axes in dimensions.items():
         for dimension, axis in zip(file[name].dims, axes, strict=True) if name in file else ():

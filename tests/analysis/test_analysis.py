@@ -81,7 +81,7 @@ def test_exploitability_against_dense_policy_iteration(team, tmp_path):
     ("fault", "words"),
     [
         ("import pmfg.linalg.gmres as g; g.Gmres.solve = lambda *_: 1.0", "could not be solved"),
-        ("import pmfg.solvers.memory as m; m.check = lambda *_: False", "more memory"),
+        ("import pmfg.solvers.memory as m; m.check = lambda *_: m.Room(False, False)", "more memory"),
     ],
     ids=["unsolved", "no room"],
 )

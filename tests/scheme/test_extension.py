@@ -47,8 +47,11 @@ class WindKernel(NamedTuple):
 class Wind(PowerLaw):
     name = "a wind"
 
-    def kernel(self, background=0.0):
+    def kernel(self):
         return WindKernel(WIND)
+
+    def easings(self, slope, units):
+        return []
 
 
 def test_another_law_goes_straight_to_newton(team, monkeypatch, tmp_path):

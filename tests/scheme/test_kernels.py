@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from cases import FEATURES, lopsided
 from harness import discretise, scatter
-from reference import Scheme, rms
+from reference import Scheme, SecondOrder, rms
 
 from pmfg.compiled.clock import Clock
 from pmfg.scheme.jacobian import Expansion
+from pmfg.scheme.model import NO_FIELD
 from pmfg.scheme.residual import defects, measure
 from pmfg.solvers.newton.linear import LinearSolver
 
@@ -20,10 +21,12 @@ def random_fields(problem):
 SMOOTH = [name for name, keys in FEATURES.items() if not {"final_density", "max_density"} & set(keys)]
 
 
+@pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", SMOOTH)
-def test_residuals_are_the_references(team, name):
-    problem = lopsided(**FEATURES[name])
-    game, scheme, (rho, phi) = discretise(team, problem), Scheme(problem), random_fields(problem)
+def test_residuals_are_the_references(team, name, order):
+    problem = lopsided(**FEATURES[name], order=order)
+    game, (rho, phi) = discretise(team, problem), random_fields(problem)
+    scheme = Scheme(problem) if order == 1 else SecondOrder(problem, 1 / np.prod(problem.grid.sides))
     fields = scatter(game.slab, rho), scatter(game.slab, phi)
     found = measure(game, *fields, game.slab.field())
     end = scheme.formula(problem.game.terminal_cost, rho=rho[-1]) + scheme.convolution(
@@ -39,23 +42,30 @@ def test_residuals_are_the_references(team, name):
         assert found.hjb == pytest.approx(rms(wanted["hjb"]) * horizon / game.units.cost, rel=1e-12)
 
 
-@pytest.mark.parametrize("name", SMOOTH)
-def test_jacobian_is_the_derivative_of_the_defects(team, name):
-    problem = lopsided(**FEATURES[name])
-    game = discretise(team, problem)
-    slab, point = game.slab, scatter(game.slab, np.array(random_fields(problem)[::-1]))
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("name", [*SMOOTH, "empty at the end"])
+def test_jacobian_is_the_derivative_of_the_defects(team, name, order):
+    # At second order the terms that join two sides are approximate. On a slope in one dimension there are none.
+    is_ramp = (name, order) == ("beta", 2)
+    problem = lopsided(**FEATURES[name] | ({"cells": [23], "boundary": "wall"} if is_ramp else {}), order=order)
+    game, (rho, phi) = discretise(team, problem), random_fields(problem)
+    slab, point = game.slab, scatter(game.slab, np.array([phi + np.arange(23) if is_ramp else phi, rho]))
     direction = scatter(slab, np.random.default_rng(6).standard_normal(slab.own(point).shape))
+    model = game.model._replace(sparse=0.0)
+    direction[1, -2] *= not model.closes_by_mean  # The last density is then given, and takes its HJB equation's place.
 
     def both(x):
         out = slab.field(2)
-        defects(game, game.model, game.fields(x[1], x[0]), out)
+        defects(game, model, game.fields(x[1], x[0]), out)
         return slab.own(out)
 
-    jacobian, product = LinearSolver(game, slab.field(2, 2), Clock()), slab.field(2)
-    jacobian.linearise(game.model, game.fields(point[1], point[0]), Expansion(point[0], 3.0, 1.0))
-    slab.fill(direction)
-    jacobian.multiply(direction, product)
+    jacobian, product, given = LinearSolver(game, Clock()), *slab.field(2, 2, dtype=np.float32)
+    jacobian.linearise(model, game.fields(point[1], point[0]), Expansion(NO_FIELD, 3.0, 1.0))
+    given[:] = direction
+    slab.fill(given)
+    jacobian.multiply(given, product)
     units = np.array([3.0, game.units.density])[:, None, None]
-    wanted = (both(point - 1e-8 * direction * units) - both(point + 1e-8 * direction * units)) / 2e-8
+    wanted = (both(point + 1e-8 * direction * units) - both(point - 1e-8 * direction * units)) / 2e-8
+    product[0, -2] *= not model.closes_by_mean
     for found, exact in zip(slab.own(product * units / problem.grid.horizon), wanted, strict=True):
         np.testing.assert_allclose(found, exact, atol=1e-5 * np.abs(exact).max())

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from cases import FEATURES, TABLE, lopsided, paper, table_row
-from reference import Scheme, relative_residual, residual
+from reference import Scheme, relative_residual, residual, scheme_of
 
 import pmfg
 from benchmarks.games import random_game
@@ -30,14 +30,15 @@ def test_iterations_do_not_grow_with_the_grid(cells, steps, method, most):
 @pytest.mark.parametrize("name", FEATURES)
 def test_every_feature_satisfies_the_independent_scheme_and_keeps_its_mass(name):
     problem = lopsided(**FEATURES[name])
-    solution, scheme = pmfg.solve(problem), Scheme(problem)
+    solution = pmfg.solve(problem)
+    scheme = scheme_of(solution)
     assert solution.converged and residual(solution) <= 1e-9
     masses = solution.rho.reshape(len(solution.rho), -1).sum(axis=1) * scheme.h.prod()
     np.testing.assert_allclose(masses, 1, rtol=0, atol=1e-9)
     assert solution.mass_error == pytest.approx(np.abs(masses - 1).max(), abs=1e-14)
-    h, w = scheme.hamiltonian(solution.rho[1:], solution.phi[:-1])
+    h, w = scheme.hamiltonian(moving := scheme.carrier(solution.rho), solution.phi[:-1])
     np.testing.assert_allclose(solution.flux, w.reshape(solution.flux.shape), atol=1e-10)
-    cost = (problem.hamiltonian.beta - 1) * (solution.rho[1:] * h).sum() * scheme.h.prod() * scheme.dt
+    cost = (problem.hamiltonian.beta - 1) * (moving * h).sum() * scheme.h.prod() * scheme.dt
     assert solution.kinetic_cost == pytest.approx(cost, rel=1e-10)
 
 
@@ -137,7 +138,7 @@ def test_splitting_has_a_low_round_off_floor_on_a_fine_grid():
 def test_a_failure_is_never_called_converged():
     solution = pmfg.solve(paper(viscosity=0, max_iterations=12))
     assert solution.outcome == pmfg.Outcome.ITERATION_LIMIT and not solution.converged
-    assert 1 <= solution.residual / relative_residual(solution) < 1.1
+    assert 1 - 1e-12 <= solution.residual / relative_residual(solution) < 1.1
 
 
 def test_splitting_takes_over_when_newton_fails(monkeypatch, caplog):

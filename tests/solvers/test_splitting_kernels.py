@@ -18,7 +18,7 @@ def one_sweep(game, sigma, z, delta, warm=None):
     state, balance = Iterate(scatter(slab, z), rho, slab.field(), slab.field(), scatter(slab, delta)), slab.field()
     slab.fill(state.delta)
     sweep(slab.frame, game.model, sigma, 1.0, state, balance)
-    game.close_balance(state.rho, balance)
+    game.close_balance(game.model, state.rho, balance)
     return gather(slab, state.z), gather(slab, state.adjoint), gather(slab, balance)
 
 

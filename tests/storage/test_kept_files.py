@@ -62,3 +62,19 @@ def test_one_that_was_wrongly_called_converged_fails_and_is_solved_on(team, tmp_
     wrong = pmfg.load(directory)
     assert wrong.converged and failures(team, directory) >= {"continuity residual", "mass error"}
     assert pmfg.solve(wrong.problem, output=directory).mass_error < 1e-6 and not failures(team, directory)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_solution_with_an_empty_final_cell_is_judged_by_its_own_closing_step(team, version):
+    kept = ROOT / f"tests/data/format-{version}/empty-solution"
+    assert pmfg.load(kept).converged and not failures(team, kept)
+
+
+@pytest.mark.parametrize("name", ["empty-solution", "empty-splitting", "empty-newton"])
+def test_a_run_towards_an_empty_final_cell_goes_on_with_the_mean_closing_step(team, name, tmp_path):
+    directory = shutil.copytree(ROOT / "tests/data/format-2" / name, tmp_path / name)
+    problem = pmfg.load(ROOT / "tests/data/format-2/empty-solution").problem
+    problem = pmfg.read_problem(problem, {"solver.tolerance": 1e-8})
+    found, wanted = pmfg.solve(problem, output=directory), pmfg.solve(problem)
+    assert found.converged and not failures(team, directory)
+    np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-6)

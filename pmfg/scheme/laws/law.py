@@ -8,7 +8,9 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from pmfg.compiled.cache import macro
 from pmfg.compiled.rows import Row, Sides, Span, scratch, scratch_sides
+from pmfg.scheme.easing import Easing
 from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.units import Units
 
 
 class Cells(NamedTuple):
@@ -26,9 +28,9 @@ class Motion(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """For a law on which Newton's method would overshoot: the slopes of the iterate before, and a typical one."""
+    """For a law on which Newton's method would overshoot: the slopes' changes in the last step, and a typical one."""
 
-    slopes: Sides
+    changes: Sides
     typical: float
 
 
@@ -58,6 +60,9 @@ class LawKernel(Protocol):
 
     def compute_response(self, span: Span, cells: Cells, earlier: Earlier, out: Response) -> None: ...
 
+    def compute_slopes(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
+        """The downhill slopes that give these speeds. Only a law that is not Lipschitz needs it."""
+
 
 class Law(Protocol):
     """A law on one slab. Making it, and each method but `kernel`, is collective."""
@@ -69,8 +74,10 @@ class Law(Protocol):
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None: ...
 
-    def kernel(self, background: float = 0.0) -> LawKernel:
-        """With a background density, which eases congestion where the crowd is thin."""
+    def kernel(self) -> LawKernel: ...
+
+    def easings(self, slope: float, units: Units) -> list[Easing]:
+        """Its own ways to make a game easier. `slope` is a typical one."""
 
     def least_slope(self, speed: float) -> float:
         """The slope that gives a speed, at the mean density on the fastest ground."""

@@ -5,7 +5,8 @@ each side's speed is m q.
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,17 +14,26 @@ from pmfg.compiled.cache import helper, macro
 from pmfg.compiled.elementary import clip, exp, log, positive
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.records import compiled_methods
-from pmfg.compiled.rows import Dual, Row, Span, fill, scratch, scratch_dual, side
+from pmfg.compiled.rows import Dual, Row, Sides, Span, fill, scratch, scratch_dual, side
 from pmfg.errors import InputError
 from pmfg.problem import formula
 from pmfg.problem.formula import RHO, Node, reciprocal
 from pmfg.problem.model import Problem, tree
+from pmfg.scheme.easing import Easing
 from pmfg.scheme.laws.law import NOT_ASSURED, Cells, Earlier, Motion, Response
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import warn_of_thin_factors
-from pmfg.scheme.units import TINY, lowest_by_step
+from pmfg.scheme.units import TINY, Units, lowest_by_step
 
 _SPEED = "hamiltonian.speed"
+_SLOW_GROUND = 10  # Ground is eased if its speed varies by more than this factor.
+_UNNOTICED_SLOWING = 1.3
+_UNNOTICED_SLOPE = 0.1  # of the tolerance, in the game's units
+# Where rho c' / c is above 1, a denser crowd carries less. Lowering the viscosity then sends fronts across the grid,
+# which Newton's method follows a cell at a time. It is far easier to steepen c afterwards.
+_STEEP, _NEARLY_STEEP = 1.2, 0.01
+_RACING = 100  # That pays only if agents could cross the box so many times.
+_AROUND_THE_MEAN = np.geomspace(0.1, 10, 5)
 _LARGEST_POWER = 300.0  # of e in a slope, which for beta near 1 could overflow
 
 
@@ -42,19 +52,25 @@ def _scratch_mobility() -> _Mobility:
 class PowerKernel(NamedTuple):
     beta: float
     congestion: np.ndarray  # the table of c
-    background: float  # added to rho inside c
     full_weight: float  # the c below which the HJB defect is weighted by c; 0 unless c(0) = 0
     # These stand for 0.
     least_density: float
     least_congestion: float
     least_square: float
+    typical_congestion: float
+    # Easings.
+    background: float = 0.0  # added to rho inside c
+    haste: float = 0.0  # added to 1 / c
+    softness: float = 0.0  # added to |q|^2
+    gentleness: float = 0.0  # c is drawn by this share towards its typical value, in the logarithm
 
     def compute_motion(self, span: Span, cells: Cells, out: Motion) -> None:
         n, rows, hamiltonian, weight = span.n, _scratch_mobility(), out.hamiltonian, out.weight
         _mobility(self, span, cells, rows)
         m, c, inverse_beta, inverse_full = rows.m, rows.c.value, 1.0 / self.beta, 1.0 / self.full_weight
+        at_rest = self.softness ** (0.5 * self.beta) if self.softness else 0.0
         for i in range(n):
-            hamiltonian[i] = m[i] * rows.square[i] * inverse_beta
+            hamiltonian[i] = (m[i] * rows.square[i] - at_rest / c[i]) * inverse_beta
             weight[i] = c[i] * inverse_full if c[i] < self.full_weight else 1.0
         for j in range(cells.sides):
             slope, speed = side(cells.slopes, j), side(out.speeds, j)
@@ -73,10 +89,10 @@ class PowerKernel(NamedTuple):
         square, m, (c, dc) = rows
         fill(n, change, 0.0)
         for j in range(cells.sides if beta < 2.0 else 0):
-            now, before = side(cells.slopes, j), side(earlier.slopes, j)
+            now, moved = side(cells.slopes, j), side(earlier.changes, j)
             for i in range(n):
-                change[i] += (positive(now[i]) - positive(before[i])) ** 2
-        level_ground = earlier.typical ** (beta - 2.0)
+                change[i] += (positive(now[i]) - positive(now[i] - moved[i])) ** 2
+        level_ground, at_rest = earlier.typical ** (beta - 2.0), self.softness ** (0.5 * beta)
         for i in range(n):
             inverse_square = 1.0 / (square[i] + self.least_square)
             trust = clip(1.0 - math.sqrt(change[i] * inverse_square), 0.0, 1.0)
@@ -85,7 +101,7 @@ class PowerKernel(NamedTuple):
             slowing[i] = 1.0 - rho[i] * dc[i] / c[i] if rho[i] > 0.0 else 1.0
         for i in range(n):
             out.cross[i] = curvature[i] * rho[i] / m[i]
-            out.hamiltonian[i] = -m[i] * square[i] * dc[i] / (beta * c[i])
+            out.hamiltonian[i] = (at_rest / c[i] - m[i] * square[i]) * dc[i] / (beta * c[i])
         for j in range(cells.sides):
             slope, carry, stiffness = side(cells.slopes, j), side(out.carry, j), side(out.stiffness, j)
             for i in range(n):
@@ -95,11 +111,29 @@ class PowerKernel(NamedTuple):
                 carry[i] = m[i] * q * slowing[i] if q > 0.0 else 0.0
                 stiffness[i] = share * conductance[i] * (1.0 - curvature[i] * q * q)
 
+    def compute_slopes(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
+        """|q| = (c |v|)^(1 / (beta - 1)), along v."""
+        n, rows, size = span.n, _scratch_mobility(), scratch()
+        _mobility(self, span, cells, rows)
+        fill(n, size, 0.0)
+        for j in range(cells.sides):
+            speed = side(speeds, j)
+            for i in range(n):
+                size[i] += speed[i] * speed[i]
+        for i in range(n):
+            c, length = rows.c.value[i], math.sqrt(size[i])
+            size[i] = (c * length) ** (1.0 / (self.beta - 1.0)) / length if length != 0.0 else 0.0
+        for j in range(cells.sides):
+            speed, slope = side(speeds, j), side(out, j)
+            for i in range(n):
+                # No slope gives a speed backwards.
+                slope[i] = size[i] * speed[i] if speed[i] >= 0.0 else math.inf
+
 
 @helper
 def _mobility(law: PowerKernel, span: Span, cells: Cells, out: _Mobility) -> None:
     n, (square, m, c) = span.n, out
-    fill(n, square, 0.0)
+    fill(n, square, law.softness)
     for j in range(0, cells.sides, 2):
         ahead, behind = side(cells.slopes, j), side(cells.slopes, j + 1)
         for i in range(n):
@@ -109,7 +143,14 @@ def _mobility(law: PowerKernel, span: Span, cells: Cells, out: _Mobility) -> Non
     evaluate(law.congestion, span, m, c)
     for i in range(n):
         c.value[i] = clip(c.value[i], law.least_congestion, math.inf)
+    for i in range(n if law.gentleness else 0):
+        factor = exp(law.gentleness * log(law.typical_congestion / c.value[i]))
+        c.value[i], c.derivative[i] = factor * c.value[i], (1.0 - law.gentleness) * factor * c.derivative[i]
+    for i in range(n):
         m[i] = 1.0 / c.value[i]
+    for i in range(n if law.haste else 0):
+        share = m[i] / (m[i] + law.haste)
+        c.value[i], c.derivative[i], m[i] = share * c.value[i], share * share * c.derivative[i], m[i] + law.haste
     if law.beta != 2.0:
         for i in range(n):
             m[i] *= exp((0.5 * law.beta - 1.0) * log(square[i] if square[i] > law.least_square else law.least_square))
@@ -130,27 +171,63 @@ class PowerLaw:
         self._formulas, self._density = formulas, mean_density
         problem, slab = formulas.problem, formulas.slab
         self._beta, node = problem.hamiltonian.beta, _congestion_of(problem)
-        with slab.team.agree():
-            if problem.hamiltonian.speed is not None:
-                node = Node("multiply", (node, reciprocal(tree(problem, _SPEED))))
-            self._table = formulas.compile(node).table
+        if problem.hamiltonian.speed is not None:
+            node = Node("multiply", (node, reciprocal(tree(problem, _SPEED))))
+        self._table = formulas.compile_for_law(node).table
         least = float(lowest_by_step(formulas, _SPEED, self._table, mean_density).min())
         self._least = least if least > 0 else 1.0  # `check` refuses such a law.
         self.is_singular = bool(slab.team.max(not (self._values(1, 0.0) > 0).all())[0])
         with np.errstate(all="ignore"):
-            total = slab.team.sum(self._values(1, mean_density).sum() * len(slab.times))[0]
-        self._typical = total / slab.grid.size
+            logs = np.log(self._values(1, mean_density))
+            self._typical = float(np.exp(slab.team.sum(logs.sum() * len(slab.times))[0] / slab.grid.size))
+            self._contrast = float(np.exp(slab.team.max(logs.max(initial=-np.inf))[0])) / self._least
         self.is_lipschitz = self._beta >= 2
         self.has_cross_terms = self._beta != 2 and slab.grid.dimension > 1
 
     def _values(self, k: int, rho: float) -> np.ndarray:
         return self._formulas.slab.inner(self._formulas.evaluate(self._table, k, rho)[0])
 
-    def kernel(self, background: float = 0.0) -> PowerKernel:
+    def kernel(self) -> PowerKernel:
         grid = self._formulas.slab.grid
         crossing = self.least_slope(max(grid.sides) / grid.horizon)
         floors = TINY * self._density, TINY * TINY * self._least, max(TINY * crossing**2, 1e-300)
-        return PowerKernel(self._beta, self._table, background, self._least * self.is_singular, *floors)
+        return PowerKernel(self._beta, self._table, self._least * self.is_singular, *floors, self._typical)
+
+    def easings(self, slope: float, units: Units) -> list[Easing]:
+        def setting(name: str, value: Callable[[float], float]) -> Callable[[Any, float], Any]:
+            return lambda model, amount: model._replace(law=model.law._replace(**{name: value(amount)}))
+
+        add_background = setting("background", lambda amount: math.sqrt(amount) * self._density)
+        hasten = setting("haste", lambda amount: amount / self._least)
+        soften = setting("softness", lambda amount: (amount * slope) ** 2)
+        easings = [Easing("a background density", add_background, self._negligible_background())]
+        if self._contrast > _SLOW_GROUND:
+            easings.append(Easing("faster slow ground", hasten, 1 / self._contrast, sharpens=True))
+        steepest = self._elasticities(_AROUND_THE_MEAN * self._density).max()
+        if steepest > _STEEP and self.typical_speed(slope) * units.time > _RACING * units.length:
+            calm = setting("gentleness", lambda amount: (1 - 1 / steepest) * math.sqrt(amount))
+            easings.append(Easing("gentler congestion", calm, _NEARLY_STEEP, sharpens=True, is_late=True))
+        if not self.is_lipschitz:
+            unnoticed = _UNNOTICED_SLOPE * self._formulas.problem.solver.tolerance * units.cost / units.length
+            easings.append(Easing("a softer start from rest", soften, lasting=unnoticed / slope))
+        return easings
+
+    def _congestion(self, rho: np.ndarray) -> np.ndarray:
+        problem = self._formulas.problem
+        return np.broadcast_to(formula.evaluate(_congestion_of(problem), problem.parameters | {"rho": rho}), rho.shape)
+
+    @np.errstate(all="ignore")
+    def _elasticities(self, rho: np.ndarray) -> np.ndarray:
+        """rho c' / c between each density and the next."""
+        return np.nan_to_num(np.diff(np.log(self._congestion(rho))) / np.diff(np.log(rho)), posinf=0.0)
+
+    def _negligible_background(self) -> float | None:
+        """The amount whose background hardly slows an agent who is alone."""
+        if self.is_singular:
+            return None
+        shares = np.append(0, np.geomspace(1e-4, 1, 17))
+        c = self._congestion(shares * self._density)
+        return float(shares[c <= _UNNOTICED_SLOWING * c[0]].max(initial=shares[1])) ** 2
 
     def least_slope(self, speed: float) -> float:
         power = (math.log(self._least) + math.log(speed)) / (self._beta - 1)
@@ -177,22 +254,21 @@ class PowerLaw:
 
     def _check_congestion(self, peak: float) -> list[str]:
         """The Lasry-Lions condition is 0 <= rho c' / c <= 4 (beta - 1) / beta."""
-        problem = self._formulas.problem
-        keys, bound = problem.hamiltonian, 4 * (self._beta - 1) / self._beta
+        keys, bound = self._formulas.problem.hamiltonian, 4 * (self._beta - 1) / self._beta
         if keys.congestion is None:
             if keys.alpha <= bound * (1 + 1e-12):
                 return []
             return [f"hamiltonian.alpha: {keys.alpha:g} is above 4(beta - 1)/beta = {bound:.6g}, {NOT_ASSURED}"]
         rho = np.geomspace(1e-6 * self._density, 4 * peak, 2000)
-        c = np.broadcast_to(formula.evaluate(_congestion_of(problem), problem.parameters | {"rho": rho}), rho.shape)
+        c = self._congestion(rho)
         valid = np.isfinite(c) & (c > 0)
         if not valid[rho <= peak].all():
             raise InputError(
                 f"hamiltonian.congestion: it is not a positive number at rho = {rho[~valid][0]:.3g}. "
                 "Use a law that is positive at every density, such as 1 + rho."
             )
-        rho, c = rho[valid], c[valid]
-        elasticity = np.diff(np.log(c)) / np.diff(np.log(rho))
+        rho = rho[valid]
+        elasticity = self._elasticities(rho)
         outside = (elasticity < -1e-9) | (elasticity > bound + 1e-9)
         if not outside.any():
             return []

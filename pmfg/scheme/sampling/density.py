@@ -18,6 +18,7 @@ class Density(NamedTuple):
     key: str
     values: np.ndarray  # a slice
     mass: float
+    least: float
     peak: float
     formula_peak: float  # before any scaling
     error: float  # of the quadrature, as a share of the mass
@@ -25,7 +26,7 @@ class Density(NamedTuple):
 
     def scaled(self, mass: float) -> "Density":
         factor = mass / self.mass
-        return self._replace(values=self.values * factor, mass=mass, peak=self.peak * factor)
+        return self._replace(values=self.values * factor, mass=mass, least=self.least * factor, peak=self.peak * factor)
 
     def thin_features(self, formulas: Formulas) -> list[str]:
         is_integrated = formulas.problem.game.sampling == "average"
@@ -56,6 +57,8 @@ def read_density(formulas: Formulas, key: str, adaptive: bool) -> Density:
     if not 1e-200 < mass < 1e200:
         fault = "has no mass on this grid" if mass < 1 else "is too large to add up"
         raise InputError(f"{key}: the density {fault}. Change the formula, or refine grid.cells.")
-    peak, worst = team.max([values.max(), errors.max()]).tolist()
+    peak, worst, minus_least = team.max([values.max(), errors.max(), -slab.inner(values).min(initial=np.inf)]).tolist()
     places = np.argwhere((slab.inner(errors) == worst) & (worst > 0))
-    return Density(key, values, mass, peak, peak, error / mass, formulas.place(places[0]) if len(places) else "")
+    return Density(
+        key, values, mass, -minus_least, peak, peak, error / mass, formulas.place(places[0]) if len(places) else ""
+    )

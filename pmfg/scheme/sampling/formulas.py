@@ -16,6 +16,7 @@ from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.model import Problem, formula_keys, tree
 from pmfg.scheme.sampling.boxes import Boxes, axes_of
+from pmfg.scheme.second_order.maps import with_faces
 
 
 class Formulas:
@@ -38,7 +39,7 @@ class Formulas:
         self._functions: list[Function] = []
 
     def tabulate(self, node: Node, lag: int = 0) -> np.ndarray:
-        """A formula without rho as a number, a slice, or a field whose step k has the time t[k + lag]."""
+        """A formula without rho as a number, a slice, or a field with the times of `_time`."""
         slab, names = self.slab, names_in(node)
         if names <= set(self.problem.parameters):
             return np.array(evaluate(node, self._values))
@@ -48,8 +49,21 @@ class Formulas:
             return values
         values = np.zeros((len(slab.times) + 2, slab.size))
         for k, step in enumerate(slab.times):
-            slab.own(values)[k] = evaluate(node, self._values | {"t": slab.grid.times[step + lag]})
+            slab.own(values)[k] = evaluate(node, self._values | {"t": self._time(step, lag)})
         return values
+
+    def _time(self, step: int, lag: int) -> float:
+        """A step's end if `lag` is 1. Otherwise its start, or at second order its middle."""
+        grid = self.slab.grid
+        return float(grid.times[step + lag]) + (grid.dt / 2 if grid.order == 2 and not lag else 0.0)
+
+    def compile_for_law(self, node: Node) -> Function:
+        """It is collective. At second order, a slice of each map goes on with its values on each side of the cells."""
+        with self.slab.team.agree():
+            function = self.compile(node)
+        if self.slab.grid.order == 2:
+            function.replace_maps(partial(with_faces, self.slab))
+        return function
 
     def compile(self, node: Node, lag: int = 0, shiftable: bool = False) -> Function:
         self._functions.append(Function(node, self.problem.parameters, partial(self.tabulate, lag=lag), shiftable))
@@ -83,7 +97,7 @@ class Formulas:
 
     def when(self, key: str, k: int, lag: int = 0) -> str:
         """For a message, the time of local slice k, if the formula depends on it."""
-        return f" when t = {self.slab.grid.times[self.slab.times[k - 1] + lag]:.6g}" if "t" in self.names(key) else ""
+        return f" when t = {self._time(self.slab.times[k - 1], lag):.6g}" if "t" in self.names(key) else ""
 
     def require(self, holds: np.ndarray, key: str, fault: str, fix: str) -> None:
         """Refuse the problem, naming the place, unless a condition holds all over a slice."""

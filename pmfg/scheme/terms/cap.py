@@ -6,12 +6,16 @@ from pmfg.errors import InputError
 from pmfg.parallel.series import Series
 from pmfg.problem.model import tree
 from pmfg.scheme.bounds import EXACT, UPPER, Bound
-from pmfg.scheme.model import Easing, Model
+from pmfg.scheme.easing import Easing
+from pmfg.scheme.model import Model
 from pmfg.scheme.sampling.resolution import warn_of_thin_factors
 from pmfg.scheme.terms.term import Setting, Solved, Term
-from pmfg.scheme.units import Stakes, lowest_by_step
+from pmfg.scheme.units import Stakes, Units, lowest_by_step
 
 _ROUNDING = 1e-12
+# In the easiest game, as shares of a large running cost and of the mean density.
+_FULL_BARRIER, _FULL_SLACK = 0.3, 0.1
+_UNNOTICED = 0.5  # of the tolerance
 
 
 class Cap(Term):
@@ -66,11 +70,15 @@ class Cap(Term):
     def thin_features(self, model: Model) -> list[str]:
         return warn_of_thin_factors(self.formulas, self.key)
 
-    def easings(self, price: float) -> list[Easing]:
-        def soften(model: Model, amount: float) -> Model:
-            return model._replace(bounds=model.bounds._replace(rounding=amount * price))
+    def easings(self, price: float, units: Units) -> list[Easing]:
+        """In the end the lesser of the pressure and the room is at most the root of their product."""
+        lasting = (_UNNOTICED * self.formulas.problem.solver.tolerance) ** 2 * units.cost / units.time / price
 
-        return [Easing("a soft cap", soften)]
+        def soften(model: Model, amount: float) -> Model:
+            slack = _FULL_SLACK * amount * units.density
+            return model._replace(bounds=model.bounds._replace(barrier=_FULL_BARRIER * amount * price, slack=slack))
+
+        return [Easing("a barrier below the cap", soften, lasting, lasting, sharpens=True)]
 
     def results(self, solved: Solved) -> dict[str, Series]:
         slab, model = self.slab, solved.model

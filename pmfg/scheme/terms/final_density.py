@@ -1,20 +1,16 @@
 """A given final density: planning and optimal transport. Its price is phi(T)."""
 
-import math
-
 import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.scheme.bounds import EXACT, Bound
-from pmfg.scheme.model import Easing, Model
+from pmfg.scheme.model import Model
 from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Stakes
 
 _SAME_MASS = 1e-6  # how closely the two masses must agree, beyond the errors of their quadrature
-_SPARSE = 0.01  # phi loses its meaning where the crowd is thinner than this share of its mean.
-_FULL_DILUTION = 0.5  # the share of the mass that the easiest game spreads evenly
-_MOST_LASTING_DILUTION = 0.01  # however loose the tolerance
+_SPARSE = 0.01  # of the mean density. Where the crowd is thinner, phi loses its meaning and an implicit step races.
 
 
 class FinalDensity(Term):
@@ -23,15 +19,17 @@ class FinalDensity(Term):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        final, start = read_density(self.formulas, self.key, setting.adaptive), self.start
+        final, start = read_density(self.formulas, self.key, setting.conventions.adaptive), self.start
         if not setting.is_scaled and abs(final.mass / start.mass - 1) > _SAME_MASS + start.error + final.error:
             raise InputError(
                 f"{self.key}: its mass is {final.mass:.9g}, but the crowd starts with {start.mass:.9g} and mass is "
                 "conserved. Make them equal, or set game.normalize = true."
             )
         self._final = final.scaled(start.mass)
-        self.peak_density = self._final.peak
-        self._least = -float(self.slab.team.max(-self.slab.inner(self._final.values).min(initial=np.inf))[0])
+        self.peak_density, self.least_density = self._final.peak, self._final.least
+        self._closes_by_mean: bool = setting.conventions.may_empty and self.least_density < _SPARSE * self.mean_density
+        if isinstance(setting.original, FinalDensity):
+            self._closes_by_mean = setting.original._closes_by_mean
         with self.slab.team.agree():
             self._table = self.formulas.table_of(self._final.values)
 
@@ -41,31 +39,18 @@ class FinalDensity(Term):
 
     def extend(self, model: Model) -> Model:
         bounds = model.bounds._replace(last=Bound(EXACT, self._table))
-        return model._replace(bounds=bounds, sparse=_SPARSE * model.units.density)
+        return model._replace(bounds=bounds, sparse=_SPARSE * model.units.density, closes_by_mean=self._closes_by_mean)
 
     def check(self, model: Model) -> list[str]:
-        if self._least > 0:
+        if self.least_density > 0 or model.closes_by_mean:
             return []
         return [
-            f"{self.key}: it is 0 in places, but an implicit step never quite empties a cell, so only a loose "
-            "tolerance may be reached. Add a small constant to it, such as a thousandth of its peak."
+            f"{self.key}: it is 0 in places, which splitting cannot quite reach. Only Newton's method can: use "
+            'solver.method = "auto", with enough memory for it.'
         ]
 
     def thin_features(self, model: Model) -> list[str]:
         return self._final.thin_features(self.formulas)
-
-    def easings(self, price: float) -> list[Easing]:
-        """An implicit step cannot empty a cell, so an almost empty one stays filled as far as the tolerance allows."""
-        slab, mean = self.slab, self.start.mass / math.prod(self.slab.grid.sides)
-        distance = slab.root_mean(((slab.inner(self._final.values) / mean - 1) ** 2).sum() if slab.is_last else 0.0)[0]
-        allowed = 0.5 * self.formulas.problem.solver.tolerance / max(distance, 1.0)
-        lasting = min(allowed, _MOST_LASTING_DILUTION) if self._least < allowed * mean else 0.0
-
-        def dilute(model: Model, amount: float) -> Model:
-            last = model.bounds.last._replace(dilution=max(_FULL_DILUTION * min(amount, 1.0), lasting))
-            return model._replace(bounds=model.bounds._replace(last=last))
-
-        return [Easing("a diluted final density", dilute, None if self._least > 0 else lasting / _FULL_DILUTION)]
 
     def terminal_value(self, solved: Solved) -> np.ndarray | float:
         """The price that brings the final density about."""

@@ -19,6 +19,7 @@ from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Level, Stakes
 
 _ROUNDING = 1e-9  # A mean that is this share of the kernel's range is 0.
+_STAND_IN = 0.1  # of the norm; the best of those tried for Gaussian kernels ten to a hundred times too strong for GMRES
 _NEGLIGIBLE = 1e-4  # Cutting a kernel's tail off at the box's edge leaves negative parts of about this share.
 
 
@@ -43,7 +44,7 @@ class Kernel(Term):
             self.level = Level(**{"terminal_per_mass" if self.at_end else "running_per_mass": constant + mean})
             constant = -mean
         self._convolution = Convolution(self.slab, ring, (values + constant) / self._step)
-        self.norm = self._convolution.norm
+        self.norm, self.rank = self._convolution.norm, self._convolution.rank * (1 if self.at_end else grid.steps)
         self._size = max(self.norm, abs(mean) * cells * grid.cell_volume / self._step)
 
     def _sample(self, ring: Slab, formula: Node, constant: float) -> np.ndarray:
@@ -67,11 +68,19 @@ class Kernel(Term):
         return total / 2**grid.dimension
 
     def stakes(self, limit: float, peak_density: float) -> Stakes:
-        size = self.norm * self._step * self._duration * self.start.mass / math.prod(self.slab.grid.sides)
+        size = self.norm * self._step * self._duration * self.mean_density
         return Stakes(min(size, limit), size)
 
     def add_cost(self, rho: np.ndarray, out: np.ndarray) -> None:
         self._convolution.add(rho, out, self.at_end)
+
+    def stand_in(self) -> np.ndarray | float:
+        acts = np.asarray(self.slab.times)[:, None] >= self.at_end * (self.slab.grid.steps - 1)
+        return _STAND_IN * self.norm * acts
+
+    def screen(self, defect: np.ndarray, out: np.ndarray) -> None:
+        if self.norm:
+            self._convolution.screen(_STAND_IN * self.norm, defect, out, self.at_end)
 
     def crowding(self) -> tuple[float, float]:
         return (0.0, self.norm * self._step) if self.at_end else (self.norm, 0.0)

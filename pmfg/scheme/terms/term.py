@@ -1,15 +1,24 @@
 """What the rest of pmfg may ask of a term. Each answer defaults to nothing, so a term defines only what it changes."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pmfg.parallel.series import Series
-from pmfg.scheme.model import Easing, Model
+from pmfg.scheme.easing import Easing
+from pmfg.scheme.model import Model
 from pmfg.scheme.sampling.density import Density
 from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.units import Level, Stakes
+from pmfg.scheme.units import Level, Stakes, Units
+
+
+class Conventions(NamedTuple):
+    """Where the scheme depends on the method, or on the format of a file that is being checked."""
+
+    adaptive: bool = True  # for `read_density`
+    may_empty: bool = False  # A final density that is nearly 0 in places gets the mean closing step.
 
 
 class Setting(NamedTuple):
@@ -18,7 +27,9 @@ class Setting(NamedTuple):
     formulas: Formulas
     start: Density
     is_scaled: bool  # The start was scaled to a given mass.
-    adaptive: bool  # for `read_density`
+    conventions: Conventions
+    mean_density: float
+    original: "Term | None"  # the same term on the problem's own grid, if this is a coarser one
 
 
 class Solved(NamedTuple):
@@ -39,10 +50,12 @@ class Term:
 
     level = Level()  # the constant that it leaves out of its cost
     norm = 0.0  # of its nonlocal cost as an operator on rho
-    peak_density = 0.0  # the highest that it asks for
+    rank = 0  # about, of that operator on all the steps
+    peak_density, least_density = 0.0, math.inf  # the highest and the lowest that it asks for
 
     def __init__(self, setting: Setting) -> None:
         self.formulas, self.slab, self.start = setting.formulas, setting.formulas.slab, setting.start
+        self.mean_density = setting.mean_density
 
     # The equations
 
@@ -69,11 +82,18 @@ class Term:
     def thin_features(self, model: Model) -> list[str]:
         return []
 
-    # Newton's continuation
+    # Newton's method
 
-    def easings(self, price: float) -> list[Easing]:
+    def easings(self, price: float, units: Units) -> list[Easing]:
         """`price` is a large running cost."""
         return []
+
+    def stand_in(self) -> np.ndarray | float:
+        """For each local slice, a local cost a rho that multigrid may take for its nonlocal one, K rho."""
+        return 0.0
+
+    def screen(self, defect: np.ndarray, out: np.ndarray) -> None:
+        """out -= K (a + K)^-1 defect, for that a. The two together precondition a strong nonlocal cost."""
 
     # Results
 

@@ -1,52 +1,112 @@
 """The linear system of a Newton step, solved by GMRES with multigrid."""
 
+import math
 import weakref
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
+from pmfg.compiled.rows import at
 from pmfg.linalg.gmres import Gmres
-from pmfg.linalg.multigrid import finest_level
+from pmfg.linalg.multigrid import CAREFUL, FAST, Smoothing, finest_level
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
 
 # Restarts stall on the hardest games, so coarse and small grids get the longer basis that fits.
-_FEWEST_VECTORS, _MOST_VECTORS = 13, 120
-_SMALL_BASIS = 2**27  # bytes, over all ranks, that any grid may use
+_FEWEST_VECTORS = 13
+# Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
+_BRIEF = Smoothing(FAST.dampings[:2])
+_FAST_PRODUCTS, _CAREFUL_PRODUCTS = 50, 400  # the most in a solve
+# Values, over all ranks and for each unknown, that any grid may use; more if the solver is careful and memory allows.
+_SMALL_BASIS, _ROOMY_BASIS = 2**24, 2**27
+# Multigrid shares a change of rho in proportion to rho plus this share of the mean, since a thinner crowd is not
+# solved for closely. With a trickle it is, and nothing is added.
+_THIN = 1e-3
 
 
 class LinearSolver:
-    """`work` is two vectors (phi, rho) that it is handed. It uses them only during `solve`."""
+    """The careful one has a steadier smoother, and more patience."""
 
-    def __init__(self, game: DiscreteGame, work: np.ndarray, clock: Clock) -> None:
-        self._game, self._clock = game, clock
-        self._multigrid = finest_level(game.slab)
-        self._jacobian = Jacobian(game, self._multigrid.stencil)
+    def __init__(self, game: DiscreteGame, clock: Clock, is_careful: bool = False, is_double: bool = False) -> None:
+        self._game, self._clock, slab, dtype = game, clock, game.slab, np.float64 if is_double else np.float32
+        self._multigrid = finest_level(slab, dtype, CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST)
+        self._jacobian = Jacobian(game, self._multigrid.stencil.coefficients)
         self.weights = self._jacobian.weights
-        room = max(_FEWEST_VECTORS * game.problem.grid.size, _SMALL_BASIS // 8)
+        room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_careful and is_double else _SMALL_BASIS)
+        products = _CAREFUL_PRODUCTS if is_careful else _FAST_PRODUCTS
+        self._vectors = slab.field(min(room // game.grid.size, products + 2), 2, dtype=dtype)
         # Without a cycle of references, the memory is freed as soon as the solver is dropped.
-        self._gmres = Gmres(weakref.proxy(self), game.team, work, min(room // game.grid.size, _MOST_VECTORS))
+        self._gmres = Gmres(weakref.proxy(self), game.team, self._vectors, products)
+        self.change = slab.field(2, dtype=dtype)  # in the expansion's value, and in mean densities
+        self._cycles = 0
+        # GMRES copes best with a strong nonlocal cost by itself, if its basis can hold all the modes.
+        is_screened = is_careful and sum(term.rank for term in game.terms) > len(self._vectors)
+        self._screened = slab.field(2, dtype=dtype) if is_screened else None
+        self._stand_in: np.ndarray | float = 0.0
+
+    def lend(self, count: int) -> np.ndarray:
+        """Fields in double precision, with zeros in their ghosts, which last until `solve` has read its defects."""
+        shape = (count, *self.change.shape[1:])
+        fields = self._vectors[1:].reshape(-1).view(float)[: math.prod(shape)].reshape(shape)
+        fields[:, [0, -1]] = 0
+        self._game.slab.clear_ghosts(fields)
+        return fields
 
     def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
         self._jacobian.linearise(model, fields, expansion)
-        self._multigrid.prepare(model.nu * model.units.time)
+        if self._screened is not None:
+            unit = model.units.density * model.units.time / expansion.value
+            self._stand_in = unit * sum(term.stand_in() for term in self._game.terms)
+            self._multigrid.stencil.coefficients[-1, 1:-1] += self._stand_in
+        typical = self._multigrid.typical_v[1:-1]
+        np.multiply(fields.rho[1:-1], 1 / model.units.density, out=typical, casting="same_kind")
+        self._multigrid.prepare(model.nu * model.units.time, model.closes_by_mean, 0.0 if model.trickle else _THIN)
 
-    def solve(self, defects: np.ndarray, out: np.ndarray, reduction: float, pause: Callable[[], None]) -> float:
-        """Set `out` to the change of (phi, rho) that cancels the defects, which are overwritten.
-
-        Returns the reduction that was reached.
-        """
-        units = np.array([self._jacobian.value, self._game.units.density])[:, None, None]
-        defects *= self._game.units.time / units
-        reached = self._gmres.solve(defects, out, reduction, pause)
-        out *= units
-        return reached
+    def solve(self, defects: np.ndarray, reduction: float, pause: Callable[[], None]) -> tuple[float, int]:
+        """Find the `change` of (phi, rho) that cancels the defects. Returns the reduction reached, and the cycles."""
+        factors = -self._game.units.time / np.array([self._jacobian.value, self._game.units.density])
+        _unweight(_Right(self._vectors[0], self.weights), factors, defects)
+        self._cycles = 0
+        return self._gmres.solve(self.change, reduction, pause), self._cycles
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._jacobian.multiply(x, out)
+        self._jacobian.multiply(self._multigrid.stencil, x, out)
+        if self._screened is not None:
+            out[0, 1:-1] += self._stand_in * (self._multigrid.stencil.mass > 0) * x[1, 1:-1]
 
     def precondition(self, right: np.ndarray, out: np.ndarray) -> None:
+        self._cycles += 1
         with self._clock("multigrid"):
-            self._multigrid.cycle(right, out)
+            self._multigrid.cycle(self._screen(right), out)
+
+    def _screen(self, right: np.ndarray) -> np.ndarray:
+        if self._screened is None:
+            return right
+        self._screened[:] = right
+        for term in self._game.terms:
+            term.screen(right[0], self._screened[0])
+        return self._screened
+
+
+class _Right(NamedTuple):
+    values: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def variant(self) -> str:
+        return self.values.dtype.name
+
+
+@kernel
+def _unweight(right: _Right, factors: np.ndarray, defects: np.ndarray) -> None:
+    """HJB's defects come weighted, and continuity's do not. An entry that does not count may hold anything."""
+    for component in range(2):
+        place, factor = (component, 0, 0), factors[component]
+        values, weights, defect = at(right.values, place), at(right.weights, place), at(defects, place)
+        for i in range(defects.shape[1] * defects.shape[2]):
+            value = factor * defect[i] / (weights[i] if component == 0 else 1.0)
+            values[i] = value if weights[i] != 0.0 else 0.0

@@ -3,15 +3,22 @@
 One amount sets them all. At 1 the game is easy from a flat start, and at 0 it is the game itself.
 
     added viscosity           falls in proportion to the amount
-    a background density      in the law's congestion, falls as its square root
-    each term's own easings   such as a soft cap, or a diluted final density
+    lower prices              where a cost is huge in places, as on an obstacle
+    the law's own easings     a background density in the congestion, faster slow ground, a softer start from rest
+    each term's own           such as a barrier below a cap
+    a trickle of agents       where the equations need somebody everywhere
+    a lower order             if the second order is reached from the first
+
+Each is dropped once it is negligible, or falls to a lasting amount that does not show in the residual.
 """
 
 import math
 
+from pmfg.scheme.easing import Easing
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.model import Easing, Model
+from pmfg.scheme.model import Model
 from pmfg.scheme.scales import Scales
+from pmfg.scheme.trickle import trickle_for
 
 # The full added viscosity spreads the crowd over a length within the horizon, and outweighs its drift.
 _SPREADING = 0.5  # nu T / length^2
@@ -20,47 +27,77 @@ _OUTWEIGHING = 0.3  # nu / (speed length)
 _BESIDE_PHYSICAL = 0.3
 _BESIDE_NUMERICAL = 0.03
 _NEVER_NEGLIGIBLE = 0.01  # An amount above this is never dropped in one stage.
+_WARY = 8  # Each failure divides what is negligible by this, since dropping it may have been the cause.
+_WARM = 0.5  # of the amount that adds viscosity
+_NEARLY_RAISED = 0.1  # The last this share of the second order's corrections comes in one stage.
 _BOUND_PRICE = 10  # Being a mean density beyond a bound costs this many typical running costs.
-# The least ratio of one stage's amount to the last. Beside an easing that the game needs, phi changes fast.
-_LEAST_RATIO, _LEAST_RATIO_IF_NEEDED = 0.03, 0.2
+# A coarse grid hands a sharpening easing on at this amount, or at this many times the negligible viscosity if less.
+_HANDOVER, _HANDOVER_VISCOSITY = 0.02, 10
 
 
 class Schedule:
     """For a game on one grid. Making it is collective."""
 
-    def __init__(self, game: DiscreteGame, scales: Scales) -> None:
+    def __init__(self, game: DiscreteGame, scales: Scales, is_cold: bool, raises_order: bool) -> None:
         self._game, grid = game, game.grid
         self._price = _BOUND_PRICE * scales.value / grid.horizon
         viscosity = max(_SPREADING * scales.length**2 / grid.horizon, _OUTWEIGHING * scales.speed * scales.length)
+        width = min(grid.widths[axis] for axis in grid.open_axes)
+        numerical = width * min(scales.speed, game.units.length / grid.horizon)
+        unnoticed = max(_BESIDE_PHYSICAL * game.model.nu, _BESIDE_NUMERICAL * numerical)
+        self.inviscid = min(_NEVER_NEGLIGIBLE, unnoticed / viscosity)  # Below this no viscosity is added.
+        self.warm = _WARM * self.inviscid  # From a guess, sharpening easings begin here.
 
         def add_viscosity(model: Model, amount: float) -> Model:
             return model._replace(nu=model.nu + amount * viscosity)
 
-        def add_background(model: Model, amount: float) -> Model:
-            return model._replace(law=game.law.kernel(background=math.sqrt(amount) * scales.density))
+        def lower_prices(model: Model, amount: float) -> Model:
+            running, terminal = (cost.ceiling(amount) for cost in game.costs)
+            return model._replace(costs=model.costs._replace(ceilings=(running, terminal)))
 
+        def lower_order(model: Model, amount: float) -> Model:
+            return model._replace(share=1 - amount)
+
+        priced = min(cost.negligible_amount for cost in game.costs)
+        self._of_law = game.law.easings(scales.value / scales.length, game.units)
         self.easings = [
             Easing("added viscosity", add_viscosity),
-            Easing("a background density", add_background),
-            *[easing for term in game.terms for easing in term.easings(self._price)],
+            *(
+                [Easing("lower prices", lower_prices, min(priced, self.inviscid / 2), sharpens=True)]
+                if priced < math.inf
+                else []
+            ),
+            *[easing for easing in self._of_law if is_cold or not easing.is_late],
+            *[easing for term in game.terms for easing in term.easings(self._price, game.units)],
+            *trickle_for(game),
+            *(
+                [Easing("a lower order", lower_order, _NEARLY_RAISED, sharpens=True, is_late=True)]
+                if raises_order
+                else []
+            ),
         ]
+        is_sharpening = any(each.sharpens and self._negligible(each) < self.inviscid for each in self.easings)
+        # The amount at which a coarse grid has done its part.
+        self.handover = min(_HANDOVER, _HANDOVER_VISCOSITY * self.inviscid) if is_sharpening else 0.0
 
-        width = min(grid.widths[axis] for axis in grid.open_axes)
-        numerical = width * min(scales.speed, game.units.length / grid.horizon)
-        unnoticed = max(_BESIDE_PHYSICAL * game.model.nu, _BESIDE_NUMERICAL * numerical)
-        self._negligible = min(_NEVER_NEGLIGIBLE, unnoticed / viscosity)
-        self._needed = [easing.indispensable_to for easing in self.easings if easing.indispensable_to is not None]
-        self.ends_at_zero = not self._needed  # Otherwise the path may end early, with the nearest game that it solved.
-        self.least_ratio = _LEAST_RATIO if self.ends_at_zero else _LEAST_RATIO_IF_NEEDED
+    def _negligible(self, easing: Easing) -> float:
+        if easing.negligible is None:
+            return self.inviscid
+        return easing.negligible * self.warm if easing.is_late else min(easing.negligible, _NEVER_NEGLIGIBLE)
 
-    def model(self, amount: float) -> Model:
-        """Even at 0, a game with bounds has another price on them than the one by which it is judged."""
+    def model(self, amount: float, failures: int, fading: float = 1.0) -> Model:
+        """`fading` multiplies the law's lasting amounts. A game with bounds has another price on them than the one by
+        which it is judged.
+        """
         model = self._game.model
         model = model._replace(bounds=model.bounds._replace(price=self._price / model.units.density))
         for easing in self.easings:
-            model = easing.apply(model, amount)
+            lasting = easing.lasting * (fading if easing in self._of_law else 1.0)
+            is_dropped = amount < self._negligible(easing) / _WARY**failures
+            own = min(amount / self.warm, 1.0) if easing.is_late else amount
+            model = easing.apply(model, lasting if is_dropped else max(own, lasting))
         return model
 
     def least_amount(self, failures: int) -> float:
-        """Below this the easings are dropped. Each failure halves it, since it was then too large a last stride."""
-        return min(self._needed, default=self._negligible / 2**failures)
+        """Below this every easing is dropped."""
+        return min(map(self._negligible, self.easings)) / _WARY**failures

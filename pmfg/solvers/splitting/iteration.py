@@ -91,7 +91,7 @@ class Splitting:
                 model = model._replace(costs=Costs(self._zero, self._zero))
             sweep(slab.frame, model, variant.sigma, variant.relaxation, state, self.balance)
         with self._clock("halos"):
-            game.close_balance(state.rho, self.balance)
+            game.close_balance(model, state.rho, self.balance)
         with self._clock("Gram inverse"):
             if self._gram:
                 squares = self._gram.solve(self.balance, -variant.product, state.delta)
@@ -108,7 +108,7 @@ class Splitting:
     def _step_duals(self) -> None:
         game, frame, sigma = self.game, self.game.slab.frame, self.variant.sigma[0]
         tau = self.variant.product / sigma
-        model, (running, terminal) = without_flux(game.model), game.model.costs
+        model, (running, terminal, _) = without_flux(game.model), game.model.costs
         for_a, for_b = (
             model._replace(costs=costs) for costs in (Costs(running, self._zero), Costs(self._zero, terminal))
         )

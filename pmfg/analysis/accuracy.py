@@ -1,0 +1,111 @@
+"""The discretisation error, by Richardson's extrapolation from three grids."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pmfg.problem.grid import Grid
+
+_LEAST_ORDER = 0.4  # Differences that fall more slowly than this say little of what is still to come.
+_LARGEST_ERROR = 0.4  # So does one of this size, since two densities can differ by 2 at most.
+_CLEARLY = 2.0  # One of space and time limits if its share of the error is this many times the other's.
+# Finer grids usually show a higher order than coarse ones, and make up about this share of what it lacks.
+_CATCHING_UP = 0.2
+
+
+class Estimate(NamedTuple):
+    value: float  # extrapolated to an infinitely fine grid
+    error: float  # of the computed one
+    computed: float
+
+
+class Needed(NamedTuple):
+    error: float
+    cells: tuple[int, ...]
+    steps: int
+    memory: float  # bytes, on all ranks together
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A solution's estimated discretisation error. A figure that could not be found is NaN.
+
+    Attributes:
+        rho: the integral of rho's error over that of rho.
+        phi: the crowd's mean error in phi, over its mean distance from its mean phi.
+        order: the order of convergence that was observed in rho.
+        kinetic_cost: its extrapolated `value`, the `error` of the solution's, and that `computed` one.
+        limited_by: "space", "time" or "both"; None if that is not known.
+        needed: the `cells`, `steps` and bytes of `memory` that would bring rho's error down to `error`, or None.
+        doubt: why the figures cannot be relied on; None if they can.
+    """
+
+    rho: float = math.nan
+    phi: float = math.nan
+    order: float = math.nan
+    kinetic_cost: Estimate = Estimate(math.nan, math.nan, math.nan)  # noqa: RUF009
+    limited_by: str | None = None
+    needed: Needed | None = None
+    doubt: str | None = None
+
+
+class Ladder(NamedTuple):
+    """Three grids, each `ratio` times as coarse as the last."""
+
+    ratio: float
+    order: int  # of the scheme
+    noise: float  # A relative difference below this may be the solver's.
+
+    def observed(self, near: float, far: float) -> float:
+        """The order, from the differences between the first two grids and between the last two."""
+        return math.log(far / near) / math.log(self.ratio) if min(near, far) > self.noise else math.nan
+
+    def expected(self, near: float, far: float) -> float:
+        """The order at which the error will go on falling."""
+        seen = self.observed(near, far)
+        if math.isnan(seen) or seen > self.order:
+            return self.order
+        return max(seen + _CATCHING_UP * (self.order - seen), _LEAST_ORDER)
+
+    def error(self, near: float, far: float) -> float:
+        """Of the finest. Differences that fall much faster than the scheme's order allows have met by chance."""
+        near = max(near, far / self.ratio ** (self.order + 1)) if far > self.noise else near
+        return float(near / (self.ratio ** self.expected(near, far) - 1))
+
+    def extrapolate(self, values: Sequence[float], order: float) -> Estimate:
+        """From a number on each grid, the finest first. `order` serves if the numbers show none."""
+        near, far, size = values[0] - values[1], values[1] - values[2], max(map(abs, values)) or 1.0
+        if near * far > 0:
+            error = size * self.error(abs(near) / size, abs(far) / size)
+            return Estimate(
+                values[0] + near / (self.ratio ** self.expected(abs(near) / size, abs(far) / size) - 1),
+                error,
+                values[0],
+            )
+        gain = self.ratio**order
+        return Estimate(values[0] + near / (gain - 1), max(abs(near), abs(far) / gain), values[0])
+
+    def doubt(self, near: float, far: float) -> str | None:
+        if near > self.noise and not self.observed(near, max(far, 2 * self.noise)) >= _LEAST_ORDER:
+            return "the differences between the grids hardly fall as they are refined"
+        return "the grids' densities have too little in common" if self.error(near, far) > _LARGEST_ERROR else None
+
+
+def limit_of(in_space: float, in_time: float) -> str:
+    return "space" if in_space > _CLEARLY * in_time else "time" if in_time > _CLEARLY * in_space else "both"
+
+
+def grid_for(grid: Grid, order: float, errors: tuple[float, float], wanted: float) -> Grid:
+    """The grid of fewest cells, and no coarser than this one, on which the errors of space and time add up to `wanted`.
+
+    Each axis, time included, then has an equal share of the error, unless it has less already.
+    """
+    (in_space, in_time), axes = errors, len(grid.open_axes)
+    for_time = min(in_time, max(wanted / (axes + 1), wanted - in_space))
+
+    def refined(count: int, error: float, allowed: float) -> int:
+        return math.ceil(count * (error / allowed) ** (1 / order)) if error > allowed else count
+
+    cells = tuple(refined(count, in_space, wanted - for_time) if count > 1 else 1 for count in grid.cells)
+    return grid.model_copy(update={"cells": cells, "steps": refined(grid.steps, in_time, for_time)})

@@ -1,0 +1,68 @@
+"""Estimate how far a solution is from the true one, by solving on coarser grids."""
+
+import argparse
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+from pmfg.cli.arguments import add_directory, fraction
+
+if TYPE_CHECKING:
+    from pmfg.analysis.accuracy import Accuracy
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_directory(parser)
+    parser.add_argument("--error", type=fraction, help="the error in rho to name a grid for, such as 0.01 or 1%%")
+    parser.add_argument("--json", action="store_true", help="print one JSON object, for scripts")
+
+
+def execute(options: argparse.Namespace) -> int:
+    from pmfg.parallel.team import Team
+    from pmfg.runtime.coarser_solves import estimate
+
+    team = Team()
+
+    def log(text: str) -> None:
+        if team.is_root and not options.json:
+            print(text, flush=True)
+
+    found = estimate(team, options.directory, options.error, log)
+    if team.is_root:
+        print(json.dumps(_as_json(vars(found))) if options.json else _report(found), flush=True)
+    return 0
+
+
+def _as_json(value: Any) -> Any:
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if isinstance(value, dict):
+        return {name: _as_json(each) for name, each in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def _report(found: "Accuracy") -> str:
+    from pmfg.solvers.memory import describe
+
+    advice = "Solve on a finer grid, and ask again."
+    if math.isnan(found.rho):
+        return f"The grids are too coarse to tell: {found.doubt}. {advice}"
+    cost, needed = found.kinetic_cost, found.needed
+    rows = {
+        "error in rho": f"{_percent(found.rho)} of the mass",
+        "error in phi": f"{_percent(found.phi)} of its spread in the crowd",
+        "kinetic cost": f"{cost.computed:.6g} +- {cost.error:.2g}; extrapolated, {cost.value:.6g}",
+        "observed order": "none: the grids agree to the tolerance" if math.isnan(found.order) else f"{found.order:.2f}",
+    }
+    if found.limited_by:
+        rows["limited by"] = "space and time alike" if found.limited_by == "both" else found.limited_by
+    if needed:
+        keys = f"grid.cells = {list(needed.cells)} and grid.steps = {needed.steps}"
+        rows[f"for {100 * needed.error:g}% in rho"] = f"{keys}, in about {describe(needed.memory)}"
+    heading = "Estimated from coarser grids"
+    if found.doubt:
+        heading = f"The grids are too coarse to tell: {found.doubt}. {advice}\nThe true errors may be well above these"
+    return "\n".join([f"{heading}:", *[f"  {name:<19}{text}" for name, text in rows.items()]])

@@ -1,0 +1,127 @@
+"""The coarser solves from which a solution's accuracy is estimated.
+
+Each starts from the one before, which is fast, and keeps to the same equilibrium if the game has several.
+"""
+
+import math
+from pathlib import Path
+
+from pmfg.analysis.accuracy import Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
+from pmfg.analysis.comparison import Solved, distance
+from pmfg.analysis.saved_game import game_of, problem_of
+from pmfg.compiled.clock import Clock
+from pmfg.errors import InputError, PmfgError
+from pmfg.outcome import Outcome, Progress
+from pmfg.parallel.layout import Layout, choose_layout
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team
+from pmfg.problem.grid import Grid
+from pmfg.problem.model import Solver
+from pmfg.runtime.warm_start import read_guess, start_of
+from pmfg.scheme.outputs import Outputs
+from pmfg.solution import Solution
+from pmfg.solvers import memory
+from pmfg.solvers.loop import Record, drive
+from pmfg.solvers.method import Logger
+from pmfg.solvers.methods import choose_method
+from pmfg.solvers.newton.levels import carry, game_on
+from pmfg.storage.header import Header
+
+_FEWEST = 8  # cells along an axis, and steps, that can be halved twice
+_UNSOLVED = 1e-3  # a residual that would spoil the estimate
+_TOLERANCE = 0.01  # of the scheme's least likely error, (1 / cells)^order, for the coarse solves
+_NOISE = 3  # tolerances
+_WANTED = 0.01  # the error to name a grid for, unless that is met
+
+
+class _Unwatched:
+    def after_step(self, progress: Progress, last: bool) -> bool:
+        return False
+
+    def within_step(self) -> None:
+        pass
+
+
+class _Unknown(Exception):
+    """Says why there is no estimate."""
+
+
+def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Logger) -> Accuracy:
+    """It is collective, and changes no file."""
+    start = start_of(team, source)
+    header, problem = start.header, problem_of(team, start.header)
+    grid, residual = problem.grid, header.attributes["residual"]
+    if not (header.attributes["converged"] or residual <= _UNSOLVED):
+        raise InputError(
+            f"solution: it is not converged (residual {residual:.1e}), so its error is not yet the grid's. "
+            "Finish the solve first."
+        )
+    tolerance = max(min(problem.solver.tolerance, _UNSOLVED), _TOLERANCE / max(*grid.cells, grid.steps) ** grid.order)
+    problem = problem.model_copy(update={"solver": Solver(tolerance=tolerance)})
+    game = game_of(problem, header, Slab(team, grid, choose_layout(grid, team.size)))
+    ratio = (grid.size / _halved(grid).size) ** (1 / (1 + len(grid.open_axes)))
+    ladder = Ladder(ratio, grid.order, _NOISE * max(tolerance, residual))
+    try:
+        return _estimate(Solved(game, *read_guess(game, start)), header, ladder, wanted, log)
+    except _Unknown as reason:
+        return Accuracy(kinetic_cost=Estimate(math.nan, math.nan, header.attributes["kinetic_cost"]), doubt=str(reason))
+
+
+def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
+    grid = fine.game.grid
+    if min(grid.steps, *[grid.cells[axis] for axis in grid.open_axes]) < _FEWEST:
+        raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
+    half, quarter = _halved(grid), _halved(_halved(grid))
+    middle = _solve(fine, half, log)
+    between = _solve(middle, quarter.model_copy(update={"steps": half.steps}), log)
+    coarse = _solve(between, quarter, log)
+    near, far = distance(fine, middle), distance(middle, coarse)
+    in_space, in_time = distance(middle, between).rho, distance(between, coarse).rho
+
+    error, order = ladder.error(near.rho, far.rho), ladder.expected(near.rho, far.rho)
+    costs = [header.attributes["kinetic_cost"], *[Outputs(*each).kinetic_cost for each in (middle, coarse)]]
+    thin = fine.game.thin_features()
+    doubt = f"the grid misses a feature ({thin[0]})" if thin else ladder.doubt(near.rho, far.rho)
+    limit, needed = None, None
+    if near.rho > ladder.noise:
+        limit, share = limit_of(in_space, in_time), in_space / (in_space + in_time or 1.0)
+        wanted = wanted or min(_WANTED, 10.0 ** math.ceil(math.log10(error) - 1))
+        if not doubt:
+            finer = grid_for(grid, order, (share * error, (1 - share) * error), wanted)
+            need = memory.needed(fine.game.problem.model_copy(update={"grid": finer}), Layout(1, 1), 1)
+            needed = Needed(
+                wanted, finer.cells, finer.steps, need.newton if header.history[:, 3].any() else need.splitting
+            )
+    return Accuracy(
+        rho=error,
+        phi=ladder.error(near.phi, far.phi),
+        order=ladder.observed(near.rho, far.rho),
+        kinetic_cost=ladder.extrapolate(costs, order),
+        limited_by=limit,
+        needed=needed,
+        doubt=doubt,
+    )
+
+
+def _halved(grid: Grid) -> Grid:
+    return grid.model_copy(update={"cells": tuple(-(-n // 2) for n in grid.cells), "steps": -(-grid.steps // 2)})
+
+
+def _solve(finer: Solved, grid: Grid, log: Logger) -> Solved:
+    log(f"Solving on {grid}")
+    try:
+        game = game_on(finer.game, grid, choose_layout)
+        game.check()
+    except InputError as error:
+        raise _Unknown(f"the game has no meaning on {grid} ({error})") from None
+    room, clock = memory.check(game.problem.model_copy(update={"grid": grid}), game.slab.layout, game.team), Clock()
+    method = choose_method(game, clock, lambda _: None, room)()
+    try:
+        method.start(carry(*finer, game.slab))
+        outcome = drive(method, game.problem.solver, Record(), _Unwatched(), clock)
+    except PmfgError as error:
+        raise _Unknown(f"the solve on {grid} failed ({error})") from None
+    answer = method.answer()
+    if outcome == Outcome.FIRST_ORDER or not answer.residuals.worst <= _NOISE * game.problem.solver.tolerance:
+        raise _Unknown(f"the solve on {grid} did not converge")
+    return Solved(answer.game, answer.rho, answer.phi)

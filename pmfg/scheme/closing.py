@@ -1,0 +1,51 @@
+"""The closing step that can empty a cell.
+
+An implicit step's flux is carried by the density at its end, so to reach 0 there the speed would have to be infinite.
+In the mean closing step the mean of the last two slices takes that density's place in the flux, H and f. Half of that
+step's H then belongs to the HJB equation of the step before, and half to its own.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import kernel
+from pmfg.compiled.rows import at, scratch_sides
+from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.scheme.laws.law import Cells, scratch_motion
+from pmfg.scheme.operators import slopes
+
+
+class Closing(NamedTuple):
+    """Local numbers of slices are -1 where this rank lacks them, or the closing step is implicit."""
+
+    last: int
+    before: int
+    carrier: np.ndarray  # the mean of the last two slices of rho
+    half: np.ndarray  # of the last step's H
+
+
+NO_CLOSING = Closing(-1, -1, np.zeros(0), np.zeros(0))
+
+
+def close_by_mean(slab: Slab, law: Any, start: np.ndarray, rho: np.ndarray, phi: np.ndarray) -> Closing:
+    """It is collective. `start` is rho at time 0, and phi's ghosts must be filled."""
+    earlier, steps, (carrier, half) = slab.before(rho), slab.grid.steps, np.zeros((2, slab.size))
+    if slab.is_last:
+        carrier[:] = (rho[-2] + (rho[-3] if len(slab.times) > 1 else start if earlier is None else earlier)) / 2
+        _halve_hamiltonian(slab.frame, law, carrier, phi, half)
+    later = slab.after(half)
+    before = steps - 1 - slab.times.start if steps - 2 in slab.times else -1
+    return Closing(slab.frame.last, before, carrier, half if later is None else later)
+
+
+@kernel
+def _halve_hamiltonian(frame: Frame, law: Any, carrier: np.ndarray, phi: np.ndarray, out: np.ndarray) -> None:
+    falls, motion = scratch_sides(), scratch_motion()
+    for row in range(len(frame.rows)):
+        k, start, n = span = span_of(frame, frame.last, row)
+        slopes(frame, n, at(phi, (k, start)), falls)
+        law.compute_motion(span, Cells(2 * len(frame.strides), falls, at(carrier, (start,))), motion)
+        half = at(out, (start,))
+        for i in range(n):
+            half[i] = 0.5 * motion.hamiltonian[i]

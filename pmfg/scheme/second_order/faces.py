@@ -1,0 +1,56 @@
+"""The flux through each face, by the law as it stands on that face.
+
+The slope across a face is phi's plain difference, and those along it lie between the two cells'. The density and
+the law's maps come from the cell that is left. So the flux is that cell's density times a rate that is not negative.
+"""
+
+from typing import Any, NamedTuple
+
+from pmfg.compiled.cache import helper, macro
+from pmfg.compiled.rows import Span, at, copy, scratch, scratch_sides, side
+from pmfg.parallel.slab import Frame
+from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
+from pmfg.scheme.second_order.limiters import IN_SPACE, Three, density_towards, rise_towards
+from pmfg.scheme.second_order.middle import Middle, central_slope
+
+
+class Face(NamedTuple):
+    """What the law is told of one side of a row of cells, and what it answers."""
+
+    span: Span
+    cells: Cells
+    motion: Motion
+
+
+@macro
+def scratch_face() -> Face:
+    return Face(Span(0, 0, 0), Cells(0, scratch_sides(), scratch()), scratch_motion())
+
+
+@helper
+def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Cells, j: int, room: Face) -> Face:
+    """Side j of the cells whose central values are `centre`."""
+    (k, start, n), (values, limits, ends), (axis, is_backward) = span, middle, divmod(j, 2)
+    s, sign, (_, slopes, rho) = frame.strides[axis], 1 - 2 * is_backward, room.cells
+    offset, own = sign * s, centre.rho
+    if k == ends.plain:
+        copy(n, rho, own)
+    else:
+        for i in range(n):
+            rho[i] = density_towards(limits, IN_SPACE, Three(own[i], own[i + offset], own[i - offset]))
+    for other in range(centre.sides):
+        here, there = side(centre.slopes, other), central_slope(frame, values, Span(k, start + offset, n), other)
+        out = side(slopes, other)
+        if other // 2 == axis:
+            copy(n, out, here)
+        else:
+            for i in range(n):
+                out[i] = here[i] + rise_towards(limits, 1.0, Three(here[i], there[i], here[i]))
+    falls = at(values.falls, (axis, k, start - s * is_backward))
+    across = side(slopes, j)
+    for i in range(n):
+        across[i] = sign * falls[i]
+    # A law's maps have their values on each side after those at the centres.
+    face = Face(Span(k, start + (j + 1) * len(ends.start), n), Cells(centre.sides, slopes, rho), room.motion)
+    law.compute_motion(face.span, face.cells, face.motion)
+    return face

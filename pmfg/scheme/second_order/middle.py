@@ -1,0 +1,158 @@
+"""The density and the slopes at the middle of each step.
+
+The density is moved back from the step's end, and the slopes on from its start. Slopes are moved and not phi itself,
+so that a cost which is the same everywhere changes nothing. The last step's density is the final one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import helper, inline, kernel
+from pmfg.compiled.rows import Row, Span, at, copy, fill, scratch
+from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.scheme.second_order.limiters import IN_TIME, Limits, Three, density_towards, rise_towards, three
+from pmfg.scheme.units import Units
+
+_LEAN = 3 / 4  # in time, which gives the parabola through three steps
+_SMOOTH = 4  # Slopes count as smooth if they differ by less than this many crossing slopes over the box's length.
+
+
+class Sharpened(NamedTuple):
+    """Fields with their ghosts filled. The last two belong to the face towards the next cell, and are 0 at a wall."""
+
+    rho: np.ndarray
+    falls: np.ndarray  # for each axis: how steeply phi falls across the face
+    centred: np.ndarray  # for each side: the slope towards the face, at the centres of the cells before and after it
+
+    @property
+    def variant(self) -> str:
+        return f"second-{self.rho.dtype.name}"
+
+
+class Ends(NamedTuple):
+    """Local numbers of slices, or -1."""
+
+    first: int
+    plain: int  # a mean closing step, which stays of first order
+    start: np.ndarray  # rho at time 0
+    is_open: np.ndarray  # by axis, a slice that is 1 where the face towards the next cell is not a wall
+
+
+class Middle(NamedTuple):
+    values: Sharpened
+    limits: Limits
+    ends: Ends
+
+
+def limits_for(slab: Slab, units: Units, crossing: float) -> Limits:
+    """`crossing` is the slope that crosses the box in time. Both floors fall with h, so neither costs an order."""
+    grid = slab.grid
+    fineness = min(grid.widths[axis] for axis in grid.open_axes) / units.length
+    return Limits(fineness * units.density, 1 / (_SMOOTH * fineness * crossing))
+
+
+def new_sharpened(slab: Slab, dtype: type = np.float64) -> Sharpened:
+    return Sharpened(
+        slab.field(dtype=dtype), *[slab.field(count * slab.grid.dimension, dtype=dtype) for count in (1, 2)]
+    )
+
+
+def ends_of(slab: Slab, start: np.ndarray, closes_by_mean: bool) -> Ends:
+    grid, is_open = slab.grid, np.ones((slab.grid.dimension, slab.size))
+    for axis, (wall, count) in enumerate(zip(grid.walls, grid.cells, strict=True)):
+        if wall and (axis or slab.xs.stop == count):
+            slab.unfolded(is_open[axis]).swapaxes(0, axis)[-2] = 0
+    return Ends(1 if slab.is_first else -1, slab.frame.last if closes_by_mean else -1, start, is_open)
+
+
+def fill_ghosts(slab: Slab, values: np.ndarray, is_density: bool = False) -> None:
+    for axis in range(slab.grid.dimension if slab.active else 0):
+        slab.fill_along(values, axis, mirror=is_density)
+
+
+def reconstruct(slab: Slab, middle: Middle, rho: np.ndarray, phi: np.ndarray, fine_phi: np.ndarray) -> None:
+    """Set the middle's values. It is collective, and phi's ghosts must be filled."""
+    slab.fill_in_time(rho)
+    _move_in_time(slab.frame, middle, rho, phi, fine_phi)
+    fill_ghosts(slab, middle.values.rho, is_density=True)
+    fill_ghosts(slab, middle.values.falls)
+    _centre(slab.frame, middle)
+    fill_ghosts(slab, middle.values.centred)
+
+
+@inline
+def earlier_density(ends: Ends, rho: np.ndarray, span: Span) -> Row:
+    return at(ends.start, (span.start,)) if span.k == ends.first else at(rho, (span.k - 1, span.start))
+
+
+@inline
+def neighbours_in_time(frame: Frame, middle: Middle, k: int) -> tuple[int, int, float]:
+    """How many steps away phi's later and earlier neighbours are, and the weight of the first.
+
+    At the ends, the slice itself stands for the missing one. phi(T) counts as missing, since it is not an unknown.
+    """
+    later, earlier = int(k != frame.last), int(k != middle.ends.first and k != middle.ends.plain)
+    return later, -earlier, _LEAN if later and earlier else float(later)
+
+
+@helper
+def _add_falls(frame: Frame, axis: int, n: int, phi: Row, out: Row) -> None:
+    s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
+    for i in range(n):
+        out[i] += (phi[i] - phi[i + s]) * inverse_h
+
+
+@kernel
+def _move_in_time(frame: Frame, middle: Middle, rho: np.ndarray, phi: np.ndarray, fine_phi: np.ndarray) -> None:
+    (values, limits, ends), own, near, far = middle, scratch(), scratch(), scratch()
+    for k in range(1, frame.slices + 1):
+        after, before, lean = neighbours_in_time(frame, middle, k)
+        for row in range(len(frame.rows)):
+            _, start, n = span = span_of(frame, k, row)
+            now, earlier, later = at(rho, (k, start)), earlier_density(ends, rho, span), at(rho, (k + 1, start))
+            out = at(values.rho, (k, start))
+            if k == frame.last:
+                copy(n, out, now)
+            else:
+                for i in range(n):
+                    out[i] = density_towards(limits, IN_TIME, Three(now[i], earlier[i], later[i]))
+            for axis in range(len(frame.strides)):
+                for falls, step in ((own, k), (near, k + after), (far, k + before)):
+                    fill(n, falls, 0.0)
+                    _add_falls(frame, axis, n, at(phi, (step, start)), falls)
+                    _add_falls(frame, axis, n if len(fine_phi) else 0, at(fine_phi, (step, start)), falls)
+                out = at(values.falls, (axis, k, start))
+                for i in range(n):
+                    out[i] = own[i] + rise_towards(limits, lean, Three(own[i], near[i], far[i]))
+
+
+@kernel
+def _centre(frame: Frame, middle: Middle) -> None:
+    values, limits, ends = middle
+    for k in range(1, frame.slices + 1):
+        for row in range(len(frame.rows)):
+            _, start, n = span_of(frame, k, row)
+            for axis in range(len(frame.strides)):
+                falls, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (axis, start))
+                ahead, behind = at(values.centred, (2 * axis, k, start)), at(values.centred, (2 * axis + 1, k, start))
+                s, keeps = frame.strides[axis], 1.0 * (k != ends.plain)
+                for i in range(n):
+                    own = three(falls, i, s)
+                    rise = keeps * is_open[i] * rise_towards(limits, 0.5, own)
+                    ahead[i], behind[i] = own.own - rise, -own.own - rise
+
+
+@inline
+def central_slope(frame: Frame, values: Sharpened, span: Span, j: int) -> Row:
+    """Towards side j."""
+    return at(values.centred, (j, span.k, span.start - j % 2 * frame.strides[j // 2]))
+
+
+@helper
+def add_diffusion(frame: Frame, nu: float, values: Sharpened, span: Span, out: Row) -> None:
+    """out -= nu Laplacian phi."""
+    for axis in range(len(frame.strides)):
+        s, rate, falls = frame.strides[axis], nu * frame.inverse_h[axis], at(values.falls, (axis, span.k, span.start))
+        for i in range(span.n):
+            out[i] += rate * (falls[i] - falls[i - s])

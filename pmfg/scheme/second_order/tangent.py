@@ -1,0 +1,252 @@
+"""The Jacobian's product at second order: the stencil's coefficients, applied to the changes of the moved values.
+
+The stencil itself is then of first order, with the second order's speeds, and so serves to precondition.
+Changes of slopes are kept as differences of phi, as in the stencil.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import helper, inline, kernel
+from pmfg.compiled.elementary import clip
+from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
+from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch, shift, side
+from pmfg.linalg.stencil import CARRY_DOWN, CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
+from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.scheme.laws.law import Cells, Earlier, scratch_response
+from pmfg.scheme.operators import Axis, Outflow, send
+from pmfg.scheme.second_order.faces import evaluate_face, scratch_face
+from pmfg.scheme.second_order.limiters import IN_SPACE, IN_TIME, Three, change_of_density, change_of_rise, three
+from pmfg.scheme.second_order.middle import (
+    Middle,
+    Sharpened,
+    central_slope,
+    earlier_density,
+    fill_ghosts,
+    neighbours_in_time,
+    new_sharpened,
+)
+
+
+class Extra(NamedTuple):
+    """The coefficients that the stencil has no place for."""
+
+    coupling: np.ndarray  # the part of c that acts on the density at the step's middle
+    cross: np.ndarray  # for each side, the law's cross term times its speed; empty if the law has none
+
+
+class _Point(NamedTuple):
+    """Where the derivative is taken."""
+
+    rho: np.ndarray
+    phi: np.ndarray
+    middle: Middle
+    nu: float  # times the horizon
+    steps: float
+
+
+class Tangent:
+    def __init__(self, slab: Slab, dtype: type, has_cross_terms: bool) -> None:
+        self._slab, sides = slab, 2 * slab.grid.dimension
+        self.extra = Extra(slab.field(dtype=dtype), slab.field(sides * has_cross_terms, dtype=dtype))
+        self.changes = new_sharpened(slab, dtype)
+
+    def move_to(self, rho: np.ndarray, phi: np.ndarray, middle: Middle, nu: float) -> None:
+        """The middle must stay as it is while products are taken."""
+        grid = self._slab.grid
+        self._point = _Point(rho, phi, middle, nu * grid.horizon, float(grid.steps))
+
+    def multiply(self, stencil: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        """For an x whose ghosts are filled, except beyond walls."""
+        slab, point, changes = self._slab, self._point, self.changes
+        _change_in_time(slab.frame, point, x, changes)
+        fill_ghosts(slab, changes.rho, is_density=True)
+        fill_ghosts(slab, changes.falls)
+        _change_centred(slab.frame, point.middle, changes)
+        fill_ghosts(slab, changes.centred)
+        _multiply(slab.frame, point, _Operator(stencil, self.extra), changes, x, out)
+        slab.fold(out[1])
+
+
+@helper
+def keep_coupling(extra: Any, span: Span, coupling: Row, factor: float) -> None:
+    if extra is not None:
+        out = at(extra.coupling, (span.k, span.start))
+        for i in range(span.n):
+            out[i] = clip(factor * coupling[i], -1e25, 1e25)
+
+
+@helper
+def respond_on_faces(
+    frame: Frame, law: Any, middle: Any, span: Span, centre: Cells, earlier: Earlier, out: Any
+) -> None:
+    """Replace the carry and the stiffness of a row's response by those on its faces, and set `cross`.
+
+    `out` holds the response, the extra coefficients, and the factor that turns a derivative into the latter's units.
+    """
+    if middle is None:
+        return
+    (k, start, n), (response, extra, factor) = span, out
+    room, own = scratch_face(), scratch_response()
+    for j in range(centre.sides):
+        face = evaluate_face(frame, law, middle, span, centre, j, room)
+        law.compute_response(face.span, face.cells, earlier, own)
+        copy(n, side(response.carry, j), side(own.carry, j))
+        copy(n, side(response.stiffness, j), side(own.stiffness, j))
+        cross, speed, scale = (
+            at(extra.cross, (j, k, start)),
+            side(face.motion.speeds, j),
+            factor * frame.inverse_h[j // 2],
+        )
+        for i in range(n if len(extra.cross) else 0):
+            cross[i] = clip(scale * own.cross[i] * speed[i], -1e25, 1e25)
+
+
+@kernel
+def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Sharpened) -> None:
+    before, (_, limits, ends) = flush_subnormals(), point.middle
+    apart = x.shape[2]
+    for k in range(1, frame.slices + 1):
+        after, earlier_by, lean = neighbours_in_time(frame, point.middle, k)
+        offsets = after * apart, earlier_by * apart
+        for row in range(len(frame.rows)):
+            _, start, n = span = span_of(frame, k, row)
+            rho, earlier, v = at(point.rho, (k, start)), earlier_density(ends, point.rho, span), at(x, (1, k, start))
+            change = at(out.rho, (k, start))
+            if k == frame.last:
+                copy(n, change, v)
+            else:
+                for i in range(n):
+                    values = Three(rho[i], earlier[i], rho[i + apart])
+                    change[i] = change_of_density(limits, IN_TIME, values, three(v, i, -apart))
+            phi, u = at(point.phi, (k, start)), at(x, (0, k, start))
+            for axis in range(len(frame.strides)):
+                s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
+                change, is_open = at(out.falls, (axis, k, start)), at(ends.is_open, (axis, start))
+                for i in range(n):
+                    falls, changes = _falls(phi, i, s, offsets, inverse_h), _falls(u, i, s, offsets, is_open[i])
+                    change[i] = changes.own + change_of_rise(limits, lean, falls, changes)
+    restore_subnormals(before)
+
+
+@inline
+def _falls(row: Row, i: int, stride: int, offsets: tuple[int, int], factor: float) -> Three:
+    near, far = i + offsets[0], i + offsets[1]
+    return Three(
+        factor * (row[i] - row[i + stride]),
+        factor * (row[near] - row[near + stride]),
+        factor * (row[far] - row[far + stride]),
+    )
+
+
+@kernel
+def _change_centred(frame: Frame, middle: Middle, changes: Sharpened) -> None:
+    before, (values, limits, ends) = flush_subnormals(), middle
+    for k in range(1, frame.slices + 1):
+        for row in range(len(frame.rows)):
+            _, start, n = span_of(frame, k, row)
+            for axis in range(len(frame.strides)):
+                falls, change = at(values.falls, (axis, k, start)), at(changes.falls, (axis, k, start))
+                ahead, behind = at(changes.centred, (2 * axis, k, start)), at(changes.centred, (2 * axis + 1, k, start))
+                is_open, s, keeps = at(ends.is_open, (axis, start)), frame.strides[axis], 1.0 * (k != ends.plain)
+                for i in range(n):
+                    own = three(change, i, s)
+                    rise = keeps * is_open[i] * change_of_rise(limits, 0.5, three(falls, i, s), own)
+                    ahead[i], behind[i] = own.own - rise, -own.own - rise
+    restore_subnormals(before)
+
+
+class _Operator(NamedTuple):
+    stencil: np.ndarray
+    extra: Extra
+
+
+@kernel
+def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x: np.ndarray, out: np.ndarray) -> None:
+    before, apart, plain = flush_subnormals(), x.shape[2], point.middle.ends.plain
+    hjb, moving, flux = scratch(), scratch(), Outflow(scratch(), scratch())
+    for k in range(frame.slices + 2):
+        fill(apart, at(out, (0, k, 0)), 0.0)
+        fill(apart, at(out, (1, k, 0)), 0.0)
+        for row in range(len(frame.rows) if 1 <= k <= frame.slices else 0):
+            _, start, n = span = span_of(frame, k, row)
+            u, v, rho = at(x, (0, k, start)), at(x, (1, k, start)), at(changes.rho, (k, start))
+            c, coupling = at(by.stencil, (len(by.stencil) - 1, k, start)), at(by.extra.coupling, (k, start))
+            backward, forward = at(out, (0, k, start)), at(out, (1, k, start))
+            for i in range(n):
+                hjb[i] = point.steps * (u[i] - u[i + apart]) - c[i] * v[i] - coupling[i] * (rho[i] - v[i])
+                forward[i] += point.steps * (v[i] - v[i - apart])
+            fill(n, moving, 0.0)
+            for axis in range(len(frame.strides)):
+                s, spread = frame.strides[axis], point.nu * frame.inverse_h[axis] ** 2
+                falls = at(changes.falls, (axis, k, start))
+                ahead, behind = (
+                    central_slope(frame, changes, span, 2 * axis),
+                    central_slope(frame, changes, span, 2 * axis + 1),
+                )
+                up = at(by.stencil, (PER_AXIS * axis + RATE_UP, k, start))
+                down = at(by.stencil, (PER_AXIS * axis + RATE_DOWN, k, start))
+                for i in range(n):
+                    hjb[i] += spread * (falls[i] - falls[i - s])
+                    moving[i] += up[i] * ahead[i] + down[i] * behind[i]
+                _change_flux(frame, point.middle, by, changes, (span, axis, shift(v, -apart)), flux)
+                send(Axis(s, 1.0), spread, n, rho, flux, forward)
+            for i in range(n):
+                backward[i] = hjb[i] + moving[i]
+            add(n if k == plain and k > 1 else 0, shift(backward, -apart), 1.0, moving)
+    restore_subnormals(before)
+
+
+@helper
+def _change_flux(
+    frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int, Row], out: Outflow
+) -> None:
+    """For a row and an axis. The change of the earlier density carries the flux of a mean closing step."""
+    ((k, start, n), axis, earlier), (values, limits, ends) = where, middle
+    s, first = frame.strides[axis], PER_AXIS * axis
+    rho, change, falls = at(values.rho, (k, start)), at(changes.rho, (k, start)), at(changes.falls, (axis, k, start))
+    for flux, kind, offset in ((out.ahead, CARRY_UP, s), (out.behind, CARRY_DOWN, -s)):
+        carry = at(by.stencil, (first + kind, k, start))
+        if k == ends.plain:
+            for i in range(n):
+                flux[i] = carry[i] * earlier[i]
+        else:
+            for i in range(n):
+                flux[i] = carry[i] * change_of_density(
+                    limits, IN_SPACE, three(rho, i, offset), three(change, i, offset)
+                )
+    edge, ahead = at(by.stencil, (first + EDGE, k, start)), out.ahead
+    for i in range(n):
+        ahead[i] += edge[i] * falls[i]
+    if len(by.extra.cross):
+        _add_cross_terms(frame, middle, by, changes, (where[0], 2 * axis), out.ahead)
+        _add_cross_terms(frame, middle, by, changes, (where[0], 2 * axis + 1), out.behind)
+
+
+@helper
+def _add_cross_terms(
+    frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int], out: Row
+) -> None:
+    """What the other sides' slopes do to the flux through one.
+
+    Their speeds are taken at the centre and not on the face. That saves many fields, and hardly slows Newton's method.
+    """
+    (span, j), (values, limits, _), total = where, middle, scratch()
+    k, start, n = span
+    beside = Span(k, start + (1 - 2 * (j % 2)) * frame.strides[j // 2], n)
+    fill(n, total, 0.0)
+    for other in range(2 * len(frame.strides)):
+        rate = at(by.stencil, (PER_AXIS * (other // 2) + RATE_UP + other % 2, k, start))
+        here, there = central_slope(frame, values, span, other), central_slope(frame, values, beside, other)
+        own, near = central_slope(frame, changes, span, other), central_slope(frame, changes, beside, other)
+        if other // 2 != j // 2:
+            for i in range(n):
+                change = Three(np.float64(own[i]), np.float64(near[i]), np.float64(own[i]))
+                total[i] += rate[i] * (own[i] + change_of_rise(limits, 1.0, Three(here[i], there[i], here[i]), change))
+        elif other != j:
+            for i in range(n):
+                total[i] += rate[i] * own[i]
+    cross = at(by.extra.cross, (j, k, start))
+    for i in range(n):
+        out[i] -= cross[i] * total[i]

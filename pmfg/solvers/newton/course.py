@@ -1,0 +1,96 @@
+"""The course along the schedule: when a stage is done or lost, and how far to stride. It holds no fields."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from pmfg.solvers.newton.schedule import Schedule
+from pmfg.solvers.newton.step import Step
+
+# A stage on the way is done when a whole, well solved step changes rho by less than _SETTLED and the merit has fallen
+# to _SETTLED_MERIT of its first value, or when such a step changes next to nothing.
+_SETTLED, _SETTLED_MERIT, _WELL_SOLVED = 0.05, 0.5, 0.5
+_UNCHANGED = 1e-7
+# A stage is lost if its least merit has not halved within so many steps, or after _MOST_STEPS in all.
+_PATIENCE, _MOST_STEPS = 20, 80
+
+# The stride is the ratio of one stage's amount to the last.
+_FIRST_STRIDE = 0.25
+_QUICK_STAGE, _BOLDER = 3, 1.5  # After a stage of so few steps, the stride is raised to this power,
+_BOLDEST, _BOLDEST_AFTER_ONE = 0.15, 0.02  # down to these, the second after a stage of one step.
+_SLOW_STAGE = 8  # After one of more steps, its root is taken.
+_SHORTEST_STRIDE = 0.93  # With a shorter one the path would take hundreds of stages.
+_BACK_OFF = 6  # If a grid's first stage fails, its amount is multiplied by this.
+
+_MOST_FAILURES = 20
+# A path is given up once it has worked for longer without halving its amount than it took to get there, and for at
+# least this many multigrid cycles on the problem's own grid: about what five hard games take in all.
+_LEAST_PATIENCE = 1200
+
+
+@dataclass
+class Course:
+    level: int = 0  # how many times the grid is coarsened
+    steps: int = 0  # of that grid
+    easing: float = 0.0  # the amount
+    good: float | None = None  # that of the last stage that succeeded on this grid
+    stride: float = _FIRST_STRIDE
+    merits: list[float] = field(default_factory=list)  # before each step of this stage
+    failures: int = 0  # on this grid
+    arrived: bool = False  # This grid is done, and the next step begins by refining it.
+    is_cold: bool = False  # The path began from nothing.
+    careful: bool = False  # The fast linear solver has failed.
+    work: float = 0.0
+    mark: float = math.inf  # the amount when it was last halved
+    marked_work: float = 0.0
+    # In the last stage.
+    best: float = math.inf  # the least residual
+    idle: int = 0  # steps since round-off was met
+    solved: int = 0  # times, with the lasting easing of a law that is not Lipschitz and then with it faded
+    holds_phi: bool = False
+
+    @property
+    def is_hopeless(self) -> bool:
+        is_stuck = self.work - self.marked_work > max(self.marked_work, _LEAST_PATIENCE)
+        return is_stuck or self.failures > _MOST_FAILURES or self.stride > _SHORTEST_STRIDE
+
+    def on_finer_grid(self, level: int, steps: int) -> "Course":
+        kept: dict[str, Any] = {name: getattr(self, name) for name in ("easing", "is_cold", "careful", "work")}
+        return Course(level, steps, marked_work=self.work, **kept)
+
+    def is_settled(self, step: Step) -> bool:
+        if not (step.length and step.reduction < _WELL_SOLVED):
+            return False
+        has_fallen = step.length == 1 and step.merit_after < _SETTLED_MERIT * self.merits[0]
+        return (has_fallen and step.rho_change < _SETTLED) or max(step.rho_change, step.phi_change) < _UNCHANGED
+
+    def is_lost(self, step: Step) -> bool:
+        merits = [*self.merits, step.merit_after]
+        is_slow = len(merits) > _PATIENCE and not min(merits) < _SETTLED_MERIT * min(merits[:-_PATIENCE])
+        return step.length == 0 or is_slow or len(merits) > _MOST_STEPS
+
+    def advance(self, schedule: Schedule) -> None:
+        """After a stage that succeeded."""
+        if len(self.merits) <= _QUICK_STAGE:
+            self.stride = max(self.stride**_BOLDER, _BOLDEST_AFTER_ONE if len(self.merits) == 1 else _BOLDEST)
+        elif len(self.merits) > _SLOW_STAGE:
+            self.stride = max(self.stride, min(math.sqrt(self.stride), _SETTLED_MERIT))
+        if self.easing <= self.mark / 2:
+            self.mark, self.marked_work = self.easing, self.work
+        self.good = self.easing
+        self.begin_stage(schedule, max(self.easing * self.stride, schedule.handover if self.level else 0.0))
+
+    def retreat(self, schedule: Schedule) -> None:
+        """After one that failed, aim halfway to it, in the logarithm, from the last that succeeded."""
+        failed = max(self.easing, schedule.least_amount(self.failures))
+        self.failures += 1
+        if self.good is None:
+            self.begin_stage(schedule, _BACK_OFF * max(failed, schedule.inviscid))
+        else:
+            # A stride to 0 is counted as one to half of the least amount.
+            self.stride = math.sqrt(max(self.stride, failed / self.good / 2 if self.easing == 0 else 0))
+            self.begin_stage(schedule, max(self.good * self.stride, schedule.least_amount(self.failures)))
+
+    def begin_stage(self, schedule: Schedule, amount: float) -> None:
+        self.easing = amount if amount >= schedule.least_amount(self.failures) else 0.0
+        self.merits, self.best, self.idle = [], math.inf, 0

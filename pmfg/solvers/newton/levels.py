@@ -1,0 +1,61 @@
+"""The coarser grids on which Newton's path begins."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.parallel.layout import Layout, whole_time_layout
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.transfer import resample
+from pmfg.problem.grid import Grid
+from pmfg.scheme.game import DiscreteGame
+
+_COARSEST = 24  # cells along an axis: few enough that the many early stages are cheap
+_FEWEST_STEPS = 16  # So few are not halved.
+
+LayOut = Callable[[Grid, int], Layout]
+
+
+def coarsened(grid: Grid, level: int) -> Grid:
+    """Each level halves the steps, and the axes that have many cells and are not much coarser than the finest."""
+    cells, steps = grid.cells, grid.steps
+    for _ in range(level):
+        cells = tuple(-(-count // 2) if 2 * count > max(_COARSEST, max(cells) // 2) else count for count in cells)
+        steps = -(-steps // 2) if steps > _FEWEST_STEPS else steps
+    return grid.model_copy(update={"cells": cells, "steps": steps})
+
+
+def coarsest_level(grid: Grid) -> int:
+    level = 0
+    while max(coarsened(grid, level).cells) > _COARSEST:
+        level += 1
+    return level
+
+
+def game_on(target: DiscreteGame, grid: Grid, lay_out: LayOut = whole_time_layout) -> DiscreteGame:
+    """The same game on any grid."""
+    layout = lay_out(grid, target.team.size)
+    if grid == target.grid and layout == target.slab.layout:
+        return target
+    return DiscreteGame(target.problem, Slab(target.team, grid, layout), target)
+
+
+def sound_level(target: DiscreteGame, level: int, lay_out: LayOut = whole_time_layout) -> tuple[int, DiscreteGame]:
+    """A level, or the next finer one on which the problem's data make sense, and the game there."""
+    for coarse in range(level, 0, -1):
+        try:
+            game = game_on(target, coarsened(target.grid, coarse), lay_out)
+            game.check()
+        except InputError:
+            continue
+        return coarse, game
+    return 0, game_on(target, target.grid, lay_out)
+
+
+def carry(source: DiscreteGame, rho: np.ndarray, phi: np.ndarray, target: Slab) -> tuple[np.ndarray, np.ndarray]:
+    """rho and phi on another slab."""
+    if source.model.closes_by_mean and source.grid != target.grid and len(rho) > 3 and source.slab.is_last:
+        # The last slice may be empty where the one before must not be.
+        rho = np.concatenate([rho[:-2], [(rho[-3] + rho[-2]) / 2, rho[-1]]])
+    return resample(source.slab, rho, target, lag=1), resample(source.slab, phi, target, lag=0)
