@@ -11,10 +11,10 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))  # for the indep
 
 from benchmarks.tools import RESULTS  # It copies the environment before MPI starts.
 
-STUDIES = ("speed", "peer", "scaling", "large", "viscosity", "games", "paper", "kills", "examples")
+STUDIES = ("speed", "hard", "peer", "transport", "scaling", "large", "viscosity", "games", "paper", "kills", "examples")
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("studies", nargs="*", default=["speed", "peer"], metavar="STUDY", help=", ".join(STUDIES))
+parser.add_argument("studies", nargs="*", default=["speed", "hard"], metavar="STUDY", help=", ".join(STUDIES))
 RESULTS.mkdir(parents=True, exist_ok=True)
 for study in parser.parse_args().studies:
     if study not in STUDIES:

@@ -1,15 +1,22 @@
-"""Seeded random monotone games with default settings: a hundred plain ones, and twelve for each further feature."""
+"""Seeded random monotone games with default settings.
 
-from collections import Counter
+There are a hundred plain ones, twelve for each further feature, and five hundred of all kinds in random units.
+"""
+
+import multiprocessing
+from collections import Counter, defaultdict
+from statistics import median
 
 import numpy as np
 from reference import relative_residual
+from rescaling import Rescaling
 
 import pmfg
 from benchmarks.tools import table
 
 GRIDS = {1: (40, 130, 24), 2: (20, 41, 16), 3: (10, 17, 10)}  # fewest cells, most cells, steps
-MOST_SECONDS = 60  # for one game; most take under one
+MOST_SECONDS = 300  # for one game; most take under one
+FRESH = range(20_000, 20_500)  # No setting was chosen with these in view.
 COUPLINGS = ("0", "u", "u^2", "log(u)")
 FEATURES = ("walls", "planning", "kernel", "cap", "law", "data")
 
@@ -80,33 +87,46 @@ def random_game(seed, feature=None):
     return pmfg.Problem(grid=grid, hamiltonian=hamiltonian, game=game, data=data)
 
 
+def play(case):
+    """The game's group, its verdict, and its row in the table of failures."""
+    seed, feature = case
+    problem = random_game(seed, feature)
+    law, grid = problem.hamiltonian, problem.grid
+    share, noise = (
+        law.alpha * law.beta / (4 * (law.beta - 1)),
+        problem.game.viscosity * grid.horizon / grid.sides[0] ** 2,
+    )
+    if seed in FRESH:
+        problem = Rescaling.random(seed, problem, decades=6).apply(problem)
+    solution = pmfg.solve(problem, wall_time=MOST_SECONDS)
+    verdict = str(solution.outcome)
+    if solution.converged and not relative_residual(solution) <= 1.001e-6:
+        is_right = law.beta < 2 and relative_residual(solution, with_flux=True) <= 1.001e-6
+        verdict = "converged, with its flux" if is_right else "WRONGLY CALLED CONVERGED"
+    row = [seed, feature or "plain", grid.dimension, law.beta, share, float(noise), verdict, solution.residual]
+    return "fresh" if seed in FRESH else feature or "plain", verdict, [*row, solution.solve_seconds]
+
+
 def main():
-    tally, failures = {}, []
-    for feature, seeds in [
-        (None, range(100)),
-        *[(name, range(100 + 12 * i, 112 + 12 * i)) for i, name in enumerate(FEATURES)],
-    ]:
-        outcomes = tally[feature or "plain"] = Counter()
-        for seed in seeds:
-            problem = random_game(seed, feature)
-            solution, law = pmfg.solve(problem, wall_time=MOST_SECONDS), problem.hamiltonian
-            outcomes[str(solution.outcome)] += 1
-            if not solution.converged:
-                share = law.alpha * law.beta / (4 * (law.beta - 1))
-                noise = float(problem.game.viscosity * problem.grid.horizon / problem.grid.sides[0] ** 2)
-                failures.append(
-                    [
-                        seed,
-                        feature or "plain",
-                        problem.grid.dimension,
-                        law.beta,
-                        share,
-                        noise,
-                        solution.outcome,
-                        solution.residual,
-                    ]
-                )
-            elif not relative_residual(solution) <= 1.001e-6:
-                outcomes["WRONGLY CALLED CONVERGED"] += 1
+    cases = [(seed, None) for seed in range(100)]
+    cases += [(seed, FEATURES[(seed - 100) // 12]) for seed in range(100, 172)]
+    cases += [(seed, (None, None, None, *FEATURES)[seed // 3 % 9]) for seed in FRESH]
+    tally, rows = defaultdict(Counter), []
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        for group, verdict, row in pool.imap_unordered(play, cases):
+            tally[group][verdict] += 1
+            rows.append(row)
     table(["Games", "Outcomes"], ([name, dict(outcomes)] for name, outcomes in tally.items()))
-    table(["Seed", "Feature", "Dimension", "beta", "alpha / its bound", "nu T / L²", "Outcome", "Residual"], failures)
+    print(f"The median game takes {median(row[-1] for row in rows):.2f} s. These failed or took over 20 s:\n")
+    heading = [
+        "Seed",
+        "Feature",
+        "Dimension",
+        "beta",
+        "alpha / its bound",
+        "nu T / L²",
+        "Outcome",
+        "Residual",
+        "Seconds",
+    ]
+    table(heading, sorted(row for row in rows if row[-1] > 20 or not row[6].startswith("converged")))

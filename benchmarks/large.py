@@ -1,4 +1,4 @@
-"""The largest runs that 24 GiB hold, on two ranks, converged and written."""
+"""The largest runs that 24 GiB hold, converged and written, and one on 64 oversubscribed ranks."""
 
 import math
 
@@ -8,13 +8,20 @@ SPACE = {
     "game.initial_density": "*".join(f"(exp(-100*({a} - 0.25)^2) + exp(-100*({a} - 0.75)^2))" for a in "xyz"),
     "game.terminal_cost": "0.1*sin(pi*(x - 0.5))^2 + 0.1*sin(2*pi*(y - 0.25))^2 + 0.1*sin(pi*z)^2",
 }
+TIGHT = {"solver.tolerance": 1e-6}
+CASES = [
+    ("paper", (1024, 1024), 128, {}),
+    ("paper", (128, 128, 128), 32, SPACE),
+    ("hall", (640, 320), 256, TIGHT),
+    ("hall", (256, 128), 96, TIGHT, 64),
+]
 
 
-def row(cells, steps, keys):
-    run = timed_run(cells, steps, keys, ranks=2)
+def row(problem, cells, steps, keys, ranks=2):
+    run = timed_run(cells, steps, keys, ranks, problem=problem)
     size = math.prod(cells) * steps
     return [
-        f"{cells} x {steps}",
+        f"{problem}, {cells} x {steps}, {ranks} ranks",
         run.converged,
         run.iterations,
         run.solve,
@@ -25,5 +32,5 @@ def row(cells, steps, keys):
 
 
 def main():
-    rows = (row(*case) for case in (((1024, 1024), 128, {}), ((128, 128, 128), 32, SPACE)))
+    rows = (row(*case) for case in CASES)
     table(["Grid", "Converged", "Iterations", "Solve, s", "Process, s", "Peak, GiB", "Bytes a cell"], rows)

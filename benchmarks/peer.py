@@ -1,7 +1,6 @@
 """Against mfgsolver 0.4.4, which solves the same scheme by policy iteration. One core each."""
 
 import subprocess
-import sys
 import time
 from pathlib import Path
 from statistics import median
@@ -9,19 +8,9 @@ from statistics import median
 import numpy as np
 
 import pmfg
-from benchmarks.tools import RESULTS, table, timed_run
+from benchmarks.tools import RESULTS, peer_python, table, timed_run
 
 ROUNDS = 3
-
-
-def peer_python():
-    """It needs NumPy below 2, so it has an environment of its own."""
-    home = RESULTS / "peer"
-    if not (home / "ready").exists():
-        subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        subprocess.run([home / "bin/pip", "install", "--quiet", "mfgsolver==0.4.4", "numpy<2"], check=True)
-        (home / "ready").touch()
-    return home / "bin/python"
 
 
 def one_round(python, cells, steps):
@@ -49,7 +38,7 @@ def one_round(python, cells, steps):
 
 
 def main():
-    python = peer_python()
+    python = peer_python("peer", "mfgsolver==0.4.4", "numpy<2")
     timed_run((8, 8), 4)
     rows = (
         [f"{cells}²x{steps}", *map(median, zip(*[one_round(python, cells, steps) for _ in range(ROUNDS)], strict=True))]

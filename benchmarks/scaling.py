@@ -7,19 +7,25 @@ the measured one-core time for a rank's cells, plus an assumed cost for each mes
 import json
 import math
 import subprocess
+import sys
+from functools import partial
+from pathlib import Path
 
+import numpy as np
 from commands import ENVIRONMENT, command
 from matplotlib.figure import Figure
 
+from benchmarks import newton_model
 from benchmarks.tools import RESULTS, settings, table
 from pmfg import Grid
 from pmfg.parallel.layout import BATCH_CELLS, choose_layout
 
 LATENCY, BANDWIDTH = 5e-6, 1e9  # assumed: seconds a message, and bytes a second for each rank
+CYCLE_CELL = 50e-9  # measured: seconds that a GMRES iteration takes for each cell of each level
 RANKS = [4**k for k in range(7)]
 
 
-def bench(cells, steps, ranks, iterations, keys=None):
+def bench(cells, steps, ranks, iterations):
     line = command(
         "bench",
         "--json",
@@ -27,7 +33,7 @@ def bench(cells, steps, ranks, iterations, keys=None):
         ranks,
         "--iterations",
         iterations,
-        *settings(cells, steps, keys or {}),
+        *settings(cells, steps, {}),
         ranks=ranks,
     )
     output = subprocess.run(line, env=ENVIRONMENT, capture_output=True, text=True, check=True).stdout
@@ -52,26 +58,32 @@ def counts(grid, ranks):
 
 
 def measured_rows():
-    cases = [((256, 256), 64, 5, {}), ((512, 512), 16, 5, {}), ((128, 128), 16, 100, {"game.viscosity": 0.02})]
-    for cells, steps, iterations, keys in cases:
+    for cells, steps in (((256, 256), 64), ((512, 512), 16)):
         for ranks in (4, 16, 64):
-            row = bench(cells, steps, ranks, iterations, keys)[-1]
+            (row,) = bench(cells, steps, ranks, 5)
             spread = [
                 f"{row[name]['most'] / unit:.4g} ({row[name]['mean'] / unit:.4g})"
                 for name, unit in (("messages", 1), ("bytes", 2**20), ("state_bytes", 2**20))
             ]
             _, messages, size = counts(Grid(cells=cells, steps=steps), ranks)
-            predicted = f"{messages}, {size / 2**20:.4g}" if row["phase"] == "splitting" else ""
-            layout = "x".join(map(str, row["layout"] if predicted else (1, ranks)))
-            yield [
-                f"{cells[0]}²x{steps}",
-                row["phase"],
-                ranks,
-                layout,
-                *spread,
-                int(row["reductions"]["most"]),
-                predicted,
-            ]
+            layout, reductions = "x".join(map(str, row["layout"])), int(row["reductions"]["most"])
+            yield [f"{cells[0]}²x{steps}", ranks, layout, *spread, reductions, f"{messages}, {size / 2**20:.4g}"]
+
+
+def cycle_rows():
+    for cells, steps, ranks in ((256, 64, 4), (200, 48, 6), (256, 64, 16), (256, 64, 64)):
+        script = Path(__file__).with_name("newton_traffic.py")
+        line = ["mpirun", "-n", ranks, sys.executable, script, cells, cells, steps]
+        output = subprocess.run(map(str, line), env=ENVIRONMENT, capture_output=True, text=True, check=True).stdout
+        both = map(float, output.split()), newton_model.busiest(Grid(cells=(cells, cells), steps=steps), ranks)
+        yield [f"{cells}²x{steps}", ranks, *[f"{messages:.0f}, {size / 2**20:.3g}" for messages, size in both]]
+
+
+def cycle_efficiency(grid, ranks):
+    """Of a GMRES iteration, which also takes three reductions."""
+    costs = np.array([CYCLE_CELL, LATENCY, 1 / BANDWIDTH])
+    shared = newton_model.seconds(grid, ranks, costs) + 3 * 2 * math.log2(ranks) * LATENCY
+    return newton_model.seconds(grid, 1, costs) / ranks / shared
 
 
 def efficiency(grid, ranks, per_cell):
@@ -83,17 +95,21 @@ def efficiency(grid, ranks, per_cell):
 def main():
     per_cell = bench((512, 512), 32, 1, 12)[0]["seconds"] / (512 * 512 * 32)
     print(f"One core takes {1e9 * per_cell:.1f} ns a cell for an iteration.\n")
-    heading = ["Grid", "Phase", "Ranks", "Layout", "Messages: most (mean)", "MiB sent", "MiB of state", "Reductions"]
+    heading = ["Grid", "Ranks", "Layout", "Messages: most (mean)", "MiB sent", "MiB of state", "Reductions"]
     table([*heading, "The model's messages, MiB"], measured_rows())
-    curves = {
+    table(["A multigrid cycle on", "Ranks", "Counted messages, MiB", "The model's"], cycle_rows())
+    sizes = {
         "strong, 1024²x256": [Grid(cells=(1024, 1024), steps=256)] * len(RANKS),
         "strong, 4096²x1024": [Grid(cells=(4096, 4096), steps=1024)] * len(RANKS),
         "weak, from 256²x64, refining all axes": [
             Grid(cells=[round(256 * r ** (1 / 3))] * 2, steps=round(64 * r ** (1 / 3))) for r in RANKS
         ],
     }
+    phases = {"splitting": partial(efficiency, per_cell=per_cell), "Newton": cycle_efficiency}
     curves = {
-        name: [efficiency(g, r, per_cell) for g, r in zip(grids, RANKS, strict=True)] for name, grids in curves.items()
+        f"{phase}, {name}": list(map(model, grids, RANKS))
+        for phase, model in phases.items()
+        for name, grids in sizes.items()
     }
     table(
         ["Modelled efficiency, by ranks", *map(str, RANKS)],
@@ -102,13 +118,13 @@ def main():
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for name, values in curves.items():
-        axes.semilogx(RANKS, values, "o--", base=4, label=name)
+        axes.semilogx(RANKS, values, "o-" if name.startswith("Newton") else "o--", base=4, label=name)
     axes.set(
         xlabel="ranks",
         ylabel="parallel efficiency",
         ylim=(0, 1.05),
-        title="Splitting iteration: a model, not a measurement",
+        title="A model, not a measurement",
     )
     axes.set_xticks(RANKS, map(str, RANKS))
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, fontsize="small")
     figure.savefig(RESULTS / "scaling.png", dpi=110)

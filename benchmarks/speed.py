@@ -13,7 +13,6 @@ from benchmarks.tools import table, timed_run
 ROUNDS = 5
 GRID = (256, 256), 64
 GENERAL = {"hamiltonian.beta": 1.5, "hamiltonian.alpha": 0.5, "game.running_cost": "rho^2"}
-LOW = {"game.viscosity": 0.02}
 
 
 def fft_pair():
@@ -49,7 +48,6 @@ def one_round():
     pair, one, two = fft_pair(), timed_run(*GRID), timed_run(*GRID, ranks=2)
     # Eight iterations keep this game within splitting; they are its dearest, with the coldest starts.
     general = timed_run(*GRID, GENERAL | {"solver.max_iterations": 8})
-    low_one, low_two = timed_run(*GRID, LOW), timed_run(*GRID, LOW, ranks=2)
     small, large, tiny = ((256, 256), 64), ((640, 640), 104), ((8, 8), 4)
     big = timed_run(*large)
     return {
@@ -59,19 +57,17 @@ def one_round():
         "The whole solve at 256²x64, FFT pairs": one.solve / pair,
         "The whole solve at 256²x64, seconds": one.solve,
         "Two ranks against one": one.solve / two.solve,
-        "Two ranks against one at viscosity 0.02": low_one.solve / low_two.solve,
         "Time per cell at 640²x104 against 256²x64": big.solve / cells(large) / (one.solve / cells(small)),
         "Peak bytes a cell at 640²x104, interpreter included": big.memory / cells(large),
         "Peak bytes a cell at 256²x64 on 2 ranks, above a tiny run's": (two.memory - timed_run(*tiny, ranks=2).memory)
         / cells(GRID),
-        "Peak bytes a cell in Newton, 256²x64, viscosity 0.02, interpreter included": low_one.memory / cells(GRID),
         "Start-up, warm, seconds": start_up(one),
     }
 
 
 def main():
-    timed_run((30, 30), 8, LOW | GENERAL)
-    timed_run((30, 30), 8, LOW)
+    timed_run((30, 30), 8, GENERAL | {"solver.max_iterations": 8})
+    timed_run((30, 30), 8)
     rounds = [one_round() for _ in range(ROUNDS)]
     rows = [
         [key, median(values := [r[key] for r in rounds]), f"{min(values):.3g} to {max(values):.3g}"]

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -36,7 +37,9 @@ def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=
     overrides = settings(cells, steps, {"solver.tolerance": 1e-5} | (keys or {})) if cells else []
     line = command("run", problem, "-o", directory, "--overwrite", *overrides, ranks=ranks)
     started = time.perf_counter()
-    result = subprocess.run(line, env=_ALONE | (env or {}), capture_output=True, text=True)
+    result = subprocess.run(
+        line, env=(_ALONE if ranks <= 2 else ENVIRONMENT) | (env or {}), capture_output=True, text=True
+    )
     process = time.perf_counter() - started
     if result.returncode not in (0, 4):
         raise RuntimeError(result.stdout + result.stderr)
@@ -51,6 +54,16 @@ def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=
     return Timing(
         status["seconds"], process, phases, status["iteration"], status["residual"], not result.returncode, memory
     )
+
+
+def peer_python(name, *requirements):
+    """The interpreter of a peer's own environment."""
+    home = RESULTS / name
+    if not (home / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin/pip", "install", "--quiet", *requirements], check=True)
+        (home / "ready").touch()
+    return home / "bin/python"
 
 
 def table(heading, rows):

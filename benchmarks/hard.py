@@ -1,0 +1,125 @@
+"""The games that go through Newton's method: time against the easy game's, cycles, memory, ranks and bandwidth."""
+
+import time
+from statistics import median
+from unittest import mock
+
+import numpy as np
+
+import pmfg
+from benchmarks.speed import fft_pair
+from benchmarks.tools import table, timed_run
+from pmfg.linalg.multigrid import FAST, finest_level
+from pmfg.linalg.smoother import relax
+from pmfg.linalg.stencil import multiply
+from pmfg.parallel.layout import Layout
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team
+from pmfg.solvers.newton.step import Newton
+
+ROUNDS = 3
+DISC, BELL = "(x - {})^2 + (y - 0.5)^2 < 0.15^2", "exp(-((x - {0})^2 + (y - {0})^2)/0.005)"
+BLOB = "max(exp(-(x^2 + (y {} 3)^2)/0.6)/(0.6*pi), 1e-7)"
+WALLED = {"cells": [8, 8], "steps": 8, "boundary": "wall"}
+OWN = {
+    "discs": pmfg.Problem(grid=WALLED, game={"initial_density": DISC.format(0.3), "final_density": DISC.format(0.7)}),
+    "gaussians": pmfg.Problem(
+        grid=WALLED, game={"initial_density": BELL.format(0.3), "final_density": BELL.format(0.7)}
+    ),
+    # A crowd passes a hill, after Ruthotto, Osher, Li, Nurbekyan and Fung.
+    "entropy": pmfg.Problem(
+        grid=WALLED | {"lower": [-3, -4.5], "upper": [3, 4.5]},
+        game={
+            "initial_density": BLOB.format("-"),
+            "running_cost": "0.01*(1 + log(rho)) + 50*exp(-x^2/2 - y^2)/(2*pi*sqrt(0.5))",
+            "terminal_cost": f"5*(1 + log(rho) - log({BLOB.format('+')}))",
+        },
+    ),
+}
+GRIDS = {
+    "paper": ((256, 256), 64),
+    "hall": ((256, 128), 96),
+    "swarm": ((64, 64, 64), 24),
+    "pictures": ((128, 128), 48),
+    "aversion": ((192, 192), 64),
+    "bottleneck": ((192, 96), 64),
+    "discs": ((128, 128), 64),
+    "gaussians": ((128, 128), 64),
+    "entropy": ((64, 64), 32),
+}
+
+
+def game(name, coarser=1):
+    cells, steps = GRIDS[name]
+    sizes = {"grid.cells": [count // coarser for count in cells], "grid.steps": steps // coarser}
+    return pmfg.read_problem(OWN.get(name, name), sizes)
+
+
+def solve(problem):
+    """Seconds a cell, and multigrid cycles on the problem's own grid."""
+    step, cycles = Newton.step, []
+
+    def counted(newton, *arguments):
+        taken = step(newton, *arguments)
+        cycles.append(taken.cycles * (newton._game.grid == problem.grid))
+        return taken
+
+    with mock.patch.object(Newton, "step", counted):
+        solution = pmfg.solve(problem)
+    if not solution.converged:
+        raise RuntimeError(solution)
+    return solution.solve_seconds / problem.grid.size, sum(cycles)
+
+
+def least_seconds(action):
+    def once():
+        started = time.perf_counter()
+        action()
+        return time.perf_counter() - started
+
+    return min(once() for _ in range(7))
+
+
+def bandwidth_rows(team):
+    """Each kernel's least traffic over its time, beside that of adding two long arrays."""
+    a, b = np.ones((2, 2**26))
+    best = 3 * a.nbytes / least_seconds(lambda: np.add(a, b, out=a))
+    yield ["a += b", "", "", best / 1e9, 1.0]
+    for name in ("hall", "swarm"):
+        grid = game(name).grid
+        level = finest_level(slab := Slab(team, grid, Layout(1, 1)), np.float32, FAST._replace(dampings=(1.0,)))
+        vectors, stencil, jacobi = slab.field(3, 2, dtype=np.float32), level.stencil, level._jacobi
+        vectors[:] = stencil.coefficients[:] = jacobi.least_e[:] = 1
+        for kernel, values, action in (
+            ("a smoothing step", len(stencil.coefficients) + 7, lambda s=stencil, j=jacobi, v=vectors: relax(s, j, *v)),
+            ("the product", len(stencil.coefficients) + 4, lambda s=stencil, v=vectors: multiply(s, *v[:2])),
+        ):
+            seconds = least_seconds(action) / grid.size
+            yield [f"{kernel}, {name}", 4 * values, 1e9 * seconds, 4e-9 * values / seconds, 4 * values / seconds / best]
+
+
+def main():
+    halved = {name: solve(game(name, 2))[1] for name in GRIDS}
+    rounds = [{name: solve(game(name)) for name in GRIDS} | {"pair": fft_pair()} for _ in range(ROUNDS)]
+    rows = (
+        [
+            name,
+            game(name).grid,
+            median(1e6 * each[name][0] for each in rounds),
+            median(each[name][0] / each["paper"][0] for each in rounds),
+            halved[name],
+            rounds[0][name][1],
+        ]
+        for name in GRIDS
+    )
+    table(["Game", "Grid", "µs a cell", "Against paper", "Cycles at half the size", "Cycles"], rows)
+    pairs = median(each["paper"][0] * game("paper").grid.size / each["pair"] for each in rounds)
+    print(f"paper takes {pairs:.3g} FFT pairs.\n")
+
+    keys = {"solver.tolerance": 1e-6}
+    runs = [[timed_run(*GRIDS["hall"], keys, ranks, problem="hall") for ranks in (1, 2)] for _ in range(ROUNDS)]
+    print(f"On hall two ranks are {median(one.solve / two.solve for one, two in runs):.2f} times as fast as one.")
+    peak = timed_run(*GRIDS["paper"], keys | {"game.viscosity": 0.02}).memory / game("paper").grid.size
+    print(f"Newton's method peaks at {peak:.0f} bytes a cell on paper at viscosity 0.02, interpreter included.\n")
+    with Team() as team:
+        table(["Kernel", "Bytes a cell", "ns a cell", "GB/s", "Share"], bandwidth_rows(team))

@@ -1,0 +1,23 @@
+"""Run under mpirun: what the busiest rank sends in one multigrid cycle on a periodic grid, given as X Y STEPS."""
+
+import sys
+
+import numpy as np
+
+from pmfg import Grid
+from pmfg.linalg.multigrid import FAST, finest_level
+from pmfg.parallel.layout import whole_time_layout
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team, Traffic
+
+*cells, steps = map(int, sys.argv[1:])
+with Team() as team:
+    grid = Grid(cells=cells, steps=steps)
+    slab = Slab(team, grid, whole_time_layout(grid, team.size))
+    level = finest_level(slab, np.float32, FAST)
+    level.prepare(1.0, is_lagged=False)
+    team.traffic = Traffic()
+    level.cycle(*slab.field(2, 2, dtype=np.float32))
+    most = team.max([team.traffic.messages, team.traffic.bytes])
+    if team.is_root:
+        print(*most)
