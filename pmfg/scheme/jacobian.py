@@ -119,9 +119,7 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             keep_coupling(out.extra, span, hjb.coupling, time / price)
             # A mean closing step has half of its own H, and answers by half to the density before it.
             share = 0.5 if k == fields.closing.last else 1.0
-            respond_on_faces(
-                frame, model.law, fields.middle, span, cells, earlier, (response, out.extra, price / share)
-            )
+            respond_on_faces(frame, model.law, fields.middle, span, cells, earlier, (response, out.extra, price * time))
             if k == fields.closing.last:
                 fill(n, hjb.coupling, 0.0)
                 before = at(out.stencil, (len(out.stencil) - 1, k - 1, start))

@@ -17,7 +17,7 @@ from pmfg.solvers.method import EASED_NEWTON, NEWTON, Answer, Logger, Read, Repo
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.newton.levels import carry, game_on
 
-_DIRECT, _FIRST_ORDER, _RAISING = "direct", "first order", "raising"
+_WARM, _DIRECT, _FIRST_ORDER, _RAISING = "warm", "direct", "first order", "raising"
 
 
 @dataclass
@@ -53,7 +53,7 @@ class SecondOrder:
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
         self._notes = _Notes(list(estimate(self._game)))
-        self._enter(_DIRECT).start(guess)
+        self._enter(_WARM if guess else _DIRECT).start(guess)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._notes = _Notes(**notes)
@@ -105,7 +105,13 @@ class SecondOrder:
         assert isinstance(inner, Continuation)
         if report.outcome == Outcome.CONVERGED:
             return report
-        if stage == _DIRECT and (report.outcome or inner.course.failures):
+        is_failing = report.outcome or inner.course.is_labouring
+        if stage == _WARM and (is_failing or (inner.course.careful and report.estimate > 1)):
+            del inner
+            self._log("Newton made no headway from the given start: beginning afresh")
+            self._enter(_DIRECT).start(None)
+            return report._replace(outcome=None)
+        if stage == _DIRECT and is_failing:
             del inner
             self._log("Order 2 made no headway by itself: solving at order 1 first")
             self._enter(_FIRST_ORDER).start(None)

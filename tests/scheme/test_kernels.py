@@ -45,11 +45,9 @@ def test_residuals_are_the_references(team, name, order):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", [*SMOOTH, "empty at the end"])
 def test_jacobian_is_the_derivative_of_the_defects(team, name, order):
-    # At second order the terms that join two sides are approximate. On a slope in one dimension there are none.
-    is_ramp = (name, order) == ("beta", 2)
-    problem = lopsided(**FEATURES[name] | ({"cells": [23], "boundary": "wall"} if is_ramp else {}), order=order)
-    game, (rho, phi) = discretise(team, problem), random_fields(problem)
-    slab, point = game.slab, scatter(game.slab, np.array([phi + np.arange(23) if is_ramp else phi, rho]))
+    problem = lopsided(**FEATURES[name], order=order)
+    game = discretise(team, problem)
+    slab, point = game.slab, scatter(game.slab, np.array(random_fields(problem)[::-1]))
     direction = scatter(slab, np.random.default_rng(6).standard_normal(slab.own(point).shape))
     model = game.model._replace(sparse=0.0)
     direction[1, -2] *= not model.closes_by_mean  # The last density is then given, and takes its HJB equation's place.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import helper, inline, kernel
-from pmfg.compiled.elementary import clip
+from pmfg.compiled.elementary import clip, positive
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch, shift, side
 from pmfg.linalg.stencil import CARRY_DOWN, CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
@@ -17,7 +17,15 @@ from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.scheme.laws.law import Cells, Earlier, scratch_response
 from pmfg.scheme.operators import Axis, Outflow, send
 from pmfg.scheme.second_order.faces import evaluate_face, scratch_face
-from pmfg.scheme.second_order.limiters import IN_SPACE, IN_TIME, Three, change_of_density, change_of_rise, three
+from pmfg.scheme.second_order.limiters import (
+    IN_SPACE,
+    IN_TIME,
+    Three,
+    change_of_density,
+    change_of_rise,
+    rise_towards,
+    three,
+)
 from pmfg.scheme.second_order.middle import (
     Middle,
     Sharpened,
@@ -33,7 +41,7 @@ class Extra(NamedTuple):
     """The coefficients that the stencil has no place for."""
 
     coupling: np.ndarray  # the part of c that acts on the density at the step's middle
-    cross: np.ndarray  # for each side, the law's cross term times its speed; empty if the law has none
+    cross: np.ndarray  # for each side, the law's cross term as a factor of the other sides' slopes; may be empty
 
 
 class _Point(NamedTuple):
@@ -94,13 +102,10 @@ def respond_on_faces(
         law.compute_response(face.span, face.cells, earlier, own)
         copy(n, side(response.carry, j), side(own.carry, j))
         copy(n, side(response.stiffness, j), side(own.stiffness, j))
-        cross, speed, scale = (
-            at(extra.cross, (j, k, start)),
-            side(face.motion.speeds, j),
-            factor * frame.inverse_h[j // 2],
-        )
+        cross, speed, slope = at(extra.cross, (j, k, start)), side(face.motion.speeds, j), side(face.cells.slopes, j)
+        scale = factor * frame.inverse_h[j // 2] ** 2 / middle.limits.per_slope
         for i in range(n if len(extra.cross) else 0):
-            cross[i] = clip(scale * own.cross[i] * speed[i], -1e25, 1e25)
+            cross[i] = clip(scale * own.cross[i] * speed[i] * (speed[i] / slope[i]), -1e25, 1e25) if speed[i] else 0.0
 
 
 @kernel
@@ -228,25 +233,24 @@ def _change_flux(
 def _add_cross_terms(
     frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int], out: Row
 ) -> None:
-    """What the other sides' slopes do to the flux through one.
-
-    Their speeds are taken at the centre and not on the face. That saves many fields, and hardly slows Newton's method.
-    """
+    """What the other sides' slopes do to the flux through one. Cross terms come with speeds in proportion to slopes."""
     (span, j), (values, limits, _), total = where, middle, scratch()
     k, start, n = span
     beside = Span(k, start + (1 - 2 * (j % 2)) * frame.strides[j // 2], n)
     fill(n, total, 0.0)
     for other in range(2 * len(frame.strides)):
-        rate = at(by.stencil, (PER_AXIS * (other // 2) + RATE_UP + other % 2, k, start))
+        scale = limits.per_slope * frame.inverse_h[other // 2] / frame.inverse_h[j // 2]
         here, there = central_slope(frame, values, span, other), central_slope(frame, values, beside, other)
         own, near = central_slope(frame, changes, span, other), central_slope(frame, changes, beside, other)
         if other // 2 != j // 2:
             for i in range(n):
+                slope = Three(here[i], there[i], here[i])
                 change = Three(np.float64(own[i]), np.float64(near[i]), np.float64(own[i]))
-                total[i] += rate[i] * (own[i] + change_of_rise(limits, 1.0, Three(here[i], there[i], here[i]), change))
+                on_face = positive(slope.own + rise_towards(limits, 1.0, slope))
+                total[i] += scale * on_face * (change.own + change_of_rise(limits, 1.0, slope, change))
         elif other != j:
             for i in range(n):
-                total[i] += rate[i] * own[i]
+                total[i] += scale * positive(here[i]) * own[i]
     cross = at(by.extra.cross, (j, k, start))
     for i in range(n):
         out[i] -= cross[i] * total[i]

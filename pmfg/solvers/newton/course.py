@@ -13,6 +13,7 @@ _SETTLED, _SETTLED_MERIT, _WELL_SOLVED = 0.05, 0.5, 0.5
 _UNCHANGED = 1e-7
 # A stage is lost if its least merit has not halved within so many steps, or after _MOST_STEPS in all.
 _PATIENCE, _MOST_STEPS = 20, 80
+_IMPATIENCE = 5  # So many such steps, far from a solution, are a sign of trouble.
 
 # The stride is the ratio of one stage's amount to the last.
 _FIRST_STRIDE = 0.25
@@ -26,6 +27,10 @@ _MOST_FAILURES = 20
 # A path is given up once it has worked for longer without halving its amount than it took to get there, and for at
 # least this many multigrid cycles on the problem's own grid: about what five hard games take in all.
 _LEAST_PATIENCE = 1200
+
+
+def _has_not_halved(merits: list[float], steps: int) -> bool:
+    return len(merits) > steps and not min(merits) < _SETTLED_MERIT * min(merits[:-steps])
 
 
 @dataclass
@@ -54,6 +59,13 @@ class Course:
         is_stuck = self.work - self.marked_work > max(self.marked_work, _LEAST_PATIENCE)
         return is_stuck or self.failures > _MOST_FAILURES or self.stride > _SHORTEST_STRIDE
 
+    @property
+    def is_labouring(self) -> bool:
+        """It is time for another way, if there is one."""
+        return bool(
+            self.failures or (self.merits and self.merits[-1] > 1 and _has_not_halved(self.merits, _IMPATIENCE))
+        )
+
     def on_finer_grid(self, level: int, steps: int) -> "Course":
         kept: dict[str, Any] = {name: getattr(self, name) for name in ("easing", "is_cold", "careful", "work")}
         return Course(level, steps, marked_work=self.work, **kept)
@@ -66,8 +78,7 @@ class Course:
 
     def is_lost(self, step: Step) -> bool:
         merits = [*self.merits, step.merit_after]
-        is_slow = len(merits) > _PATIENCE and not min(merits) < _SETTLED_MERIT * min(merits[:-_PATIENCE])
-        return step.length == 0 or is_slow or len(merits) > _MOST_STEPS
+        return step.length == 0 or _has_not_halved(merits, _PATIENCE) or len(merits) > _MOST_STEPS
 
     def advance(self, schedule: Schedule) -> None:
         """After a stage that succeeded."""

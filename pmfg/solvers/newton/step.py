@@ -27,6 +27,9 @@ _SHORT_STEP, _BLOW_UP = 1 / 16, 100
 _HJB_FALL = 0.5
 _SHORTEST_STEP = 1 / 64
 _VALUE_UNIT = 10.0  # In the merit, HJB is in this many times phi's spread, and continuity in mean densities.
+# At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So the
+# unit is then the spread over this many cells.
+_VALUE_CELLS = 16
 _LEAST_SPREAD = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
 _FLAT = 1e-6  # of the guessed spread: a phi with less has no slope to go by
 _UNDER_TRICKLE = 0.1  # of a step's trickle: a density that no cell falls below
@@ -57,6 +60,9 @@ class Newton:
     def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, is_careful: bool, is_double: bool) -> None:
         self._game, self._scales, self._clock = game, scales, clock
         self._linear = LinearSolver(game, clock, is_careful, is_double)
+        self._value_unit = (
+            _VALUE_UNIT if game.grid.order == 1 else min(_VALUE_UNIT, _VALUE_CELLS / max(game.grid.cells))
+        )
 
     def step(self, options: StepOptions, iterate: Iterate, pause: Callable[[], None]) -> Step:
         """The iterate does not change before the last call of `pause`, so an interrupted step can be taken again."""
@@ -65,7 +71,7 @@ class Newton:
             iterate.rho[-2] = game.formulas.evaluate(model.bounds.last.table, 1, 0.0)[0]
         with self._clock("linearisation"):
             spread, fields = self._spread(iterate.phi), self._fields(model, iterate)
-            value = _VALUE_UNIT * max(spread, _LEAST_SPREAD * self._scales.value)
+            value = self._value_unit * max(spread, _LEAST_SPREAD * self._scales.value)
             linear.linearise(
                 model, fields, Expansion(iterate.last_change, value, spread / self._scales.length, options.hold_phi)
             )
