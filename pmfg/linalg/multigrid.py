@@ -23,6 +23,7 @@ from pmfg.parallel.slab import Slab
 class Smoothing(NamedTuple):
     dampings: tuple[float, ...]  # of the Jacobi steps on each level, an even number
     smooths_first: bool = False  # on the way down too
+    keeps_monotone: bool = True  # Merged cells get more c where their rates and carries differ.
 
 
 # Full steps carry values a whole cell downstream, and damped ones smooth diffusion.
@@ -98,7 +99,7 @@ class Level:
         if coarser is None:
             np.minimum(coefficients[-1], _MOST_COUPLING * self.stencil.mass, out=coefficients[-1])
             return
-        if self._is_merged:
+        if self._is_merged and self._smoothing.keeps_monotone:
             keep_monotone(self.stencil)
         self._find_weights(coarser, least_v)
         find_pull(self.stencil, self._spare)

@@ -33,7 +33,9 @@ class LinearSolver:
 
     def __init__(self, game: DiscreteGame, clock: Clock, is_careful: bool = False, is_double: bool = False) -> None:
         self._game, self._clock, slab, dtype = game, clock, game.slab, np.float64 if is_double else np.float32
-        self._multigrid = finest_level(slab, dtype, CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST)
+        smoothing = CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST
+        # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
+        self._multigrid = finest_level(slab, dtype, smoothing._replace(keeps_monotone=game.grid.order == 1))
         self._jacobian = Jacobian(game, self._multigrid.stencil.coefficients)
         self.weights = self._jacobian.weights
         room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_careful and is_double else _SMALL_BASIS)
