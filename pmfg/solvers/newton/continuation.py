@@ -149,7 +149,7 @@ class Continuation:
             course.careful, self._newton = True, None
             self._log("The linear solver failed; changing to a slower and steadier one")
             return report
-        course.merits.append(step.merit_before)
+        course.note(step)
         outcome = self._judge_last_stage(step) if is_last else self._judge_stage(step)
         if outcome is None and course.is_hopeless:
             outcome = Outcome.STALLED

@@ -13,7 +13,8 @@ _SETTLED, _SETTLED_MERIT, _WELL_SOLVED = 0.05, 0.5, 0.5
 _UNCHANGED = 1e-7
 # A stage is lost if its least merit has not halved within so many steps, or after _MOST_STEPS in all.
 _PATIENCE, _MOST_STEPS = 20, 80
-_IMPATIENCE = 5  # So many such steps, far from a solution, are a sign of trouble.
+# A step is laboured if it is far from a solution, takes more cycles than this, and is then cut short.
+_MANY_CYCLES, _MOST_LABOURED = 25, 3
 
 # The stride is the ratio of one stage's amount to the last.
 _FIRST_STRIDE = 0.25
@@ -29,10 +30,6 @@ _MOST_FAILURES = 20
 _LEAST_PATIENCE = 1200
 
 
-def _has_not_halved(merits: list[float], steps: int) -> bool:
-    return len(merits) > steps and not min(merits) < _SETTLED_MERIT * min(merits[:-steps])
-
-
 @dataclass
 class Course:
     level: int = 0  # how many times the grid is coarsened
@@ -41,6 +38,7 @@ class Course:
     good: float | None = None  # that of the last stage that succeeded on this grid
     stride: float = _FIRST_STRIDE
     merits: list[float] = field(default_factory=list)  # before each step of this stage
+    laboured: int = 0  # steps of this stage
     failures: int = 0  # on this grid
     arrived: bool = False  # This grid is done, and the next step begins by refining it.
     is_cold: bool = False  # The path began from nothing.
@@ -62,13 +60,16 @@ class Course:
     @property
     def is_labouring(self) -> bool:
         """It is time for another way, if there is one."""
-        return bool(
-            self.failures or (self.merits and self.merits[-1] > 1 and _has_not_halved(self.merits, _IMPATIENCE))
-        )
+        return bool(self.failures or self.laboured >= _MOST_LABOURED)
 
     def on_finer_grid(self, level: int, steps: int) -> "Course":
         kept: dict[str, Any] = {name: getattr(self, name) for name in ("easing", "is_cold", "careful", "work")}
         return Course(level, steps, marked_work=self.work, **kept)
+
+    def note(self, step: Step) -> None:
+        self.merits.append(step.merit_before)
+        if step.residuals.continuity > 1 and step.cycles > _MANY_CYCLES and step.length < 1:
+            self.laboured += 1
 
     def is_settled(self, step: Step) -> bool:
         if not (step.length and step.reduction < _WELL_SOLVED):
@@ -78,7 +79,8 @@ class Course:
 
     def is_lost(self, step: Step) -> bool:
         merits = [*self.merits, step.merit_after]
-        return step.length == 0 or _has_not_halved(merits, _PATIENCE) or len(merits) > _MOST_STEPS
+        is_slow = len(merits) > _PATIENCE and not min(merits) < _SETTLED_MERIT * min(merits[:-_PATIENCE])
+        return step.length == 0 or is_slow or len(merits) > _MOST_STEPS
 
     def advance(self, schedule: Schedule) -> None:
         """After a stage that succeeded."""
@@ -104,4 +106,4 @@ class Course:
 
     def begin_stage(self, schedule: Schedule, amount: float) -> None:
         self.easing = amount if amount >= schedule.least_amount(self.failures) else 0.0
-        self.merits, self.best, self.idle = [], math.inf, 0
+        self.merits, self.laboured, self.best, self.idle = [], 0, math.inf, 0

@@ -28,7 +28,7 @@ _HJB_FALL = 0.5
 _SHORTEST_STEP = 1 / 64
 _VALUE_UNIT = 10.0  # In the merit, HJB is in this many times phi's spread, and continuity in mean densities.
 # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So the
-# unit is then the spread over this many cells.
+# linear solver's unit is then the spread over this many cells.
 _VALUE_CELLS = 16
 _LEAST_SPREAD = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
 _FLAT = 1e-6  # of the guessed spread: a phi with less has no slope to go by
@@ -71,13 +71,14 @@ class Newton:
             iterate.rho[-2] = game.formulas.evaluate(model.bounds.last.table, 1, 0.0)[0]
         with self._clock("linearisation"):
             spread, fields = self._spread(iterate.phi), self._fields(model, iterate)
-            value = self._value_unit * max(spread, _LEAST_SPREAD * self._scales.value)
+            typical = max(spread, _LEAST_SPREAD * self._scales.value)
+            value = self._value_unit * typical
             linear.linearise(
                 model, fields, Expansion(iterate.last_change, value, spread / self._scales.length, options.hold_phi)
             )
 
         def merit(found: Defects) -> float:
-            return math.hypot(found.hjb * game.units.time / value, found.residuals.continuity)
+            return math.hypot(found.hjb * game.units.time / (_VALUE_UNIT * typical), found.residuals.continuity)
 
         with self._clock("residual"):
             start = defects(game, model, fields, defect := linear.lend(2))
