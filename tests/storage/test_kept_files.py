@@ -78,3 +78,13 @@ def test_a_run_towards_an_empty_final_cell_goes_on_with_the_mean_closing_step(te
     found, wanted = pmfg.solve(problem, output=directory), pmfg.solve(problem)
     assert found.converged and not failures(team, directory)
     np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["solution", "direct", "raising"])
+def test_files_of_second_order(team, name, tmp_path):
+    wanted = pmfg.load(ROOT / "tests/data/format-3/second-solution")
+    directory = shutil.copytree(ROOT / f"tests/data/format-3/second-{name}", tmp_path / name)
+    found = pmfg.solve(wanted.problem, output=directory)
+    assert found.converged and found.order == 2 and residual(found) <= 1e-9 and not failures(team, directory)
+    assert found._header.attributes["resumed_at"] or name == "solution"
+    np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-7)
