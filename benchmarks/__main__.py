@@ -11,7 +11,20 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))  # for the indep
 
 from benchmarks.tools import RESULTS  # It copies the environment before MPI starts.
 
-STUDIES = ("speed", "hard", "peer", "transport", "scaling", "large", "viscosity", "games", "paper", "kills", "examples")
+STUDIES = [
+    "speed",
+    "hard",
+    "order",
+    "peer",
+    "transport",
+    "scaling",
+    "large",
+    "viscosity",
+    "games",
+    "paper",
+    "kills",
+    "examples",
+]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("studies", nargs="*", default=["speed", "hard"], metavar="STUDY", help=", ".join(STUDIES))

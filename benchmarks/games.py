@@ -1,6 +1,7 @@
 """Seeded random monotone games with default settings.
 
 There are a hundred plain ones, twelve for each further feature, and five hundred of all kinds in random units.
+All but the last four hundred are also solved at second order.
 """
 
 import multiprocessing
@@ -16,7 +17,7 @@ from benchmarks.tools import table
 
 GRIDS = {1: (40, 130, 24), 2: (20, 41, 16), 3: (10, 17, 10)}  # fewest cells, most cells, steps
 MOST_SECONDS = 300  # for one game; most take under one
-FRESH = range(20_000, 20_500)  # No setting was chosen with these in view.
+FRESH = range(30_000, 30_500)  # No setting was chosen with these in view.
 COUPLINGS = ("0", "u", "u^2", "log(u)")
 FEATURES = ("walls", "planning", "kernel", "cap", "law", "data")
 
@@ -89,8 +90,8 @@ def random_game(seed, feature=None):
 
 def play(case):
     """The game's group, its verdict, and its row in the table of failures."""
-    seed, feature = case
-    problem = random_game(seed, feature)
+    seed, feature, order = case
+    problem = pmfg.read_problem(random_game(seed, feature), {"grid.order": order})
     law, grid = problem.hamiltonian, problem.grid
     share, noise = (
         law.alpha * law.beta / (4 * (law.beta - 1)),
@@ -111,6 +112,12 @@ def main():
     cases = [(seed, None) for seed in range(100)]
     cases += [(seed, FEATURES[(seed - 100) // 12]) for seed in range(100, 172)]
     cases += [(seed, (None, None, None, *FEATURES)[seed // 3 % 9]) for seed in FRESH]
+    for order, chosen in ((1, cases), (2, cases[:-400])):
+        print(f"Order {order}.\n")
+        report([(*case, order) for case in chosen])
+
+
+def report(cases):
     tally, rows = defaultdict(Counter), []
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         for group, verdict, row in pool.imap_unordered(play, cases):

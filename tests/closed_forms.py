@@ -60,7 +60,11 @@ class GaussianCrowd:
 class Quadratic(GaussianCrowd):
     """H = |q|^2 / 2, and a terminal cost of pull (x - goal)^2 along each axis."""
 
-    pull, goal, start, deviation = (4, 1), (0.75, 0.3), (0.25, 0.6), (0.04, 0.07)
+    goal = 0.75, 0.3
+
+    def __init__(self, dimension, viscosity, pull=(4, 1), start=(0.25, 0.6), deviation=(0.04, 0.07)):
+        super().__init__(dimension, viscosity)
+        self.pull, self.start, self.deviation = pull, start, deviation
 
     def keys(self):
         return {}, {"terminal_cost": " + ".join(f"{self.pull[a]}*({'xy'[a]} - {self.goal[a]})^2" for a in self.axes)}
@@ -128,7 +132,7 @@ GAMES = {
     "1D, viscous": Quadratic(1, 0.005),
     "1D, inviscid": Quadratic(1, 0),
     "2D, viscous": Quadratic(2, 0.005),
-    "2D, inviscid": Quadratic(2, 0),
+    "2D, inviscid": Quadratic(2, 0, pull=(0.5, 0.25), start=(0.4, 0.6), deviation=(0.08, 0.07)),
     "1D, congested": Manufactured(1, 0.0005),
     "2D, congested": Manufactured(2, 0.0005),
 }

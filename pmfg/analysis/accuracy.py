@@ -8,10 +8,11 @@ from typing import NamedTuple
 from pmfg.problem.grid import Grid
 
 _LEAST_ORDER = 0.4  # Differences that fall more slowly than this say little of what is still to come.
-_LARGEST_ERROR = 0.4  # So does one of this size, since two densities can differ by 2 at most.
+_LARGEST_ERROR = 0.3  # So does one of this size, since two densities can differ by 2 at most.
 _CLEARLY = 2.0  # One of space and time limits if its share of the error is this many times the other's.
-# Finer grids usually show a higher order than coarse ones, and make up about this share of what it lacks.
-_CATCHING_UP = 0.2
+# The order is seen on the coarser grids, and the finest usually does better by about this factor. If it does not, the
+# estimate is still above half of the error.
+_CATCHING_UP = 1.35
 
 
 class Estimate(NamedTuple):
@@ -64,9 +65,7 @@ class Ladder(NamedTuple):
     def expected(self, near: float, far: float) -> float:
         """The order at which the error will go on falling."""
         seen = self.observed(near, far)
-        if math.isnan(seen) or seen > self.order:
-            return self.order
-        return max(seen + _CATCHING_UP * (self.order - seen), _LEAST_ORDER)
+        return self.order if math.isnan(seen) else min(_CATCHING_UP * max(seen, _LEAST_ORDER), self.order)
 
     def error(self, near: float, far: float) -> float:
         """Of the finest. Differences that fall much faster than the scheme's order allows have met by chance."""

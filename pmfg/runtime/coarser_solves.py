@@ -28,6 +28,7 @@ from pmfg.solvers.newton.levels import carry, game_on
 from pmfg.storage.header import Header
 
 _FEWEST = 8  # cells along an axis, and steps, that can be halved twice
+_FEW = 4  # A coarsest grid with fewer shows no order to rely on.
 _UNSOLVED = 1e-3  # a residual that would spoil the estimate
 _TOLERANCE = 0.01  # of the scheme's least likely error, (1 / cells)^order, for the coarse solves
 _NOISE = 3  # tolerances
@@ -69,7 +70,7 @@ def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Log
 
 def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
     grid = fine.game.grid
-    if min(grid.steps, *[grid.cells[axis] for axis in grid.open_axes]) < _FEWEST:
+    if _shortest(grid) < _FEWEST:
         raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
     half, quarter = _halved(grid), _halved(_halved(grid))
     middle = _solve(fine, half, log)
@@ -80,8 +81,11 @@ def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None
 
     error, order = ladder.error(near.rho, far.rho), ladder.expected(near.rho, far.rho)
     costs = [header.attributes["kinetic_cost"], *[Outputs(*each).kinetic_cost for each in (middle, coarse)]]
-    thin = fine.game.thin_features()
-    doubt = f"the grid misses a feature ({thin[0]})" if thin else ladder.doubt(near.rho, far.rho)
+    doubt = ladder.doubt(near.rho, far.rho)
+    if thin := fine.game.thin_features():
+        doubt = f"the grid misses a feature ({thin[0]})"
+    elif near.rho > ladder.noise and _shortest(quarter) < _FEW:
+        doubt = f"the coarsest has only {quarter}"
     limit, needed = None, None
     if near.rho > ladder.noise:
         limit, share = limit_of(in_space, in_time), in_space / (in_space + in_time or 1.0)
@@ -101,6 +105,10 @@ def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None
         needed=needed,
         doubt=doubt,
     )
+
+
+def _shortest(grid: Grid) -> int:
+    return min(grid.steps, *[grid.cells[axis] for axis in grid.open_axes])
 
 
 def _halved(grid: Grid) -> Grid:

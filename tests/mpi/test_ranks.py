@@ -54,6 +54,36 @@ def test_every_feature_on_every_layout(name, shared_path):
         np.testing.assert_allclose(found.flux[:], wanted.flux, atol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["3d", "beta", "wall across x", "terrain", "empty at the end", "everything"])
+def test_second_order(team, name, shared_path):
+    problem = lopsided(**FEATURES[name], order=2, tolerance=2e-11)
+    found = solve_in_pieces(problem, shared_path, [2, 6])
+    assert_same(found, alone(problem))
+    assert found.order == 2 and residual(found) <= 2.1e-11
+    assert all(finding.passes for finding in verify(team, shared_path))
+
+
+def test_a_failure_of_second_order_keeps_the_first_order_answer(team, obstacle, shared_path):
+    obstacle.append(lambda model: True)
+    problem = lopsided(order=2, tolerance=2e-11)
+    found = solve_in_pieces(problem, shared_path, [4, pmfg.solve(problem).iterations - 1])
+    assert found.outcome == pmfg.Outcome.FIRST_ORDER and all(each.passes for each in verify(team, shared_path))
+    np.testing.assert_allclose(found.rho[:], alone(lopsided(tolerance=2e-11)).rho, atol=1e-9)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(
+    "keys", [{"cells": [37], "steps": 18}, {"cells": [19, 16], "steps": 13, "boundary": "wall"}], ids=["1d", "2d"]
+)
+def test_accuracy(keys, order, shared_path):
+    problem = lopsided(**keys, order=order)
+    wanted = pmfg.accuracy(alone(problem), comm=MPI.COMM_SELF)
+    for output in (None, shared_path):
+        found = pmfg.accuracy(pmfg.solve(problem, output=output))
+        figures = [[each.rho, each.phi, each.order, *each.kinetic_cost] for each in (found, wanted)]
+        np.testing.assert_allclose(*figures, rtol=0.01)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
 @pytest.mark.parametrize("method", ["pdhg", "split", "pdhg-plain"])
 def test_the_papers_methods_take_the_same_steps(method, layout):
@@ -66,8 +96,9 @@ def test_the_papers_methods_take_the_same_steps(method, layout):
 @pytest.mark.parametrize(
     "keys", [{"cells": [2, 1], "steps": 1}, {"cells": [3], "steps": 2, "viscosity": 0}, {"layout": [1, 1]}], ids=str
 )
-def test_idle_ranks(keys, shared_path):
-    problem = lopsided(**keys, tolerance=1e-12)
+@pytest.mark.parametrize("order", [1, 2])
+def test_idle_ranks(keys, order, shared_path):
+    problem = lopsided(**keys, order=order, tolerance=1e-12)
     assert_same(solve_in_pieces(problem, shared_path, [2]), alone(problem))
 
 
@@ -104,7 +135,9 @@ def test_cuts_change_no_bit(name, shared_path):
 
 
 @pytest.mark.parametrize(
-    ("keys", "tolerance"), [({"method": "pdhg"}, 1e-10), (FEATURES["newton"], 1e-9)], ids=["pdhg", "auto"]
+    ("keys", "tolerance"),
+    [({"method": "pdhg"}, 1e-10), (FEATURES["newton"], 1e-9), ({"order": 2}, 1e-9)],
+    ids=["pdhg", "auto", "order 2"],
 )
 def test_a_run_moves_between_rank_counts(keys, tolerance, shared_path):
     problem = lopsided(**keys)

@@ -7,6 +7,7 @@ from cases import solve_in_pieces
 from reference import relative_residual
 
 import pmfg
+from benchmarks.games import random_game
 from pmfg.analysis.verification import verify
 
 
@@ -160,3 +161,7 @@ def test_a_path_that_is_stopped_anywhere_ends_on_the_same_bits(problem, tmp_path
     found = solve_in_pieces(problem, tmp_path, [*range(2, wanted.iterations - 3, 5), wanted.iterations - 1])
     for name in ("rho", "phi", "flux"):
         np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name))
+
+
+def test_steep_congestion_under_huge_costs():
+    assert solved(pmfg.read_problem(random_game(40), {"grid.cells": [24, 20]})).iterations < 200
