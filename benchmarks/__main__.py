@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))  # for the indep
 
 from benchmarks.tools import RESULTS  # It copies the environment before MPI starts.
 
-STUDIES = [
+STUDIES = (
     "speed",
     "hard",
     "order",

@@ -19,6 +19,7 @@ def check_output(code, result):
     for verb, words in (
         ("run", "\nConverged after"),
         ("verify", "\nVerified"),
+        ("accuracy", "\nEstimated from coarser grids"),
         ("check", "\nMemory "),
         ("plot", "snapshots.png"),
     ):
