@@ -24,7 +24,7 @@ STUDIES = (
     "paper",
     "kills",
     "examples",
-]
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("studies", nargs="*", default=["speed", "hard"], metavar="STUDY", help=", ".join(STUDIES))

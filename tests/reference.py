@@ -264,6 +264,10 @@ def relative_residual(solution, with_flux=False):
     `with_flux`, continuity takes the saved flux, which must be near the law's, or be that of slopes near phi's.
     """
     scheme, rho, phi, problem = scheme_of(solution), solution.rho[:], solution.phi[:], solution.problem
+    if problem.game.final_density is not None and "phi_relative" in solution._fields:
+        relative = solution._fields["phi_relative"][:]  # A constant changes nothing here, but it takes digits.
+        levels = (phi - relative).mean(axis=tuple(range(1, phi.ndim)), keepdims=True)
+        phi = relative + (levels - levels[-1])
     horizon, beta, density, length = problem.grid.horizon, problem.hamiltonian.beta, rho[0].mean(), scheme.sides.max()
     congestion = np.min(scheme.congestion(density))
     cost = length * (congestion * length / horizon) ** (1 / (beta - 1)) / 16

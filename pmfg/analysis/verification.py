@@ -61,10 +61,9 @@ def verify(team: Team, source: Path) -> list[Finding]:
         altered += not read_field(path, "velocity", slab, slab.field(grid.dimension))
 
     with np.errstate(all="ignore"):
-        levels = game.levels(rho)
         if not is_relative:
             game.remove_level(rho, phi)
-            ends[1] -= levels[-1]
+            ends[1] -= game.levels(rho)[-1]
         has_flux = problem.solver.method != "auto" or not game.law.is_lipschitz
         if problem.solver.method != "auto":
             residuals = measure_inclusion(game, u, phi, slab.field())
@@ -82,7 +81,9 @@ def verify(team: Team, source: Path) -> list[Finding]:
             for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))
         )
         negative = float(team.sum((slab.own(rho) < 0).sum())[0])
-        apart = [Finding("phi against relative", _level_error(path, slab, levels), 1e-12)] if is_relative else []
+        apart = (
+            [Finding("phi against relative", _level_error(path, slab, outputs.levels), 1e-12)] if is_relative else []
+        )
         gain = exploitability(game, rho, phi, prices, is_double) if has_room else math.nan
     allowed = Residuals(*[limit * factor for factor in format1.allowances(header)])
     advice = "the best response could not be solved" if has_room else "it needs more memory; verify on more nodes"

@@ -8,6 +8,7 @@ from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
+from pmfg.scheme.residual import measure
 from pmfg.scheme.terms.term import Solved
 
 _EXCESS, _WORK, _VELOCITY, _FLUX = 0, 1, 2, 5  # where the components that `_derive` gives begin
@@ -25,10 +26,15 @@ class Outputs:
         self.terminal += sum(term.terminal_value(self._solved()) for term in game.terms)
         if not slab.is_last:
             self.terminal[:] = 0
-        self._free_constant = sum(term.free_constant(self.terminal) for term in game.terms)
+        free_constant = sum(term.free_constant(self.terminal) for term in game.terms)
+        self.levels = game.levels(rho) - free_constant  # what the user's phi has more than the solver's
+        self._keeps_relative = any(game.level)
+        if free_constant and not self._keeps_relative:  # Taking it away may round off digits that the flux needs.
+            shifted = measure(game, rho, phi - free_constant, slab.field())
+            self._keeps_relative = not shifted.worst <= game.problem.solver.tolerance
+            game.fields(rho, phi)
 
         self.mass_error = float(np.abs(slab.integrals(rho) - game.mass).max() / game.mass)
-        self._levels = game.levels(rho)
         work = sum(slab.inner(self._derived(k)[_WORK]).sum() for k in range(1, len(slab.times) + 1))
         self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
 
@@ -47,10 +53,10 @@ class Outputs:
 
         def relative_phi(index: int) -> np.ndarray:
             values = self._fields.phi[index - first + 1] if index < steps else self.terminal
-            return slab.inner(values) - self._free_constant
+            return slab.inner(values)
 
         def phi(index: int) -> np.ndarray:
-            return relative_phi(index) + self._levels[index]
+            return relative_phi(index) + self.levels[index]
 
         def flux(index: int) -> np.ndarray:
             k = index - first + 1
@@ -66,7 +72,7 @@ class Outputs:
         }
         if game.grid.order == 2:  # The flux is then on the faces, so it does not give the velocity at the centres.
             series["velocity"] = Series(slab, (game.grid.dimension,), steps, times, velocity)
-        if any(game.level):
+        if self._keeps_relative:
             series["phi_relative"] = series["phi"]._replace(at=relative_phi)
         for term in game.terms:
             series |= term.results(self._solved())

@@ -53,7 +53,7 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     newton = {1: 33, 2: 30, 3: 32}[grid.dimension] + data
     newton += 4 * (problem.hamiltonian.beta != 2) + 2 * (problem.game.max_density is not None)
     if grid.order == 2:  # the moved values and their changes, then the flux's response to slopes along its face
-        newton += 2 + 3 * grid.dimension + (problem.hamiltonian.beta != 2) * grid.dimension * (grid.dimension - 1)
+        newton += 4 + 5 * grid.dimension + (problem.hamiltonian.beta != 2) * (grid.dimension + 2)
         newton += (
             2
             * grid.dimension

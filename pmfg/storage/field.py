@@ -31,7 +31,7 @@ class StoredField(LazyField, h5py.Dataset):  # type: ignore[misc]
         return self[()].astype(*arguments, **options)
 
     def _partial_results(self, name: str) -> list[Any]:
-        leading = self.shape[: 2 if self.dims[0].label == "direction" else 1]
+        leading = self.shape[: 2 if self.dims[0].label in ("direction", "axis") else 1]
         return [getattr(self[index], name)() for index in np.ndindex(leading)]
 
 

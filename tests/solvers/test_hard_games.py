@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import solve_in_pieces
 from reference import relative_residual
+from rescaling import Rescaling
 
 import pmfg
 from benchmarks.games import random_game
@@ -165,3 +166,11 @@ def test_a_path_that_is_stopped_anywhere_ends_on_the_same_bits(problem, tmp_path
 
 def test_steep_congestion_under_huge_costs():
     assert solved(pmfg.read_problem(random_game(40), {"grid.cells": [24, 20]})).iterations < 200
+
+
+def test_the_price_of_a_final_density_takes_no_digits_from_phi(team, tmp_path):
+    problem = random_game(30038, "planning")
+    solution = pmfg.solve(Rescaling.random(30038, problem, decades=6).apply(problem), output=tmp_path)
+    assert solution.converged and relative_residual(solution) <= 1e-6
+    assert all(finding.passes for finding in verify(team, tmp_path))
+    assert abs(np.average(solution.phi[-1], weights=solution.rho[-1])) < 1e-9 * np.ptp(solution.phi[-1])
