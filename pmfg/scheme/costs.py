@@ -13,7 +13,7 @@ from pmfg.problem.formula import split_constant
 from pmfg.problem.model import tree
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.sampling.resolution import Floor, warn_of_thin_features
+from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
 from pmfg.scheme.units import Stakes, Survey
 
 NOTICEABLE = 0.1  # the share of the unit of cost from which a thin feature is warned of
@@ -124,5 +124,5 @@ class LocalCost:
         return [f"{key}: it decreases in rho somewhere, {NOT_ASSURED}"] if falls else []
 
     def thin_features(self, cost_unit: float) -> list[str]:
-        floor = Floor(NOTICEABLE * cost_unit / self._duration, share=0.0)
-        return warn_of_thin_features(self._formulas, self.key, [self._rest], floor, self._densities[0])
+        threshold = Threshold(NOTICEABLE * cost_unit / self._duration, share=0.0)
+        return warn_of_thin_features(self._formulas, self.key, [self._rest], threshold, self._densities[0])

@@ -8,7 +8,7 @@ from pmfg.errors import InputError
 from pmfg.problem.model import tree
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine
-from pmfg.scheme.sampling.resolution import Floor, too_thin, warn_of_thin_features
+from pmfg.scheme.sampling.resolution import Threshold, too_thin, warn_of_thin_features
 
 _UNSURE = 0.2  # If the error of the mass may be this share of it, the quadrature is not trusted.
 _LEAST_PEAK = 1e-3  # A missed peak matters if it is this share of the highest.
@@ -32,8 +32,8 @@ class Density(NamedTuple):
         is_integrated = formulas.problem.game.sampling == "average"
         if is_integrated and self.error > _UNSURE:
             return [too_thin(self.key, self.worst_place)] if self.worst_place else []
-        floor = Floor(_LEAST_PEAK * self.formula_peak, is_integrated=is_integrated)
-        return warn_of_thin_features(formulas, self.key, [tree(formulas.problem, self.key)], floor)
+        threshold = Threshold(_LEAST_PEAK * self.formula_peak, is_integrated=is_integrated)
+        return warn_of_thin_features(formulas, self.key, [tree(formulas.problem, self.key)], threshold)
 
 
 def read_density(formulas: Formulas, key: str, adaptive: bool) -> Density:

@@ -26,7 +26,7 @@ _OFF_CENTRE = (0.236, 0.382, 0.146)  # Round numbers would land on the very poin
 _BESIDE = (0.25, 0.21, 0.17)  # about an eighth of a cell from a node, along no simple diagonal
 
 
-class Floor(NamedTuple):
+class Threshold(NamedTuple):
     """The least height that matters: so much, plus a share of the values nearby."""
 
     absolute: float
@@ -52,30 +52,30 @@ def too_thin(key: str, place: str) -> str:
 
 
 def warn_of_thin_features(
-    formulas: Formulas, key: str, forms: Sequence[Node], floor: Floor, rho: float = 0.0
+    formulas: Formulas, key: str, forms: Sequence[Node], threshold: Threshold, rho: float = 0.0
 ) -> list[str]:
     """This rank's warning, if any of the forms of a key's formula has such a feature. It is collective."""
-    return _warn(formulas, key, forms, _own_cells(formulas, formulas.names(key), rho), floor)
+    return _warn(formulas, key, forms, _own_cells(formulas, formulas.names(key), rho), threshold)
 
 
 def warn_of_thin_factors(formulas: Formulas, key: str) -> list[str]:
     """For a positive formula, whose narrow dips matter as much as its peaks."""
     node = tree(formulas.problem, key)
-    return warn_of_thin_features(formulas, key, [node, reciprocal(node)], Floor(0.0))
+    return warn_of_thin_features(formulas, key, [node, reciprocal(node)], Threshold(0.0))
 
 
-def warn_of_thin_core(formulas: Formulas, key: str, floor: Floor) -> list[str]:
+def warn_of_thin_core(formulas: Formulas, key: str, threshold: Threshold) -> list[str]:
     """For a formula of a displacement."""
     grid = formulas.slab.grid
     reach = [min(count if wall else count // 2, _REACH) + 1 for count, wall in zip(grid.cells, grid.walls, strict=True)]
     nodes = [h * np.arange(-count, count + 1) for h, count in zip(grid.widths, reach, strict=True)]
     patch = _Patch([axis._replace(period=None) for axis in axes_of(grid)], nodes, formulas.problem.parameters, {})
-    return _warn(formulas, key, [tree(formulas.problem, key)], patch, floor)
+    return _warn(formulas, key, [tree(formulas.problem, key)], patch, threshold)
 
 
-def _warn(formulas: Formulas, key: str, forms: Sequence[Node], patch: _Patch, floor: Floor) -> list[str]:
+def _warn(formulas: Formulas, key: str, forms: Sequence[Node], patch: _Patch, threshold: Threshold) -> list[str]:
     with formulas.slab.team.agree(), np.errstate(all="ignore"):
-        place = next((place for form in forms for place in _places(formulas, form, patch, floor)), None)
+        place = next((place for form in forms for place in _places(formulas, form, patch, threshold)), None)
     return [too_thin(key, place)] if place else []
 
 
@@ -94,20 +94,20 @@ def _own_cells(formulas: Formulas, names: set[str], rho: float) -> _Patch:
     return _Patch(axes_of(grid), nodes, problem.parameters | {"rho": rho}, maps)
 
 
-def _places(formulas: Formulas, node: Node, patch: _Patch, floor: Floor) -> Iterator[str]:
+def _places(formulas: Formulas, node: Node, patch: _Patch, threshold: Threshold) -> Iterator[str]:
     grid, slab, names = formulas.slab.grid, formulas.slab, names_in(node)
     searched = [name in names and count >= _FEWEST_CELLS for name, count in zip(grid.axes, grid.cells, strict=True)]
     steps = set(np.linspace(0, grid.steps - 1, _TIMES).round().astype(int).tolist()) if "t" in names else {0}
     for step in sorted(steps.intersection(slab.times)) if any(searched) or patch.maps else ():
         now = patch._replace(numbers={**patch.numbers, "t": grid.times[step]})
-        yield from _search(node, now, [wanted and not floor.is_integrated for wanted in searched], floor)
+        yield from _search(node, now, [wanted and not threshold.is_integrated for wanted in searched], threshold)
     if slab.is_first and grid.steps >= _FEWEST_CELLS:
         times = _Patch(
             [Axis("t", grid.dt)], [grid.times[np.clip(np.arange(-1, grid.steps + 2), 0, grid.steps)]], patch.numbers, {}
         )
         for part in _parts_of_time(node, set(formulas.problem.parameters)):
             size = np.nanmax(np.abs(evaluate(part, {**patch.numbers, "t": grid.times})), initial=0.0)
-            yield from _search(_within(part, grid.horizon), times, [True], Floor(0.1 * size, 0.0))
+            yield from _search(_within(part, grid.horizon), times, [True], Threshold(0.1 * size, 0.0))
 
 
 def _within(node: Node, horizon: float) -> Node:
@@ -124,7 +124,7 @@ def _parts_of_time(node: Node, parameters: set[str]) -> list[Node]:
     return [part for argument in node.arguments for part in _parts_of_time(argument, parameters)]
 
 
-def _search(node: Node, patch: _Patch, searched: list[bool], floor: Floor) -> Iterator[str]:
+def _search(node: Node, patch: _Patch, searched: list[bool], threshold: Threshold) -> Iterator[str]:
     inside: Any = (slice(1, -1),) * len(patch.axes)
     averages = {name: values[0] for name, values in patch.maps.items()}
     padded = Boxes.of_cells(patch.axes, patch.nodes, {**patch.numbers, **averages})
@@ -132,7 +132,7 @@ def _search(node: Node, patch: _Patch, searched: list[bool], floor: Floor) -> It
     for axis in range(len(patch.axes)):
         views = [(*[slice(None)] * axis, slice(start, start - 2 or None)) for start in range(3)]
         low, high = np.minimum.reduce([low[view] for view in views]), np.maximum.reduce([high[view] for view in views])
-    least = floor.absolute + floor.share * np.minimum(np.abs(low), np.abs(high))
+    least = threshold.absolute + threshold.share * np.minimum(np.abs(low), np.abs(high))
     values = {**patch.numbers, **{name: values[inside] for name, values in averages.items()}}
     axes = [axis if wanted else axis._replace(width=0.0) for axis, wanted in zip(patch.axes, searched, strict=True)]
     cells = Boxes.of_cells(axes, [nodes[1:-1] for nodes in patch.nodes], values)

@@ -14,7 +14,7 @@ from pmfg.problem.model import tree
 from pmfg.scheme.costs import NOTICEABLE
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.model import Model
-from pmfg.scheme.sampling.resolution import Floor, warn_of_thin_core
+from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_core
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Level, Stakes
 
@@ -110,8 +110,8 @@ class Kernel(Term):
         return lowest
 
     def thin_features(self, model: Model) -> list[str]:
-        floor = Floor(NOTICEABLE * model.units.cost / self._duration / self.start.mass)
-        return warn_of_thin_core(self.formulas, self.key, floor)
+        threshold = Threshold(NOTICEABLE * model.units.cost / self._duration / self.start.mass)
+        return warn_of_thin_core(self.formulas, self.key, threshold)
 
 
 class RunningKernel(Kernel):
