@@ -88,7 +88,7 @@ def bandwidth_rows(team):
     for name in ("hall", "swarm"):
         grid = game(name).grid
         level = finest_level(slab := Slab(team, grid, Layout(1, 1)), np.float32, FAST._replace(dampings=(1.0,)))
-        vectors, stencil, jacobi = slab.field(3, 2, dtype=np.float32), level.stencil, level._jacobi
+        vectors, stencil, jacobi = slab.field(3, 2, dtype=np.float32), level.stencil, level.smoother.jacobi
         vectors[:] = stencil.coefficients[:] = jacobi.least_e[:] = 1
         for kernel, values, action in (
             ("a smoothing step", len(stencil.coefficients) + 7, lambda s=stencil, j=jacobi, v=vectors: relax(s, j, *v)),

@@ -2,12 +2,41 @@
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
-from pmfg.compiled.lanes import LANES, flush_subnormals, larger, load, masked, restore_subnormals, store
+from pmfg.compiled.cache import inline, kernel
+from pmfg.compiled.lanes import LANES, Lanes, flush_subnormals, larger, load, masked, restore_subnormals, store
 from pmfg.compiled.rows import at, shift
-from pmfg.linalg.stencil import CARRY_UP, EDGE, LINES, PER_AXIS, RATE_UP, Stencil, apply, rows_of, size_of
+from pmfg.linalg.stencil import CARRY_UP, EDGE, LINES, PER_AXIS, RATE_UP, Rows, Stencil, apply, rows_of, size_of
 
 _TRUST = 4.0  # An edge counts in full if it has half of an even share of its cell's e.
+
+
+@inline
+def freedom_of(size: Lanes, a: Lanes, b: Lanes, carry: Lanes, c: Lanes, e: Lanes) -> Lanes:
+    free = a * (b + size_of(carry))
+    return larger(larger(size, 1e-20) * (free / (free + larger(c, 0.0) * e)), 1e-30)
+
+
+@inline
+def trusted_share(edge: Lanes, e: Lanes, dimension: int) -> Lanes:
+    """Minus the share of the way to a neighbour's u. Across an edge that is weak beside the others, u may jump."""
+    return larger(edge * (-0.25 * _TRUST * dimension / e), -0.25)
+
+
+@inline
+def _sum_of_edges(stencil: Stencil, rows: Rows, i: int) -> Lanes:
+    edges, e = shift(rows.coefficients, EDGE * rows.component + i), 1e-30 * load(rows.mass, i)
+    for axis in range(len(stencil.strides)):
+        e += load(edges, axis * PER_AXIS * rows.component) + load(
+            edges, axis * PER_AXIS * rows.component - stencil.strides[axis]
+        )
+    return e
+
+
+@inline
+def _leaning(stencil: Stencil, rows: Rows, i: int, j: int, e: Lanes) -> Lanes:
+    s = stencil.strides[j // 2] * (1 - 2 * (j % 2))
+    edge = load(rows.coefficients, (j // 2 * PER_AXIS + EDGE) * rows.component + i + min(s, 0))
+    return trusted_share(edge, e, len(stencil.strides)) * (load(rows.u, i) - load(rows.u, i + s))
 
 
 @kernel
@@ -24,32 +53,22 @@ def find_freedom(stencil: Stencil, least: float, x: np.ndarray) -> None:
             cells, size = apply(stencil.strides, rows, i, LINES), load(rows.u, i + rows.component)
             size += least * cells.b / cells.a
             store(shift(target, rows.component), i, n, masked(size, load(rows.mass, i)))
-            free = cells.a * (cells.b + size_of(cells.carry))
-            freedom = larger(size, 1e-20) * (free / (free + larger(cells.c, 0.0) * cells.e))
-            store(target, i, n, masked(larger(freedom, 1e-30), load(rows.mass, i)))
+            freedom = freedom_of(size, cells.a, cells.b, cells.carry, cells.c, cells.e)
+            store(target, i, n, masked(freedom, load(rows.mass, i)))
     restore_subnormals(before)
 
 
 @kernel
 def find_leanings(stencil: Stencil, x: np.ndarray) -> None:
-    """After u and v, set for each side of a cell how u differs a quarter of the way to that neighbour.
-
-    Across an edge that is weak beside the cell's others, u may jump, and the neighbour counts for less.
-    """
+    """After u and v, set for each side of a cell how u differs a quarter of the way to that neighbour."""
     before, start = flush_subnormals(), stencil.strides[0]
     n = x.shape[2] - 2 * start
     for k in range(1, x.shape[1] - 1):
         rows = rows_of(stencil, x, k, start)
-        edges, u, apart = shift(rows.coefficients, EDGE * rows.component), rows.u, PER_AXIS * rows.component
         for i in range(0, n, LANES):
-            e = 1e-30 * load(rows.mass, i)
-            for axis in range(len(stencil.strides)):
-                e += load(edges, axis * apart + i) + load(edges, axis * apart + i - stencil.strides[axis])
-            factor = -0.25 * _TRUST * len(stencil.strides) / e
+            e = _sum_of_edges(stencil, rows, i)
             for j in range(2 * len(stencil.strides)):
-                axis, s = j // 2, stencil.strides[j // 2] * (1 - 2 * (j % 2))
-                share = larger(factor * load(edges, axis * apart + i + min(s, 0)), -0.25)
-                store(shift(u, (2 + j) * rows.component), i, n, share * (load(u, i) - load(u, i + s)))
+                store(shift(rows.u, (2 + j) * rows.component), i, n, _leaning(stencil, rows, i, j, e))
     restore_subnormals(before)
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.linalg.coarsening import Coarsening, along
 from pmfg.linalg.merging import find_freedom, find_leanings, keep_monotone
-from pmfg.linalg.smoother import Jacobi, find_least_e, find_pull, relax
-from pmfg.linalg.stencil import CARRY_DOWN, EDGE, LINES, PER_AXIS, RATE_DOWN, Stencil, multiply
+from pmfg.linalg.smoother import Smoother, relax
+from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, multiply
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
 
@@ -33,13 +33,19 @@ CAREFUL = Smoothing((0.6,) * 4, smooths_first=True)
 
 _FEWEST_CELLS_PER_RANK = 4096  # With fewer, a level's messages cost more than its work.
 # Where v is held at the end, u is free by a constant. A larger c on the last level would make that one of rounding.
-_MOST_COUPLING = 1e3
+MOST_COUPLING = 1e3
 _STRETCH = 1.5  # Only axes whose cells are within this factor of the finest are merged, which evens out the cells.
 
 
 def ranks_for(cells: int, ranks: int) -> int:
     """How many share a coarse level."""
     return max(1, min(ranks, cells // _FEWEST_CELLS_PER_RANK))
+
+
+def ratios_for(sides: tuple[float, ...], cells: tuple[int, ...]) -> list[int]:
+    """How many cells are merged along each axis."""
+    spacings = [side / count if count > 1 else math.inf for side, count in zip(sides, cells, strict=True)]
+    return [2 if spacing <= _STRETCH * min(spacings) else 1 for spacing in spacings]
 
 
 class Level:
@@ -53,8 +59,7 @@ class Level:
         self._is_merged = any(size.max() > 1 for size in sizes)
         self._spare = slab.field(2, dtype=dtype)
         self.typical_v = self._spare[1]  # for `prepare` to read
-        lines = zeros_with_slack((len(slab.times) + 2, 4 * LINES), dtype)
-        self._jacobi = Jacobi(np.array(smoothing.dampings), slab.field(dtype=dtype), lines, _wraps(slab))
+        self.smoother = Smoother(slab, dtype, smoothing.dampings)
         volume = reduce(np.multiply, [along(slab, axis, size) for axis, size in enumerate(sizes)])
         self._volume: np.ndarray = volume.astype(dtype)
         # 1 over the distance to the next cell; 0 where there is none.
@@ -73,9 +78,8 @@ class Level:
         self.stencil = Stencil(coefficients, mass, diffusion, slab.frame.strides, is_lagged=False)
 
         self.coarser: Level | None = None
-        spacings = [side / count if count > 1 else math.inf for side, count in zip(grid.sides, grid.cells, strict=True)]
-        if min(spacings) < math.inf:
-            self._ratios = [2 if spacing <= _STRETCH * min(spacings) else 1 for spacing in spacings]
+        if max(grid.cells) > 1:
+            self._ratios = ratios_for(grid.sides, grid.cells)
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
             coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
             ranks = ranks_for(coarse.size, slab.team.size)
@@ -97,14 +101,12 @@ class Level:
             if slab.active:  # Only an axis's own coefficients are read across its ends.
                 slab.fill_along(coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
         if coarser is None:
-            np.minimum(coefficients[-1], _MOST_COUPLING * self.stencil.mass, out=coefficients[-1])
+            np.minimum(coefficients[-1], MOST_COUPLING * self.stencil.mass, out=coefficients[-1])
             return
         if self._is_merged and self._smoothing.keeps_monotone:
             keep_monotone(self.stencil)
         self._find_weights(coarser, least_v)
-        find_pull(self.stencil, self._spare)
-        slab.fill(self._spare[0], mirror=False)
-        find_least_e(self.stencil, self._spare, self._jacobi.least_e)
+        self.smoother.prepare(self.stencil, self._spare)
         for index, merged in enumerate(coarser.stencil.coefficients):
             axis, kind = divmod(index, PER_AXIS)
             factor = self._crossing(axis, kind) if axis < len(self._sizes) else None
@@ -146,43 +148,23 @@ class Level:
         spare = self._spare
         if self.coarser is None:
             spare[:] = x[:] = 0
-            relax(self.stencil, self._jacobi._replace(dampings=np.ones(1)), right, spare, x)
+            relax(self.stencil, self.smoother.jacobi._replace(dampings=np.ones(1)), right, spare, x)
             return
         left = right
         if self._smoothing.smooths_first:
             x[:] = 0
-            self._smooth(right, x)
+            self.smoother.smooth(self.stencil, right, x, spare)
             multiply(self.stencil, x, spare)
             left = np.subtract(right, spare, out=spare)
         self._coarsening.restrict(left, self._coarse_right, 1)
         self.coarser.cycle(self._coarse_right, self._coarse_x[:2])
         find_leanings(self.coarser.stencil, self._coarse_x)
         if self._smoothing.smooths_first:
-            self._coarsening.prolong(self._coarse_x, self._jacobi.wraps, spare)
+            self._coarsening.prolong(self._coarse_x, self.smoother.jacobi.wraps, spare)
             x += spare
         else:
-            self._coarsening.prolong(self._coarse_x, self._jacobi.wraps, x)
-        self._smooth(right, x)
-
-    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None:
-        slab, spare = self.slab, self._spare
-        if slab.layout.x == 1:
-            relax(self.stencil, self._jacobi, right, x, spare)
-        elif slab.active:
-            for damping in self._jacobi.dampings[:, None]:
-                slab.fill_along(x, 0, mirror=False)
-                relax(self.stencil, self._jacobi._replace(dampings=damping), right, x, spare)
-                x, spare = spare, x
-            slab.fill_along(x, 0, mirror=False)
-
-
-def _wraps(slab: Slab) -> np.ndarray:
-    """The ghosts of the periodic axes that this rank holds whole, each with its cell."""
-    places, pairs = np.arange(slab.size).reshape(slab.padded), [np.zeros((0, 2), np.int64)]
-    for axis, wall in enumerate(slab.grid.walls):
-        if slab.active and not wall and (axis or slab.layout.x == 1):
-            pairs.append(np.column_stack([places.take(ends, axis).ravel() for ends in ([0, -1], [-2, 1])]))
-    return np.concatenate(pairs)
+            self._coarsening.prolong(self._coarse_x, self.smoother.jacobi.wraps, x)
+        self.smoother.smooth(self.stencil, right, x, spare)
 
 
 def finest_level(slab: Slab, dtype: type, smoothing: Smoothing) -> Level:

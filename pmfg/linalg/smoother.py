@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import helper, kernel
-from pmfg.compiled.lanes import LANES, flush_subnormals, larger, load, masked, restore_subnormals, store
+from pmfg.compiled.lanes import (
+    LANES,
+    flush_subnormals,
+    larger,
+    load,
+    masked,
+    restore_subnormals,
+    store,
+    zeros_with_slack,
+)
 from pmfg.compiled.rows import Row, at, prefetch, shift
 from pmfg.linalg.stencil import (
     LINES,
@@ -21,8 +30,9 @@ from pmfg.linalg.stencil import (
     size_of,
     wrap,
 )
+from pmfg.parallel.slab import Slab
 
-_MARGIN = 2.0  # on the flux that a cell's u drives in its neighbours
+MARGIN = 2.0  # on the flux that a cell's u drives in its neighbours
 
 
 class Jacobi(NamedTuple):
@@ -30,6 +40,40 @@ class Jacobi(NamedTuple):
     least_e: np.ndarray  # what is taken for a cell's own e, if that is less
     lines: np.ndarray  # room for 4 LINES values on each slice
     wraps: np.ndarray  # each ghost that stands for a cell of the same slab, and that cell
+
+
+class Smoother:
+    """For one slab. Making it, and each method, is collective."""
+
+    def __init__(self, slab: Slab, dtype: type, dampings: tuple[float, ...]) -> None:
+        self._slab, lines = slab, zeros_with_slack((len(slab.times) + 2, 4 * LINES), dtype)
+        self.jacobi = Jacobi(np.array(dampings), slab.field(dtype=dtype), lines, _wraps(slab))
+
+    def prepare(self, stencil: Stencil, spare: np.ndarray) -> None:
+        """It uses the u of the spare vector."""
+        _find_pull(stencil, spare)
+        self._slab.fill(spare[0], mirror=False)
+        _find_least_e(stencil, spare, self.jacobi.least_e)
+
+    def smooth(self, stencil: Stencil, right: np.ndarray, x: np.ndarray, spare: np.ndarray) -> None:
+        slab = self._slab
+        if slab.layout.x == 1:
+            relax(stencil, self.jacobi, right, x, spare)
+        elif slab.active:
+            for damping in self.jacobi.dampings[:, None]:
+                slab.fill_along(x, 0, mirror=False)
+                relax(stencil, self.jacobi._replace(dampings=damping), right, x, spare)
+                x, spare = spare, x
+            slab.fill_along(x, 0, mirror=False)
+
+
+def _wraps(slab: Slab) -> np.ndarray:
+    """The ghosts of the periodic axes that this rank holds whole, each with its cell."""
+    places, pairs = np.arange(slab.size).reshape(slab.padded), [np.zeros((0, 2), np.int64)]
+    for axis, wall in enumerate(slab.grid.walls):
+        if slab.active and not wall and (axis or slab.layout.x == 1):
+            pairs.append(np.column_stack([places.take(ends, axis).ravel() for ends in ([0, -1], [-2, 1])]))
+    return np.concatenate(pairs)
 
 
 @kernel
@@ -119,7 +163,7 @@ def _substitute(
 
 
 @kernel
-def find_pull(stencil: Stencil, x: np.ndarray) -> None:
+def _find_pull(stencil: Stencil, x: np.ndarray) -> None:
     """Set u to how much flux a source in each cell's backward equation drives, then and at all earlier times."""
     before, start = flush_subnormals(), stencil.strides[0]
     n = x.shape[2] - 2 * start
@@ -133,9 +177,9 @@ def find_pull(stencil: Stencil, x: np.ndarray) -> None:
 
 
 @kernel
-def find_least_e(stencil: Stencil, pull: np.ndarray, out: np.ndarray) -> None:
+def _find_least_e(stencil: Stencil, pull: np.ndarray, out: np.ndarray) -> None:
     """A cell's u enters its neighbours' backward equations, and so drives their flux too. Jacobi's method diverges
-    where that is far more than the cell's own e. `pull` is from `find_pull`, with its ghosts filled.
+    where that is far more than the cell's own e. `pull` is from `_find_pull`, with its ghosts filled.
     """
     before, start = flush_subnormals(), stencil.strides[0]
     n = pull.shape[2] - 2 * start
@@ -149,5 +193,5 @@ def find_least_e(stencil: Stencil, pull: np.ndarray, out: np.ndarray) -> None:
                 ahead = load(g, 0) + load(rates, RATE_DOWN * rows.component + s)
                 behind = load(g, -s) + load(rates, RATE_UP * rows.component - s)
                 total += ahead * ahead * load(felt, s) + behind * behind * load(felt, -s)
-            store(target, i, n, _MARGIN * total)
+            store(target, i, n, MARGIN * total)
     restore_subnormals(before)

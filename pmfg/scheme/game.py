@@ -14,7 +14,8 @@ from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.model import NO_FIELD, Fields, Model
 from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.second_order.middle import Middle, ends_of, limits_for, new_sharpened, reconstruct
+from pmfg.scheme.second_order.middle import ends_of, limits_for, new_sharpened, reconstruct
+from pmfg.scheme.second_order.values import Middle
 from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Conventions, Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Units, cost_unit

@@ -13,7 +13,8 @@ from pmfg.scheme.costs import Costs, local_cost
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
 from pmfg.scheme.operators import adjoint_a, slopes
 from pmfg.scheme.second_order.faces import Face, evaluate_face, scratch_face
-from pmfg.scheme.second_order.middle import Middle, add_diffusion, central_slope
+from pmfg.scheme.second_order.middle import add_diffusion
+from pmfg.scheme.second_order.values import Middle, central_slope
 from pmfg.scheme.units import Units
 
 NO_FIELD = np.zeros((0, 0))

@@ -49,7 +49,9 @@ def test_a_jacobi_step_solves_each_cells_line_exactly(team, keys, is_lagged):
     x, out = np.random.default_rng(1).standard_normal(b.shape), slab.field(2)
     wanted = x.ravel() + 0.8 * np.linalg.solve(matrix * (cell[:, None] == cell), b.ravel() - matrix @ x.ravel())
     slab.fill(start := scatter(slab, x))
-    relax(level.stencil, level._jacobi._replace(dampings=np.array([0.8]), least_e=slab.field()), right, start, out)
+    relax(
+        level.stencil, level.smoother.jacobi._replace(dampings=np.array([0.8]), least_e=slab.field()), right, start, out
+    )
     np.testing.assert_allclose(gather(slab, out).ravel(), wanted, atol=1e-11)
 
 

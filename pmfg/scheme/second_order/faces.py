@@ -11,7 +11,7 @@ from pmfg.compiled.rows import Span, at, copy, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
 from pmfg.scheme.second_order.limiters import IN_SPACE, Three, density_towards, rise_towards
-from pmfg.scheme.second_order.middle import Middle, central_slope
+from pmfg.scheme.second_order.values import Middle, central_slope
 
 
 class Face(NamedTuple):

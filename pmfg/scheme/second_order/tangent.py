@@ -26,15 +26,8 @@ from pmfg.scheme.second_order.limiters import (
     rise_towards,
     three,
 )
-from pmfg.scheme.second_order.middle import (
-    Middle,
-    Sharpened,
-    central_slope,
-    earlier_density,
-    fill_ghosts,
-    neighbours_in_time,
-    new_sharpened,
-)
+from pmfg.scheme.second_order.middle import fill_ghosts, new_sharpened
+from pmfg.scheme.second_order.values import Middle, Sharpened, central_slope, earlier_density, neighbours_in_time
 
 
 class Extra(NamedTuple):
