@@ -15,6 +15,7 @@ STUDIES = (
     "speed",
     "hard",
     "order",
+    "rooms",
     "peer",
     "transport",
     "scaling",

@@ -1,5 +1,6 @@
 """The games that go through Newton's method: time against the easy game's, cycles, memory, ranks and bandwidth."""
 
+import contextlib
 import time
 from statistics import median
 from unittest import mock
@@ -55,20 +56,27 @@ def game(name, coarser=1):
     return pmfg.read_problem(OWN.get(name, name), sizes)
 
 
-def solve(problem):
-    """Seconds a cell, and multigrid cycles on the problem's own grid."""
+@contextlib.contextmanager
+def counting_cycles():
+    """A list that gains the grid and the multigrid cycles of each Newton step."""
     step, cycles = Newton.step, []
 
     def counted(newton, *arguments):
         taken = step(newton, *arguments)
-        cycles.append(taken.cycles * (newton._game.grid == problem.grid))
+        cycles.append((newton._game.grid, taken.cycles))
         return taken
 
     with mock.patch.object(Newton, "step", counted):
+        yield cycles
+
+
+def solve(problem):
+    """Seconds a cell, and multigrid cycles on the problem's own grid."""
+    with counting_cycles() as cycles:
         solution = pmfg.solve(problem)
     if not solution.converged:
         raise RuntimeError(solution)
-    return solution.solve_seconds / problem.grid.size, sum(cycles)
+    return solution.solve_seconds / problem.grid.size, sum(count for grid, count in cycles if grid == problem.grid)
 
 
 def least_seconds(action):

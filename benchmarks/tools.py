@@ -28,13 +28,14 @@ class Timing(NamedTuple):
 
 
 def settings(cells, steps, keys):
-    return [f"--set={key}={value}" for key, value in {"grid.cells": list(cells), "grid.steps": steps, **keys}.items()]
+    sizes = {"grid.cells": list(cells), "grid.steps": steps, "solver.tolerance": 1e-5} if cells else {}
+    return [f"--set={key}={value}" for key, value in (sizes | keys).items()]
 
 
 def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=None):
-    """`pmfg run` as a process of its own, at residual 1e-5 unless `keys` say otherwise."""
+    """`pmfg run` as a process of its own, at residual 1e-5 on a given grid unless `keys` say otherwise."""
     directory = Path(keep or tempfile.mkdtemp(dir=RESULTS))
-    overrides = settings(cells, steps, {"solver.tolerance": 1e-5} | (keys or {})) if cells else []
+    overrides = settings(cells, steps, keys or {})
     line = command("run", problem, "-o", directory, "--overwrite", *overrides, ranks=ranks)
     started = time.perf_counter()
     result = subprocess.run(

@@ -13,6 +13,7 @@ from pmfg.outcome import Outcome, Progress
 __version__ = "0.1.0"
 __all__ = [
     "Accuracy",
+    "Exit",
     "Game",
     "Grid",
     "Hamiltonian",
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from pmfg.api import accuracy, solve
     from pmfg.problem.file import read_problem
     from pmfg.problem.grid import Grid
-    from pmfg.problem.model import Game, Hamiltonian, Problem, Solver
+    from pmfg.problem.model import Exit, Game, Hamiltonian, Problem, Solver
     from pmfg.solution import Solution, load
 else:
     _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}

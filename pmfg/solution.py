@@ -1,6 +1,7 @@
 """A solution, whether in a file or in the ranks' memory."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from pmfg.analysis.agents import Crowd, sample_agents
 from pmfg.outcome import Outcome
+from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.storage.field import StoredField
@@ -50,12 +52,35 @@ class Solution:
         self.mass_error: float = attributes["mass_error"]
         self.kinetic_cost: float = attributes["kinetic_cost"]
         self.solve_seconds: float = attributes["solve_seconds"]
+        tallies = header.tallies
+        self.outflow: dict[str, np.ndarray] = dict(
+            zip(self.problem.exits, tallies.outflow if tallies else (), strict=True)
+        )
         self._crowd = Crowd(self.rho, self.flux, fields.get("velocity"), header.closes_by_mean)
         self._phases = header.history[:, 3].astype(int)
 
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """At each of the times `t`."""
+        if self._header.tallies:
+            return self._header.tallies.mass
+        return np.array([self.rho[k].sum() for k in range(len(self.t))]) * self.problem.grid.cell_volume
+
+    @cached_property
+    def _plan(self) -> FloorPlan | None:
+        return FloorPlan(self.problem, self.problem.grid) if has_floor_plan(self.problem) else None
+
+    @property
+    def solid(self) -> np.ndarray:
+        """True in the solid cells."""
+        return self._plan.cells == SOLID if self._plan else np.zeros(self.problem.grid.cells, bool)
+
     def sample_agents(self, count: int, seed: int = 0) -> np.ndarray:
-        """Paths of agents who follow the equilibrium control, as an array (steps + 1, count, dimension)."""
-        return sample_agents(self._crowd, self.problem, count, seed)
+        """Paths of agents who follow the equilibrium control, as an array (steps + 1, count, dimension).
+
+        An agent stays where it met an exit, and is NaN before it arrives.
+        """
+        return sample_agents(self._crowd, self.problem, self._plan, count, seed)
 
     def close(self) -> None:
         """Release the file, if there is one."""

@@ -29,10 +29,22 @@ def lopsided(cells=(11, 8), **keys):
         "terminal_cost": f"0.1*cos(2*pi*({phase}) + 1) + 0.1*sin(2*pi*x) + 0.05*rho",
         "tolerance": 1e-9,
     }
-    return paper(**(defaults | keys))
+    keys = defaults | keys
+    taken = [keys["solid"]] if "solid" in keys else []
+    taken += [value["where"] for key, value in keys.items() if key.startswith("exits.")]
+    for key in ("initial_density", "final_density", "source") if taken else ():
+        keys |= {key: f"({keys[key]})*({' + '.join(f'({each})' for each in taken)} == 0)"} if key in keys else {}
+    return paper(**keys)
 
 
 PLANNING = {"terminal_cost": "0", "final_density": "1.2 + sin(2*pi*x + 2)"}
+# Conditions are products, since the reference reads formulas as NumPy does.
+WALL = "(abs(x - 0.5) < 0.05)*(abs(y - 0.5) > 0.15)"
+DOORS = {
+    "exits.west": {"where": "(x < 0)*(y > 0.4)", "cost": "0.1*t*y"},
+    "exits.north": {"where": "(y > 1)*(x > 0.7)", "cost": "0.05*x"},
+    "exits.hatch": {"where": "hypot(x - 0.77, y - 0.3) < 0.09", "cost": "0.1 + 0.2*(x - y)"},
+}
 # One game for each feature, and some with several. Each is solved serially, on many ranks, and through checkpoints.
 FEATURES = {
     "1d": {"cells": [23]},
@@ -56,6 +68,19 @@ FEATURES = {
     "cap": {"max_density": "1.25 + 0.5*(1 - t) + 0.1*sin(2*pi*y)", "terminal_cost": "sin(2*pi*x)"},
     "terrain": {"speed": "1 + 0.6*sin(2*pi*(x + t))", "congestion": "0.3 + tanh(rho)", "alpha": 0, "epsilon": 0},
     "data": {"data": {"hill": np.random.default_rng(1).random((11, 8))}, "running_cost": "hill*(1 + rho)"},
+    "solid": {"solid": "(abs(x - 0.5) < 0.06)*(y > 0.3)", "speed": "1 + x*y"},
+    "exits": DOORS | {"boundary": "wall", "solid": WALL, "running_cost": "1 + 0.3*rho", "beta": 1.7, "alpha": 0.5},
+    "source": {"source": "(1 + t)*(1 + sin(2*pi*x))", "initial_density": "0", "running_kernel": "3 + cos(2*pi*x)"},
+    "3d room": {
+        "cells": [7, 4, 5],
+        "boundary": ["periodic", "wall", "periodic"],
+        "solid": "(abs(x - 0.4) < 0.1)*(z < 0.5)",
+        "exits.floor": {"where": "(y < 0)*(x < 0.2)"},
+        "exits.seam": {"where": "(x > 0.8)*(z > 0.7)", "cost": "0.2*y"},
+    },
+    "crowded room": DOORS
+    | {"boundary": "wall", "solid": WALL, "max_density": "1.3", "source": "2*(x < 0.3)", "viscosity": 0.01},
+    "maze": PLANNING | {"boundary": "wall", "solid": WALL, "viscosity": 0, "final_density": "(x > 0.7)*(1 + y)"},
     "everything": PLANNING
     | {
         "boundary": ["wall", "periodic"],

@@ -21,6 +21,33 @@ class Scheme:
         self.x = np.meshgrid(*axes, indexing="ij")
         self.t = (self.dt * np.arange(grid.steps + 1)).reshape(-1, *[1] * len(axes))
         self.step_times = self.t[:-1]
+        self.kind = self.kind_at(self.x)
+        self.free, self.reach = self.kind == "free", np.zeros((len(axes), 2, *self.cells))
+        self.exit_costs = np.zeros((len(axes), 2, grid.steps, *self.cells))
+        for axis, back in np.ndindex(len(axes), 2):
+            step = np.eye(len(axes))[axis] * (1 - 2 * back) * self.h
+            beyond = np.roll(self.kind, 2 * back - 1, axis)
+            if self.walls[axis]:
+                outside = self.kind_at([x + d for x, d in zip(self.x, step, strict=True)]).take(back - 1, axis)
+                np.moveaxis(beyond, axis, 0)[back - 1] = np.where(outside == "free", "solid", outside)
+            self.reach[axis, back] = self.free * np.select([beyond == "free", beyond == "solid"], [1, 0], 2)
+            face = {name: x + d / 2 for name, x, d in zip("xyz", self.x, step, strict=False)}
+            for name, keys in problem.exits.items():
+                self.exit_costs[axis, back] += np.where(
+                    beyond == name, self.formula(keys.cost, t=self.t[:-1], **face), 0
+                )
+        open_axes = [a for a in range(len(axes)) if self.cells[a] > 1]
+        self.length = max([len(set(self.x[a][self.free])) * self.h[a] for a in open_axes] or self.sides)
+
+    def kind_at(self, x):
+        """ "free", "solid", or an exit's name."""
+        kind, place = np.full(self.cells, "free", object), dict(zip("xyz", x, strict=False))
+        conditions = {name: keys.where for name, keys in self.problem.exits.items()} | {
+            "solid": self.problem.grid.solid
+        }
+        for name, text in reversed(conditions.items()):
+            kind[self.formula(text or "0", **place) + np.zeros(self.cells) != 0] = name
+        return kind
 
     def formula(self, text, **values):
         names = (
@@ -30,31 +57,41 @@ class Scheme:
             return eval(f"({text.replace('^', '**')})", names) + 0.0
 
     def neighbour(self, u, axis, step):
-        index = np.arange(self.cells[axis]) + step
-        return u.take(index, axis - len(self.cells), mode="clip" if self.walls[axis] else "wrap")
+        """A cell stands in for one that is not free."""
+        return np.where(self.reach[axis, int(step < 0)] == 1, np.roll(u, -step, axis - len(self.cells)), u)
 
     def gradient(self, u):
         return np.array(
             [[(self.neighbour(u, a, 1) - u) / h, (u - self.neighbour(u, a, -1)) / h] for a, h in enumerate(self.h)]
         )
 
-    def laplacian(self, u):
-        return sum((forward - backward) / h for (forward, backward), h in zip(self.gradient(u), self.h, strict=True))
+    def phi_gradient(self, phi):
+        """An exit is half a cell away, and its value is its cost."""
+        q = self.gradient(phi)
+        for axis, back in np.ndindex(len(self.h), 2) if self.problem.exits else ():
+            rise = (1 - 2 * back) * (self.exit_costs[axis, back] - phi) / (self.h[axis] / 2)
+            q[axis, back] += np.where(self.reach[axis, back] == 2, rise, 0)
+        return q
 
     def divergence(self, w):
-        """w must vanish towards walls, so that rolling brings nothing round."""
+        """Of each cell's own flux through each of its sides."""
         total = 0
-        for axis, (forward, backward) in enumerate(w, -len(w)):
-            total += (forward - np.roll(forward, 1, axis) + np.roll(backward, -1, axis) - backward) / self.h[axis]
+        for axis, (forward, backward) in enumerate(w):
+            from_behind = np.roll(forward, 1, axis - len(w)) * (self.reach[axis, 1] == 1)
+            from_ahead = np.roll(backward, -1, axis - len(w)) * (self.reach[axis, 0] == 1)
+            total += (forward - from_behind + from_ahead - backward) / self.h[axis]
         return total
 
     def a(self, rho):
         """For rho with its first slice."""
-        return np.diff(rho, axis=0) / self.dt - self.nu * self.laplacian(self.middle(rho))
+        spread = self.nu * self.middle(rho)
+        w = [(ahead * spread / h, -behind * spread / h) for (ahead, behind), h in zip(self.reach, self.h, strict=True)]
+        return np.diff(rho, axis=0) / self.dt + self.divergence(w)
 
     def a_adjoint(self, phi):
         """For phi with its last slice."""
-        return -np.diff(phi, axis=0) / self.dt - self.nu * self.laplacian(phi[:-1])
+        bends = [(forward - backward) / h for (forward, backward), h in zip(self.across(phi[:-1]), self.h, strict=True)]
+        return -np.diff(phi, axis=0) / self.dt - self.nu * sum(bends)
 
     def slowness(self):
         return 1 / self.formula(self.problem.hamiltonian.speed or "1", t=self.step_times)
@@ -72,8 +109,11 @@ class Scheme:
         """The density that moves in each step."""
         return np.array([*self.middle(rho)[:-1], (rho[-2] + rho[-1]) / 2 if self.closes_by_mean else rho[-1]])
 
+    def across(self, phi):
+        return self.phi_gradient(phi)
+
     def slopes(self, phi):
-        return self.gradient(phi)
+        return self.across(phi)
 
     def velocity(self, q, c):
         """H and -grad H, which count only the slopes that lead downhill."""
@@ -84,7 +124,7 @@ class Scheme:
     def hamiltonian(self, rho, phi):
         """H and the flux, for the carrier and phi[:-1]."""
         h, v = self.velocity(self.slopes(phi), self.congestion(rho))
-        return h, rho * v
+        return h, rho * v * self.reach[:, :, None]
 
     def distance_in_slope(self, q, c, v):
         """From q to the slopes that give a velocity."""
@@ -94,7 +134,9 @@ class Scheme:
 
     def slope_defect(self, rho, phi, w):
         with np.errstate(all="ignore"):
-            return self.distance_in_slope(self.slopes(phi), self.congestion(rho), np.where(w != 0, w / rho, 0))
+            return self.distance_in_slope(
+                self.slopes(phi), self.congestion(rho), np.where(w != 0, w / rho / self.reach[:, :, None], 0)
+            )
 
     def convolution(self, kernel, rho):
         """By a dense matrix."""
@@ -114,8 +156,8 @@ class Scheme:
 
     def density(self, text):
         """By point samples."""
-        values = self.formula(text) + np.zeros(self.cells)
-        return values / (values.sum() * self.h.prod()) if self.problem.game.normalize else values
+        values = np.where(self.free, self.formula(text), 0)
+        return values / (values.sum() * self.h.prod() or 1) if self.problem.game.normalize else values
 
     def local_costs(self, rho):
         """f on each step, with g / dt on the last."""
@@ -123,8 +165,12 @@ class Scheme:
         costs[-1] += self.formula(self.problem.game.terminal_cost, rho=rho[-1]) / self.dt
         return costs
 
+    def continuity(self, rho, w):
+        arrivals = self.formula(self.problem.game.source or "0", t=self.step_times)
+        return self.a(rho) + self.divergence(w) - arrivals
+
     def defects(self, rho, phi, pressure=None, usual_congestion=1):
-        """Each condition's defect in every cell."""
+        """Each condition's defect in every cell. Outside the free ones it is rho."""
         game, now = self.problem.game, self.carrier(rho)
         h, w = self.hamiltonian(now, phi[:-1])
         if self.closes_by_mean:
@@ -136,8 +182,8 @@ class Scheme:
         if not np.all(self.congestion(0 * now) > 0):
             hjb = hjb * np.minimum(1, self.congestion(now) / usual_congestion)
         if game.final_density is not None:
-            hjb = hjb * np.minimum(1, now / (0.01 * rho[0].mean()))
-        defects = {"continuity": self.a(rho) + self.divergence(w), "hjb": hjb, "sign": np.minimum(rho, 0)}
+            hjb = hjb * np.minimum(1, now / (0.01 * rho[0][self.free].mean()))
+        defects = {"continuity": self.continuity(rho, w), "hjb": hjb, "sign": np.minimum(rho, 0)}
         if game.sampling == "point":
             defects["start"] = rho[0] - self.density(game.initial_density)
         if game.final_density is None:
@@ -147,7 +193,7 @@ class Scheme:
             defects["end"] = (rho[-1] - self.density(game.final_density)) / np.sqrt(len(now))
         if game.max_density is not None:
             defects["complementarity"] = np.minimum(pressure, self.formula(game.max_density, t=self.t[1:]) - rho[1:])
-        return defects
+        return {name: np.where(self.free, values, np.abs(rho).max(axis=0)) for name, values in defects.items()}
 
 
 class SecondOrder(Scheme):
@@ -156,12 +202,10 @@ class SecondOrder(Scheme):
     def __init__(self, problem, mean, closes_by_mean=False):
         super().__init__(problem, closes_by_mean)
         self.step_times = self.t[:-1] + self.dt / 2
-        is_open = np.array(self.cells) > 1
-        length = self.sides[is_open].max()
-        fineness = self.h[is_open].min() / length
-        crossing = (np.min(self.congestion(mean)) * length / problem.grid.horizon) ** (
-            1 / (problem.hamiltonian.beta - 1)
-        )
+        length, fineness = self.length, self.h[np.array(self.cells) > 1].min() / self.length
+        crossing = (
+            np.min((self.congestion(mean) + 0 * self.x[0])[..., self.free]) * length / problem.grid.horizon
+        ) ** (1 / (problem.hamiltonian.beta - 1))
         self.thin, self.smooth = fineness * mean, 4 * fineness * crossing
         self.is_sharp = np.ones_like(self.step_times)
         self.is_sharp[-1] = not closes_by_mean
@@ -178,26 +222,21 @@ class SecondOrder(Scheme):
         return np.array([*(rho[1:-1] * (1 + self.factor(rho[1:-1], rho[:-2], rho[2:], 1 / 8))), rho[-1]])
 
     def across(self, phi):
-        """By axis, phi's forward difference at the middle of each step."""
-        q = self.gradient(phi)[:, 0]
-        change, rise = np.diff(q, axis=1), np.zeros_like(q)
+        """phi's differences across the faces, at the middle of each step."""
+        q = self.phi_gradient(phi)
+        change, rise = np.diff(q, axis=2), np.zeros_like(q)
         if len(phi) > 1:
-            rise[:, 0], rise[:, -1] = change[:, 0] / 2, change[:, -1] / 2
-            rise[:, 1:-1] = (3 * change[:, 1:] + change[:, :-1]) / 8
+            rise[:, :, 0], rise[:, :, -1] = change[:, :, 0] / 2, change[:, :, -1] / 2
+            rise[:, :, 1:-1] = (3 * change[:, :, 1:] + change[:, :, :-1]) / 8
         return q + self.is_sharp * self.limited(rise, q)
 
-    def a_adjoint(self, phi):
-        faces = enumerate(self.across(phi[:-1]), -len(self.h))
-        return -np.diff(phi, axis=0) / self.dt - self.nu * sum((q - np.roll(q, 1, a)) / self.h[a] for a, q in faces)
-
     def slopes(self, phi):
-        out = []
-        for axis, q in enumerate(self.across(phi), -len(self.h)):
-            rise = self.is_sharp * self.limited((np.roll(q, -1, axis) - np.roll(q, 1, axis)) / 4, q)
-            if self.walls[axis]:
-                np.moveaxis(rise, axis, 0)[-1] = 0
-            out.append([q - rise, np.roll(q + rise, 1, axis)])
-        return np.array(out)
+        q = self.across(phi)
+        out = q.copy()
+        for axis, back in np.ndindex(len(self.h), 2):
+            rise = (q[axis, 1 - back] - self.neighbour(q[axis, back], axis, 1 - 2 * back)) / 4
+            out[axis, back] += self.is_sharp * (self.reach[axis, back] == 1) * self.limited(rise, q[axis, back])
+        return out
 
     def faces(self, rho, phi):
         """For each side: its index, and the density, the slopes and c on it."""
@@ -209,7 +248,7 @@ class SecondOrder(Scheme):
 
             q = centre + self.limited((beside(centre)[0] - centre) / 2, centre)
             q[axis] = centre[axis]
-            q[axis, back] = np.roll(across[axis], back, axis + 1)
+            q[axis, back] = across[axis, back]
             density = rho * (1 + self.is_sharp * self.factor(rho, *beside(rho), 1 / 6))
             a, b = beside(slowness)[0] - slowness, slowness - beside(slowness)[1]
             with np.errstate(all="ignore"):
@@ -244,32 +283,52 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def mean_density(solution):
+    """Of all who take part, over the free cells."""
+    scheme, times = Scheme(solution.problem), solution.t[:-1] + (solution.order - 1) * solution.t[1] / 2
+    rates = [scheme.formula(solution.problem.game.source or "0", t=t) for t in times]
+    return (solution.rho[0] + sum(rates) * scheme.dt)[scheme.free].mean()
+
+
 def scheme_of(solution):
     closes_by_mean = solution._header.attributes.get("closing_step") == "mean"
     if solution.order == 2:
-        return SecondOrder(solution.problem, solution.rho[0].mean(), closes_by_mean)
+        return SecondOrder(solution.problem, mean_density(solution), closes_by_mean)
     return Scheme(solution.problem, closes_by_mean)
 
 
+def finite_phi(solution):
+    return np.where(solution.solid, 0, solution.phi[:])
+
+
+@np.errstate(all="ignore")
 def residual(solution):
     """The largest root-mean-square defect of a solution."""
     pressure = None if solution.pressure is None else solution.pressure[:]
-    defects = scheme_of(solution).defects(solution.rho[:], solution.phi[:], pressure)
+    defects = scheme_of(solution).defects(solution.rho[:], finite_phi(solution), pressure)
     return float(np.max([rms(values) for values in defects.values()]))
 
 
+@np.errstate(all="ignore")
 def relative_residual(solution, with_flux=False):
     """The same on the game's own scales, with the most that its unit of cost can be.
 
     `with_flux`, continuity takes the saved flux, which must be near the law's, or be that of slopes near phi's.
     """
-    scheme, rho, phi, problem = scheme_of(solution), solution.rho[:], solution.phi[:], solution.problem
+    scheme, rho, phi, problem = scheme_of(solution), solution.rho[:], finite_phi(solution), solution.problem
     if problem.game.final_density is not None and "phi_relative" in solution._fields:
-        relative = solution._fields["phi_relative"][:]  # A constant changes nothing here, but it takes digits.
-        levels = (phi - relative).mean(axis=tuple(range(1, phi.ndim)), keepdims=True)
+        relative = np.where(
+            solution.solid, 0, solution._fields["phi_relative"][:]
+        )  # A constant changes nothing here, but it takes digits.
+        levels = (phi - relative)[:, scheme.free].mean(axis=1).reshape(scheme.t.shape)
         phi = relative + (levels - levels[-1])
-    horizon, beta, density, length = problem.grid.horizon, problem.hamiltonian.beta, rho[0].mean(), scheme.sides.max()
-    congestion = np.min(scheme.congestion(density))
+    horizon, beta, density, length = (
+        problem.grid.horizon,
+        problem.hamiltonian.beta,
+        mean_density(solution),
+        scheme.length,
+    )
+    congestion = np.min((scheme.congestion(density) + 0 * scheme.x[0])[..., scheme.free])
     cost = length * (congestion * length / horizon) ** (1 / (beta - 1)) / 16
     pressure = None if solution.pressure is None else solution.pressure[:]
     defects = scheme.defects(rho, phi, pressure, congestion)
@@ -292,6 +351,6 @@ def relative_residual(solution, with_flux=False):
         in_slope = scheme.slope_defect(carrier, phi[:-1], w) / np.maximum(
             cost / length, 1e-7 * np.abs(phi[:-1]) / scheme.h.min()
         )
-        defects["continuity"] = scheme.a(rho) + scheme.divergence(w)
+        defects["continuity"] = scheme.continuity(rho, w) * scheme.free
         defects["law"], units["law"] = np.fmin(length_of(in_flux), in_slope), 1
-    return float(np.max([rms(values / units[name]) for name, values in defects.items()]))
+    return float(np.max([rms((values / units[name])[..., scheme.free]) for name, values in defects.items()]))

@@ -40,9 +40,13 @@ class Rescaling(NamedTuple):
             "game.terminal_cost": (None if game.final_density else game.terminal_cost, cost),
             "game.running_kernel": (game.running_kernel, cost / time / mass),
             "game.terminal_kernel": (game.terminal_kernel, cost / mass),
+            "game.source": (game.source, density / time),
+            "grid.solid": (grid.solid, 1.0),
             "hamiltonian.congestion": (law.congestion, 1.0),
             "hamiltonian.speed": (law.speed or "1", cost / time * (length / cost) ** law.beta * density**law.alpha),
         }
+        for name, keys in problem.exits.items():
+            formulas |= {f"exits.{name}.where": (keys.where, 1.0), f"exits.{name}.cost": (keys.cost, cost)}
         numbers = {
             "grid.lower": [length * end for end in grid.lower],
             "grid.upper": [length * end for end in grid.upper],

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmfg.analysis.walker import Walker
+from pmfg.problem.floor_plan import FloorPlan, sample
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.values import as_count
 
-_MOST_SUBSTEPS = 32
+_MOST_SUBSTEPS, _MOST_SUBSTEPS_INDOORS = 32, 256
 
 
 class Crowd(NamedTuple):
@@ -21,7 +23,7 @@ class Crowd(NamedTuple):
 
     rho: Any
     flux: Any
-    velocity: Any  # None at first order, where it follows from the flux
+    velocity: Any  # None where it follows from the flux
     closes_by_mean: bool
 
 
@@ -35,47 +37,85 @@ def velocity(crowd: Crowd, step: int, where: tuple[Any, ...] = ()) -> np.ndarray
     return np.divide(flux[0::2] + flux[1::2], rho, out=np.zeros_like(flux[::2]), where=rho > 0)
 
 
-def sample_agents(crowd: Crowd, problem: Problem, count: int, seed: int) -> np.ndarray:
-    """Steps short enough that a typical agent crosses one cell: Euler and Maruyama's, or at second order Heun's.
+def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count: int, seed: int) -> np.ndarray:
+    """Steps short enough that a typical agent crosses one cell: Heun's if the velocity is saved, or else Euler's.
 
     One slice is read at a time.
     """
     count, seed = as_count("count", count, 1), as_count("seed", seed, 0)
-    grid, rng = problem.grid, np.random.default_rng(seed)
-    first = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)])
-    widths, start = np.array(grid.widths), crowd.rho[0].ravel()
-    cells = np.column_stack(np.unravel_index(rng.choice(len(start), count, p=start / start.sum()), grid.cells))
+    grid, rng, nu = problem.grid, np.random.default_rng(seed), problem.game.viscosity
+    first, widths = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)]), np.array(grid.widths)
+    entries, cells = _entries(crowd, problem, plan, count, rng)
+    walker = Walker(plan, cells) if plan else None
+    place = first + (cells + rng.uniform(-0.5, 0.5, cells.shape)) * widths
+    place = place if walker else _confine(place, grid)
     paths = np.empty((grid.steps + 1, count, grid.dimension))
-    paths[0] = place = _confine(first + (cells + rng.uniform(-0.5, 0.5, cells.shape)) * widths, grid)
+    paths[0] = place
+
+    def drift_at(places: np.ndarray) -> np.ndarray:
+        return _interpolate(field, (places - first) / widths, grid, plan.free if plan else None)
+
     for step in range(grid.steps):
-        field = velocity(crowd, step)
-        crossed = np.abs(_interpolate(field, (place - first) / widths, grid) / widths).max(axis=1) * grid.dt
-        substeps = min(max(1, math.ceil(np.quantile(crossed, 0.9))), _MOST_SUBSTEPS)
+        field, is_moving = velocity(crowd, step), (entries <= step) & (walker.is_inside if walker else True)
+        crossed = np.abs(drift_at(place[is_moving]) / widths).max(axis=1) * grid.dt
+        substeps = min(max(1, math.ceil(np.quantile(crossed, 0.9) if len(crossed) else 0)), _MOST_SUBSTEPS)
+        if plan:  # Doors are missed by long steps.
+            crossings = max(crossed.max(initial=1.0), 8 * nu * grid.dt / widths[grid.open_axes].min() ** 2)
+            substeps = min(math.ceil(crossings), _MOST_SUBSTEPS_INDOORS)
         dt = grid.dt / substeps
-        for _ in range(substeps):
-            noise = math.sqrt(2 * problem.game.viscosity * dt) * rng.standard_normal(place.shape)
-            drift = _interpolate(field, (place - first) / widths, grid)
+        for _ in range(substeps * is_moving.any()):
+            noise, drift = math.sqrt(2 * nu * dt) * rng.standard_normal(place.shape), drift_at(place)
             if crowd.velocity is not None:
-                drift = (
-                    drift + _interpolate(field, (_confine(place + dt * drift + noise, grid) - first) / widths, grid)
-                ) / 2
-            place = _confine(place + dt * drift + noise, grid)
+                drift = (drift + drift_at(_confine(place + dt * drift + noise, grid))) / 2
+            if walker:
+                place = first + widths * walker.walk(
+                    (place - first) / widths, is_moving[:, None] * (dt * drift + noise) / widths
+                )
+            else:
+                place = _confine(place + is_moving[:, None] * dt * drift + is_moving[:, None] * noise, grid)
         paths[step + 1] = place
+    paths = _confine(paths, grid) if walker else paths
+    paths[np.arange(grid.steps + 1)[:, None] < entries] = np.nan
     return paths
 
 
-def _interpolate(field: np.ndarray, positions: np.ndarray, grid: Grid) -> np.ndarray:
-    """Multilinear values at positions given in cells."""
+def _entries(
+    crowd: Crowd, problem: Problem, plan: FloorPlan | None, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step with which each agent joins, and its cell."""
+    grid = problem.grid
+    nodes = np.meshgrid(*map(grid.nodes, range(grid.dimension)), indexing="ij", sparse=True)
+
+    def joining(step: int) -> np.ndarray:
+        rates = np.zeros(())
+        if problem.game.source is not None:
+            rates = sample(problem, "game.source", nodes, grid.times[step] + grid.dt / 2 * (grid.order == 2))
+        arrivals = np.where(plan.free if plan else True, rates, 0.0) * grid.dt
+        return np.ravel(arrivals + (np.zeros(grid.cells) if step else crowd.rho[0]))
+
+    entries, cells = np.zeros(count, int), np.zeros(count, int)
+    if problem.game.source is not None:
+        masses = np.array([joining(step).sum() for step in range(grid.steps)])
+        entries = rng.choice(grid.steps, count, p=masses / masses.sum())
+    for step in np.unique(entries).tolist():
+        people = joining(step)
+        cells[entries == step] = rng.choice(len(people), (entries == step).sum(), p=people / people.sum())
+    return entries, np.column_stack(np.unravel_index(cells, grid.cells))
+
+
+def _interpolate(field: np.ndarray, positions: np.ndarray, grid: Grid, free: np.ndarray | None) -> np.ndarray:
+    """Multilinear values at positions given in cells, from the free cells alone."""
     below = np.floor(positions).astype(int)
-    total = np.zeros_like(positions)
+    total, weights = np.zeros_like(positions), np.zeros(len(positions))
     for corner in itertools.product((0, 1), repeat=grid.dimension):
         nodes = below + corner
-        weight = (1 - np.abs(positions - nodes)).prod(axis=1)
         index = np.ravel_multi_index(
             tuple(nodes.T), grid.cells, mode=tuple("clip" if wall else "wrap" for wall in grid.walls)
         )
+        weight = (1 - np.abs(positions - nodes)).prod(axis=1) * (1 if free is None else free.ravel()[index])
         total += weight[:, None] * field.reshape(grid.dimension, -1)[:, index].T
-    return total
+        weights += weight
+    return total if free is None else total / np.where(weights > 0, weights, 1)[:, None]
 
 
 def _confine(place: np.ndarray, grid: Grid) -> np.ndarray:

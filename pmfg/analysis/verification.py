@@ -12,12 +12,12 @@ from pmfg.parallel.layout import choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.outputs import Outputs, saves_velocity
 from pmfg.scheme.residual import OWN_SHARE, Residuals, crowd_share, measure, measure_inclusion, measure_with_flux
 from pmfg.scheme.scales import estimate
 from pmfg.solvers import memory
 from pmfg.storage import format1
-from pmfg.storage.header import opened
+from pmfg.storage.header import Header, opened
 from pmfg.storage.reader import read_field
 from pmfg.storage.solution_file import find_solution
 
@@ -57,19 +57,23 @@ def verify(team: Team, source: Path) -> list[Finding]:
         fields.append(("phi_relative", phi, 0))
     altered = sum(not read_field(path, name, slab, field, lag) for name, field, lag in fields)
 
-    if grid.order == 2:
+    if saves_velocity(game):
         altered += not read_field(path, "velocity", slab, slab.field(grid.dimension))
 
+    trespassers = float(
+        team.sum(sum(np.count_nonzero(each[slab.inner(game.formulas.free) == 0]) for each in slab.own(rho)))[0]
+    )
     with np.errstate(all="ignore"):
         if not is_relative:
             game.remove_level(rho, phi)
             ends[1] -= game.levels(rho)[-1]
+        game.keep_free(phi, ends[1])
         has_flux = problem.solver.method != "auto" or not game.law.is_lipschitz
         if problem.solver.method != "auto":
             residuals = measure_inclusion(game, u, phi, slab.field())
         else:
             residuals = measure_with_flux(game, rho, phi, u[1:]) if has_flux else measure(game, rho, phi, slab.field())
-        outputs = Outputs(game, rho, phi)
+        outputs = Outputs(game, rho, phi, u[1:] if has_flux and game.floor else None)
         at_start = (ends[0] - game.start.values) / game.units.density
         at_end = (ends[1] - outputs.terminal) / np.maximum(game.units.cost, OWN_SHARE * np.abs(outputs.terminal))
         if game.model.sparse:  # phi(T) is then huge where nobody is; it is weighted as HJB is.
@@ -95,16 +99,26 @@ def verify(team: Team, source: Path) -> list[Finding]:
         Finding("error in phi(T)", end, allowed.hjb),
         *apart,
         Finding("mass error", outputs.mass_error, allowed.continuity + 1e-14),
+        *([Finding("error in the tallies", _tally_error(header, outputs), limit + 1e-14)] if outputs.tallies else []),
+        *([Finding("crowded solid cells", trespassers, 0)] if game.floor else []),
         Finding("negative cells", negative, 0),
         Finding("failed checksums", altered, 0),
         Finding("exploitability", gain, limit * _cost_at_stake(game, outputs), advice),
     ]
 
 
+def _tally_error(header: Header, outputs: Outputs) -> float:
+    """How far the saved mass and outflow are from the fields', as a share of the crowd."""
+    saved, found = header.tallies, outputs.tallies
+    if not (saved and found and all(a.shape == b.shape for a, b in zip(saved, found, strict=True))):
+        return math.nan
+    return float(np.abs(np.vstack(saved) - np.vstack(found)).max() / found.total)
+
+
 def _cost_at_stake(game: DiscreteGame, outputs: Outputs) -> float:
     """The unit of cost, or what an agent pays for moving if that is more, or what HJB is judged beside."""
     crowding = crowd_share(game) * estimate(game).aversion * game.units.density * game.units.time
-    return max(game.units.cost, outputs.kinetic_cost / game.mass, crowding)
+    return max(game.units.cost, outputs.kinetic_cost / game.total, crowding)
 
 
 def _level_error(path: Path, slab: Slab, levels: np.ndarray) -> float:
@@ -113,6 +127,10 @@ def _level_error(path: Path, slab: Slab, levels: np.ndarray) -> float:
     with slab.team.agree(), opened(path) as file:
         for k in range(slab.times.start, slab.times.stop + slab.is_last):
             phi, relative = file["phi"][k, xs], file["phi_relative"][k, xs]
+            phi, relative = (
+                np.where(np.isnan(phi) & np.isnan(relative), each, values)
+                for each, values in ((levels[k], phi), (0, relative))
+            )
             errors = np.abs(phi - relative - levels[k]) / (np.abs(relative) + np.abs(levels).max() + 1e-300)
             worst = max(worst, np.nan_to_num(errors, nan=np.inf).max())
     return float(slab.team.max(worst)[0])

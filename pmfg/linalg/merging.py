@@ -73,6 +73,22 @@ def find_leanings(stencil: Stencil, x: np.ndarray) -> None:
 
 
 @kernel
+def add_leaning(stencil: Stencil, flat: np.ndarray, out: np.ndarray) -> None:
+    """out += a vector that is constant on each merged cell, with its u leaning towards the neighbours'."""
+    before, start = flush_subnormals(), stencil.strides[0]
+    n = flat.shape[2] - 2 * start
+    for k in range(1, flat.shape[1] - 1):
+        rows, u, v = rows_of(stencil, flat, k, start), at(out, (0, k, start)), at(out, (1, k, start))
+        for i in range(0, n, LANES):
+            e, total = _sum_of_edges(stencil, rows, i), load(u, i) + load(rows.u, i)
+            for j in range(2 * len(stencil.strides)):
+                total += _leaning(stencil, rows, i, j, e)
+            store(u, i, n, masked(total, load(rows.mass, i)))
+            store(v, i, n, load(v, i) + load(rows.u, i + rows.component))
+    restore_subnormals(before)
+
+
+@kernel
 def keep_monotone(stencil: Stencil) -> None:
     """Raise c to the sum of (rate - carry)^2 / 4E, below which a merged cell breaks the Lasry-Lions condition."""
     before, start, values = flush_subnormals(), stencil.strides[0], stencil.coefficients

@@ -96,8 +96,10 @@ class Level:
         slab, coefficients, coarser = self.slab, self.stencil.coefficients, self.coarser
         self.stencil.diffusion[:] = nu * self._conductance
         for axis, nearness in enumerate(self._nearness):
+            edges = slab.unfolded(coefficients[PER_AXIS * axis + EDGE]).swapaxes(0, axis + 1)
+            edges[0] = 0
             if not nearness[-1] and (axis or slab.xs.stop == len(nearness)):
-                slab.unfolded(coefficients[PER_AXIS * axis + EDGE]).swapaxes(0, axis + 1)[-2] = 0
+                edges[-2] = 0
             if slab.active:  # Only an axis's own coefficients are read across its ends.
                 slab.fill_along(coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
         if coarser is None:

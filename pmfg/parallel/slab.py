@@ -60,6 +60,7 @@ class Slab:
         self.padded = tuple(count + 2 for count in self.cells)
         self._inside: Any = (..., *[slice(1, -1)] * grid.dimension)
         self.size = math.prod(self.padded)
+        self.counted: float = grid.size  # the cells of the whole grid that have equations
         self.is_first = self.active and self.times.start == 0
         self.is_last = self.active and self.times.stop == grid.steps
 
@@ -111,8 +112,8 @@ class Slab:
         return self.team.sum(sums) * self.grid.cell_volume
 
     def root_mean(self, *sums: float) -> list[float]:
-        """Root-mean-square values over the whole grid, from each rank's sums of squares."""
-        return [math.sqrt(total / self.grid.size) for total in self.team.sum(sums)]
+        """Root-mean-square values over the cells that count, from each rank's sums of squares."""
+        return [math.sqrt(total / self.counted) for total in self.team.sum(sums)]
 
     def fill(self, field: np.ndarray, mirror: bool = True) -> None:
         """Set the ghosts. Beyond a wall they mirror the cell inside, unless told not to; time's two ends are left."""
@@ -137,20 +138,26 @@ class Slab:
             if values is not None:
                 planes[ghost] = values
 
-    def fold(self, field: np.ndarray) -> None:
+    def fold(self, field: np.ndarray, mirror: bool = True) -> None:
         """The adjoint of `fill` in space: add what was left in the ghosts to the cells they stand for."""
         if not self.active:
             return
         for axis in reversed(range(self.grid.dimension)):
-            self.fold_along(field, axis)
+            self.fold_along(field, axis, mirror)
 
     def fold_along(self, field: np.ndarray, axis: int, mirror: bool = True) -> None:
-        """The adjoint of `fill_along`."""
+        """The adjoint of `fill_along`. Without `mirror`, the ghosts beyond a wall keep what they hold."""
         planes = self._planes(field, axis)
-        for edge, values in zip((1, -2), self._swap(axis, planes[0], planes[-1], mirror), strict=True):
-            if values is not None:
-                planes[edge] += values
-        planes[0] = planes[-1] = 0
+        parcels = self._swap(axis, planes[0], planes[-1], mirror)
+        ends = [
+            (edge, ghost, values)
+            for edge, ghost, values in zip((1, -2), (0, -1), parcels, strict=True)
+            if values is not None
+        ]
+        for edge, _, values in ends:
+            planes[edge] += values
+        for _, ghost, _ in ends:
+            planes[ghost] = 0
 
     def clear_ghosts(self, field: np.ndarray) -> None:
         for axis in range(self.grid.dimension):

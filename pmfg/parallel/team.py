@@ -123,6 +123,15 @@ class Team:
         shared: T = self.comm.bcast(result)
         return shared
 
+    def deal(self, part_for: Callable[[int], T]) -> T:
+        """Make each rank's part on rank 0, and hand it over."""
+        parts = None
+        with self.agree():
+            if self.is_root:
+                parts = [part_for(rank) for rank in range(self.size)]
+        mine: T = parts[0] if parts and self.size == 1 else self.comm.scatter(parts)
+        return mine
+
 
 def _portable(error: Exception | None) -> Exception:
     try:

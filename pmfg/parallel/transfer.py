@@ -84,11 +84,21 @@ def positions_in(old: Grid, target: Slab, lag: int) -> list[np.ndarray]:
     return positions
 
 
-def resample(source: Slab, field: np.ndarray, target: Slab, lag: int) -> np.ndarray:
+def resample(source: Slab, field: np.ndarray, target: Slab, lag: int, known: np.ndarray | None = None) -> np.ndarray:
     """A field on another slab, by linear interpolation, as if the two boxes and horizons were the same.
 
-    Step k holds the value at time index k + lag. Between equal grids this is an exact copy.
+    Step k holds the value at time index k + lag. Between equal grids this is an exact copy. Only the cells
+    at which the slice `known` is 1 count, if it is given; where none is near, the result is their mean.
     """
+    if known is not None:
+        weights = source.field()
+        weights[1:-1] = known
+        values = np.where(weights, field, 0.0)
+        total, count = source.team.sum([source.own(each).sum() for each in (values, weights)])
+        values, weights = (resample(source, each, target, lag) for each in (values, weights))
+        np.divide(values, weights, out=values, where=weights > 0)
+        target.own(values)[target.own(weights) == 0] = total / count
+        return values
     positions = positions_in(source.grid, target, lag)
     times, xs = (range(math.floor(p[0]), math.ceil(p[-1]) + 1) if len(p) else range(0) for p in positions[:2])
     source.fill(field)

@@ -77,6 +77,8 @@ def parse_override(setting: str) -> tuple[str, Any]:
 def to_toml(problem: Problem) -> str:
     """The problem with every default filled in. Data appear as digests; files keep the arrays beside it."""
     tables = problem.model_dump(mode="json", exclude={"data"}, exclude_none=True)
+    if not problem.exits:
+        del tables["exits"]
     if problem.data:
         tables["data"] = {name: {"sha256": fingerprint(values)} for name, values in problem.data.items()}
     return tomli_w.dumps(tables)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 
 from pmfg.errors import InputError
-from pmfg.problem.section import Count, Number, Positive, Section
+from pmfg.problem.section import Count, Formula, Number, Positive, Section
 from pmfg.readers.orientation import AXES
 from pmfg.values import plain
 
@@ -16,7 +16,7 @@ class Grid(Section):
     """A box in 1, 2 or 3 dimensions, cut into `cells`, and `steps` time steps up to `horizon`.
 
     `lower`, `upper` and `boundary` take one value for all axes, or a list with one for each. `order` is the
-    scheme's order of accuracy, 1 or 2.
+    scheme's order of accuracy, 1 or 2. `solid` is true where nobody can be.
     """
 
     prefix: ClassVar[str] = "grid."
@@ -28,6 +28,7 @@ class Grid(Section):
     upper: tuple[Number, ...] = ()
     boundary: tuple[Literal["periodic", "wall"], ...] = ()
     order: Count = 1
+    solid: Formula | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -29,7 +29,10 @@ _VARIABLES = {
     "game.running_kernel": ("displacement",),
     "game.terminal_kernel": ("displacement",),
     "game.max_density": ("t", "space"),
+    "game.source": ("t", "space"),
+    "grid.solid": ("space",),
 }
+_EXIT_VARIABLES = {"where": ("space",), "cost": ("t", "space")}
 # Any other built-in name may be the user's too: a call is told by its parentheses, and otherwise the user's wins.
 _RESERVED = {"t", "rho", "pi", *AXES}
 _FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
@@ -70,6 +73,7 @@ class Game(Section):
     running_kernel: Formula | None = None
     terminal_kernel: Formula | None = None
     max_density: Formula | None = None
+    source: Formula | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,6 +85,15 @@ class Game(Section):
                 "Remove one of the two."
             )
         return self
+
+
+class Exit(Section):
+    """The crowd leaves the game where `where` holds, and pays `cost`."""
+
+    prefix: ClassVar[str] = "exits.NAME."
+
+    where: Formula
+    cost: Formula = "0"
 
 
 class Solver(Section):
@@ -118,6 +131,7 @@ class Problem(Section):
     grid: Grid
     hamiltonian: Hamiltonian = Hamiltonian()
     game: Game
+    exits: dict[str, Exit] = Field(default_factory=dict)
     parameters: dict[str, Number] = Field(default_factory=dict)
     data: dict[str, Any] = Field(default_factory=dict)
     solver: Solver = Solver()
@@ -126,8 +140,29 @@ class Problem(Section):
     _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
     _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
+    @field_validator("exits", mode="before")
+    @classmethod
+    def _named_exits(cls, exits: Any) -> Any:
+        if not isinstance(exits, dict):
+            return exits
+        for name, keys in exits.items():
+            if not isinstance(keys, dict | Exit):
+                raise InputError(f"exits.{name}: each exit is a table with a name. Put its keys under [exits.NAME].")
+            if not (isinstance(name, str) and re.fullmatch(r"\w[\w -]*", name)):
+                raise InputError(f"exits.{name}: this cannot be a name. Use letters, digits, spaces, - and _.")
+            try:
+                Exit.model_validate(keys)
+            except InputError as error:
+                raise InputError(str(error).replace(Exit.prefix, f"exits.{name}.")) from None
+        return exits
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.game.final_density is not None and (self.exits or self.game.source is not None):
+            raise InputError(
+                f"game.final_density: it carries one and the same crowd to a given end, so it has no meaning with "
+                f"{'exits' if self.exits else 'game.source'}. Remove it, and steer the crowd by game.terminal_cost."
+            )
         for table in ("parameters", "data"):
             for name in getattr(self, table):
                 if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
@@ -140,19 +175,19 @@ class Problem(Section):
             if isinstance(source, str | os.PathLike | dict):
                 options = source if isinstance(source, dict) else {"file": source}
                 self._files[name] = options | {"file": os.path.abspath(options["file"])}
-        for key in _VARIABLES:
-            if self._text(key) is not None:
-                self._tree(key)
+        for key in formula_keys(self):
+            self._tree(key)
         return self
 
     def _text(self, key: str) -> str | None:
-        section, name = key.split(".")
-        text: str | None = getattr(getattr(self, section), name)
+        section, *member, name = key.split(".")
+        text: str | None = getattr(self.exits[member[0]] if member else getattr(self, section), name)
         return text
 
     def _tree(self, key: str) -> formula.Node:
         groups = {"space": [*self.grid.axes, *self.data], "displacement": list(self.grid.axes)}
-        names = [name for group in _VARIABLES[key] for name in groups.get(group, [group])]
+        variables = _VARIABLES.get(key) or _EXIT_VARIABLES[key.split(".")[-1]]
+        names = [name for group in variables for name in groups.get(group, [group])]
         return formula.parse(self._text(key) or "", key, [*names, *self.parameters], elsewhere=self.data)
 
     def __eq__(self, other: object) -> bool:
@@ -176,7 +211,12 @@ def differences(one: Problem, other: Problem) -> list[str]:
 
 def formula_keys(problem: Problem) -> list[str]:
     """The dotted keys of the formulas that the problem has."""
-    return [key for key in _VARIABLES if problem._text(key) is not None]
+    exits = [f"exits.{name}.{key}" for name in problem.exits for key in _EXIT_VARIABLES]
+    return [key for key in _VARIABLES if problem._text(key) is not None] + exits
+
+
+def keeps_mass(problem: Problem) -> bool:
+    return not problem.exits and problem.game.source is None
 
 
 def map_bytes(problem: Problem) -> int:
@@ -206,7 +246,7 @@ def _read_again(name: str, file: dict[str, Any], grid: Grid) -> np.ndarray:
 
 
 def _identity(problem: Problem) -> dict[str, Any]:
-    tables = problem.model_dump(exclude={"data"}, exclude_none=True)
+    tables = problem.model_dump(exclude={"data", "exits"}, exclude_none=True)
     tables["data"] = {name: fingerprint(values) for name, values in problem.data.items()}
     flat = {f"{table}.{key}": value for table, entries in tables.items() for key, value in entries.items()}
-    return {key: formula.normalise(value) if key in _VARIABLES else value for key, value in flat.items()}
+    return flat | {key: formula.normalise(problem._text(key) or "") for key in formula_keys(problem)}

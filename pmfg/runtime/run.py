@@ -146,7 +146,7 @@ class Run:
                 order=answer.game.grid.order,
                 mass_error=outputs.mass_error,
                 kinetic_cost=outputs.kinetic_cost,
-            )
+            )._replace(tallies=outputs.tallies)
             if outcome == Outcome.STOPPED:
                 return Result(outcome, (header, outputs))
             if directory:

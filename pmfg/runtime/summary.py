@@ -5,6 +5,7 @@ import shlex
 
 from pmfg.outcome import Outcome
 from pmfg.scheme.residual import Residuals
+from pmfg.scheme.rooms.tallies import MILESTONES
 from pmfg.solvers.memory import describe
 from pmfg.storage.directory import LOG, Directory
 from pmfg.storage.header import Header
@@ -44,6 +45,22 @@ def verdict(header: Header) -> str:
     )
 
 
+def _departures(header: Header) -> dict[str, str]:
+    tallies, problem = header.tallies, header.problem
+    if not (tallies and problem.exits):
+        return {}
+
+    def people(mass: float) -> str:
+        return f"{mass:.5g} ({mass / tallies.total:.1%})"
+
+    exits = [f"{name}: {people(left)}" for name, left in zip(problem.exits, tallies.outflow[:, -1], strict=True)]
+    rows = {"left by": ("\n" + " " * 17).join(exits), "still inside": people(tallies.mass[-1])}
+    for name, share in MILESTONES.items():
+        time = tallies.time_to_leave(problem.grid.times, share)
+        rows[f"{name} had left"] = "not within the horizon" if math.isnan(time) else f"at t = {time:.4g}"
+    return rows
+
+
 def summary(
     header: Header, residuals: Residuals, seconds: dict[str, float], peaks: list[float], directory: Directory | None
 ) -> str:
@@ -52,6 +69,7 @@ def summary(
         "residuals": parts + (f", flux {residuals.flux:.2e}" if residuals.flux else ""),
         "mass error": f"{header.attributes['mass_error']:.2e}",
         "kinetic cost": f"{header.attributes['kinetic_cost']:.8g}",
+        **_departures(header),
         "solver time": f"{header.attributes['solve_seconds']:.2f} s",
         "time by phase": ("\n" + " " * 17).join(f"{value:8.2f} s  {name}" for name, value in seconds.items()),
         "peak memory": f"{describe(max(peaks))} on the largest rank, {describe(sum(peaks))} in all",

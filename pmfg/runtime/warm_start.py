@@ -13,6 +13,7 @@ from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.parallel.transfer import resample
+from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.units import TINY
 from pmfg.solution import Solution
@@ -61,13 +62,20 @@ def read_guess(game: DiscreteGame, start: Start) -> tuple[np.ndarray, np.ndarray
     def read(name: str, lag: int) -> np.ndarray:
         field = source.field()
         start.read(name, source, field, lag)
-        return field if source is target else resample(source, field, target, lag)
+        return field
 
     rho, phi = read("rho", 1), read("phi_relative" if start.has_relative_phi else "phi", 0)
+    known = None
+    if has_floor_plan(start.header.problem):
+        # Its solid cells need not be this game's. Its exits hold their cost, which is a fair guess of phi.
+        known = 1.0 * np.isfinite(phi[1])
+    if source is not target or known is not None:
+        rho, phi = resample(source, rho, target, 1, known), resample(source, phi, target, 0, known)
     if game.model.is_singular:
         np.maximum(rho[1:-1], TINY * game.units.density, out=rho[1:-1])
     if is_format_1(start.header):
         game.remove_level(rho, phi)
+    game.keep_free(rho, phi)
     return rho, phi
 
 

@@ -14,6 +14,7 @@ from pmfg.compiled.rows import at, scratch_sides
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.scheme.laws.law import Cells, scratch_motion
 from pmfg.scheme.operators import slopes
+from pmfg.scheme.rooms.walls import OPEN, Walls, scale_by_reach
 
 
 class Closing(NamedTuple):
@@ -28,23 +29,26 @@ class Closing(NamedTuple):
 NO_CLOSING = Closing(-1, -1, np.zeros(0), np.zeros(0))
 
 
-def close_by_mean(slab: Slab, law: Any, start: np.ndarray, rho: np.ndarray, phi: np.ndarray) -> Closing:
+def close_by_mean(slab: Slab, law: Any, walls: Walls, start: np.ndarray, rho: np.ndarray, phi: np.ndarray) -> Closing:
     """It is collective. `start` is rho at time 0, and phi's ghosts must be filled."""
     earlier, steps, (carrier, half) = slab.before(rho), slab.grid.steps, np.zeros((2, slab.size))
     if slab.is_last:
         carrier[:] = (rho[-2] + (rho[-3] if len(slab.times) > 1 else start if earlier is None else earlier)) / 2
-        _halve_hamiltonian(slab.frame, law, carrier, phi, half)
+        _halve_hamiltonian(slab.frame, law, walls, carrier, phi, half)
     later = slab.after(half)
     before = steps - 1 - slab.times.start if steps - 2 in slab.times else -1
     return Closing(slab.frame.last, before, carrier, half if later is None else later)
 
 
 @kernel
-def _halve_hamiltonian(frame: Frame, law: Any, carrier: np.ndarray, phi: np.ndarray, out: np.ndarray) -> None:
+def _halve_hamiltonian(
+    frame: Frame, law: Any, walls: Walls, carrier: np.ndarray, phi: np.ndarray, out: np.ndarray
+) -> None:
     falls, motion = scratch_sides(), scratch_motion()
     for row in range(len(frame.rows)):
         k, start, n = span = span_of(frame, frame.last, row)
         slopes(frame, n, at(phi, (k, start)), falls)
+        scale_by_reach(walls, span, falls, OPEN)
         law.compute_motion(span, Cells(2 * len(frame.strides), falls, at(carrier, (start,))), motion)
         half = at(out, (start,))
         for i in range(n):

@@ -65,7 +65,7 @@ class LocalCost:
         with formulas.slab.team.agree():
             self._function = formulas.compile(self._rest, shiftable=True)
         self.table = self._function.table
-        self.level = self._shift = 0.0
+        self.level = self._shift = self.lowest = 0.0
         self._price: _Price | None = None
 
     @np.errstate(all="ignore")  # A cost that is not finite is refused by `check`.
@@ -73,7 +73,9 @@ class LocalCost:
         """Put the constant back, or make it the level if it is large. Stakes up to `limit` are modest."""
         survey = Survey(self._formulas, self.key, self.table, self._densities)
         stakes, is_large = survey.stakes(self._duration, limit, self._constant + survey.lowest)
-        if is_large and math.isfinite(self._constant):
+        self.lowest = self._constant + survey.lowest
+        # Agents who leave stop paying, so beside exits a constant is a cost like any other.
+        if is_large and math.isfinite(self._constant) and not self._formulas.problem.exits:
             self.level, self._shift = self._constant + survey.lowest, -survey.lowest
         else:
             self._shift = self._constant

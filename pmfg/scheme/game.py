@@ -6,19 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from pmfg.parallel.slab import Slab
+from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
 from pmfg.problem.model import Problem, at_order
 from pmfg.scheme import laws
 from pmfg.scheme.bounds import Bounds
 from pmfg.scheme.closing import close_by_mean
 from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.model import NO_FIELD, Fields, Model
+from pmfg.scheme.rooms.floor import Floor
+from pmfg.scheme.rooms.source import Source
+from pmfg.scheme.rooms.walls import NO_WALLS
 from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.second_order.middle import ends_of, limits_for, new_sharpened, reconstruct
 from pmfg.scheme.second_order.values import Middle
 from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Conventions, Setting, Term
-from pmfg.scheme.units import CROSSING_SHARE, Level, Units, cost_unit
+from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit
 
 
 class DiscreteGame:
@@ -40,21 +44,29 @@ class DiscreteGame:
         conventions: Conventions | None = None,
     ) -> None:
         self.problem, self.slab, self.grid, self.team = problem, slab, slab.grid, slab.team
-        self.formulas = formulas = Formulas(problem, slab)
+        self.floor: Floor | None = None
+        if has_floor_plan(problem):
+            self.floor = Floor(problem, slab, original.floor if original else None)
+        self.formulas = formulas = Formulas(problem, slab, self.floor)
+        self.source = None if problem.game.source is None else Source(formulas)
+        self.arrivals = np.cumsum(self.source.arrivals) if self.source else np.zeros(self.grid.steps)
         self._conventions: Conventions = original._conventions if original else conventions or Conventions()
-        start = read_density(formulas, "game.initial_density", self._conventions.adaptive)
+        start = read_density(formulas, "game.initial_density", self._conventions.adaptive, bool(self.arrivals[-1]))
         mass = original.mass if original else 1.0 if problem.game.normalize else None
         self.start = start if mass is None else start.scaled(mass)
         self.mass = self.start.mass
-        mean = self.mass / math.prod(self.grid.sides)
+        self.total = self.mass + float(self.arrivals[-1])  # all who ever take part
+        mean = self.total / (math.prod(self.grid.sides) * (self.floor.share if self.floor else 1))
 
         self.law = laws.law_of(problem)(formulas, mean)
-        setting = Setting(formulas, self.start, mass is not None, self._conventions, mean, None)
+        setting = Setting(formulas, self.start, mass is not None, self._conventions, mean, self.arrivals, None)
         self.terms: list[Term] = [
             term(setting._replace(original=original.terms[index] if original else None))
             for index, term in enumerate(terms_of(problem))
         ]
-        self._peak = max([self.start.peak, *[term.peak_density for term in self.terms]])
+        # The crowd spread evenly, within each room.
+        self.even: np.ndarray | float = self.floor.evened(self._people()) if self.floor else mean
+        self._peak = max([self.start.peak, mean, *[term.peak_density for term in self.terms]])
         self.costs = running, terminal = (
             LocalCost(formulas, "game.running_cost", self.grid.horizon, (mean, self._peak)),
             LocalCost(formulas, "game.terminal_cost", 1.0, (mean, self._peak)),
@@ -75,6 +87,7 @@ class DiscreteGame:
             bounds=Bounds(mean, price=self.units.cost / self.units.time / mean),
             units=self.units,
             is_singular=any([self.law.is_singular, running.is_singular(), terminal.is_singular()]),
+            walls=self.floor.walls if self.floor else NO_WALLS,
         )
         for term in self.terms:
             self.model = term.extend(self.model)
@@ -94,29 +107,49 @@ class DiscreteGame:
         slab = self.slab
         if self.grid.order == 1:
             return None
-        ends = ends_of(slab, self.start.values, self.model.closes_by_mean)
+        ends = ends_of(slab, self.model.walls, self.start.values, self.model.closes_by_mean)
         return Middle(
             new_sharpened(slab),
             limits_for(slab, self.units, self.law.least_slope(self.units.length / self.units.time)),
             ends,
         )
 
+    def _people(self) -> np.ndarray:
+        """The density of all who join the game within this slab's steps."""
+        return self.start.values * self.slab.is_first + (self.source.total if self.source else 0.0)
+
     def _find_units(self, mean_density: float) -> Units:
         length, time = max(self.grid.sides[axis] for axis in self.grid.open_axes), self.grid.horizon
+        length = self.floor.length if self.floor else length
         limit = CROSSING_SHARE * length * self.law.least_slope(length / time)
         stakes = [cost.settle(limit) for cost in self.costs] + [term.stakes(limit, self._peak) for term in self.terms]
+        if self.floor and self.floor.exit_costs:  # Leaving saves the cost of staying to the end.
+            saving = float(np.ptp([*self.floor.exit_costs, self.costs[0].lowest * time + self.costs[1].lowest]))
+            stakes.append(Stakes(min(saving, limit), saving))
         return Units(length, time, mean_density, cost_unit(limit, stakes))
 
     def check(self) -> list[str]:
         """Refuse a game that has no meaning, and return warnings about one that the theory does not cover."""
         warnings = [self.law.check(self._peak), *[cost.check() for cost in self.costs]]
+        warnings += [self.start.check(), self.source.check() if self.source else []]
+        warnings.append(self.floor.sealed_rooms(self._people()) if self.floor else [])
         return self._gather(warnings + [term.check(self.model) for term in self.terms])
 
     def thin_features(self) -> list[str]:
         """Warnings of what the grid is too coarse for."""
         warnings = [self.start.thin_features(self.formulas), self.law.thin_features()]
         warnings += [cost.thin_features(self.units.cost) for cost in self.costs]
+        warnings += [self.source.thin_features() if self.source else [], self.lost_walls()]
         return self._gather(warnings + [term.thin_features(self.model) for term in self.terms])
+
+    def lost_walls(self) -> list[str]:
+        """A warning of a wall or a door that the grid misses."""
+        return self.floor.ask(FloorPlan.thin_features) if self.floor else []
+
+    def keep_free(self, *fields: np.ndarray) -> None:
+        """Set fields or slices to 0 outside the free cells."""
+        for field in fields if self.floor else ():
+            np.copyto(field, 0, where=self.formulas.free == 0)
 
     def _gather(self, warnings: list[list[str]]) -> list[str]:
         """Every rank's warnings, one for each key."""
@@ -145,12 +178,12 @@ class DiscreteGame:
         model, middle = model or self.model, self._middle
         if middle:
             middle = middle._replace(limits=middle.limits._replace(share=model.share))
-            reconstruct(self.slab, middle, rho, phi, fine_phi)
+            reconstruct(self.slab, middle, model.walls, rho, phi, fine_phi)
         given = self.nonlocal_cost(middle.values.rho if middle else rho)
         fields = Fields(rho, phi, given, fine_phi=fine_phi, middle=middle)
         if not model.closes_by_mean:
             return fields
-        return fields._replace(closing=close_by_mean(self.slab, model.law, self.start.values, rho, phi))
+        return fields._replace(closing=close_by_mean(self.slab, model.law, model.walls, self.start.values, rho, phi))
 
     def levels(self, rho: np.ndarray) -> np.ndarray:
         """What the user's phi has more than the solver's, at each time."""
@@ -160,11 +193,16 @@ class DiscreteGame:
         phi[1:-1] -= self.levels(rho)[self.slab.times, None]
 
     def close_balance(self, model: Model, rho: np.ndarray, balance: np.ndarray) -> None:
-        """Complete A rho + B w with what crosses the slab's faces, rho_0 included."""
+        """Complete A rho + B w with what crosses the slab's faces, rho_0 and arrivals included."""
         slab = self.slab
-        slab.fold(balance)
+        slab.fold(balance, mirror=not self.floor)
         before = slab.before(rho)
         first = (1 - model.trickle) * self.start.values if before is None else before
         slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
-        if model.trickle:
-            slab.own(balance)[...] -= model.trickle * model.units.density / model.units.time
+        for k in range(1, len(slab.times) + 1):
+            if model.trickle:
+                balance[k] -= model.trickle / model.units.time * self.even
+            if self.source:
+                balance[k] -= self.source.rate(k)
+            if self.floor:
+                balance[k] *= self.floor.free

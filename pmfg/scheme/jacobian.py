@@ -18,8 +18,9 @@ from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.bounds import Linearised, held_on, linearise_bound
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import Earlier, scratch_response
-from pmfg.scheme.model import Fields, Model, evaluate_local, scratch_local
+from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, scratch_local
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
+from pmfg.scheme.rooms.walls import EXIT, keep_free, scale_by_reach
 from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, respond_on_faces
 
 _LEAST_WEIGHT = 1e-20  # The preconditioner divides by it.
@@ -66,7 +67,7 @@ class Jacobian:
         edges = stencil[EDGE::PER_AXIS]
         slab.clear_ghosts(edges)
         if self._tangent and fields.middle:
-            self._tangent.move_to(fields.rho, fields.phi, fields.middle, model.nu)
+            self._tangent.move_to(fields.rho, fields.phi, fields.middle, model.nu, model.walls)
         _linearise(slab.frame, model, fields, expansion, self._coefficients)
         for axis, edge in enumerate(edges if slab.active else ()):
             slab.fold_along(edge, axis, mirror=False)
@@ -82,15 +83,16 @@ class Jacobian:
             self._tangent.multiply(stencil.coefficients, x, out)
         else:
             multiply(stencil, x, out)
-        if self._uncoupled:
-            return
-        if len(self._coefficients.cross):
+        has_cross_terms = len(self._coefficients.cross) and not self._uncoupled
+        if has_cross_terms:
             _add_cross_terms(slab.frame, self._coefficients, x[0], out[1])
-            slab.fold(out[1])
-        if game.is_nonlocal:
+            slab.fold(out[1], mirror=not game.floor)
+        if game.is_nonlocal and not self._uncoupled:
             cost = game.nonlocal_cost(self._tangent.changes.rho if self._tangent else x[1])
             cost *= game.units.density * game.units.time / self.value
             out[0] -= cost
+        if self._tangent or has_cross_terms or game.is_nonlocal:
+            game.keep_free(out)
 
 
 @inline
@@ -108,6 +110,7 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             cells, motion, cost, _ = evaluate_local(frame, model, span, fields, room)
             if len(expansion.last_change):
                 slopes(frame, n, at(expansion.last_change, (k, start)), earlier.changes)
+                scale_by_reach(model.walls, span, earlier.changes, EXIT)
             for j in range(0 if len(expansion.last_change) else cells.sides):
                 fill(n, side(earlier.changes, j), 0.0)
             model.law.compute_response(span, cells, earlier, response)
@@ -116,6 +119,8 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             for i in range(n):
                 hjb.weight[i] = clip(hjb.weight[i], _LEAST_WEIGHT, 1.0)
                 hjb.coupling[i] -= response.hamiltonian[i]
+            keep_free(model.walls, span, hjb.coupling)
+            keep_free(model.walls, span, response.hamiltonian)
             keep_coupling(out.extra, span, hjb.coupling, time / price)
             # A mean closing step has half of its own H, and answers by half to the density before it.
             share = 0.5 if k == fields.closing.last else 1.0
@@ -132,6 +137,11 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             fill(n, weight, 1.0)
             for i in range(n if model.trickle else 0):
                 weight[i] = 1.0 / math.sqrt(cells.rho[i] / model.units.density + model.trickle)
+            for component in range(2):
+                keep_free(model.walls, span, at(out.weight, (component, k, start)))
+            # At second order the product doubles an exit's slope itself, and multigrid can do without.
+            for sides in (motion.speeds, response.carry, response.stiffness, response.stiffness):
+                scale_by_reach(model.walls, span, sides, exit_factor(fields.middle))
             coupling, cross = at(out.stencil, (len(out.stencil) - 1, k, start)), at(out.cross, (k, start))
             for i in range(n):
                 coupling[i] = _single(hjb.coupling[i] * (time / price))

@@ -12,6 +12,7 @@ from pmfg.scheme.closing import NO_CLOSING, Closing
 from pmfg.scheme.costs import Costs, local_cost
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
 from pmfg.scheme.operators import adjoint_a, slopes
+from pmfg.scheme.rooms.walls import EXIT, NO_WALLS, OPEN, Walls, close_faces, keep_free, scale_by_reach
 from pmfg.scheme.second_order.faces import Face, evaluate_face, scratch_face
 from pmfg.scheme.second_order.middle import add_diffusion
 from pmfg.scheme.second_order.values import Middle, central_slope
@@ -31,6 +32,7 @@ class Model(NamedTuple):
     closes_by_mean: bool = False
     trickle: float = 0.0  # This share of the crowd is missing at the start, and arrives evenly in space and time.
     share: float = 1.0  # of the second order's corrections
+    walls: Walls = NO_WALLS
 
 
 class Fields(NamedTuple):
@@ -68,7 +70,7 @@ def moving_density(fields: Fields, middle: Any, span: Span) -> Row:
 
 
 @helper
-def _differentiate(frame: Frame, nu: float, span: Span, fields: Fields, middle: Any, out: Local) -> None:
+def _differentiate(frame: Frame, model: Model, span: Span, fields: Fields, middle: Any, out: Local) -> None:
     """Set the slopes, and the excess to A* phi."""
     (k, start, n), falls, spare = span, out.cells.slopes, out.motion.speeds
     phi, later = at(fields.phi, (k, start)), at(fields.phi, (k + 1, start))
@@ -78,13 +80,17 @@ def _differentiate(frame: Frame, nu: float, span: Span, fields: Fields, middle: 
             slopes(frame, n, at(fields.fine_phi, (k, start)), spare)
             for j in range(2 * len(frame.strides)):
                 add(n, side(falls, j), 1.0, side(spare, j))
-        adjoint_a(frame, nu, n, phi, later, out.excess)
+        adjoint_a(frame, 0.0 if len(model.walls.free) else model.nu, n, phi, later, out.excess)
+        if len(model.walls.free):
+            close_faces(frame, model.walls, span, (fields.phi, fields.fine_phi), falls)
+            for j in range(2 * len(frame.strides)):
+                add(n, out.excess, model.nu * frame.inverse_h[j // 2], side(falls, j))
     else:
         for j in range(2 * len(frame.strides)):
             copy(n, side(falls, j), central_slope(frame, middle.values, span, j))
         for i in range(n):
             out.excess[i] = (phi[i] - later[i]) * frame.inverse_dt
-        add_diffusion(frame, nu, middle.values, span, out.excess)
+        add_diffusion(frame, model.nu, middle.values, span, out.excess)
 
 
 @helper
@@ -93,7 +99,7 @@ def evaluate_local(frame: Frame, model: Model, span: Span, fields: Fields, room:
     (k, start, n), (_, motion, cost, excess), closing = span, room, fields.closing
     rho = at(closing.carrier, (start,)) if k == closing.last else moving_density(fields, fields.middle, span)
     cells = Cells(2 * len(frame.strides), room.cells.slopes, rho)
-    _differentiate(frame, model.nu, span, fields, fields.middle, room)
+    _differentiate(frame, model, span, fields, fields.middle, room)
     model.law.compute_motion(span, cells, motion)
     local_cost(frame, model.costs, span, rho, cost)
     if len(fields.given_cost):
@@ -102,10 +108,17 @@ def evaluate_local(frame: Frame, model: Model, span: Span, fields: Fields, room:
         excess[i] = excess[i] + motion.hamiltonian[i] - cost.value[i]
     if k == closing.last or k == closing.before:
         add(n, excess, 1.0 if k == closing.before else -1.0, at(closing.half, (start,)))
+    keep_free(model.walls, span, excess)
     if model.sparse:
         for i in range(n):
             motion.weight[i] *= rho[i] / model.sparse if rho[i] < model.sparse else 1.0
     return Local(cells, motion, cost, excess)
+
+
+@inline
+def exit_factor(middle: Any) -> float:
+    """On the flux that the law gives through an exit."""
+    return EXIT if middle is None else OPEN
 
 
 @helper
@@ -125,3 +138,4 @@ def find_outflows(frame: Frame, model: Model, middle: Any, span: Span, local: Lo
         flux, rho, speed = side(out, j), face.cells.rho, side(face.motion.speeds, j)
         for i in range(span.n):
             flux[i] = rho[i] * speed[i]
+    scale_by_reach(model.walls, span, out, exit_factor(middle))

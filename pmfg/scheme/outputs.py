@@ -6,9 +6,12 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Frame, span_of
+from pmfg.problem.floor_plan import SOLID
+from pmfg.problem.model import tree
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.residual import measure
+from pmfg.scheme.rooms.tallies import Tallies
 from pmfg.scheme.terms.term import Solved
 
 _EXCESS, _WORK, _VELOCITY, _FLUX = 0, 1, 2, 5  # where the components that `_derive` gives begin
@@ -26,6 +29,7 @@ class Outputs:
         self.terminal += sum(term.terminal_value(self._solved()) for term in game.terms)
         if not slab.is_last:
             self.terminal[:] = 0
+        game.keep_free(self.terminal)
         free_constant = sum(term.free_constant(self.terminal) for term in game.terms)
         self.levels = game.levels(rho) - free_constant  # what the user's phi has more than the solver's
         self._keeps_relative = any(game.level)
@@ -34,9 +38,20 @@ class Outputs:
             self._keeps_relative = not shifted.worst <= game.problem.solver.tolerance
             game.fields(rho, phi)
 
-        self.mass_error = float(np.abs(slab.integrals(rho) - game.mass).max() / game.mass)
-        work = sum(slab.inner(self._derived(k)[_WORK]).sum() for k in range(1, len(slab.times) + 1))
+        work, rates = 0.0, np.zeros((len(game.problem.exits), grid.steps + 1))
+        for k, step in enumerate(slab.times, 1):
+            derived, moving = self._derived(k), fields.middle.values.rho if fields.middle else rho
+            work += slab.inner(derived[_WORK]).sum()
+            if game.floor:
+                rates[:, step + 1] = game.floor.outflow(
+                    derived[_FLUX:] if w is None else w[:, k], moving[k], game.model.nu
+                )
         self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
+        mass, outflow = np.append(game.mass, slab.integrals(rho)), game.team.sum(rates).cumsum(axis=1) * grid.dt
+        self.tallies = Tallies(mass, outflow) if game.floor or game.source else None
+        self.mass_error = float(
+            np.abs(mass[1:] + outflow[:, 1:].sum(axis=0) - game.mass - game.arrivals).max() / game.total
+        )
 
     def _solved(self) -> Solved:
         return Solved(self._game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])
@@ -53,6 +68,11 @@ class Outputs:
 
         def relative_phi(index: int) -> np.ndarray:
             values = self._fields.phi[index - first + 1] if index < steps else self.terminal
+            if game.floor:
+                values = np.where(game.floor.kinds == SOLID, np.nan, values)
+                for number, name in enumerate(game.problem.exits, 1):
+                    cost = game.formulas.slice_at(tree(game.problem, f"exits.{name}.cost"), game.grid.times[index])
+                    values = np.where(game.floor.kinds == number, cost, values)
             return slab.inner(values)
 
         def phi(index: int) -> np.ndarray:
@@ -70,13 +90,18 @@ class Outputs:
             "phi": Series(slab, (), steps + 1, range(first, times.stop + slab.is_last), phi),
             "flux": Series(slab, (2 * game.grid.dimension,), steps, times, flux),
         }
-        if game.grid.order == 2:  # The flux is then on the faces, so it does not give the velocity at the centres.
+        if saves_velocity(game):
             series["velocity"] = Series(slab, (game.grid.dimension,), steps, times, velocity)
         if self._keeps_relative:
             series["phi_relative"] = series["phi"]._replace(at=relative_phi)
         for term in game.terms:
             series |= term.results(self._solved())
         return series
+
+
+def saves_velocity(game: DiscreteGame) -> bool:
+    """The flux does not give it at second order, where that is on the faces, nor beside an exit."""
+    return game.grid.order == 2 or bool(game.problem.exits)
 
 
 def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:

@@ -17,12 +17,14 @@ from pmfg.scheme.model import (
     Local,
     Model,
     evaluate_local,
+    exit_factor,
     face_of,
     find_outflows,
     moving_density,
     scratch_local,
 )
-from pmfg.scheme.operators import Outflow, accumulate, axis_of, send
+from pmfg.scheme.operators import Outflow, accumulate, axis_of
+from pmfg.scheme.rooms.walls import keep_free, scale_by_reach, send_within
 from pmfg.scheme.second_order.faces import scratch_face
 
 # Where a cell's own terms dwarf the unit, as under a huge price, its HJB defect is judged beside this share of them.
@@ -148,6 +150,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 constrain(frame, model.bounds, span, held_on(span, fields.rho, fields.multiplier), weight, defect)
                 for i in range(n if task.is_inclusion else 0):
                     defect[i] = clip(defect[i], -model.bounds.price * rho[i], math.inf)
+                keep_free(model.walls, span, defect)
             plain_total += dot(n, plain, plain)
             judged_total += dot(n, judged, judged)
             if len(task.hjb):
@@ -162,7 +165,8 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                     for i in range(n):
                         flux_total += (flux.ahead[i] - forward[i]) ** 2 + (flux.behind[i] + backward[i]) ** 2
                         flux.ahead[i], flux.behind[i] = forward[i], -backward[i]
-                send(axis_of(frame, axis), model.nu, n, moving_density(fields, fields.middle, span), flux, balance)
+                moving = moving_density(fields, fields.middle, span)
+                send_within(model.walls, (span, axis, axis_of(frame, axis)), model.nu, moving, flux, balance)
     return plain_total, judged_total, flux_total
 
 
@@ -170,6 +174,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
 def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> float:
     """The summed squares of the lesser of two distances in each cell, in flux and in slope, in the game's units."""
     room, faces, speeds, needed = scratch_local(), scratch_face(), scratch_sides(), scratch_sides()
+    factors = scratch_sides()
     in_flux, in_slope, (length, time, density, cost), total = scratch(), scratch(), model.units, 0.0
     finest, sides = 0.0, 2 * len(frame.strides)
     for inverse_h in frame.inverse_h:
@@ -180,6 +185,9 @@ def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> f
             local = evaluate_local(frame, model, span, fields, room)
             fill(n, in_flux, 0.0)
             fill(n, in_slope, 0.0)
+            for j in range(sides):
+                fill(n, side(factors, j), 1.0)
+            scale_by_reach(model.walls, span, factors, exit_factor(fields.middle))
             # At first order all sides share one set of slopes, and at second order each has its own.
             together = sides if fields.middle is None else 1
             for first in range(0, sides, together):
@@ -188,9 +196,11 @@ def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> f
                     copy(n, side(speeds, j), side(motion.speeds, j))
                 for j in range(first, first + together):
                     given, speed, sign = at(w, (j, k, start)), side(speeds, j), 1 - 2 * (j % 2)
+                    factor = side(factors, j)
                     for i in range(n):
-                        in_flux[i] += ((sign * given[i] - cells.rho[i] * speed[i]) * time / (density * length)) ** 2
-                        speed[i] = sign * given[i] / cells.rho[i]
+                        carried = factor[i] * cells.rho[i]
+                        in_flux[i] += ((sign * given[i] - carried * speed[i]) * time / (density * length)) ** 2
+                        speed[i] = sign * given[i] / carried if factor[i] or given[i] else 0.0
                 model.law.compute_slopes(place, cells, speeds, needed)
                 for j in range(sides):
                     slope, wanted = side(cells.slopes, j), side(needed, j)

@@ -56,7 +56,10 @@ def estimate(game: DiscreteGame) -> Scales:
     f, g = (_moments(game, cost) for cost in game.costs)
     aversion, final_aversion = np.sum([(f.growth, g.growth), *[term.crowding() for term in game.terms]], axis=0)
     # A running cost builds up over the horizon, or until the slope that it makes is steep enough to pay for it.
-    running = f.spread + rho * aversion
+    running, exits = f.spread + rho * aversion, game.floor.exit_costs if game.floor else None
+    if exits:  # What is paid everywhere then counts too, and phi starts level with the exits.
+        running += abs(f.mean)
+        f, g = f._replace(mean=0.0), g._replace(mean=exits[0], spread=g.spread + float(np.ptp([*exits, g.mean])))
     value = min(running * horizon, length * law.balancing_slope(running)) + g.spread + rho * final_aversion
     if game.model.bounds.exist or not value > 0:
         value += length * law.typical_slope(length / horizon)

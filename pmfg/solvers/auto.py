@@ -104,7 +104,7 @@ class Auto:
         """Its rate, if that is too slow. A finer grid is hardly ever faster."""
         if not self._phases.newton or self._game.grid.size <= _TRIAL_FROM:
             return None
-        level, game = sound_level(self._game, coarsest_level(self._game.grid), choose_layout)
+        level, game = sound_level(self._game, coarsest_level(self._game), choose_layout)
         if level == 0:
             return None
         splitting = Splitting(game, _variant(game, self._scales), self._clock)

@@ -12,6 +12,7 @@ from pmfg.compiled.function import outline
 from pmfg.errors import InputError
 from pmfg.parallel.layout import Layout, whole_time_layout
 from pmfg.parallel.team import Team
+from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.formula import Node, names_in
 from pmfg.problem.model import Problem, formula_keys, map_bytes, tree
 from pmfg.scheme.terms import terms_of
@@ -52,6 +53,7 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
     newton = {1: 33, 2: 30, 3: 32}[grid.dimension] + data
     newton += 4 * (problem.hamiltonian.beta != 2) + 2 * (problem.game.max_density is not None)
+    newton += 2 * has_floor_plan(problem)
     if grid.order == 2:  # the moved values and their changes, then the flux's response to slopes along its face
         newton += 4 + 5 * grid.dimension + (problem.hamiltonian.beta != 2) * (grid.dimension + 2)
         newton += (

@@ -32,7 +32,10 @@ def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame:
 
 def choose_method(game: DiscreteGame, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
     """What makes the problem's method. One that cannot solve it is refused here, before any memory is taken."""
-    name, parts = game.problem.solver.method, [game.law.name, *[term.name for term in game.terms]]
+    name, parts = (
+        game.problem.solver.method,
+        [game.law.name, *[part.name for part in (*game.terms, game.floor, game.source) if part]],
+    )
     lacking = [part for part in parts if part not in SPLITTING]
     if game.grid.order == 2 and name != "auto":
         raise InputError(

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import tempfile
 from functools import partial
@@ -12,6 +13,7 @@ from pmfg.errors import InputError
 from pmfg.parallel.series import Series, series_of
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
+from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, differences, map_bytes
 from pmfg.storage import status
 from pmfg.storage.header import Damaged, Header, read_header, write_header
@@ -115,7 +117,9 @@ class Directory:
         self.writer.write(newest, series, rest, make_way)
 
     def write_solution(self, header: Header, series: dict[str, Series], keep_checkpoints: bool) -> None:
-        rest = Description(partial(describe_solution, header=header), map_bytes(header.problem))
+        problem = header.problem
+        size = map_bytes(problem) + has_floor_plan(problem) * math.prod(problem.grid.cells)
+        rest = Description(partial(describe_solution, header=header), size)
         series = series | mesh_series(series["rho"].slab)
         self.writer.write(self.path / SOLUTION, series, rest, partial(self._remove_stale, SOLUTION))
 

@@ -25,6 +25,7 @@ from pmfg.problem.data import RemoteMap, digest, fingerprint
 from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
+from pmfg.scheme.rooms.tallies import Tallies
 
 FORMAT_VERSION = 3
 CLOSING_STEPS = "implicit", "mean"
@@ -38,6 +39,7 @@ class Header(NamedTuple):
     problem: Problem
     history: np.ndarray  # by iteration: the residuals of continuity, HJB and flux, then the phase
     attributes: dict[str, Any]
+    tallies: Tallies | None = None  # in the solution of a game with solid cells, exits or a source
 
     @property
     def order(self) -> int:
@@ -94,8 +96,10 @@ def read_header(path: Path, with_maps: bool = False) -> Header:
         intact = all(fingerprint(values) in attributes["problem"] for values in data.values())
         if not intact or attributes["header_checksum"] != _digest(attributes["problem"], history):
             raise Damaged(f"{path}: its problem or its history fails its checksum.")
+        outflow = file["outflow"][()] if "outflow" in file else np.zeros((0, len(file.get("mass", ()))))
+        tallies = Tallies(file["mass"][()], outflow) if "mass" in file else None
         try:
-            return Header(from_toml(attributes["problem"], data), history, attributes)
+            return Header(from_toml(attributes["problem"], data), history, attributes, tallies)
         except InputError as error:
             raise Damaged(f"{path}: its problem cannot be read: {error}") from None
 

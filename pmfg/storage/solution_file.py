@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
 from pmfg.readers.hdf5 import NO_VARIABLE
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
@@ -19,6 +20,12 @@ def describe_solution(file: h5py.File, header: Header) -> None:
     """Add the header, and name every dimension, as netCDF readers such as xarray expect."""
     write_header(file, header, fixed_length=False)
     grid = header.problem.grid
+    if header.tallies:
+        file["mass"] = header.tallies.mass
+    if header.tallies and header.problem.exits:
+        file["outflow"] = header.tallies.outflow
+    if has_floor_plan(header.problem):
+        file["solid"] = np.int8(FloorPlan(header.problem, grid).cells == SOLID)
     coordinates = {
         "t": grid.times,
         "t_start": grid.times[:-1],
@@ -26,6 +33,7 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         **{name: grid.nodes(axis) for axis, name in enumerate(grid.axes)},
         "direction": np.array([name + sign for name in grid.axes for sign in "+-"], dtype=h5py.string_dtype()),
         "axis": np.array(grid.axes, dtype=h5py.string_dtype()),
+        "exit": np.array(list(header.problem.exits), dtype=h5py.string_dtype()),
         "iteration": np.arange(1, len(header.history) + 1),
         "equation": np.array(["continuity", "hjb", "flux"], dtype=h5py.string_dtype()),
     }
@@ -33,6 +41,7 @@ def describe_solution(file: h5py.File, header: Header) -> None:
     dimensions["flux"] = ("direction", *dimensions["flux"])
     dimensions["velocity"] = ("axis", *dimensions["velocity"])
     dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}
+    dimensions |= {"mass": ("t",), "outflow": ("exit", "t"), "solid": grid.axes}
     for name, axes in dimensions.items():
         for dimension, axis in zip(file[name].dims, axes, strict=True) if name in file else ():
             if axis not in file:

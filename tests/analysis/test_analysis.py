@@ -66,7 +66,7 @@ def test_exploitability_against_dense_policy_iteration(team, tmp_path):
         value = phi.copy()
         for k in reversed(range(len(h))):
             drift = (scheme.gradient(unit) * (w[:, :, k] / rho[k + 1])[:, :, None]).sum(axis=(0, 1))
-            matrix = unit / scheme.dt - scheme.nu * scheme.laplacian(unit) - drift
+            matrix = unit / scheme.dt - scheme.nu * -np.diff(scheme.gradient(unit)[0], axis=0)[0] / scheme.h[0] - drift
             value[k] = np.linalg.solve(matrix.T, value[k + 1] / scheme.dt + f[k] + h[k])
         return value
 

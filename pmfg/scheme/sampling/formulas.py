@@ -15,15 +15,21 @@ from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.model import Problem, formula_keys, tree
+from pmfg.scheme.rooms.floor import Floor
+from pmfg.scheme.rooms.walls import NO_WALLS, open_sides
 from pmfg.scheme.sampling.boxes import Boxes, axes_of
 from pmfg.scheme.second_order.maps import with_faces
 
 
 class Formulas:
-    """Made collectively. The tables that it gives are valid while it lives."""
+    """Made collectively. The tables that it gives are valid while it lives.
 
-    def __init__(self, problem: Problem, slab: Slab) -> None:
-        self.problem, self.slab = problem, slab
+    Outside the free cells a table has the values of one that is free, so what a formula does there never counts.
+    """
+
+    def __init__(self, problem: Problem, slab: Slab, floor: Floor | None = None) -> None:
+        self.problem, self.slab, self.floor = problem, slab, floor
+        self.free = floor.free if floor else np.ones(slab.size)
         grid = slab.grid
         self._nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
         self._nodes[0] = self._nodes[0][slab.xs.start : slab.xs.stop]
@@ -36,23 +42,39 @@ class Formulas:
         }
         coordinates = dict(zip(grid.axes, np.meshgrid(*self._nodes, indexing="ij", sparse=True), strict=True))
         self._values: dict[str, Any] = problem.parameters | maps | coordinates
+        self._tabulated = dict(self._values)
+        for name in [*maps, *coordinates] if floor else ():
+            self._tabulated[name] = self._within_free_cells(self._values[name])
         self._functions: list[Function] = []
 
+    def _within_free_cells(self, values: np.ndarray) -> np.ndarray:
+        assert self.floor is not None
+        slab, (x, *rest) = self.slab, self.floor.some_cell
+        values = np.broadcast_to(values, slab.cells)
+        stand_in = slab.team.max(values[(x - slab.xs.start, *rest)] if x in slab.xs else -np.inf)[0]
+        return np.where(slab.inner(self.free), values, stand_in)
+
+    def slice_at(self, node: Node, time: float) -> np.ndarray:
+        """A formula without rho in every cell, free or not."""
+        values = np.zeros(self.slab.size)
+        self.slab.inner(values)[...] = evaluate(node, self._values | {"t": time})
+        return values
+
     def tabulate(self, node: Node, lag: int = 0) -> np.ndarray:
-        """A formula without rho as a number, a slice, or a field with the times of `_time`."""
+        """A formula without rho as a number, a slice, or a field with the times of `time_of`."""
         slab, names = self.slab, names_in(node)
         if names <= set(self.problem.parameters):
             return np.array(evaluate(node, self._values))
         if "t" not in names:
             values = np.zeros(slab.size)
-            slab.inner(values)[...] = evaluate(node, self._values)
+            slab.inner(values)[...] = evaluate(node, self._tabulated)
             return values
         values = np.zeros((len(slab.times) + 2, slab.size))
         for k, step in enumerate(slab.times):
-            slab.own(values)[k] = evaluate(node, self._values | {"t": self._time(step, lag)})
+            slab.own(values)[k] = evaluate(node, self._tabulated | {"t": self.time_of(step, lag)})
         return values
 
-    def _time(self, step: int, lag: int) -> float:
+    def time_of(self, step: int, lag: int = 0) -> float:
         """A step's end if `lag` is 1. Otherwise its start, or at second order its middle."""
         grid = self.slab.grid
         return float(grid.times[step + lag]) + (grid.dt / 2 if grid.order == 2 and not lag else 0.0)
@@ -62,7 +84,9 @@ class Formulas:
         with self.slab.team.agree():
             function = self.compile(node)
         if self.slab.grid.order == 2:
-            function.replace_maps(partial(with_faces, self.slab))
+            function.replace_maps(
+                partial(with_faces, self.slab, open_sides(self.slab, self.floor.walls if self.floor else NO_WALLS))
+            )
         return function
 
     def compile(self, node: Node, lag: int = 0, shiftable: bool = False) -> Function:
@@ -97,11 +121,11 @@ class Formulas:
 
     def when(self, key: str, k: int, lag: int = 0) -> str:
         """For a message, the time of local slice k, if the formula depends on it."""
-        return f" when t = {self._time(self.slab.times[k - 1], lag):.6g}" if "t" in self.names(key) else ""
+        return f" when t = {self.time_of(self.slab.times[k - 1], lag):.6g}" if "t" in self.names(key) else ""
 
     def require(self, holds: np.ndarray, key: str, fault: str, fix: str) -> None:
-        """Refuse the problem, naming the place, unless a condition holds all over a slice."""
-        inside = self.slab.inner(holds)
+        """Refuse the problem, naming the place, unless a condition holds in all the free cells of a slice."""
+        inside = self.slab.inner(holds | (self.free == 0))
         if not inside.all():
             raise InputError(f"{key}: {fault} at {self.place(np.argwhere(~inside)[0])}. {fix}")
 

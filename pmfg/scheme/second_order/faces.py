@@ -10,7 +10,7 @@ from pmfg.compiled.cache import helper, macro
 from pmfg.compiled.rows import Span, at, copy, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
-from pmfg.scheme.second_order.limiters import IN_SPACE, Three, density_towards, rise_towards
+from pmfg.scheme.second_order.limiters import IN_SPACE, Three, density_towards, rise_towards, three_within
 from pmfg.scheme.second_order.values import Middle, central_slope
 
 
@@ -33,11 +33,12 @@ def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Ce
     (k, start, n), (values, limits, ends), (axis, is_backward) = span, middle, divmod(j, 2)
     s, sign, (_, slopes, rho) = frame.strides[axis], 1 - 2 * is_backward, room.cells
     offset, own = sign * s, centre.rho
+    is_open = at(ends.is_open, (j, start)), at(ends.is_open, (j ^ 1, start))
     if k == ends.plain:
         copy(n, rho, own)
     else:
         for i in range(n):
-            rho[i] = density_towards(limits, IN_SPACE, Three(own[i], own[i + offset], own[i - offset]))
+            rho[i] = density_towards(limits, IN_SPACE, three_within(own, i, offset, is_open))
     for other in range(centre.sides):
         here, there = side(centre.slopes, other), central_slope(frame, values, Span(k, start + offset, n), other)
         out = side(slopes, other)
@@ -45,7 +46,7 @@ def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Ce
             copy(n, out, here)
         else:
             for i in range(n):
-                out[i] = here[i] + rise_towards(limits, 1.0, Three(here[i], there[i], here[i]))
+                out[i] = here[i] + is_open[0][i] * rise_towards(limits, 1.0, Three(here[i], there[i], here[i]))
     falls = at(values.falls, (axis, k, start - s * is_backward))
     across = side(slopes, j)
     for i in range(n):

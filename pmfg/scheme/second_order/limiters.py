@@ -37,6 +37,13 @@ def three(row: Row, i: int, offset: int) -> Three:
 
 
 @inline
+def three_within(row: Row, i: int, offset: int, is_open: tuple[Row, Row]) -> Three:
+    """Likewise, but a cell stands in for a neighbour that is not free."""
+    own, near, far = three(row, i, offset)
+    return Three(own, near if is_open[0][i] else own, far if is_open[1][i] else own)
+
+
+@inline
 def density_towards(limits: Limits, weight: float, rho: Three) -> float:
     """It is the own density times a factor between 1/2 and 3/2, so nothing leaves a cell that is empty."""
     mean = _mean(weight, rho)

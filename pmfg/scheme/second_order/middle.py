@@ -9,6 +9,8 @@ import numpy as np
 from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.rows import Row, Span, at, copy, fill, scratch
 from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.scheme.rooms.walls import Walls, open_sides
+from pmfg.scheme.second_order.exits import move_exits
 from pmfg.scheme.second_order.limiters import IN_TIME, Limits, Three, density_towards, rise_towards, three
 from pmfg.scheme.second_order.values import Ends, Middle, Sharpened, earlier_density, neighbours_in_time
 from pmfg.scheme.units import Units
@@ -29,24 +31,24 @@ def new_sharpened(slab: Slab, dtype: type = np.float64) -> Sharpened:
     )
 
 
-def ends_of(slab: Slab, start: np.ndarray, closes_by_mean: bool) -> Ends:
-    grid, is_open = slab.grid, np.ones((slab.grid.dimension, slab.size))
-    for axis, (wall, count) in enumerate(zip(grid.walls, grid.cells, strict=True)):
-        if wall and (axis or slab.xs.stop == count):
-            slab.unfolded(is_open[axis]).swapaxes(0, axis)[-2] = 0
-    return Ends(1 if slab.is_first else -1, slab.frame.last if closes_by_mean else -1, start, is_open)
+def ends_of(slab: Slab, walls: Walls, start: np.ndarray, closes_by_mean: bool) -> Ends:
+    return Ends(1 if slab.is_first else -1, slab.frame.last if closes_by_mean else -1, start, open_sides(slab, walls))
 
 
-def fill_ghosts(slab: Slab, values: np.ndarray, is_density: bool = False) -> None:
+def fill_ghosts(slab: Slab, values: np.ndarray) -> None:
     for axis in range(slab.grid.dimension if slab.active else 0):
-        slab.fill_along(values, axis, mirror=is_density)
+        slab.fill_along(values, axis, mirror=False)
 
 
-def reconstruct(slab: Slab, middle: Middle, rho: np.ndarray, phi: np.ndarray, fine_phi: np.ndarray) -> None:
+def reconstruct(
+    slab: Slab, middle: Middle, walls: Walls, rho: np.ndarray, phi: np.ndarray, fine_phi: np.ndarray
+) -> None:
     """Set the middle's values. It is collective, and phi's ghosts must be filled."""
     slab.fill_in_time(rho)
     _move_in_time(slab.frame, middle, rho, phi, fine_phi)
-    fill_ghosts(slab, middle.values.rho, is_density=True)
+    if len(walls.faces):
+        move_exits(slab.frame, middle, walls, phi, fine_phi)
+    fill_ghosts(slab, middle.values.rho)
     fill_ghosts(slab, middle.values.falls)
     _centre(slab.frame, middle)
     fill_ghosts(slab, middle.values.centred)
@@ -78,9 +80,9 @@ def _move_in_time(frame: Frame, middle: Middle, rho: np.ndarray, phi: np.ndarray
                     fill(n, falls, 0.0)
                     _add_falls(frame, axis, n, at(phi, (step, start)), falls)
                     _add_falls(frame, axis, n if len(fine_phi) else 0, at(fine_phi, (step, start)), falls)
-                out = at(values.falls, (axis, k, start))
+                out, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 for i in range(n):
-                    out[i] = own[i] + rise_towards(limits, lean, Three(own[i], near[i], far[i]))
+                    out[i] = is_open[i] * (own[i] + rise_towards(limits, lean, Three(own[i], near[i], far[i])))
 
 
 @kernel
@@ -90,7 +92,7 @@ def _centre(frame: Frame, middle: Middle) -> None:
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
             for axis in range(len(frame.strides)):
-                falls, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (axis, start))
+                falls, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 ahead, behind = at(values.centred, (2 * axis, k, start)), at(values.centred, (2 * axis + 1, k, start))
                 s, keeps = frame.strides[axis], 1.0 * (k != ends.plain)
                 for i in range(n):

@@ -12,10 +12,12 @@ from pmfg.compiled.cache import helper, inline, kernel
 from pmfg.compiled.elementary import clip, positive
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch, shift, side
-from pmfg.linalg.stencil import CARRY_DOWN, CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
+from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.scheme.laws.law import Cells, Earlier, scratch_response
-from pmfg.scheme.operators import Axis, Outflow, send
+from pmfg.scheme.operators import Axis, Outflow
+from pmfg.scheme.rooms.walls import EXIT, Walls, keep_free, send_within
+from pmfg.scheme.second_order.exits import change_exits
 from pmfg.scheme.second_order.faces import evaluate_face, scratch_face
 from pmfg.scheme.second_order.limiters import (
     IN_SPACE,
@@ -25,6 +27,7 @@ from pmfg.scheme.second_order.limiters import (
     change_of_rise,
     rise_towards,
     three,
+    three_within,
 )
 from pmfg.scheme.second_order.middle import fill_ghosts, new_sharpened
 from pmfg.scheme.second_order.values import Middle, Sharpened, central_slope, earlier_density, neighbours_in_time
@@ -45,6 +48,7 @@ class _Point(NamedTuple):
     middle: Middle
     nu: float  # times the horizon
     steps: float
+    walls: Walls
 
 
 class Tangent:
@@ -53,21 +57,23 @@ class Tangent:
         self.extra = Extra(slab.field(dtype=dtype), slab.field(sides * has_cross_terms, dtype=dtype))
         self.changes = new_sharpened(slab, dtype)
 
-    def move_to(self, rho: np.ndarray, phi: np.ndarray, middle: Middle, nu: float) -> None:
+    def move_to(self, rho: np.ndarray, phi: np.ndarray, middle: Middle, nu: float, walls: Walls) -> None:
         """The middle must stay as it is while products are taken."""
         grid = self._slab.grid
-        self._point = _Point(rho, phi, middle, nu * grid.horizon, float(grid.steps))
+        self._point = _Point(rho, phi, middle, nu * grid.horizon, float(grid.steps), walls)
 
     def multiply(self, stencil: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """For an x whose ghosts are filled, except beyond walls."""
         slab, point, changes = self._slab, self._point, self.changes
         _change_in_time(slab.frame, point, x, changes)
-        fill_ghosts(slab, changes.rho, is_density=True)
+        if len(point.walls.faces):
+            change_exits(slab.frame, point.middle, point.walls, point.phi, x[0], changes)
+        fill_ghosts(slab, changes.rho)
         fill_ghosts(slab, changes.falls)
         _change_centred(slab.frame, point.middle, changes)
         fill_ghosts(slab, changes.centred)
         _multiply(slab.frame, point, _Operator(stencil, self.extra), changes, x, out)
-        slab.fold(out[1])
+        slab.fold(out[1], mirror=not len(point.walls.free))
 
 
 @helper
@@ -121,7 +127,7 @@ def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Sharpened) 
             phi, u = at(point.phi, (k, start)), at(x, (0, k, start))
             for axis in range(len(frame.strides)):
                 s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
-                change, is_open = at(out.falls, (axis, k, start)), at(ends.is_open, (axis, start))
+                change, is_open = at(out.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 for i in range(n):
                     falls, changes = _falls(phi, i, s, offsets, inverse_h), _falls(u, i, s, offsets, is_open[i])
                     change[i] = changes.own + change_of_rise(limits, lean, falls, changes)
@@ -147,7 +153,7 @@ def _change_centred(frame: Frame, middle: Middle, changes: Sharpened) -> None:
             for axis in range(len(frame.strides)):
                 falls, change = at(values.falls, (axis, k, start)), at(changes.falls, (axis, k, start))
                 ahead, behind = at(changes.centred, (2 * axis, k, start)), at(changes.centred, (2 * axis + 1, k, start))
-                is_open, s, keeps = at(ends.is_open, (axis, start)), frame.strides[axis], 1.0 * (k != ends.plain)
+                is_open, s, keeps = at(ends.is_open, (2 * axis, start)), frame.strides[axis], 1.0 * (k != ends.plain)
                 for i in range(n):
                     own = three(change, i, s)
                     rise = keeps * is_open[i] * change_of_rise(limits, 0.5, three(falls, i, s), own)
@@ -189,7 +195,8 @@ def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x:
                     hjb[i] += spread * (falls[i] - falls[i - s])
                     moving[i] += up[i] * ahead[i] + down[i] * behind[i]
                 _change_flux(frame, point.middle, by, changes, (span, axis, shift(v, -apart)), flux)
-                send(Axis(s, 1.0), spread, n, rho, flux, forward)
+                _add_edges(frame, point.walls, by.stencil, falls, (span, axis), flux)
+                send_within(point.walls, (span, axis, Axis(s, 1.0)), spread, rho, flux, forward)
             for i in range(n):
                 backward[i] = hjb[i] + moving[i]
             add(n if k == plain and k > 1 else 0, shift(backward, -apart), 1.0, moving)
@@ -203,23 +210,36 @@ def _change_flux(
     """For a row and an axis. The change of the earlier density carries the flux of a mean closing step."""
     ((k, start, n), axis, earlier), (values, limits, ends) = where, middle
     s, first = frame.strides[axis], PER_AXIS * axis
-    rho, change, falls = at(values.rho, (k, start)), at(changes.rho, (k, start)), at(changes.falls, (axis, k, start))
-    for flux, kind, offset in ((out.ahead, CARRY_UP, s), (out.behind, CARRY_DOWN, -s)):
-        carry = at(by.stencil, (first + kind, k, start))
+    rho, change = at(values.rho, (k, start)), at(changes.rho, (k, start))
+    for flux, j, offset in ((out.ahead, 2 * axis, s), (out.behind, 2 * axis + 1, -s)):
+        carry = at(by.stencil, (first + CARRY_UP + j % 2, k, start))
+        is_open = at(ends.is_open, (j, start)), at(ends.is_open, (j ^ 1, start))
         if k == ends.plain:
             for i in range(n):
                 flux[i] = carry[i] * earlier[i]
         else:
             for i in range(n):
                 flux[i] = carry[i] * change_of_density(
-                    limits, IN_SPACE, three(rho, i, offset), three(change, i, offset)
+                    limits, IN_SPACE, three_within(rho, i, offset, is_open), three_within(change, i, offset, is_open)
                 )
-    edge, ahead = at(by.stencil, (first + EDGE, k, start)), out.ahead
-    for i in range(n):
-        ahead[i] += edge[i] * falls[i]
     if len(by.extra.cross):
         _add_cross_terms(frame, middle, by, changes, (where[0], 2 * axis), out.ahead)
         _add_cross_terms(frame, middle, by, changes, (where[0], 2 * axis + 1), out.behind)
+
+
+@helper
+def _add_edges(
+    frame: Frame, walls: Walls, stencil: np.ndarray, falls: Row, where: tuple[Span, int], out: Outflow
+) -> None:
+    """What the slope across a face does to its flux. The cell before it sends that, unless it is an exit."""
+    (k, start, n), axis = where
+    edge, s, ahead, behind = at(stencil, (PER_AXIS * axis + EDGE, k, start)), frame.strides[axis], out.ahead, out.behind
+    for i in range(n):
+        ahead[i] += edge[i] * falls[i]
+    keep_free(walls, where[0], ahead)
+    reach = at(walls.reach, (2 * axis + 1, start))
+    for i in range(n if len(walls.faces) else 0):
+        behind[i] -= edge[i - s] * falls[i - s] if reach[i] == EXIT else 0.0
 
 
 @helper
@@ -227,8 +247,8 @@ def _add_cross_terms(
     frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int], out: Row
 ) -> None:
     """What the other sides' slopes do to the flux through one. Cross terms come with speeds in proportion to slopes."""
-    (span, j), (values, limits, _), total = where, middle, scratch()
-    k, start, n = span
+    (span, j), (values, limits, ends), total = where, middle, scratch()
+    (k, start, n), is_open = span, at(ends.is_open, (j, span.start))
     beside = Span(k, start + (1 - 2 * (j % 2)) * frame.strides[j // 2], n)
     fill(n, total, 0.0)
     for other in range(2 * len(frame.strides)):
@@ -239,8 +259,8 @@ def _add_cross_terms(
             for i in range(n):
                 slope = Three(here[i], there[i], here[i])
                 change = Three(np.float64(own[i]), np.float64(near[i]), np.float64(own[i]))
-                on_face = positive(slope.own + rise_towards(limits, 1.0, slope))
-                total[i] += scale * on_face * (change.own + change_of_rise(limits, 1.0, slope, change))
+                on_face = positive(slope.own + is_open[i] * rise_towards(limits, 1.0, slope))
+                total[i] += scale * on_face * (change.own + is_open[i] * change_of_rise(limits, 1.0, slope, change))
         elif other != j:
             for i in range(n):
                 total[i] += scale * positive(here[i]) * own[i]

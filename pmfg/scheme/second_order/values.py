@@ -30,7 +30,7 @@ class Ends(NamedTuple):
     first: int
     plain: int  # a mean closing step, which stays of first order
     start: np.ndarray  # rho at time 0
-    is_open: np.ndarray  # by axis, a slice that is 1 where the face towards the next cell is not a wall
+    is_open: np.ndarray  # for each side of a cell, a slice that is 1 where a free cell lies beyond it
 
 
 class Middle(NamedTuple):

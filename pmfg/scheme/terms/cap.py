@@ -58,12 +58,13 @@ class Cap(Term):
                 if self._gives_way(model, k):
                     fits = formulas.evaluate(model.bounds.last.table, k, 0.0)[0] <= cap * (1 + _ROUNDING)
                     formulas.require(fits, key, "game.final_density exceeds it", "Raise the cap there.")
-                room[step] = cap.sum() * grid.cell_volume
-        room = self.slab.team.sum(room)
-        if room.min() < self.start.mass * (1 - _ROUNDING):
+                room[step] = cap @ formulas.free * grid.cell_volume
+        room, masses = self.slab.team.sum(room), self.start.mass + self._arrivals + np.zeros(grid.steps)
+        step = int(np.argmin(room - masses))
+        if room[step] < masses[step] * (1 - _ROUNDING) and not formulas.problem.exits:
             raise InputError(
-                f"{key}: at t = {grid.times[room.argmin() + 1]:.6g} the cap holds a mass of {room.min():.6g}, "
-                f"but the crowd's is {self.start.mass:.6g}. Raise the cap."
+                f"{key}: at t = {grid.times[step + 1]:.6g} the cap holds a mass of {room[step]:.6g}, "
+                f"but the crowd's is {masses[step]:.6g}. Raise the cap."
             )
         return []
 

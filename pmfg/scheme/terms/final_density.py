@@ -5,6 +5,7 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.scheme.bounds import EXACT, Bound
 from pmfg.scheme.model import Model
+from pmfg.scheme.rooms.floor import UNNOTICED, Floor
 from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Stakes
@@ -26,12 +27,33 @@ class FinalDensity(Term):
                 "conserved. Make them equal, or set game.normalize = true."
             )
         self._final = final.scaled(start.mass)
+        if self.formulas.floor:
+            self._match_rooms(self.formulas.floor)
         self.peak_density, self.least_density = self._final.peak, self._final.least
         self._closes_by_mean: bool = setting.conventions.may_empty and self.least_density < _SPARSE * self.mean_density
         if isinstance(setting.original, FinalDensity):
             self._closes_by_mean = setting.original._closes_by_mean
         with self.slab.team.agree():
             self._table = self.formulas.table_of(self._final.values)
+
+    def _match_rooms(self, floor: Floor) -> None:
+        """Nobody passes from one room to another, so each must end with the mass that it starts with."""
+        start, final, is_first = self.start, self._final, self.slab.is_first
+        before, after = (floor.masses(density.values, is_first) / start.mass for density in (start, final))
+        room = int(np.argmax(after - before))
+        if after[room] - before[room] > _SAME_MASS + start.error + final.error:
+            raise InputError(
+                f"{self.key}: walls make it unreachable. The room near {floor.ask(lambda plan: plan.place_of(room))} "
+                f"is to end with {100 * after[room]:.4g}% of the crowd, but starts with {100 * before[room]:.4g}%. "
+                "Give it a door in grid.solid, or move the densities."
+            )
+        shares = before * (before > UNNOTICED)
+        shares /= shares.sum()
+        final.values[:] += start.values * floor.by_room(after == 0)  # What little has no place to go stays.
+        floor.shut(shares == 0)  # Nothing would determine phi there.
+        for density in (start, final):
+            masses = floor.masses(density.values, is_first)
+            density.values[:] *= floor.by_room(shares * start.mass / np.where(shares, masses, 1))
 
     def stakes(self, limit: float, peak_density: float) -> Stakes:
         """It moves the crowd whatever the costs."""
@@ -43,7 +65,7 @@ class FinalDensity(Term):
 
     def check(self, model: Model) -> list[str]:
         if self.least_density > 0 or model.closes_by_mean:
-            return []
+            return self._final.check()
         return [
             f"{self.key}: it is 0 in places, which splitting cannot quite reach. Only Newton's method can: use "
             'solver.method = "auto", with enough memory for it.'

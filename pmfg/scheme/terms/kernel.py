@@ -10,7 +10,7 @@ from pmfg.errors import InputError
 from pmfg.parallel.convolution import Convolution, ring_of
 from pmfg.parallel.slab import Slab
 from pmfg.problem.formula import Node, evaluate, split_constant
-from pmfg.problem.model import tree
+from pmfg.problem.model import keeps_mass, tree
 from pmfg.scheme.costs import NOTICEABLE
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.model import Model
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-4  # Cutting a kernel's tail off at the box's edge leaves negat
 
 
 class Kernel(Term):
-    """Its mean only adds a constant cost. It is taken out if it is most of the kernel, or negative."""
+    """If the mass is kept, its mean only adds a constant cost, and is taken out if it is large or negative."""
 
     name = "a kernel"
     is_nonlocal = True
@@ -40,7 +40,7 @@ class Kernel(Term):
         cells, self._step = math.prod(ring.grid.cells), grid.dt if self.at_end else 1.0
         mean = float(team.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
         spread = team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
-        if not -_ROUNDING * spread <= constant + mean <= spread:
+        if keeps_mass(problem) and not -_ROUNDING * spread <= constant + mean <= spread:
             self.level = Level(**{"terminal_per_mass" if self.at_end else "running_per_mass": constant + mean})
             constant = -mean
         self._convolution = Convolution(self.slab, ring, (values + constant) / self._step)
@@ -110,7 +110,9 @@ class Kernel(Term):
         return lowest
 
     def thin_features(self, model: Model) -> list[str]:
-        threshold = Threshold(NOTICEABLE * model.units.cost / self._duration / self.start.mass)
+        threshold = Threshold(
+            NOTICEABLE * model.units.cost / self._duration / (self.start.mass + np.max(self._arrivals))
+        )
         return warn_of_thin_core(self.formulas, self.key, threshold)
 
 

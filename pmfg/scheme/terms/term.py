@@ -29,6 +29,7 @@ class Setting(NamedTuple):
     is_scaled: bool  # The start was scaled to a given mass.
     conventions: Conventions
     mean_density: float
+    arrivals: np.ndarray | float  # the mass that has come by the end of each step
     original: "Term | None"  # the same term on the problem's own grid, if this is a coarser one
 
 
@@ -55,7 +56,7 @@ class Term:
 
     def __init__(self, setting: Setting) -> None:
         self.formulas, self.slab, self.start = setting.formulas, setting.formulas.slab, setting.start
-        self.mean_density = setting.mean_density
+        self.mean_density, self._arrivals = setting.mean_density, setting.arrivals
 
     # The equations
 

@@ -10,6 +10,7 @@ from pmfg.compiled.elementary import clip
 from pmfg.compiled.rows import Row, Span, at, copy, dot, scratch
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.bounds import EXACT, Bounds, follow_bound, held_on
+from pmfg.scheme.rooms.walls import Walls, keep_free
 
 _MOST_LOST = 0.9  # the share of its density that a cell may lose in one step
 
@@ -37,7 +38,7 @@ class Move(NamedTuple):
 
 
 @kernel
-def advance(frame: Frame, bounds: Bounds, old: Iterate, move: Move, new: Iterate) -> tuple[float, float]:
+def advance(frame: Frame, bounds: Bounds, walls: Walls, old: Iterate, move: Move, new: Iterate) -> tuple[float, float]:
     """Returns the summed squares of rho's relative changes, and of phi's changes."""
     rho_change, phi_change, changes = 0.0, 0.0, scratch()
     for k in range(1, frame.slices + 1):
@@ -58,6 +59,7 @@ def advance(frame: Frame, bounds: Bounds, old: Iterate, move: Move, new: Iterate
             for i in range(n):
                 new_rho[i] = clip(new_rho[i], clip((1.0 - _MOST_LOST) * rho[i], move.least, math.inf), math.inf)
                 changes[i] = clip((new_rho[i] - rho[i]) / (rho[i] + move.thin), -1.0, 1.0)
+            keep_free(walls, span, new_rho)
             rho_change += dot(n, changes, changes)
     return rho_change, phi_change
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome
-from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.bounds import UPPER
 from pmfg.scheme.game import DiscreteGame
@@ -22,6 +21,7 @@ from pmfg.scheme.model import NO_FIELD, Model
 from pmfg.scheme.outputs import flux_of
 from pmfg.scheme.residual import Residuals, excess_of, measure, measure_with_flux
 from pmfg.scheme.scales import Scales
+from pmfg.scheme.units import TINY
 from pmfg.solvers.method import EASED_NEWTON, NEWTON, Answer, Logger, Read, Report, State
 from pmfg.solvers.newton.advance import Iterate
 from pmfg.solvers.newton.course import Course
@@ -46,10 +46,11 @@ _SOLVED, _FADING = 0.3, 1e-4
 _FADED_STEPS, _HELD_STEPS = 10, 3
 
 
-def _even_crowd(slab: Slab, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+def _even_crowd(game: DiscreteGame, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
     """A flat rho, and the cost that it would pay on average by standing still."""
+    slab = game.slab
     rho, phi = slab.field(), slab.field()
-    rho[1:-1] = scales.density
+    rho[1:-1] = np.maximum(game.even, TINY * scales.density)
     phi[1:-1] = scales.mean_g + scales.mean_f * (slab.grid.horizon - slab.grid.times[slab.times, None])
     return rho, phi
 
@@ -80,7 +81,7 @@ class Continuation:
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
         """Begin on the problem's own grid from a guess, or with the easiest game from nothing."""
-        level, game = sound_level(self._target, 0 if guess else coarsest_level(self._target.grid))
+        level, game = sound_level(self._target, 0 if guess else coarsest_level(self._target))
         self._enter(game, Course(level, game.grid.steps, is_cold=not guess))
         if guess:
             self.course.easing = self._schedule.warm if self._schedule.handover else 0.0
@@ -88,11 +89,11 @@ class Continuation:
         else:
             self.course.easing = 1.0
             self._log(f"The game is eased at first by {', '.join(each.name for each in self._schedule.easings)}")
-            self._adopt(*_even_crowd(self.game.slab, self._scales))
+            self._adopt(*_even_crowd(self.game, self._scales))
 
     def restore(self, notes: dict[str, Any], read: Read, is_bare: bool = False) -> None:
         """A bare state has only rho and phi."""
-        grid = coarsened(self._target.grid, notes["level"]).model_copy(update={"steps": notes["steps"]})
+        grid = coarsened(self._target, notes["level"]).model_copy(update={"steps": notes["steps"]})
         self._enter(game_on(self._target, grid), Course(**notes))
         slab = self.game.slab
         names = ["rho", "phi"] if is_bare else [*self._names(), *[f"good_{name}" for name in self._kept()]]
@@ -243,6 +244,7 @@ class Continuation:
     def _adopt(self, rho: np.ndarray, phi: np.ndarray, multiplier: np.ndarray | None = None) -> None:
         """Make these the iterate, and the good fields too. The multiplier of a cap is guessed if it is not given."""
         game, names = self.game, self._names()
+        game.keep_free(rho, phi)
         self.fields = {name: game.slab.field() for name in names} | {"rho": rho, "phi": phi}
         if "multiplier" in names and multiplier is None:
             barrier = self._model().bounds.barrier

@@ -1,5 +1,6 @@
 """The coarser grids on which Newton's path begins."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -17,20 +18,24 @@ _FEWEST_STEPS = 16  # So few are not halved.
 LayOut = Callable[[Grid, int], Layout]
 
 
-def coarsened(grid: Grid, level: int) -> Grid:
-    """Each level halves the steps, and the axes that have many cells and are not much coarser than the finest."""
-    cells, steps = grid.cells, grid.steps
+def coarsened(target: DiscreteGame, level: int) -> Grid:
+    """Each level halves the steps, and the axes that have many cells and are not much coarser than the finest.
+
+    A floor plan keeps its cells, so that no wall opens and no door shuts.
+    """
+    cells, steps = target.grid.cells, target.grid.steps
     for _ in range(level):
-        cells = tuple(-(-count // 2) if 2 * count > max(_COARSEST, max(cells) // 2) else count for count in cells)
+        if not target.floor:
+            cells = tuple(-(-count // 2) if 2 * count > max(_COARSEST, max(cells) // 2) else count for count in cells)
         steps = -(-steps // 2) if steps > _FEWEST_STEPS else steps
-    return grid.model_copy(update={"cells": cells, "steps": steps})
+    return target.grid.model_copy(update={"cells": cells, "steps": steps})
 
 
-def coarsest_level(grid: Grid) -> int:
-    level = 0
-    while max(coarsened(grid, level).cells) > _COARSEST:
-        level += 1
-    return level
+def coarsest_level(target: DiscreteGame) -> int:
+    def is_fine(grid: Grid) -> bool:
+        return grid.steps > _FEWEST_STEPS if target.floor else max(grid.cells) > _COARSEST
+
+    return next(level for level in itertools.count() if not is_fine(coarsened(target, level)))
 
 
 def game_on(target: DiscreteGame, grid: Grid, lay_out: LayOut = whole_time_layout) -> DiscreteGame:
@@ -45,7 +50,7 @@ def sound_level(target: DiscreteGame, level: int, lay_out: LayOut = whole_time_l
     """A level, or the next finer one on which the problem's data make sense, and the game there."""
     for coarse in range(level, 0, -1):
         try:
-            game = game_on(target, coarsened(target.grid, coarse), lay_out)
+            game = game_on(target, coarsened(target, coarse), lay_out)
             game.check()
         except InputError:
             continue
@@ -58,4 +63,5 @@ def carry(source: DiscreteGame, rho: np.ndarray, phi: np.ndarray, target: Slab) 
     if source.model.closes_by_mean and source.grid != target.grid and len(rho) > 3 and source.slab.is_last:
         # The last slice may be empty where the one before must not be.
         rho = np.concatenate([rho[:-2], [(rho[-3] + rho[-2]) / 2, rho[-1]]])
-    return resample(source.slab, rho, target, lag=1), resample(source.slab, phi, target, lag=0)
+    known = source.floor.free if source.floor and source.grid.cells != target.grid.cells else None
+    return resample(source.slab, rho, target, 1, known), resample(source.slab, phi, target, 0, known)

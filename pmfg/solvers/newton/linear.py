@@ -11,7 +11,8 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
 from pmfg.compiled.rows import at
 from pmfg.linalg.gmres import Gmres
-from pmfg.linalg.multigrid import CAREFUL, FAST, Smoothing, finest_level
+from pmfg.linalg.multigrid import CAREFUL, FAST, Level, Smoothing, finest_level
+from pmfg.linalg.walled import WalledLevel
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
@@ -35,7 +36,12 @@ class LinearSolver:
         self._game, self._clock, slab, dtype = game, clock, game.slab, np.float64 if is_double else np.float32
         smoothing = CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST
         # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
-        self._multigrid = finest_level(slab, dtype, smoothing._replace(keeps_monotone=game.grid.order == 1))
+        smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
+        self._multigrid: Level | WalledLevel
+        if floor := game.floor:
+            self._multigrid = WalledLevel(slab, (floor.free, floor.walls.reach), floor.pieces(), dtype, smoothing)
+        else:
+            self._multigrid = finest_level(slab, dtype, smoothing)
         self._jacobian = Jacobian(game, self._multigrid.stencil.coefficients)
         self.weights = self._jacobian.weights
         room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_careful and is_double else _SMALL_BASIS)

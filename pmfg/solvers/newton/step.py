@@ -8,7 +8,7 @@ import numpy as np
 
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
-from pmfg.compiled.rows import at, dot, fill, scratch
+from pmfg.compiled.rows import at, dot, scratch
 from pmfg.parallel.slab import Frame, span_of, sum_squares
 from pmfg.scheme.bounds import EXACT
 from pmfg.scheme.game import DiscreteGame
@@ -96,7 +96,7 @@ class Newton:
         with self._clock("residual"):
             while length >= _SHORTEST_STEP and reduction < 1:
                 move = Move(linear.change, length * value, length * density, least, (model.trickle or 1.0) * density)
-                squares = advance(game.slab.frame, model.bounds, iterate, move, trial)
+                squares = advance(game.slab.frame, model.bounds, model.walls, iterate, move, trial)
                 if length == 1:
                     rho_change, phi_change = game.slab.root_mean(*squares)
                     untaken = untaken._replace(rho_change=rho_change, phi_change=phi_change / spread)
@@ -147,25 +147,25 @@ class Newton:
 
     def _spread(self, phi: np.ndarray) -> float:
         """The root-mean-square distance of phi from its mean on each slice."""
-        slab, sums = self._game.slab, np.zeros((2, self._game.grid.steps))
-        _sum_slices(slab.frame, phi, np.zeros(slab.grid.steps), sums)
-        means = slab.team.sum(sums[0]) / math.prod(slab.grid.cells)
-        _sum_slices(slab.frame, phi, means, sums)
+        slab, free, sums = self._game.slab, self._game.formulas.free, np.zeros((2, self._game.grid.steps))
+        _sum_slices(slab.frame, free, phi, np.zeros(slab.grid.steps), sums)
+        means = slab.team.sum(sums[0]) * slab.grid.steps / slab.counted
+        _sum_slices(slab.frame, free, phi, means, sums)
         spread = slab.root_mean(sums[1].sum())[0]
         return spread if spread > _FLAT * self._scales.value else self._scales.value
 
 
 @kernel
-def _sum_slices(frame: Frame, field: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
-    """The sum on each slice of the field less a level, and that of its square."""
-    ones, terms = scratch(), scratch()
+def _sum_slices(frame: Frame, free: np.ndarray, field: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
+    """The sum over each slice's free cells of the field less a level, and that of its square."""
+    terms = scratch()
     for k in range(1, frame.slices + 1):
         out[0, k - 1] = out[1, k - 1] = 0.0
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
             values, level = at(field, (k, start)), levels[k - 1]
-            fill(n, ones, 1.0)
+            counts = at(free, (start,))
             for i in range(n):
-                terms[i] = values[i] - level
-            out[0, k - 1] += dot(n, terms, ones)
+                terms[i] = counts[i] * (values[i] - level)
+            out[0, k - 1] += dot(n, terms, counts)
             out[1, k - 1] += dot(n, terms, terms)

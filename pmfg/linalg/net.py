@@ -1,0 +1,169 @@
+"""The stencil on a graph, with its smoother. Each does what its namesake does on a grid.
+
+A vector has the shape (2, nodes, steps + 2), so that here the lanes run along time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import helper, kernel
+from pmfg.compiled.elementary import positive
+from pmfg.compiled.lanes import LANES, flush_subnormals, load, restore_subnormals, store
+from pmfg.compiled.rows import at
+from pmfg.linalg.merging import freedom_of, trusted_share
+from pmfg.linalg.smoother import MARGIN
+
+RATE, CARRY, EDGE = range(3)
+BACKWARD, FORWARD = 3, 4  # with those three, the rows of `sums`
+
+
+class Net(NamedTuple):
+    offsets: np.ndarray
+    ends: np.ndarray
+    coefficients: np.ndarray  # (3, links, steps + 2)
+    diffusion: np.ndarray  # G of each link
+    mass: np.ndarray  # of each node
+    c: np.ndarray
+    least_e: np.ndarray
+    sums: np.ndarray  # room for five lines in the vectors' precision
+    lines: np.ndarray  # and for four in double
+    is_lagged: bool
+
+    @property
+    def variant(self) -> str:
+        return self.c.dtype.name
+
+
+@helper
+def _apply(net: Net, node: int, x: np.ndarray) -> float:
+    """Set `sums` to the node's coefficients and its two equations, without c v. Returns its mass plus its G."""
+    values, sums, mass, last = net.coefficients, net.sums, net.mass[node], x.shape[2] - 2
+    u, v, links = at(x, (0, node, 0)), at(x, (1, node, 0)), range(net.offsets[node], net.offsets[node + 1])
+    for k in range(1, last + 1, LANES):
+        own_u, own_v = load(u, k), load(v, k)
+        backward, forward = mass * (own_u - load(u, k + 1)), mass * (own_v - load(v, k - 1))
+        rates = carries = edges = 0.0 * own_u
+        for link in links:
+            other, twin, g = net.ends[link, 0], net.ends[link, 1], net.diffusion[link]
+            rate, edge = load(at(values, (RATE, link, 0)), k), load(at(values, (EDGE, link, 0)), k)
+            fall, its_v = own_u - load(at(x, (0, other, 0)), k), load(at(x, (1, other, 0)), k)
+            backward += g * fall + rate * fall
+            forward += g * (own_v - its_v) + edge * fall - load(at(values, (CARRY, twin, 0)), k) * its_v
+            rates, carries, edges = rates + rate, carries + load(at(values, (CARRY, link, 0)), k), edges + edge
+        for row, total in (
+            (RATE, rates),
+            (CARRY, carries),
+            (EDGE, edges),
+            (BACKWARD, backward),
+            (FORWARD, forward + carries * own_v),
+        ):
+            store(at(sums, (row, 0)), k, last + 1, total)
+    b = mass
+    for link in links:
+        other, twin = net.ends[link, 0], net.ends[link, 1]
+        b += net.diffusion[link]
+        if net.is_lagged:
+            sums[FORWARD, last] += values[CARRY, link, last] * (v[last - 1] - v[last])
+            sums[FORWARD, last] -= values[CARRY, twin, last] * (x[1, other, last - 1] - x[1, other, last])
+            sums[BACKWARD, last - 1] += values[RATE, link, last] * (u[last] - x[0, other, last])
+    return b
+
+
+@kernel
+def find_residual(net: Net, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for node in range(len(net.mass)):
+        _apply(net, node, x)
+        for k in range(1, x.shape[2] - 1):
+            out[0, node, k] = right[0, node, k] - net.sums[BACKWARD, k] + net.c[node, k] * x[1, node, k]
+            out[1, node, k] = right[1, node, k] - net.sums[FORWARD, k]
+
+
+@kernel
+def relax(net: Net, damping: float, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """One Jacobi step."""
+    before, sums, lines, last = flush_subnormals(), net.sums, net.lines, x.shape[2] - 2
+    for node in range(len(net.mass)):
+        b, mass = _apply(net, node, x), net.mass[node]
+        link, p, q = mass, 0.0, 0.0
+        for k in range(last, 0, -1):
+            lag, carry = 1.0 * (net.is_lagged and k == last), sums[CARRY, k]
+            a, c, e = b + sums[RATE, k], positive(np.float64(net.c[node, k])), max(sums[EDGE, k], net.least_e[node, k])
+            own, earlier = b + (1.0 - lag) * abs(carry), mass - lag * carry
+            coupling, forward = c + positive(link * p), right[1, node, k] - sums[FORWARD, k]
+            source = right[0, node, k] - sums[BACKWARD, k] + c * x[1, node, k] + link * q
+            inverse = 1.0 / (a * own + coupling * e)
+            p, q, link = (
+                earlier * coupling * inverse,
+                (own * source + coupling * forward) * inverse,
+                mass - lag * sums[RATE, k],
+            )
+            lines[k, 0], lines[k, 1] = p, q
+            lines[k, 2], lines[k, 3] = earlier * a * inverse, (a * forward - e * source) * inverse
+        step = 0.0
+        for k in range(1, last + 1):
+            out[0, node, k] = x[0, node, k] + damping * (lines[k, 0] * step + lines[k, 1])
+            step = lines[k, 2] * step + lines[k, 3]
+            out[1, node, k] = x[1, node, k] + damping * step
+    restore_subnormals(before)
+
+
+@kernel
+def keep_monotone(net: Net) -> None:
+    values = net.coefficients
+    for node in range(len(net.mass)):
+        least = net.lines[:, 0]
+        least[:] = 0.0
+        for link in range(net.offsets[node], net.offsets[node + 1]):
+            for k in range(1, len(least) - 1):
+                lead, edge = np.float64(values[RATE, link, k] - values[CARRY, link, k]), values[EDGE, link, k]
+                least[k] += lead * lead / (4.0 * edge) if edge > 0.0 else 0.0
+        for k in range(1, len(least) - 1):
+            net.c[node, k] = min(max(net.c[node, k], least[k]), 1e30)
+
+
+@kernel
+def find_freedom_and_pull(net: Net, x: np.ndarray, pull: np.ndarray) -> None:
+    """Set u to the freedom, from the typical size that v holds."""
+    before, sums, last = flush_subnormals(), net.sums, x.shape[2] - 2
+    for node in range(len(net.mass)):
+        b, mass = _apply(net, node, x), net.mass[node]
+        for k in range(1, last + 1, LANES):
+            a, c, e = b + load(at(sums, (RATE, 0)), k), load(at(net.c, (node, 0)), k), load(at(sums, (EDGE, 0)), k)
+            freedom = freedom_of(load(at(x, (1, node, 0)), k), a, b, load(at(sums, (CARRY, 0)), k), c, e)
+            store(at(x, (0, node, 0)), k, last + 1, freedom)
+        for k in range(1, last + 1):
+            felt = sums[EDGE, k] + mass * mass * pull[node, k - 1]
+            pull[node, k] = felt / ((b + sums[RATE, k]) ** 2 + positive(np.float64(net.c[node, k])) * felt)
+    restore_subnormals(before)
+
+
+@kernel
+def find_least_e(net: Net, pull: np.ndarray) -> None:
+    last = pull.shape[1] - 2
+    for node in range(len(net.mass)):
+        net.least_e[node] = 0.0
+        for link in range(net.offsets[node], net.offsets[node + 1]):
+            other, twin = net.ends[link, 0], net.ends[link, 1]
+            for k in range(1, last + 1):
+                felt = pull[other, k - (net.is_lagged and k == last)]
+                net.least_e[node, k] += MARGIN * (net.diffusion[link] + net.coefficients[RATE, twin, k]) ** 2 * felt
+
+
+@kernel
+def add_leaning(net: Net, dimension: int, flat: np.ndarray, out: np.ndarray) -> None:
+    """out += a vector that is constant on each merged node, with its u leaning towards the neighbours'."""
+    before, values, end = flush_subnormals(), net.coefficients, flat.shape[2] - 1
+    for node in range(len(net.mass)):
+        links, u, v = range(net.offsets[node], net.offsets[node + 1]), at(out, (0, node, 0)), at(out, (1, node, 0))
+        for k in range(1, end, LANES):
+            own = total = load(at(flat, (0, node, 0)), k)
+            e = 1e-30 + 0.0 * own
+            for link in links:
+                e += load(at(values, (EDGE, link, 0)), k)
+            for link in links:
+                share = trusted_share(load(at(values, (EDGE, link, 0)), k), e, dimension)
+                total += share * (own - load(at(flat, (0, net.ends[link, 0], 0)), k))
+            store(u, k, end, load(u, k) + total)
+            store(v, k, end, load(v, k) + load(at(flat, (1, node, 0)), k))
+    restore_subnormals(before)

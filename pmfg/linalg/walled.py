@@ -1,0 +1,243 @@
+"""Multigrid on a grid with closed faces. The finest level is the grid's own stencil, and the others are graphs."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import kernel
+from pmfg.compiled.lanes import flush_subnormals, restore_subnormals, zeros_with_slack
+from pmfg.linalg import merging, net
+from pmfg.linalg.graph import Piece
+from pmfg.linalg.multigrid import MOST_COUPLING, Smoothing
+from pmfg.linalg.smoother import Smoother
+from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, Stencil, multiply
+from pmfg.parallel.slab import Slab
+
+_TILE = 64  # items whose lines of time stay in the first-level cache
+
+
+class _Route(NamedTuple):
+    """From items of one level to those of the next. The arrays of both are flat."""
+
+    places: np.ndarray  # where each item's line of time begins: in the finer array, the weights, and the coarser array
+    stride: int  # between steps in the first two
+    steps: int
+    weights: np.ndarray
+
+    @property
+    def variant(self) -> str:
+        return self.weights.dtype.name
+
+
+@kernel
+def _gather(route: _Route, is_weighted: bool, fine: np.ndarray, coarse: np.ndarray) -> None:
+    before, (places, stride, steps, weights) = flush_subnormals(), route
+    for first in range(0, len(places), _TILE):
+        for k in range(1, steps + 1):
+            for item in range(first, min(first + _TILE, len(places))):
+                weight = weights[np.uint64(places[item, 1] + k * stride)] if is_weighted else 1.0
+                coarse[np.uint64(places[item, 2] + k)] += weight * fine[np.uint64(places[item, 0] + k * stride)]
+    restore_subnormals(before)
+
+
+@kernel
+def _spread(route: _Route, is_weighted: bool, coarse: np.ndarray, fine: np.ndarray) -> None:
+    before, (places, stride, steps, weights) = flush_subnormals(), route
+    for first in range(0, len(places), _TILE):
+        for k in range(1, steps + 1):
+            for item in range(first, min(first + _TILE, len(places))):
+                weight = weights[np.uint64(places[item, 1] + k * stride)] if is_weighted else 1.0
+                fine[np.uint64(places[item, 0] + k * stride)] = weight * coarse[np.uint64(places[item, 2] + k)]
+    restore_subnormals(before)
+
+
+class _Level(ABC):
+    """What the grid and the graphs share. It goes as `multigrid.Level` does."""
+
+    def __init__(self, slab: Slab, spare: np.ndarray, coarser: list[Piece], smoothing: Smoothing) -> None:
+        self._slab, self._spare, self._smoothing = slab, spare, smoothing
+        self._weights = np.zeros_like(spare[0])
+        self.coarser = _GraphLevel(slab, coarser, spare.dtype.type, smoothing) if coarser else None
+
+    def _connect(self, nodes: np.ndarray, links: list[np.ndarray], stride: int) -> None:
+        """Given where this level's nodes are in a component, and each kind of the crossing links' coefficients."""
+        assert self.coarser is not None
+        piece, steps = self.coarser.piece, self._slab.grid.steps
+        _, sources, _, bundles = piece.crossings
+
+        def route(places: np.ndarray, owners: np.ndarray, targets: np.ndarray) -> _Route:
+            return _Route(
+                np.column_stack([places, owners, targets * (steps + 2)]), stride, steps, self._weights.ravel()
+            )
+
+        self._nodes = route(nodes, nodes, piece.parents)
+        self._links = [route(places, nodes[sources], bundles) for places in links]
+
+    def _restrict(self, fine: np.ndarray, coarse: np.ndarray, weighted: int) -> None:
+        assert self.coarser is not None
+        coarse[:] = 0
+        for component, (source, target) in enumerate(zip(fine, coarse, strict=True)):
+            _gather(self._nodes, component < weighted, source.ravel(), target.ravel())
+        self.coarser.piece.nodes.fold(self._slab.team, coarse)
+
+    def _merge(self, coefficients: np.ndarray, c: np.ndarray, nu: float, is_lagged: bool) -> None:
+        """The spare vector holds each node's freedom and typical v, times its volume."""
+        coarser, spare, team = self.coarser, self._spare, self._slab.team
+        assert coarser is not None
+        self._restrict(spare, coarser._spare, 0)
+        coarser._spare /= coarser.volumes
+        coarser._fill(coarser._spare)
+        _spread(self._nodes, False, coarser._spare[0].ravel(), self._weights.ravel())
+        np.divide(spare[0], self._weights * self.volumes, out=self._weights, where=self._weights > 0)
+        np.maximum(self._weights, 1, out=spare[0])
+        spare[0] *= c
+        self._restrict(spare[:1], coarser.net.c[None], 1)
+        merged = coarser.net.coefficients
+        merged[:] = 0
+        for kind, route in enumerate(self._links):
+            _gather(route, kind != net.EDGE, coefficients.ravel(), merged[kind].ravel())
+        coarser.piece.links.fold(team, merged)
+        merged[net.EDGE, : len(coarser.piece.thinning)] *= coarser.piece.thinning[:, None]
+        coarser.piece.links.fill(team, merged)
+        spare[:] = 0
+        coarser.prepare(nu, is_lagged)
+
+    def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
+        """Set x to about the solution for `right`. It is 0 outside the free cells, and its ghosts are filled."""
+        coarser, spare, left = self.coarser, self._spare, right
+        x[:] = 0
+        if coarser:
+            if self._smoothing.smooths_first:
+                self._smooth(right, x)
+                self._find_residual(right, x, left := spare)
+            self._restrict(left, coarser.right, 1)
+            coarser.cycle(coarser.right, coarser.x)
+            if self._smoothing.smooths_first:
+                spare[:] = 0
+            for component in range(2):
+                _spread(self._nodes, component == 1, coarser.x[component].ravel(), spare[component].ravel())
+            self._fill(spare)
+            self._add_leaning(spare, x)
+            self._fill(x)
+        self._smooth(right, x)
+
+    volumes: np.ndarray | float = 1.0
+
+    @abstractmethod
+    def _fill(self, x: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _find_residual(self, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None: ...
+
+
+class WalledLevel(_Level):
+    """`free` is a slice, and `reach` has one for each side of a cell, by which diffusion through it is multiplied."""
+
+    def __init__(
+        self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], pieces: list[Piece], dtype: type, smoothing: Smoothing
+    ) -> None:
+        super().__init__(slab, slab.field(2, dtype=dtype), pieces, smoothing)
+        (free, reach), grid, strides = shape, slab.grid, slab.frame.strides
+        self.typical_v = self._spare[1]
+        self._smoother = Smoother(slab, dtype, smoothing.dampings)
+        self._conductance = np.array(
+            [
+                np.maximum(reach[2 * a], np.roll(reach[2 * a + 1], -s)) * slab.frame.inverse_h[a] ** 2
+                for a, s in enumerate(strides)
+            ]
+        )
+        mass, diffusion = zeros_with_slack((slab.size,), dtype), zeros_with_slack(self._conductance.shape, dtype)
+        slab.inner(mass)[...] = slab.inner(free) * grid.steps
+        self.stencil = Stencil(slab.field(PER_AXIS * grid.dimension + 1, dtype=dtype), mass, diffusion, strides, False)
+
+        cells, (_, sources, sides, _), apart = np.flatnonzero(mass), pieces[0].crossings, self._weights.size
+        axes, is_backward = np.divmod(sides, 2)
+        places = cells[sources] + PER_AXIS * axes * apart
+        rates, carries = (places + (kind + is_backward) * apart for kind in (RATE_UP, CARRY_UP))
+        self._connect(cells, [rates, carries, places + EDGE * apart - is_backward * strides[axes]], slab.size)
+
+    def prepare(self, nu: float, is_lagged: bool, least_v: float = 0.0) -> None:
+        self.stencil = stencil = self.stencil._replace(is_lagged=is_lagged)
+        slab, spare = self._slab, self._spare
+        stencil.diffusion[:] = nu * self._conductance
+        for axis in range(slab.grid.dimension if slab.active else 0):
+            slab.fill_along(stencil.coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
+        self._smoother.prepare(stencil, spare)
+        merging.find_freedom(stencil, least_v, spare)
+        if is_lagged and len(slab.times) > 1:
+            spare[0, -2] = spare[0, -3]
+        self._merge(stencil.coefficients, stencil.coefficients[-1], nu, is_lagged)
+
+    def _fill(self, x: np.ndarray) -> None:
+        self._slab.fill(x, mirror=False)
+
+    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None:
+        self._smoother.smooth(self.stencil, right, x, self._spare)
+
+    def _find_residual(self, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        multiply(self.stencil, x, out)
+        np.subtract(right, out, out=out)
+
+    def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None:
+        merging.add_leaning(self.stencil, flat, x)
+
+
+class _GraphLevel(_Level):
+    def __init__(self, slab: Slab, pieces: list[Piece], dtype: type, smoothing: Smoothing) -> None:
+        self.piece, length = pieces[0], slab.grid.steps + 2
+        piece, line = self.piece, (self.piece.nodes.size, length)
+        with slab.team.agree():
+            spare, self.right, self.x = (zeros_with_slack((2, *line), dtype) for _ in range(3))
+            links, c, least_e, sums = (
+                zeros_with_slack(shape, dtype) for shape in ((3, piece.links.size, length), line, line, (5, length))
+            )
+        super().__init__(slab, spare, pieces[1:], smoothing)
+        self.volumes = np.append(piece.volumes, np.ones(line[0] - len(piece.volumes))).astype(dtype)[:, None]
+        mass, diffusion = piece.volumes * slab.grid.steps, np.zeros(len(piece.conductances))
+        self.net = net.Net(
+            piece.offsets, piece.ends, links, diffusion, mass, c, least_e, sums, np.zeros((length, 4)), False
+        )
+        if self.coarser:
+            crossing = self.coarser.piece.crossings[0] * length
+            self._connect(np.arange(len(mass)) * length, [crossing + kind * links[0].size for kind in range(3)], 1)
+
+    def prepare(self, nu: float, is_lagged: bool) -> None:
+        self.net = own = self.net._replace(is_lagged=is_lagged)
+        own.diffusion[:] = nu * self.piece.conductances
+        spare, pull = self._spare, self.x[0]
+        if not self.coarser:
+            np.minimum(own.c, MOST_COUPLING * self._slab.grid.steps * self.volumes, out=own.c)
+            return
+        if self._smoothing.keeps_monotone:
+            net.keep_monotone(own)
+        net.find_freedom_and_pull(own, spare, pull)
+        self._fill(pull)
+        net.find_least_e(own, pull)
+        if is_lagged and self._slab.grid.steps > 1:
+            spare[0, :, -2] = spare[0, :, -3]
+        spare *= self.volumes
+        self._merge(own.coefficients, own.c, nu, is_lagged)
+
+    def _fill(self, x: np.ndarray) -> None:
+        self.piece.nodes.fill(self._slab.team, x)
+
+    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None:
+        spare = self._spare
+        # On the last level no node has a neighbour, so one whole step is exact. The other returns it to x.
+        for damping in self._smoothing.dampings if self.coarser else (1.0, 0.0):
+            net.relax(self.net, damping, right, x, spare)
+            self._fill(spare)
+            x, spare = spare, x
+
+    def _find_residual(self, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        net.find_residual(self.net, right, x, out)
+
+    def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None:
+        net.add_leaning(self.net, self._slab.grid.dimension, flat, x)

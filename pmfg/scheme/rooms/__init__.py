@@ -1,0 +1,1 @@
+"""Solid cells, exits and arrivals."""

@@ -1,0 +1,45 @@
+"""Arrivals: a term of the continuity equation alone."""
+
+import numpy as np
+
+from pmfg.problem.model import tree
+from pmfg.scheme.sampling.density import left_out
+from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
+
+_KEY = "game.source"
+_LEAST_PEAK = 1e-3  # A missed peak matters if it is this share of the highest.
+
+
+class Source:
+    """Made collectively. `arrivals` is each step's mass, and `total` the density of all in this slab's steps."""
+
+    name = "a source"
+
+    def __init__(self, formulas: Formulas) -> None:
+        self._formulas, slab, self._node = formulas, formulas.slab, tree(formulas.problem, _KEY)
+        grid, arrivals, self.total, dropped, peak = slab.grid, np.zeros(slab.grid.steps), np.zeros(slab.size), 0.0, 0.0
+        self._rates = slab.field() if "t" in formulas.names(_KEY) else np.zeros((2, slab.size))
+        with slab.team.agree():
+            for k in formulas.slices_of(_KEY):
+                rates, when = formulas.slice_at(self._node, formulas.time_of(slab.times[k - 1])), formulas.when(_KEY, k)
+                fix = "Use a formula that is nowhere below 0, such as max(0, ...); people leave by [exits]."
+                formulas.require(np.isfinite(rates) & (rates >= 0), _KEY, f"it is negative or not finite{when}", fix)
+                self._rates[k] = np.where(formulas.free, rates, 0.0)
+                dropped += np.nansum(np.abs(rates - self._rates[k])) * len(slab.times) / len(formulas.slices_of(_KEY))
+            for k, step in enumerate(slab.times, 1):
+                arrivals[step], peak = self.rate(k).sum(), max(peak, self.rate(k).max())
+                self.total += grid.dt * self.rate(k)
+        self.arrivals = slab.team.sum(arrivals) * grid.dt * grid.cell_volume
+        self._peak = float(slab.team.max(peak)[0])
+        self._dropped = float(slab.team.sum(dropped)[0]) * grid.dt * grid.cell_volume
+
+    def rate(self, k: int) -> np.ndarray:
+        """On a local slice."""
+        return self._rates[k if len(self._rates) > 2 else 1]
+
+    def check(self) -> list[str]:
+        return left_out(_KEY, self._dropped, float(self.arrivals.sum()))
+
+    def thin_features(self) -> list[str]:
+        return warn_of_thin_features(self._formulas, _KEY, [self._node], Threshold(_LEAST_PEAK * self._peak))

@@ -1,0 +1,86 @@
+"""Solid cells and exits as kernels see them.
+
+Nothing crosses a closed face. An exit is half a cell away and its value is its cost, so the slope towards it is twice
+the difference over the cell's width. At first order continuity is HJB's transpose, and the flux is doubled too.
+Cells that are not free hold rho = phi = 0, and have no equations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import helper, inline
+from pmfg.compiled.rows import Row, Sides, Span, at, side
+from pmfg.parallel.slab import Frame, Slab
+from pmfg.scheme.operators import Axis, Outflow, send
+
+OPEN, EXIT = 1.0, 2.0
+
+
+class Walls(NamedTuple):
+    """All are empty in a game without any."""
+
+    free: np.ndarray  # a slice: 1 or 0
+    reach: np.ndarray  # a slice for each side of a cell: a width over the distance to what lies beyond, or 0
+    faces: np.ndarray  # those of the exits, each as its free cell's place and side, in rising order
+    first: np.ndarray  # for each place, how many of them come before it
+    costs: np.ndarray  # of leaving, by local slice and face
+
+
+NO_WALLS = Walls(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 2), np.int64), np.zeros(0, np.int64), np.zeros((0, 0)))
+
+
+def open_sides(slab: Slab, walls: Walls) -> np.ndarray:
+    """For each side of a cell, a slice that is 1 where a free cell lies beyond it."""
+    if len(walls.free):
+        return 1.0 * (walls.reach == OPEN)
+    grid, is_open = slab.grid, np.ones((2 * slab.grid.dimension, slab.size))
+    for axis in np.flatnonzero(grid.walls):
+        ahead, behind = slab.unfolded(is_open[2 * axis : 2 * axis + 2]).swapaxes(1, axis + 1)
+        ahead[-2] = not (axis or slab.xs.stop == grid.cells[0])
+        behind[1] = not (axis or slab.xs.start == 0)
+    return is_open
+
+
+@helper
+def keep_free(walls: Walls, span: Span, row: Row) -> None:
+    """Set a row to 0 outside the free cells, whatever it holds there."""
+    free = at(walls.free, (span.start,))
+    for i in range(span.n if len(walls.free) else 0):
+        row[i] = row[i] if free[i] else 0.0
+
+
+@helper
+def scale_by_reach(walls: Walls, span: Span, sides: Sides, most: float) -> None:
+    for j in range(len(walls.reach)):
+        row, reach = side(sides, j), at(walls.reach, (j, span.start))
+        for i in range(span.n):
+            row[i] *= reach[i] if reach[i] < most else most
+
+
+@inline
+def drop_to_exit(walls: Walls, face: int, k: int, phi: np.ndarray, fine_phi: np.ndarray) -> float:
+    place = walls.faces[face, 0]
+    return (phi[k, place] - walls.costs[k, face]) + (fine_phi[k, place] if len(fine_phi) else 0.0)
+
+
+@helper
+def close_faces(frame: Frame, walls: Walls, span: Span, phi: tuple[np.ndarray, np.ndarray], slopes: Sides) -> None:
+    """Correct the plain slopes of phi, which is given with its further digits."""
+    k, start, n = span
+    scale_by_reach(walls, span, slopes, OPEN)
+    for face in range(walls.first[start], walls.first[start + n]):
+        place, j = walls.faces[face, 0], walls.faces[face, 1]
+        side(slopes, j)[place - start] = EXIT * frame.inverse_h[j // 2] * drop_to_exit(walls, face, k, phi[0], phi[1])
+
+
+@helper
+def send_within(walls: Walls, where: tuple[Span, int, Axis], nu: float, rho: Row, flux: Outflow, out: Row) -> None:
+    """As `send`, along a numbered axis. What leaves by an exit lands outside the free cells."""
+    (_, start, n), number, axis = where
+    if len(walls.free):
+        for row, j in ((flux.ahead, 2 * number), (flux.behind, 2 * number + 1)):
+            reach = at(walls.reach, (j, start))
+            for i in range(n):
+                row[i] += nu * axis.inverse_h * reach[i] * rho[i]
+    send(axis, 0.0 if len(walls.free) else nu, n, rho, flux, out)

@@ -1,0 +1,50 @@
+"""The slopes towards exits at the middle of each step. They are moved in time as the others are, and not in space."""
+
+import numpy as np
+
+from pmfg.compiled.cache import inline, kernel
+from pmfg.parallel.slab import Frame
+from pmfg.scheme.rooms.walls import EXIT, Walls, drop_to_exit
+from pmfg.scheme.second_order.limiters import Three, change_of_rise, rise_towards
+from pmfg.scheme.second_order.values import Middle, Sharpened, neighbours_in_time
+
+
+@inline
+def _slopes(
+    frame: Frame, walls: Walls, face: int, steps: tuple[int, int, int], phi: np.ndarray, fine: np.ndarray
+) -> Three:
+    factor = EXIT * frame.inverse_h[walls.faces[face, 1] // 2]
+    return Three(
+        factor * drop_to_exit(walls, face, steps[0], phi, fine),
+        factor * drop_to_exit(walls, face, steps[1], phi, fine),
+        factor * drop_to_exit(walls, face, steps[2], phi, fine),
+    )
+
+
+@inline
+def _put(frame: Frame, walls: Walls, face: int, k: int, slope: float, out: Sharpened) -> None:
+    """A face beyond a wall lies in the ghosts, where nothing else sets its slopes."""
+    axis, is_backward = divmod(walls.faces[face, 1], 2)
+    place, fall = walls.faces[face, 0] - is_backward * frame.strides[axis], -slope if is_backward else slope
+    out.falls[axis, k, place] = out.centred[2 * axis, k, place] = fall
+    out.centred[2 * axis + 1, k, place] = -fall
+
+
+@kernel
+def move_exits(frame: Frame, middle: Middle, walls: Walls, phi: np.ndarray, fine_phi: np.ndarray) -> None:
+    for k in range(1, frame.slices + 1):
+        after, before, lean = neighbours_in_time(frame, middle, k)
+        for face in range(len(walls.faces)):
+            slopes = _slopes(frame, walls, face, (k, k + after, k + before), phi, fine_phi)
+            _put(frame, walls, face, k, slopes.own + rise_towards(middle.limits, lean, slopes), middle.values)
+
+
+@kernel
+def change_exits(frame: Frame, middle: Middle, walls: Walls, phi: np.ndarray, u: np.ndarray, out: Sharpened) -> None:
+    """For a change u of phi."""
+    for k in range(1, frame.slices + 1):
+        after, before, lean = neighbours_in_time(frame, middle, k)
+        for face in range(len(walls.faces)):
+            slopes, place = _slopes(frame, walls, face, (k, k + after, k + before), phi, phi[:0]), walls.faces[face, 0]
+            change = Three(EXIT * u[k, place], EXIT * u[k + after, place], EXIT * u[k + before, place])
+            _put(frame, walls, face, k, change.own + change_of_rise(middle.limits, lean, slopes, change), out)
