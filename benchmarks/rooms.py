@@ -49,12 +49,16 @@ def maze(rng, cells, pitch):
     while path:
         i, j = path[-1]
         ways = [(i + a, j + b) for a, b in ((1, 0), (-1, 0), (0, 1), (0, -1))]
-        if not (ways := [way for way in ways if way not in seen and 0 <= way[0] < counts[0] and 0 <= way[1] < counts[1]]):
+        if not (
+            ways := [way for way in ways if way not in seen and 0 <= way[0] < counts[0] and 0 <= way[1] < counts[1]]
+        ):
             path.pop()
             continue
         path.append(way := ways[rng.integers(len(ways))])
         seen.add(way)
-        solid[tuple(slice(pitch * min(a, b), pitch * max(a, b) + pitch - 1) for a, b in zip((i, j), way, strict=True))] = 0
+        solid[
+            tuple(slice(pitch * min(a, b), pitch * max(a, b) + pitch - 1) for a, b in zip((i, j), way, strict=True))
+        ] = 0
     return solid
 
 
@@ -114,11 +118,23 @@ def main():
     idle = timed_run((25, 15), 4, {"grid.solid": 0, "exits.east.where": "x > 50"}, 2, problem=path)
     runs = ((order, timed_run(None, None, {"grid.order": order}, 2, problem=path)) for order in (1, 2))
     table(
-        ["Order, on two ranks", "Converged", "Iterations", "Solve, s", "Process, s", "Bytes a cell, less the interpreters"],
-        ([n, r.converged, r.iterations, r.solve, r.process, (r.memory - idle.memory) / HALL.grid.size] for n, r in runs),
+        [
+            "Order, on two ranks",
+            "Converged",
+            "Iterations",
+            "Solve, s",
+            "Process, s",
+            "Bytes a cell, less the interpreters",
+        ],
+        (
+            [n, r.converged, r.iterations, r.solve, r.process, (r.memory - idle.memory) / HALL.grid.size]
+            for n, r in runs
+        ),
     )
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         rows = pool.map(play, range(100, 150), chunksize=1)
     ratios = {kind: [row[-1] for row in rows if row[1] == kind] for kind in KINDS}
-    table(["Plans", "Cycles against the empty box: median", "most"], ([k, median(r), max(r)] for k, r in ratios.items()))
+    table(
+        ["Plans", "Cycles against the empty box: median", "most"], ([k, median(r), max(r)] for k, r in ratios.items())
+    )
     table(["Seed", "Plan", "Cycles", "In the empty box", "Ratio"], (row for row in rows if not row[-1] <= 2))

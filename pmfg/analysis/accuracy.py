@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pmfg.problem.grid import Grid
@@ -37,6 +37,8 @@ class Accuracy:
         phi: the crowd's mean error in phi, over its mean distance from its mean phi.
         order: the order of convergence that was observed in rho.
         kinetic_cost: its extrapolated `value`, the `error` of the solution's, and that `computed` one.
+        outflow: likewise for all who leave by each exit.
+        time_to_leave: likewise for when "half" and "95%" have left, if they do on every grid.
         limited_by: "space", "time" or "both"; None if that is not known.
         needed: the `cells`, `steps` and bytes of `memory` that would bring rho's error down to `error`, or None.
         doubt: why the figures cannot be relied on; None if they can.
@@ -46,6 +48,8 @@ class Accuracy:
     phi: float = math.nan
     order: float = math.nan
     kinetic_cost: Estimate = Estimate(math.nan, math.nan, math.nan)  # noqa: RUF009
+    outflow: dict[str, Estimate] = field(default_factory=dict)
+    time_to_leave: dict[str, Estimate] = field(default_factory=dict)
     limited_by: str | None = None
     needed: Needed | None = None
     doubt: str | None = None
@@ -74,6 +78,7 @@ class Ladder(NamedTuple):
 
     def extrapolate(self, values: Sequence[float], order: float) -> Estimate:
         """From a number on each grid, the finest first. `order` serves if the numbers show none."""
+        values = [*values, values[-1]]  # There may be only two.
         near, far, size = values[0] - values[1], values[1] - values[2], max(map(abs, values)) or 1.0
         if near * far > 0:
             error = size * self.error(abs(near) / size, abs(far) / size)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.transfer import Window, positions_in
+from pmfg.parallel.transfer import Window, positions_in, resample
 from pmfg.scheme.bounds import EXACT
 from pmfg.scheme.game import DiscreteGame
 
@@ -29,8 +29,13 @@ class Distance(NamedTuple):
 def distance(fine: Solved, coarse: Solved) -> Distance:
     """It is collective."""
     game, slab = coarse.game, coarse.game.slab
-    rho = _coarse_view(fine.game.slab, fine.rho, slab, 1, averages=game.problem.game.sampling == "average")
-    phi, crowd = _coarse_view(fine.game.slab, fine.phi, slab, 0, averages=False), slab.own(coarse.rho)
+    source, crowd = fine.game.slab, slab.own(coarse.rho)
+    if fine.game.floor:  # A wider rule would reach across walls.
+        rho = slab.own(resample(source, fine.rho, slab, 1, fine.game.floor.free)) * slab.inner(game.formulas.free)
+        phi = slab.own(resample(source, fine.phi, slab, 0, fine.game.floor.free))
+    else:
+        rho = _coarse_view(source, fine.rho, slab, 1, averages=game.problem.game.sampling == "average")
+        phi = _coarse_view(source, fine.phi, slab, 0, averages=False)
 
     def mean(values: np.ndarray, weight: np.ndarray | float = crowd) -> float:
         total, mass = game.team.sum([(weight * values).sum(), crowd.sum()])

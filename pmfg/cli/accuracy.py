@@ -50,12 +50,14 @@ def _report(found: "Accuracy") -> str:
     advice = "Solve on a finer grid, and ask again."
     if math.isnan(found.rho):
         return f"The grids are too coarse to tell: {found.doubt}. {advice}"
-    cost, needed = found.kinetic_cost, found.needed
+    needed, numbers = found.needed, {"kinetic cost": found.kinetic_cost}
+    numbers |= {f"left by {name}": each for name, each in found.outflow.items()}
+    numbers |= {f"{name} had left at": each for name, each in found.time_to_leave.items()}
     rows = {
         "error in rho": f"{_percent(found.rho)} of the mass",
         "error in phi": f"{_percent(found.phi)} of its spread in the crowd",
-        "kinetic cost": f"{cost.computed:.6g} +- {cost.error:.2g}; extrapolated, {cost.value:.6g}",
-        "observed order": "none: the grids agree to the tolerance" if math.isnan(found.order) else f"{found.order:.2f}",
+        **{name: f"{n.computed:.6g} +- {n.error:.2g}; extrapolated, {n.value:.6g}" for name, n in numbers.items()},
+        "observed order": "none" if math.isnan(found.order) else f"{found.order:.2f}",
     }
     if found.limited_by:
         rows["limited by"] = "space and time alike" if found.limited_by == "both" else found.limited_by
@@ -65,4 +67,4 @@ def _report(found: "Accuracy") -> str:
     heading = "Estimated from coarser grids"
     if found.doubt:
         heading = f"The grids are too coarse to tell: {found.doubt}. {advice}\nThe true errors may be well above these"
-    return "\n".join([f"{heading}:", *[f"  {name:<19}{text}" for name, text in rows.items()]])
+    return "\n".join([f"{heading}:", *[f"  {name:<18} {text}" for name, text in rows.items()]])

@@ -7,6 +7,8 @@ from pmfg.cli.arguments import add_directory, count
 from pmfg.errors import InputError
 from pmfg.parallel.launcher import launched_as
 
+_EMPTY = 0.05  # of the greatest mass
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_directory(parser)
@@ -22,14 +24,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     import numpy as np
 
-    from pmfg.plotting import figures
+    from pmfg.plotting import figures, rooms
     from pmfg.solution import load
 
     if launched_as()[0]:
         return 0
     solution = load(options.directory)
     grid = solution.problem.grid
-    times = options.times or np.linspace(0, grid.horizon, 5)
+    # A room that empties early would leave most of the snapshots dark.
+    times = options.times or np.linspace(
+        0, solution.t[solution.mass > _EMPTY * solution.mass.max()][-1] if solution.outflow else grid.horizon, 5
+    )
     if not all(0 <= time <= grid.horizon for time in times):
         raise InputError(f"--times: the game runs from 0 to {grid.horizon:g}. Give times in that span.")
     if not solution.converged:
@@ -38,6 +43,8 @@ def execute(options: argparse.Namespace) -> int:
     drawn["history"] = figures.history(solution)
     if grid.dimension == 1:
         drawn["space-time"] = figures.space_time(solution)
+    if solution.problem.exits or solution.problem.game.source is not None:
+        drawn["remaining"] = rooms.remaining(solution)
     if options.agents:
         drawn["agents"] = figures.agents(solution, solution.sample_agents(options.agents, options.seed))
     folder = options.output or (options.directory if options.directory.is_dir() else options.directory.parent)

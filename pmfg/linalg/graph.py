@@ -14,6 +14,9 @@ from pmfg.parallel.share import Share, share_out
 from pmfg.problem.floor_plan import FREE, SOLID, neighbours
 from pmfg.problem.grid import Grid
 
+_OVERSHOOT = 1.25  # on a node's own resistance, since a correction falls short where nodes are of odd shapes
+_THINNEST = 0.25  # A weak link inside a node need not lie on the way through it.
+
 
 class _Graph(NamedTuple):
     """Nodes rise along x. Each link leads one way, and they rise with their sources."""
@@ -79,11 +82,12 @@ def _merge(graph: _Graph, blocks: np.ndarray, width: int) -> tuple[_Graph, _Merg
     keys, bundles[~within] = np.unique(key(parents[sources], parents[targets], axes)[~within], return_inverse=True)
     source, target, axis = keys // 3 // (count + 1), keys // 3 % (count + 1) - 1, keys % 3
     # The way from one node's middle to the next is the faces between them, in series with half of each one's inside.
-    # That halves the conductance of a plain grid, and takes little from a door between two halls.
+    # That about halves the conductance of a plain grid, and takes little from a door between two halls.
     faces = np.bincount(bundles[~within], graph.conductances[~within], len(keys))
     inside = np.bincount((3 * parents[sources] + axes)[within], graph.conductances[within], 3 * count + 3)
     resistance = np.divide(1, inside, out=np.zeros(len(inside)), where=inside > 0).reshape(-1, 3)
-    thinning = np.maximum(1 / (1 + faces * (resistance[source, axis] + resistance[target, axis])), 0.5)
+    series = _OVERSHOOT * faces * (resistance[source, axis] + resistance[target, axis])
+    thinning = np.maximum(1 / (1 + series), _THINNEST)
     twins = np.where(target < 0, -1, np.searchsorted(keys, key(target, source, axis)))
     columns = np.zeros(count, int)
     columns[parents[:-1]] = graph.columns // width * width

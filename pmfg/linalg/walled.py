@@ -14,6 +14,7 @@ from pmfg.linalg.smoother import Smoother
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, Stencil, multiply
 from pmfg.parallel.slab import Slab
 
+_MORE_PAIRS = 2  # of Jacobi steps, on each level than on the one before
 _TILE = 64  # items whose lines of time stay in the first-level cache
 
 
@@ -58,7 +59,9 @@ class _Level(ABC):
     def __init__(self, slab: Slab, spare: np.ndarray, coarser: list[Piece], smoothing: Smoothing) -> None:
         self._slab, self._spare, self._smoothing = slab, spare, smoothing
         self._weights = np.zeros_like(spare[0])
-        self.coarser = _GraphLevel(slab, coarser, spare.dtype.type, smoothing) if coarser else None
+        # A merged node hides where its doors are. Coarser levels make up for that by more smoothing, which is cheap.
+        more = smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * smoothing.dampings[:2])
+        self.coarser = _GraphLevel(slab, coarser, spare.dtype.type, more) if coarser else None
 
     def _connect(self, nodes: np.ndarray, links: list[np.ndarray], stride: int) -> None:
         """Given where this level's nodes are in a component, and each kind of the crossing links' coefficients."""

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pmfg.plotting.planes import Plane, planes_at
+from pmfg.plotting.rooms import draw_floor
 from pmfg.solution import Solution
 
 _LOOKS = {"rho": (r"density $\rho$", "magma"), "phi": (r"cost $\varphi$", "viridis")}
@@ -20,6 +21,7 @@ _FRAMES = 40
 
 def _scale(name: str, pictures: list[np.ndarray]) -> Normalize:
     """One extreme slice would leave the rest dark. Then phi's scale is cut short, and rho's follows its root."""
+    pictures = [picture[np.isfinite(picture)] for picture in pictures if np.isfinite(picture).any()] or [np.zeros(1)]
     low, peaks = min(picture.min() for picture in pictures), [picture.max() for picture in pictures]
     usual = float(np.median(peaks)) - low
     is_extreme = max(peaks) - low > 2.5 * usual > 0
@@ -29,7 +31,7 @@ def _scale(name: str, pictures: list[np.ndarray]) -> Normalize:
 
 
 def _colour_bar(figure: Figure, image: Any, name: str, pictures: list[np.ndarray], **options: Any) -> None:
-    is_cut = max(picture.max() for picture in pictures) > image.norm.vmax
+    is_cut = any((picture > image.norm.vmax).any() for picture in pictures)
     figure.colorbar(image, label=_LOOKS[name][0], extend="max" if is_cut else "neither", **options)
 
 
@@ -51,6 +53,7 @@ def _paint(panel: Any, plane: Plane, name: str, picture: tuple[list[np.ndarray],
     grid = plane.solution.problem.grid
     extent = [edge for a in plane.axes for edge in grid.nodes(a)[[0, -1]] + np.array([-0.5, 0.5]) * grid.widths[a]]
     image = panel.imshow(picture[1].T, _LOOKS[name][1], norm, origin="lower", extent=extent, aspect="auto")
+    draw_floor(panel, plane)
     _frame(panel, plane.solution, plane.axes)
     panel.set_title(plane.title, fontsize=10)
     return image
@@ -72,7 +75,7 @@ def snapshots(solution: Solution, indices: list[int]) -> Figure:
         norm = _scale(name, [values for _, values in pictures])
         for panel, plane, picture in zip(group, flat, pictures, strict=True):
             image = _paint(panel, plane, name, picture, norm)
-            if name == "phi" and min(picture[1].shape) > 1 and np.ptp(picture[1]) > 0:
+            if name == "phi" and min(picture[1].shape) > 1 and len(np.unique(picture[1][np.isfinite(picture[1])])) > 1:
                 panel.contour(
                     *picture[0], picture[1].T, 8, colors="white", linewidths=0.3, linestyles="solid", alpha=0.6
                 )
@@ -103,6 +106,7 @@ def _curves(solution: Solution, indices: list[int]) -> Figure:
         for index, colour in zip(indices, colormaps["viridis"](np.linspace(0, 0.85, len(indices))), strict=True):
             panel.plot(solution.x, getattr(solution, name)[index], color=colour, label=f"$t$ = {solution.t[index]:.3g}")
         panel.set(xlabel="$x$", ylabel=_LOOKS[name][0], xmargin=0)
+        draw_floor(panel, *planes_at(solution, 0))
     figure.legend(*panel.get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure
 
@@ -120,7 +124,7 @@ def _paint_space_time(panel: Any, solution: Solution, name: str) -> Any:
     times, xs = (slice(None, None, -(-len(nodes) // 800)) for nodes in (solution.t, solution.x))
     values = getattr(solution, name)[times, xs]
     panel.set(xlabel="$x$", ylabel="$t$", ylim=solution.t[[0, -1]])
-    return panel.pcolormesh(
+    mesh = panel.pcolormesh(
         solution.x[xs],
         solution.t[times],
         values,
@@ -128,6 +132,8 @@ def _paint_space_time(panel: Any, solution: Solution, name: str) -> Any:
         norm=_scale(name, list(values)),
         rasterized=True,
     )
+    draw_floor(panel, *planes_at(solution, 0))
+    return mesh
 
 
 def history(solution: Solution) -> Figure:
@@ -160,9 +166,12 @@ def history(solution: Solution) -> Figure:
 
 
 def agents(solution: Solution, paths: np.ndarray) -> Figure:
-    """Paths over the final density, from a ring to a dot; in 1D over space and time, and in 3D from three sides."""
+    """Paths from a ring to a dot, over the final density, or the first if there are exits.
+
+    In 1D they lie over space and time, and in 3D they are seen from three sides.
+    """
     grid = solution.problem.grid
-    planes = planes_at(solution, grid.steps)
+    planes = planes_at(solution, 0 if solution.outflow else grid.steps)
     size = _size(solution, planes[0].axes, 4) if grid.dimension > 1 else np.array([5, 4])
     figure = Figure(figsize=(len(planes) * (size[0] + 0.7) + 0.9, size[1] + 0.8), layout="compressed")
     panels = figure.subplots(1, len(planes), squeeze=False)[0]
@@ -178,7 +187,10 @@ def agents(solution: Solution, paths: np.ndarray) -> Figure:
             x, y = (broken[..., axis] for axis in plane.axes)
         panel.autoscale(False)
         panel.plot(x, y, color="#7fe3ff", linewidth=0.7, alpha=min(0.8, 8 / paths.shape[1] ** 0.5))
-        panel.plot(x[0], y[0], "o", markersize=3, markerfacecolor="none", markeredgecolor="white", markeredgewidth=0.6)
+        first = np.isfinite(x).argmax(axis=0), np.arange(x.shape[1])
+        panel.plot(
+            x[first], y[first], "o", markersize=3, markerfacecolor="none", markeredgecolor="white", markeredgewidth=0.6
+        )
         panel.plot(x[-1], y[-1], "o", markersize=3, color="white", markeredgecolor="black", markeredgewidth=0.4)
     figure.colorbar(image, ax=panels, label=_LOOKS["rho"][0], pad=0.02)
     return figure
@@ -204,6 +216,7 @@ def save_animation(solution: Solution, path: Path) -> None:
             ylim=(0, 1.05 * (norm.vmax or 1)),
             title=frames[0][0].title,
         )
+        draw_floor(panels[0], frames[0][0])
     else:
         artists = [
             _paint(panel, plane, "rho", picture, norm)

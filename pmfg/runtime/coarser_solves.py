@@ -5,6 +5,7 @@ Each starts from the one before, which is fast, and keeps to the same equilibriu
 
 import math
 from pathlib import Path
+from typing import Any
 
 from pmfg.analysis.accuracy import Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
 from pmfg.analysis.comparison import Solved, distance
@@ -19,6 +20,7 @@ from pmfg.problem.grid import Grid
 from pmfg.problem.model import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.rooms.tallies import MILESTONES
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
@@ -74,13 +76,17 @@ def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None
         raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
     half, quarter = _halved(grid), _halved(_halved(grid))
     middle = _solve(fine, half, log)
-    between = _solve(middle, quarter.model_copy(update={"steps": half.steps}), log)
-    coarse = _solve(between, quarter, log)
-    near, far = distance(fine, middle), distance(middle, coarse)
+    near = distance(fine, middle)
+    try:
+        between = _solve(middle, quarter.model_copy(update={"steps": half.steps}), log)
+        coarse = _solve(between, quarter, log)
+    except _Unknown as reason:  # Two grids show no order, so the first is assumed.
+        rho, phi = (each / (ladder.ratio - 1) for each in near)
+        return Accuracy(rho, phi, doubt=str(reason), **_numbers(header, [middle], ladder._replace(order=1), 1))
+    far = distance(middle, coarse)
     in_space, in_time = distance(middle, between).rho, distance(between, coarse).rho
 
     error, order = ladder.error(near.rho, far.rho), ladder.expected(near.rho, far.rho)
-    costs = [header.attributes["kinetic_cost"], *[Outputs(*each).kinetic_cost for each in (middle, coarse)]]
     doubt = ladder.doubt(near.rho, far.rho)
     if thin := fine.game.thin_features():
         doubt = f"the grid misses a feature ({thin[0]})"
@@ -100,11 +106,33 @@ def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None
         rho=error,
         phi=ladder.error(near.phi, far.phi),
         order=ladder.observed(near.rho, far.rho),
-        kinetic_cost=ladder.extrapolate(costs, order),
         limited_by=limit,
         needed=needed,
         doubt=doubt,
+        **_numbers(header, [middle, coarse], ladder, order),
     )
+
+
+def _numbers(header: Header, coarser: list[Solved], ladder: Ladder, order: float) -> dict[str, Any]:
+    """The estimates of the scalar results."""
+    outputs = [Outputs(*each) for each in coarser]
+    costs = [header.attributes["kinetic_cost"], *[each.kinetic_cost for each in outputs]]
+    tallies = [each for each in (header.tallies, *[each.tallies for each in outputs]) if each and header.problem.exits]
+    grids = [header.problem.grid, *[each.game.grid for each in coarser]]
+    times = {
+        name: [each.time_to_leave(grid.times, share) for each, grid in zip(tallies, grids, strict=True)]
+        for name, share in (MILESTONES.items() if tallies else ())
+    }
+    return {
+        "kinetic_cost": ladder.extrapolate(costs, order),
+        "outflow": {
+            name: ladder.extrapolate([float(each.outflow[index, -1]) for each in tallies], order)
+            for index, name in enumerate(header.problem.exits)
+        },
+        "time_to_leave": {
+            name: ladder.extrapolate(each, order) for name, each in times.items() if math.isfinite(sum(each))
+        },
+    }
 
 
 def _shortest(grid: Grid) -> int:
@@ -122,10 +150,14 @@ def _solve(finer: Solved, grid: Grid, log: Logger) -> Solved:
         game.check()
     except InputError as error:
         raise _Unknown(f"the game has no meaning on {grid} ({error})") from None
+    if game.lost_walls():
+        raise _Unknown(f"on {grid} a wall or a door is thinner than a cell")
     room, clock = memory.check(game.problem.model_copy(update={"grid": grid}), game.slab.layout, game.team), Clock()
     method = choose_method(game, clock, lambda _: None, room)()
     try:
-        method.start(carry(*finer, game.slab))
+        guess = carry(*finer, game.slab)
+        game.keep_free(*guess)
+        method.start(guess)
         outcome = drive(method, game.problem.solver, Record(), _Unwatched(), clock)
     except PmfgError as error:
         raise _Unknown(f"the solve on {grid} failed ({error})") from None

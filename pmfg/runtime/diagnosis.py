@@ -15,6 +15,7 @@ from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.parallel.transform import Transform
+from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.solvers.memory import Room
@@ -76,7 +77,9 @@ def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
     grid = problem.grid
     while grid.size > _CELLS_PER_RANK * team.size:
         sizes = [grid.steps, *grid.cells]
-        sizes[int(np.argmax(sizes))] = -(-max(sizes) // 2)
+        # A floor plan keeps its cells for as long as it can, or it would lose its doors.
+        axis = 0 if has_floor_plan(problem) and grid.steps > 1 else int(np.argmax(sizes))
+        sizes[axis] = -(-sizes[axis] // 2)
         grid = grid.model_copy(update={"steps": sizes[0], "cells": tuple(sizes[1:])})
     room = Room(newton=True, double=True)
     game = game_for(problem, Slab(team, grid, choose_layout(grid, team.size)), room)

@@ -32,6 +32,7 @@ _VALUE_UNIT = 10.0  # In the merit, HJB is in this many times phi's spread, and 
 _VALUE_CELLS = 16
 _LEAST_SPREAD = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
 _FLAT = 1e-6  # of the guessed spread: a phi with less has no slope to go by
+_LEFT_BEHIND = 0.1  # of the mean density. Where most have left, the path must still follow the rest.
 _UNDER_TRICKLE = 0.1  # of a step's trickle: a density that no cell falls below
 # The linear solve reduces the defects to this share, since a closer one is wasted on the linearisation's own error.
 _FORCING = 0.03
@@ -93,9 +94,10 @@ class Newton:
 
         length, (defect, trial) = 1.0, self._room(iterate)
         least = density * max(TINY, _UNDER_TRICKLE * model.trickle / game.grid.steps)
+        thin = model.trickle or (_LEFT_BEHIND if game.problem.exits else 1.0)
         with self._clock("residual"):
             while length >= _SHORTEST_STEP and reduction < 1:
-                move = Move(linear.change, length * value, length * density, least, (model.trickle or 1.0) * density)
+                move = Move(linear.change, length * value, length * density, least, thin * density)
                 squares = advance(game.slab.frame, model.bounds, model.walls, iterate, move, trial)
                 if length == 1:
                     rho_change, phi_change = game.slab.root_mean(*squares)
