@@ -80,9 +80,18 @@ def find_residual(net: Net, right: np.ndarray, x: np.ndarray, out: np.ndarray) -
 
 
 @kernel
-def relax(net: Net, damping: float, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """One Jacobi step."""
-    before, sums, lines, last = flush_subnormals(), net.sums, net.lines, x.shape[2] - 2
+def relax(net: Net, dampings: np.ndarray, right: np.ndarray, x: np.ndarray, spare: np.ndarray) -> None:
+    """Jacobi steps, which alternate between x and spare."""
+    before = flush_subnormals()
+    for damping in dampings:
+        _step(net, damping, right, x, spare)
+        x, spare = spare, x
+    restore_subnormals(before)
+
+
+@helper
+def _step(net: Net, damping: float, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    sums, lines, last = net.sums, net.lines, x.shape[2] - 2
     for node in range(len(net.mass)):
         b, mass = _apply(net, node, x), net.mass[node]
         link, p, q = mass, 0.0, 0.0
@@ -105,7 +114,6 @@ def relax(net: Net, damping: float, right: np.ndarray, x: np.ndarray, out: np.nd
             out[0, node, k] = x[0, node, k] + damping * (lines[k, 0] * step + lines[k, 1])
             step = lines[k, 2] * step + lines[k, 3]
             out[1, node, k] = x[1, node, k] + damping * step
-    restore_subnormals(before)
 
 
 @kernel
@@ -123,31 +131,43 @@ def keep_monotone(net: Net) -> None:
 
 
 @kernel
-def find_freedom_and_pull(net: Net, x: np.ndarray, pull: np.ndarray) -> None:
+def find_freedom(net: Net, x: np.ndarray) -> None:
     """Set u to the freedom, from the typical size that v holds."""
     before, sums, last = flush_subnormals(), net.sums, x.shape[2] - 2
     for node in range(len(net.mass)):
-        b, mass = _apply(net, node, x), net.mass[node]
+        b = _apply(net, node, x)
         for k in range(1, last + 1, LANES):
             a, c, e = b + load(at(sums, (RATE, 0)), k), load(at(net.c, (node, 0)), k), load(at(sums, (EDGE, 0)), k)
             freedom = freedom_of(load(at(x, (1, node, 0)), k), a, b, load(at(sums, (CARRY, 0)), k), c, e)
             store(at(x, (0, node, 0)), k, last + 1, freedom)
-        for k in range(1, last + 1):
-            felt = sums[EDGE, k] + mass * mass * pull[node, k - 1]
-            pull[node, k] = felt / ((b + sums[RATE, k]) ** 2 + positive(np.float64(net.c[node, k])) * felt)
     restore_subnormals(before)
 
 
 @kernel
-def find_least_e(net: Net, pull: np.ndarray) -> None:
-    last = pull.shape[1] - 2
+def find_pull(net: Net, first: int, pull: np.ndarray) -> None:
+    before = flush_subnormals()
     for node in range(len(net.mass)):
-        net.least_e[node] = 0.0
-        for link in range(net.offsets[node], net.offsets[node + 1]):
-            other, twin = net.ends[link, 0], net.ends[link, 1]
-            for k in range(1, last + 1):
-                felt = pull[other, k - (net.is_lagged and k == last)]
-                net.least_e[node, k] += MARGIN * (net.diffusion[link] + net.coefficients[RATE, twin, k]) ** 2 * felt
+        mass = net.mass[node]
+        for k in range(first, pull.shape[1] - 1):
+            a, e = mass, net.least_e[node, k] / MARGIN + mass * mass * pull[node, k - 1]
+            for link in range(net.offsets[node], net.offsets[node + 1]):
+                a += net.diffusion[link] + net.coefficients[RATE, link, k]
+                e += net.coefficients[EDGE, link, k]
+            pull[node, k] = e / (a * a + positive(np.float64(net.c[node, k])) * e)
+    restore_subnormals(before)
+
+
+@kernel
+def find_least_e(net: Net, first: int, pull: np.ndarray) -> None:
+    before, last = flush_subnormals(), pull.shape[1] - 2
+    for node in range(len(net.mass)):
+        for k in range(first, last + 1):
+            total, felt = 0.0, k - (net.is_lagged and k == last)
+            for link in range(net.offsets[node], net.offsets[node + 1]):
+                rate = net.diffusion[link] + net.coefficients[RATE, net.ends[link, 1], k]
+                total += rate * rate * pull[net.ends[link, 0], felt]
+            net.least_e[node, k] = MARGIN * total
+    restore_subnormals(before)
 
 
 @kernel

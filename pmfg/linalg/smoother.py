@@ -33,6 +33,15 @@ from pmfg.linalg.stencil import (
 from pmfg.parallel.slab import Slab
 
 MARGIN = 2.0  # on the flux that a cell's u drives in its neighbours
+_HOPS, _LAST_STEPS = 12, 2
+
+
+def passes(steps: int, is_lagged: bool) -> list[int]:
+    """The first slice of each pass that finds the least e. Each pass follows the crowd one more cell upstream.
+
+    One is enough, except that on a lagged step a thin cell drives the flux of all that lie within a step's travel.
+    """
+    return [1] + [max(1, steps + 1 - _LAST_STEPS)] * _HOPS * is_lagged
 
 
 class Jacobi(NamedTuple):
@@ -51,9 +60,12 @@ class Smoother:
 
     def prepare(self, stencil: Stencil, spare: np.ndarray) -> None:
         """It uses the u of the spare vector."""
-        _find_pull(stencil, spare)
-        self._slab.fill(spare[0], mirror=False)
-        _find_least_e(stencil, spare, self.jacobi.least_e)
+        least_e = self.jacobi.least_e
+        least_e[:] = 0
+        for first in passes(len(self._slab.times), stencil.is_lagged):
+            _find_pull(stencil, first, least_e, spare)
+            self._slab.fill(spare[0, first - 1 :], mirror=False)
+            _find_least_e(stencil, first, spare, least_e)
 
     def smooth(self, stencil: Stencil, right: np.ndarray, x: np.ndarray, spare: np.ndarray) -> None:
         slab = self._slab
@@ -163,27 +175,27 @@ def _substitute(
 
 
 @kernel
-def _find_pull(stencil: Stencil, x: np.ndarray) -> None:
+def _find_pull(stencil: Stencil, first: int, least_e: np.ndarray, x: np.ndarray) -> None:
     """Set u to how much flux a source in each cell's backward equation drives, then and at all earlier times."""
     before, start = flush_subnormals(), stencil.strides[0]
     n = x.shape[2] - 2 * start
-    for k in range(1, x.shape[1] - 1):
+    for k in range(first, x.shape[1] - 1):
         rows = rows_of(stencil, x, k, start)
         for i in range(0, n, LANES):
             cells, mass = apply(stencil.strides, rows, i, LINES), load(rows.mass, i)
-            e = cells.e + mass * mass * load(rows.u, i - rows.slice)
+            e = cells.e + load(at(least_e, (k, start)), i) / MARGIN + mass * mass * load(rows.u, i - rows.slice)
             store(rows.u, i, n, masked(e / (cells.a * cells.a + larger(cells.c, 0.0) * e), mass))
     restore_subnormals(before)
 
 
 @kernel
-def _find_least_e(stencil: Stencil, pull: np.ndarray, out: np.ndarray) -> None:
+def _find_least_e(stencil: Stencil, first: int, pull: np.ndarray, out: np.ndarray) -> None:
     """A cell's u enters its neighbours' backward equations, and so drives their flux too. Jacobi's method diverges
     where that is far more than the cell's own e. `pull` is from `_find_pull`, with its ghosts filled.
     """
     before, start = flush_subnormals(), stencil.strides[0]
     n = pull.shape[2] - 2 * start
-    for k in range(1, pull.shape[1] - 1):
+    for k in range(first, pull.shape[1] - 1):
         rows, target = rows_of(stencil, pull, k, start), at(out, (k, start))
         for i in range(0, n, LANES):
             total, felt = 0.0 * load(rows.mass, i), shift(rows.u, i - rows.slice * is_lagged_on(stencil, k))

@@ -10,7 +10,7 @@ from pmfg.compiled.lanes import flush_subnormals, restore_subnormals, zeros_with
 from pmfg.linalg import merging, net
 from pmfg.linalg.graph import Piece
 from pmfg.linalg.multigrid import MOST_COUPLING, Smoothing
-from pmfg.linalg.smoother import Smoother
+from pmfg.linalg.smoother import Smoother, passes
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, Stencil, multiply
 from pmfg.parallel.slab import Slab
 
@@ -220,9 +220,12 @@ class _GraphLevel(_Level):
             return
         if self._smoothing.keeps_monotone:
             net.keep_monotone(own)
-        net.find_freedom_and_pull(own, spare, pull)
-        self._fill(pull)
-        net.find_least_e(own, pull)
+        own.least_e[:] = 0
+        for first in passes(self._slab.grid.steps, is_lagged):
+            net.find_pull(own, first, pull)
+            self._fill(pull[:, first:])
+            net.find_least_e(own, first, pull)
+        net.find_freedom(own, spare)
         if is_lagged and self._slab.grid.steps > 1:
             spare[0, :, -2] = spare[0, :, -3]
         spare *= self.volumes
@@ -232,12 +235,15 @@ class _GraphLevel(_Level):
         self.piece.nodes.fill(self._slab.team, x)
 
     def _smooth(self, right: np.ndarray, x: np.ndarray) -> None:
-        spare = self._spare
         # On the last level no node has a neighbour, so one whole step is exact. The other returns it to x.
-        for damping in self._smoothing.dampings if self.coarser else (1.0, 0.0):
-            net.relax(self.net, damping, right, x, spare)
-            self._fill(spare)
-            x, spare = spare, x
+        spare, dampings = self._spare, np.array(self._smoothing.dampings if self.coarser else (1.0, 0.0))
+        if self.piece.nodes.lends or self.piece.nodes.borrows:
+            for damping in dampings[:, None]:
+                net.relax(self.net, damping, right, x, spare)
+                self._fill(spare)
+                x, spare = spare, x
+        else:
+            net.relax(self.net, dampings, right, x, spare)
 
     def _find_residual(self, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         net.find_residual(self.net, right, x, out)
