@@ -14,8 +14,14 @@ from pmfg.parallel.share import Share, share_out
 from pmfg.problem.floor_plan import FREE, SOLID, neighbours
 from pmfg.problem.grid import Grid
 
-_OVERSHOOT = 1.25  # on a node's own resistance, since a correction falls short where nodes are of odd shapes
-_THINNEST = 0.25  # A weak link inside a node need not lie on the way through it.
+
+class Thinning(NamedTuple):
+    overshoot: float  # on a node's own resistance
+    least: float  # A weak link inside a node need not lie on the way through it.
+
+
+# A correction falls short where nodes are of odd shapes. But where v is held at the end, too large a one counts twice.
+BOLD, PLAIN = Thinning(1.25, 0.25), Thinning(1.0, 0.5)
 
 
 class _Graph(NamedTuple):
@@ -65,7 +71,7 @@ def _graph_of(grid: Grid, kinds: np.ndarray) -> tuple[_Graph, np.ndarray]:
     return _Graph(cells[0], np.ones(free.sum()), sources, targets, side.astype(np.int8), conductances), cells
 
 
-def _merge(graph: _Graph, blocks: np.ndarray, width: int) -> tuple[_Graph, _Merge]:
+def _merge(graph: _Graph, blocks: np.ndarray, width: int, rule: Thinning) -> tuple[_Graph, _Merge]:
     """`blocks` numbers each node's block, which is `width` cells long in x."""
     from scipy import sparse
 
@@ -86,8 +92,8 @@ def _merge(graph: _Graph, blocks: np.ndarray, width: int) -> tuple[_Graph, _Merg
     faces = np.bincount(bundles[~within], graph.conductances[~within], len(keys))
     inside = np.bincount((3 * parents[sources] + axes)[within], graph.conductances[within], 3 * count + 3)
     resistance = np.divide(1, inside, out=np.zeros(len(inside)), where=inside > 0).reshape(-1, 3)
-    series = _OVERSHOOT * faces * (resistance[source, axis] + resistance[target, axis])
-    thinning = np.maximum(1 / (1 + series), _THINNEST)
+    series = rule.overshoot * faces * (resistance[source, axis] + resistance[target, axis])
+    thinning = np.maximum(1 / (1 + series), rule.least)
     twins = np.where(target < 0, -1, np.searchsorted(keys, key(target, source, axis)))
     columns = np.zeros(count, int)
     columns[parents[:-1]] = graph.columns // width * width
@@ -100,13 +106,13 @@ def _merge(graph: _Graph, blocks: np.ndarray, width: int) -> tuple[_Graph, _Merg
 class Hierarchy:
     """All the levels, whole. `kinds` is as in a floor plan, whose exits are held at 0."""
 
-    def __init__(self, grid: Grid, kinds: np.ndarray) -> None:
+    def __init__(self, grid: Grid, kinds: np.ndarray, rule: Thinning) -> None:
         graph, blocks = _graph_of(grid, kinds)
         self._graphs, self._merges, counts, width = [graph], list[_Merge](), np.array(grid.cells), 1
         while counts.max() > 1 or not self._merges:
             ratios = np.array(ratios_for(grid.sides, tuple(counts)))
             blocks, counts, width = blocks // ratios[:, None], -(-counts // ratios), width * ratios[0]
-            graph, merge = _merge(graph, np.ravel_multi_index(tuple(blocks), tuple(counts)), width)
+            graph, merge = _merge(graph, np.ravel_multi_index(tuple(blocks), tuple(counts)), width, rule)
             blocks = blocks[:, np.unique(merge.parents, return_index=True)[1]]
             self._graphs.append(graph)
             self._merges.append(merge)

@@ -50,7 +50,12 @@ def remaining(solution: Solution) -> Figure:
     for name, share in MILESTONES.items():
         if tallies and not math.isnan(time := tallies.time_to_leave(solution.t, share)):
             panel.axvline(time, color="0.6", linestyle=":", linewidth=1)
-            looks: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "bottom", "fontsize": 8}
+            looks: dict[str, Any] = {
+                "xycoords": ("data", "axes fraction"),
+                "ha": "center",
+                "va": "bottom",
+                "fontsize": 8,
+            }
             panel.annotate(f"{name} left\n$t$ = {time:.3g}", (time, 1.01), **looks)
     panel.set(xlabel="$t$", ylabel="mass", xmargin=0)
     panel.set_ylim(bottom=0)

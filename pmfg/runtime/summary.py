@@ -39,6 +39,11 @@ def verdict(header: Header) -> str:
             return (
                 f"Not converged {reached}: the limit was reached. Raise solver.max_iterations and run again to go on."
             )
+    if header.closes_by_mean:
+        return (
+            f"Not converged {reached}: the solver stalled. Check that the game has a solution, and raise grid.steps "
+            "until the crowd crosses no more than two cells in each. Some viscosity makes it easier too."
+        )
     return (
         f"Not converged {reached}: the solver stalled. Check that the game has a solution. More viscosity or a "
         "larger hamiltonian.epsilon makes a game easier."

@@ -18,7 +18,10 @@ def test_each_example_is_listed_written_and_solved(name, tmp_path, capsys):
     problem = pmfg.read_problem(path)
     assert problem == pmfg.read_problem(name)
     cells = [count // 4 for count in problem.grid.cells]
-    assert pmfg.solve(pmfg.read_problem(path, {"grid.cells": cells, "grid.steps": 8})).converged
+    smaller = (
+        {"game.viscosity": 0.05, "grid.steps": 4} if problem.grid.solid else {"grid.cells": cells, "grid.steps": 8}
+    )
+    assert pmfg.solve(pmfg.read_problem(path, smaller)).converged
 
 
 def test_bench_reports_each_rank_count(tmp_path):

@@ -11,6 +11,7 @@ from reference import relative_residual, residual
 
 import pmfg
 from benchmarks.games import random_game
+from benchmarks.rooms import random_plan
 from pmfg.analysis.verification import verify
 from pmfg.parallel.team import Team
 from pmfg.problem.file import to_toml
@@ -54,7 +55,7 @@ def test_every_feature_on_every_layout(name, shared_path):
         np.testing.assert_allclose(found.flux[:], wanted.flux, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["3d", "beta", "wall across x", "terrain", "empty at the end", "everything"])
+@pytest.mark.parametrize("name", ["3d", "beta", "wall across x", "terrain", "everything", "exits", "3d room", "maze"])
 def test_second_order(team, name, shared_path):
     problem = lopsided(**FEATURES[name], order=2, tolerance=2e-11)
     found = solve_in_pieces(problem, shared_path, [2, 6])
@@ -117,6 +118,15 @@ def test_multigrid_levels_shared_among_ranks():
     assert_same(pmfg.solve(problem), alone(problem))
 
 
+def test_the_graphs_of_a_floor_plan_are_shared_among_ranks(monkeypatch):
+    monkeypatch.setattr("pmfg.linalg.multigrid._FEWEST_CELLS_PER_RANK", 64)
+    problem = pmfg.read_problem(random_plan(10), {"grid.steps": 4, "solver.tolerance": 1e-10})
+    found, wanted = pmfg.solve(problem), alone(problem)
+    assert_same(found, wanted, 1e-8)
+    assert found.iterations == wanted.iterations
+    np.testing.assert_allclose(found.outflow["side"], wanted.outflow["side"], atol=1e-10)
+
+
 @pytest.mark.parametrize(
     "problem", [paper(cells=[26, 26], steps=8, viscosity=0, epsilon=0), *map(random_game, range(3))], ids=range(4)
 )
@@ -125,7 +135,7 @@ def test_hard_games(problem):
     assert solution.converged and relative_residual(solution) <= 1e-6
 
 
-@pytest.mark.parametrize("name", ["newton", "everything", "1d walls"])
+@pytest.mark.parametrize("name", ["newton", "everything", "1d walls", "crowded room"])
 def test_cuts_change_no_bit(name, shared_path):
     problem = lopsided(**FEATURES[name])
     whole = pmfg.solve(problem)

@@ -8,14 +8,20 @@ from PIL import Image
 
 import pmfg
 from pmfg.cli.main import main
-from pmfg.plotting import figures
+from pmfg.plotting import figures, rooms
 
 
-@pytest.mark.parametrize("name", ["1d", "2d", "3d"])
+@pytest.mark.parametrize("name", ["1d", "2d", "3d", "exits", "3d room"])
 def test_plot_writes_every_figure(name, tmp_path):
     pmfg.solve(lopsided(**FEATURES[name]), output=tmp_path)
     assert main(["plot", str(tmp_path), "--agents", "20"]) == 0
-    for figure in ["snapshots", "history", "agents", *["space-time"] * (name == "1d")]:
+    for figure in [
+        "snapshots",
+        "history",
+        "agents",
+        *["space-time"] * (name == "1d"),
+        *["remaining"] * (len(name) > 2),
+    ]:
         assert imread(tmp_path / f"{figure}.png").std() > 0.05
     with Image.open(tmp_path / "animation.gif") as animation:
         assert animation.n_frames == 8
@@ -35,3 +41,18 @@ def test_snapshots_show_the_field_upright_on_one_scale_and_read_nothing_else():
     assert first.origin == "lower" and first.get_clim() == last.get_clim() == (0, wanted[[0, 7]].max())
     np.testing.assert_array_equal(last.get_array(), wanted[7].T)
     assert read == {0, 1, 7}  # The velocity at t = 0 belongs to the step that ends at slice 1.
+
+
+def test_walls_and_exits_are_drawn_where_they_are():
+    solution = pmfg.solve(lopsided(**FEATURES["exits"]))
+    panel = figures.snapshots(solution, [0]).axes[0]
+    np.testing.assert_array_equal(panel.images[1].get_array()[..., 3].T == 1, solution.solid)
+    ends = np.concatenate(panel.collections[0].get_segments())
+    assert np.ptp(ends[np.isclose(ends[:, 0], 0), 1]) == 5 / 8 and np.isclose(ends[:, 1], 1).sum() == 6
+    np.testing.assert_array_equal(rooms.remaining(solution).axes[0].lines[0].get_ydata(), solution.mass)
+
+
+def test_a_corridor_with_a_wall_an_exit_and_arrivals(tmp_path):
+    keys = {"boundary": "wall", "solid": "x < 0.1", "exits.end": {"where": "x > 1"}, "source": "1"}
+    pmfg.solve(lopsided([20], **keys), output=tmp_path)
+    assert main(["plot", str(tmp_path), "--agents", "20"]) == 0 and len(list(tmp_path.glob("*.png"))) == 5

@@ -20,6 +20,8 @@ GAMES = {name: keys | (EQUAL_MASSES if "final_density" in keys else {}) for name
 }
 GAMES["cap"]["initial_density"] = GAMES["split"]["initial_density"] = "1 + 0.8*sin(2*pi*(x + 2*y))"
 GAMES["empty at the end"]["final_density"] = "2.4*(abs(x - 0.5) < 0.25)"
+GAMES["maze"] |= {"initial_density": "(x < 3/11)*1", "final_density": "(x > 8/11)*1"}
+GAMES["source"]["initial_density"] = "0"
 GAMES["everything"] |= {"max_density": "2.7 - 3.6*t*(1 - t)"}
 
 

@@ -34,9 +34,15 @@ def test_every_feature_satisfies_the_independent_scheme_and_keeps_its_mass(name)
     scheme = scheme_of(solution)
     assert solution.converged and residual(solution) <= 1e-9
     masses = solution.rho.reshape(len(solution.rho), -1).sum(axis=1) * scheme.h.prod()
-    np.testing.assert_allclose(masses, 1, rtol=0, atol=1e-9)
-    assert solution.mass_error == pytest.approx(np.abs(masses - 1).max(), abs=1e-14)
-    h, w = scheme.hamiltonian(moving := scheme.carrier(solution.rho), solution.phi[:-1])
+    np.testing.assert_allclose(solution.mass, masses, rtol=1e-13)
+    arrivals = scheme.formula(problem.game.source or "0", t=scheme.step_times) * scheme.free + 0 * solution.rho[1:]
+    joined = (
+        masses[0] + np.append(0, arrivals.reshape(len(arrivals), -1).sum(axis=1).cumsum()) * scheme.h.prod() * scheme.dt
+    )
+    error = np.abs(masses + sum(solution.outflow.values()) - joined).max() / joined[-1]
+    assert masses[0] == pytest.approx(name != "source") and error <= 1e-9
+    assert solution.mass_error == pytest.approx(error, abs=1e-14)
+    h, w = scheme.hamiltonian(moving := scheme.carrier(solution.rho), np.nan_to_num(solution.phi[:-1]))
     np.testing.assert_allclose(solution.flux, w.reshape(solution.flux.shape), atol=1e-10)
     cost = (problem.hamiltonian.beta - 1) * (moving * h).sum() * scheme.h.prod() * scheme.dt
     assert solution.kinetic_cost == pytest.approx(cost, rel=1e-10)
