@@ -56,7 +56,6 @@ class Solution:
         self.outflow: dict[str, np.ndarray] = dict(
             zip(self.problem.exits, tallies.outflow if tallies else (), strict=True)
         )
-        self._crowd = Crowd(self.rho, self.flux, fields.get("velocity"), header.closes_by_mean)
         self._phases = header.history[:, 3].astype(int)
 
     @cached_property
@@ -65,6 +64,10 @@ class Solution:
         if self._header.tallies:
             return self._header.tallies.mass
         return np.array([self.rho[k].sum() for k in range(len(self.t))]) * self.problem.grid.cell_volume
+
+    @property
+    def _crowd(self) -> Crowd:
+        return Crowd(self.rho, self.flux, self._fields.get("velocity"), self._header.closes_by_mean)
 
     @cached_property
     def _plan(self) -> FloorPlan | None:

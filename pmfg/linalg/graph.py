@@ -14,14 +14,8 @@ from pmfg.parallel.share import Share, share_out
 from pmfg.problem.floor_plan import FREE, SOLID, neighbours
 from pmfg.problem.grid import Grid
 
-
-class Thinning(NamedTuple):
-    overshoot: float  # on a node's own resistance
-    least: float  # A weak link inside a node need not lie on the way through it.
-
-
-# A correction falls short where nodes are of odd shapes. But where v is held at the end, too large a one counts twice.
-BOLD, PLAIN = Thinning(1.25, 0.25), Thinning(1.0, 0.5)
+_OVERSHOOT = 1.25  # on a node's own resistance, since a correction falls short where nodes are of odd shapes
+_THINNEST = 0.25  # A weak link inside a node need not lie on the way through it.
 
 
 class _Graph(NamedTuple):
@@ -71,7 +65,7 @@ def _graph_of(grid: Grid, kinds: np.ndarray) -> tuple[_Graph, np.ndarray]:
     return _Graph(cells[0], np.ones(free.sum()), sources, targets, side.astype(np.int8), conductances), cells
 
 
-def _merge(graph: _Graph, blocks: np.ndarray, width: int, rule: Thinning) -> tuple[_Graph, _Merge]:
+def _merge(graph: _Graph, blocks: np.ndarray, width: int, thins: bool) -> tuple[_Graph, _Merge]:
     """`blocks` numbers each node's block, which is `width` cells long in x."""
     from scipy import sparse
 
@@ -92,8 +86,8 @@ def _merge(graph: _Graph, blocks: np.ndarray, width: int, rule: Thinning) -> tup
     faces = np.bincount(bundles[~within], graph.conductances[~within], len(keys))
     inside = np.bincount((3 * parents[sources] + axes)[within], graph.conductances[within], 3 * count + 3)
     resistance = np.divide(1, inside, out=np.zeros(len(inside)), where=inside > 0).reshape(-1, 3)
-    series = rule.overshoot * faces * (resistance[source, axis] + resistance[target, axis])
-    thinning = np.maximum(1 / (1 + series), rule.least)
+    series = thins * _OVERSHOOT * faces * (resistance[source, axis] + resistance[target, axis])
+    thinning = np.maximum(1 / (1 + series), _THINNEST)
     twins = np.where(target < 0, -1, np.searchsorted(keys, key(target, source, axis)))
     columns = np.zeros(count, int)
     columns[parents[:-1]] = graph.columns // width * width
@@ -104,15 +98,18 @@ def _merge(graph: _Graph, blocks: np.ndarray, width: int, rule: Thinning) -> tup
 
 
 class Hierarchy:
-    """All the levels, whole. `kinds` is as in a floor plan, whose exits are held at 0."""
+    """All the levels, whole. `kinds` is as in a floor plan, whose exits are held at 0.
 
-    def __init__(self, grid: Grid, kinds: np.ndarray, rule: Thinning) -> None:
+    Unless it `thins` the links, its corrections are never too large. They must not be where v is held at the end.
+    """
+
+    def __init__(self, grid: Grid, kinds: np.ndarray, thins: bool) -> None:
         graph, blocks = _graph_of(grid, kinds)
         self._graphs, self._merges, counts, width = [graph], list[_Merge](), np.array(grid.cells), 1
         while counts.max() > 1 or not self._merges:
             ratios = np.array(ratios_for(grid.sides, tuple(counts)))
             blocks, counts, width = blocks // ratios[:, None], -(-counts // ratios), width * ratios[0]
-            graph, merge = _merge(graph, np.ravel_multi_index(tuple(blocks), tuple(counts)), width, rule)
+            graph, merge = _merge(graph, np.ravel_multi_index(tuple(blocks), tuple(counts)), width, thins)
             blocks = blocks[:, np.unique(merge.parents, return_index=True)[1]]
             self._graphs.append(graph)
             self._merges.append(merge)

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.linalg.graph import BOLD, PLAIN, Hierarchy, Piece
+from pmfg.linalg.graph import Hierarchy, Piece
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan, neighbours, sample
 from pmfg.problem.model import Problem
@@ -153,9 +153,7 @@ class Floor:
         with slab.team.agree():
             if slab.team.is_root and not self._hierarchies:
                 kinds = np.where(np.pad(self._shut[self._whole.rooms] & self._whole.free, 1), SOLID, self._whole.kinds)
-                self._hierarchies.append(
-                    Hierarchy(slab.grid, kinds, PLAIN if self._problem.game.final_density else BOLD)
-                )
+                self._hierarchies.append(Hierarchy(slab.grid, kinds, self._problem.game.final_density is None))
             boxes = [slab.box(rank)[1] for rank in range(slab.layout.ranks)]
             cut = self._hierarchies[0].cut(boxes, slab.grid.steps, slab.team.size) if slab.team.is_root else []
         return slab.team.deal(lambda rank: cut[rank])
