@@ -88,3 +88,13 @@ def test_files_of_second_order(team, name, tmp_path):
     assert found.converged and found.order == 2 and residual(found) <= 1e-9 and not failures(team, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["solution", "checkpoint"])
+def test_files_of_a_room(team, name, tmp_path):
+    wanted = pmfg.load(ROOT / "tests/data/format-3/room-solution")
+    directory = shutil.copytree(ROOT / f"tests/data/format-3/room-{name}", tmp_path / name)
+    found = pmfg.solve(wanted.problem, output=directory)
+    assert found.converged and residual(found) <= 1e-9 and not failures(team, directory) and found.solid.sum() == 6
+    assert found._header.attributes["resumed_at"] or name == "solution"
+    np.testing.assert_allclose(found.outflow["hatch"], wanted.outflow["hatch"], atol=1e-8)
