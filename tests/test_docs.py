@@ -60,7 +60,11 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_key_and_public_name_is_documented():
-    keys = [key for section in (pmfg.Grid, pmfg.Hamiltonian, pmfg.Game, pmfg.Solver) for key in section.model_fields]
+    keys = [
+        key
+        for section in (pmfg.Grid, pmfg.Hamiltonian, pmfg.Game, pmfg.Exit, pmfg.Solver)
+        for key in section.model_fields
+    ]
     assert [key for key in keys if f"`{key}`" not in (ROOT / "docs/problem.md").read_text()] == []
     assert [name for name in pmfg.__all__ if f"`{name}" not in (ROOT / "docs/python.md").read_text()] == []
     assert all(getattr(pmfg, name) for name in pmfg.__all__)

@@ -48,7 +48,9 @@ def test_walls_and_exits_are_drawn_where_they_are():
     panel = figures.snapshots(solution, [0]).axes[0]
     np.testing.assert_array_equal(panel.images[1].get_array()[..., 3].T == 1, solution.solid)
     ends = np.concatenate(panel.collections[0].get_segments())
-    assert np.ptp(ends[np.isclose(ends[:, 0], 0), 1]) == 5 / 8 and np.isclose(ends[:, 1], 1).sum() == 6
+    assert np.ptp(ends[np.isclose(ends[:, 0], 0), 1]) == 5 / 8 and np.ptp(
+        ends[np.isclose(ends[:, 1], 1) & (ends[:, 0] > 0), 0]
+    ) == pytest.approx(3 / 11)
     np.testing.assert_array_equal(rooms.remaining(solution).axes[0].lines[0].get_ydata(), solution.mass)
 
 

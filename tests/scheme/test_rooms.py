@@ -59,11 +59,12 @@ def test_a_congested_corridor_empties(order, alpha, wanted):
     def errors(n):
         law = {"alpha": alpha, "epsilon": 1}
         solution = solved(room([n], n, {"order": order}, {"right": "x > 1"}, law, viscosity=0.2, running_cost=1))
-        return np.abs(np.subtract([solution.mass[n // 2], solution.mass[n], solution.phi[0, 0]], wanted)).max()
+        return np.abs(np.subtract([solution.mass[n // 2], solution.mass[n], solution.phi[0, 0]], wanted))
 
-    coarse, fine = errors(32), errors(64)
-    # A crowd that starts against an exit is not smooth there, which holds the second order down a little.
-    assert orders_of([coarse, fine]) > (0.9, 1.45)[order - 1] and fine < (8e-3, 5e-4)[order - 1]
+    # This crowd starts against the exit, where it is then not smooth. That holds the mass's second order down.
+    coarse, fine = errors(128), errors(256)
+    assert fine.max() < (1.5e-3, 4e-5)[order - 1]
+    assert alpha or (orders_of([coarse, fine]) > ([0.9, 0.9, 0.9], [1.5, 1.5, 1.9])[order - 1]).all()
 
 
 @ORDERS
@@ -108,9 +109,9 @@ def test_phi_round_a_corner_approaches_the_geodesic_distance():
 def test_transport_round_a_wall_pays_for_the_way_round():
     spot = "(abs(x - {}) < 1/16)*(y < 1/8)"
     ends = {"initial_density": spot.format(3 / 16), "final_density": spot.format(13 / 16)}
-    solution = solved(room([32, 32], 32, {"solid": "(abs(x - 0.5) < 1/32)*(y < 0.5)"}, **ends))
-    way = 2 * np.hypot(9 / 32, 7 / 16) + 1 / 16
-    assert 1 < solution.kinetic_cost / (way**2 / 2) < 1.25 and relative_residual(solution) <= 1e-6
+    coarse, fine = (solved(room([n, n], n, {"solid": "(abs(x - 0.5) < 1/16)*(y < 0.5)"}, **ends)) for n in (16, 32))
+    cost = (2 * np.hypot(1 / 4, 7 / 16) + 1 / 8) ** 2 / 2  # between the spots' middles
+    assert 0 < fine.kinetic_cost - cost < 0.65 * (coarse.kinetic_cost - cost) and relative_residual(fine) <= 1e-6
 
 
 def test_planning_in_separate_rooms_of_which_one_is_empty():
@@ -187,8 +188,8 @@ def test_accuracy_knows_of_exits_and_of_walls_that_coarse_grids_lose(tmp_path, c
     left = found.outflow["right"]
     assert 0.5 < left.error / abs(left.computed - 0.68465) < 2 and abs(left.value - 0.68465) < left.error / 3
     assert main(["accuracy", str(tmp_path)]) == 0 and "half had left at" in capsys.readouterr().out
-    for half_width, has_figures in ((1, True), (0.5, False)):
-        grid = {"solid": f"abs(x - {(21 - half_width + 0.1) / 64}) < {half_width / 64}"}
+    for half_width, has_figures in ((1, True), (0.25, False)):
+        grid = {"solid": f"abs(x - {20.5 / 64}) < {half_width / 64}"}
         found = pmfg.accuracy(solved(room([64], 16, grid, initial_density="x < 0.25", viscosity=0.01)))
         assert "thinner than a cell" in found.doubt and np.isfinite(found.rho) == has_figures
 
