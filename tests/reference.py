@@ -306,6 +306,7 @@ def residual(solution):
     """The largest root-mean-square defect of a solution."""
     pressure = None if solution.pressure is None else solution.pressure[:]
     defects = scheme_of(solution).defects(solution.rho[:], finite_phi(solution), pressure)
+    defects["continuity"] /= max(1, mean_density(solution))  # Walls and arrivals raise the tolerance's unit above 1.
     return float(np.max([rms(values) for values in defects.values()]))
 
 

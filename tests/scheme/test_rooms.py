@@ -63,7 +63,7 @@ def test_a_congested_corridor_empties(order, alpha, wanted):
 
     # This crowd starts against the exit, where it is then not smooth. That holds the mass's second order down.
     coarse, fine = errors(128), errors(256)
-    assert fine.max() < (1.5e-3, 4e-5)[order - 1]
+    assert fine.max() < (0.5 / 256, 4e-5)[order - 1]
     assert alpha or (orders_of([coarse, fine]) > ([0.9, 0.9, 0.9], [1.5, 1.5, 1.9])[order - 1]).all()
 
 

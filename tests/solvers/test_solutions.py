@@ -40,7 +40,7 @@ def test_every_feature_satisfies_the_independent_scheme_and_keeps_its_mass(name)
         masses[0] + np.append(0, arrivals.reshape(len(arrivals), -1).sum(axis=1).cumsum()) * scheme.h.prod() * scheme.dt
     )
     error = np.abs(masses + sum(solution.outflow.values()) - joined).max() / joined[-1]
-    assert masses[0] == pytest.approx(name != "source") and error <= 1e-9
+    assert masses[0] == pytest.approx(0 if name == "source" else 1) and error <= 1e-9
     assert solution.mass_error == pytest.approx(error, abs=1e-14)
     h, w = scheme.hamiltonian(moving := scheme.carrier(solution.rho), np.nan_to_num(solution.phi[:-1]))
     np.testing.assert_allclose(solution.flux, w.reshape(solution.flux.shape), atol=1e-10)

@@ -21,7 +21,7 @@ _FIRST_STRIDE = 0.25
 _QUICK_STAGE, _BOLDER = 3, 1.5  # After a stage of so few steps, the stride is raised to this power,
 _BOLDEST, _BOLDEST_AFTER_ONE = 0.15, 0.02  # down to these, the second after a stage of one step.
 _SLOW_STAGE = 8  # After one of more steps, its root is taken.
-_SHORTEST_STRIDE = 0.93  # With a shorter one the path would take hundreds of stages.
+_SHORTEST_STRIDE = 0.9  # With a shorter one the path would take hundreds of stages.
 _BACK_OFF = 6  # If a grid's first stage fails, its amount is multiplied by this.
 
 _MOST_FAILURES = 20
