@@ -116,21 +116,15 @@ def play(seed):
 def main():
     (path := RESULTS / "hall.toml").write_text(to_toml(HALL))
     idle = timed_run((25, 15), 4, {"grid.solid": 0, "exits.east.where": "x > 50"}, 2, problem=path)
-    runs = ((order, timed_run(None, None, {"grid.order": order}, 2, problem=path)) for order in (1, 2))
+    run = timed_run(None, None, ranks=2, problem=path)
     table(
-        [
-            "Order, on two ranks",
-            "Converged",
-            "Iterations",
-            "Solve, s",
-            "Process, s",
-            "Bytes a cell, less the interpreters",
-        ],
-        (
-            [n, r.converged, r.iterations, r.solve, r.process, (r.memory - idle.memory) / HALL.grid.size]
-            for n, r in runs
-        ),
+        ["Converged on two ranks", "Iterations", "Solve, s", "Process, s", "Bytes a cell, less the interpreters"],
+        [[run.converged, run.iterations, run.solve, run.process, (run.memory - idle.memory) / HALL.grid.size]],
     )
+    compare_plans()
+
+
+def compare_plans():
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         rows = pool.map(play, range(100, 150), chunksize=1)
     ratios = {kind: [row[-1] for row in rows if row[1] == kind] for kind in KINDS}
