@@ -89,7 +89,7 @@ def _entries(
     def joining(step: int) -> np.ndarray:
         rates = np.zeros(())
         if problem.game.source is not None:
-            rates = sample(problem, "game.source", nodes, grid.times[step] + grid.dt / 2 * (grid.order == 2))
+            rates = sample(problem, "game.source", nodes, grid.time_of(step))
         arrivals = np.where(plan.free if plan else True, rates, 0.0) * grid.dt
         return np.ravel(arrivals + (np.zeros(grid.cells) if step else crowd.rho[0]))
 

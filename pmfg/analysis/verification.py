@@ -60,9 +60,8 @@ def verify(team: Team, source: Path) -> list[Finding]:
     if saves_velocity(game):
         altered += not read_field(path, "velocity", slab, slab.field(grid.dimension))
 
-    trespassers = float(
-        team.sum(sum(np.count_nonzero(each[slab.inner(game.formulas.free) == 0]) for each in slab.own(rho)))[0]
-    )
+    outside = slab.inner(game.formulas.free) == 0
+    trespassers = float(team.sum(np.count_nonzero(slab.own(rho)[:, outside]))[0])
     with np.errstate(all="ignore"):
         if not is_relative:
             game.remove_level(rho, phi)

@@ -102,6 +102,10 @@ class Grid(Section):
     def times(self) -> np.ndarray:
         return np.linspace(0.0, self.horizon, self.steps + 1)
 
+    def time_of(self, step: int, lag: int = 0) -> float:
+        """When a step's formulas are sampled: at its end if `lag` is 1, else its start, or at order 2 its middle."""
+        return float(self.times[step + lag]) + (self.dt / 2 if self.order == 2 and not lag else 0.0)
+
     def nodes(self, axis: int) -> np.ndarray:
         """Periodic nodes start at the lower end; between walls they are cell centres."""
         return self.lower[axis] + (np.arange(self.cells[axis]) + 0.5 * self.walls[axis]) * self.widths[axis]

@@ -149,7 +149,8 @@ class Problem(Section):
             if not isinstance(keys, dict | Exit):
                 raise InputError(f"exits.{name}: each exit is a table with a name. Put its keys under [exits.NAME].")
             if not (isinstance(name, str) and re.fullmatch(r"\w[\w -]*", name)):
-                raise InputError(f"exits.{name}: this cannot be a name. Use letters, digits, spaces, - and _.")
+                fix = "Save the file as UTF-8" if "\ufffd" in str(name) else "Use letters, digits, spaces, - and _"
+                raise InputError(f"exits.{name}: this cannot be a name. {fix}.")
             try:
                 Exit.model_validate(keys)
             except InputError as error:

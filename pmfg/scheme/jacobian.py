@@ -20,7 +20,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import Earlier, scratch_response
 from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, scratch_local
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
-from pmfg.scheme.rooms.walls import EXIT, keep_free, scale_by_reach
+from pmfg.scheme.rooms.walls import EXIT, keep_free, open_sides, scale_by_reach
 from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, respond_on_faces
 
 _LEAST_WEIGHT = 1e-20  # The preconditioner divides by it.
@@ -33,6 +33,7 @@ class Expansion(NamedTuple):
     value: float  # a typical phi
     slope: float  # a typical |grad phi|
     uncoupled: bool = False  # Each equation is differentiated in its own unknown alone.
+    added_edge: float = 0.0  # a density times a mobility, by which flux answers to slopes on the last two steps
 
 
 class _Coefficients(NamedTuple):
@@ -71,10 +72,19 @@ class Jacobian:
         _linearise(slab.frame, model, fields, expansion, self._coefficients)
         for axis, edge in enumerate(edges if slab.active else ()):
             slab.fold_along(edge, axis, mirror=False)
+        if expansion.added_edge:
+            self._add_to_last_edges(model, expansion)
         if expansion.uncoupled:
             edges[:] = stencil[-1] = 0
             for values in self._tangent.extra if self._tangent else ():
                 values[:] = 0
+
+    def _add_to_last_edges(self, model: Model, expansion: Expansion) -> None:
+        slab, units = self._game.slab, model.units
+        factor = expansion.added_edge * units.time * expansion.value / units.density
+        for axis, is_open in enumerate(open_sides(slab, model.walls)[::2]):
+            edges = slab.own(self._coefficients.stencil[PER_AXIS * axis + EDGE])
+            edges[-2:] += factor * slab.frame.inverse_h[axis] ** 2 * slab.inner(is_open)
 
     def multiply(self, stencil: Stencil, x: np.ndarray, out: np.ndarray) -> None:
         """out = J x, for an x whose ghosts are filled, except beyond walls."""

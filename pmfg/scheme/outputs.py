@@ -62,6 +62,11 @@ class Outputs:
     def series(self) -> dict[str, Series]:
         game, slab, steps = self._game, self._game.slab, self._game.grid.steps
         first, times = slab.times.start, slab.times
+        exits = [  # those that are regions of this slab
+            (is_exit, tree(game.problem, f"exits.{name}.cost"))
+            for number, name in enumerate(game.problem.exits, 1)
+            if game.floor and (is_exit := game.floor.kinds == number).any()
+        ]
 
         def rho(index: int) -> np.ndarray:
             return slab.inner(self._fields.rho[index - first] if index else game.start.values)
@@ -70,9 +75,8 @@ class Outputs:
             values = self._fields.phi[index - first + 1] if index < steps else self.terminal
             if game.floor:
                 values = np.where(game.floor.kinds == SOLID, np.nan, values)
-                for number, name in enumerate(game.problem.exits, 1):
-                    cost = game.formulas.slice_at(tree(game.problem, f"exits.{name}.cost"), game.grid.times[index])
-                    values = np.where(game.floor.kinds == number, cost, values)
+                for is_exit, cost in exits:
+                    values = np.where(is_exit, game.formulas.slice_at(cost, game.grid.times[index]), values)
             return slab.inner(values)
 
         def phi(index: int) -> np.ndarray:

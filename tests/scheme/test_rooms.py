@@ -12,7 +12,7 @@ from PIL import Image
 from reference import relative_residual
 
 import pmfg
-from benchmarks.rooms import random_plan, work
+from benchmarks.rooms import maze, random_plan, work
 from pmfg.analysis.verification import verify
 from pmfg.cli.main import main
 
@@ -61,7 +61,7 @@ def test_a_congested_corridor_empties(order, alpha, wanted):
         solution = solved(room([n], n, {"order": order}, {"right": "x > 1"}, law, viscosity=0.2, running_cost=1))
         return np.abs(np.subtract([solution.mass[n // 2], solution.mass[n], solution.phi[0, 0]], wanted))
 
-    # This crowd starts against the exit, where it is then not smooth. That holds the mass's second order down.
+    # This crowd starts against the exit, and then falls below the limiter's floor there. Both hold the mass's order down.
     coarse, fine = errors(128), errors(256)
     assert fine.max() < (0.5 / 256, 4e-5)[order - 1]
     assert alpha or (orders_of([coarse, fine]) > ([0.9, 0.9, 0.9], [1.5, 1.5, 1.9])[order - 1]).all()
@@ -112,6 +112,12 @@ def test_transport_round_a_wall_pays_for_the_way_round():
     coarse, fine = (solved(room([n, n], n, {"solid": "(abs(x - 0.5) < 1/16)*(y < 0.5)"}, **ends)) for n in (16, 32))
     cost = (2 * np.hypot(1 / 4, 7 / 16) + 1 / 8) ** 2 / 2  # between the spots' middles
     assert 0 < fine.kinetic_cost - cost < 0.65 * (coarse.kinetic_cost - cost) and relative_residual(fine) <= 1e-6
+
+
+def test_transport_through_a_maze_with_long_steps():
+    plan = {"plan": maze(np.random.default_rng(3), (31, 31), 8)}
+    ends = {"initial_density": "(x < 7/31)*(y < 7/31)", "final_density": "(x > 24/31)*(y > 24/31)"}
+    assert relative_residual(solved(room([31, 31], 32, {"solid": "plan"}, data=plan, **ends))) <= 1e-6
 
 
 def test_planning_in_separate_rooms_of_which_one_is_empty():
@@ -215,6 +221,7 @@ def test_random_floor_plans_take_little_more_than_the_empty_box(seed):
         ({"exits": {"door": {"where": "x > 1", "cost": "rho"}}}, "exits.door.cost"),
         ({"exits": {"door": {"where": "x > 1", "cost": "1/(t - 0.5)"}}}, "exits.door.cost: .*t = 0.5 at x = 1"),
         ({"exits": {"$a.b": "x > 1"}}, "cannot be a name"),
+        ({"exits": {"T\ufffdr": "x > 1"}}, "Save the file as UTF-8"),
         ({"source": "x - t"}, "game.source: it is negative or not finite when t = 0.25 at x = "),
         ({"source": "0", "initial_density": 0}, "has no mass"),
         ({"grid": {"solid": "x < 0.5"}, "initial_density": "x < 0.4"}, "no mass outside the solid cells"),

@@ -57,6 +57,11 @@ def test_transport_into_empty_space_approaches_its_cost(cells, start, end, cost)
     assert abs(fine.kinetic_cost - cost) < min(0.65 * abs(coarse.kinetic_cost - cost), 0.15 * cost)
 
 
+def test_transport_that_crosses_three_cells_in_a_step():
+    solution = solved(walled([32, 32], 4, initial_density=DISC.format(0.3), final_density=DISC.format(0.7)))
+    assert solution.kinetic_cost == pytest.approx(0.08, rel=0.3)
+
+
 @pytest.mark.parametrize(
     "keys",
     [

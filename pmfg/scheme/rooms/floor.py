@@ -80,7 +80,8 @@ class Floor:
     def _part_for(self, rank: int) -> _Part:
         plan, grid, (times, xs) = self._whole, self._slab.grid, self._slab.box(rank)
         kinds = plan.kinds[xs.start : xs.stop + 2]
-        rooms = np.pad(plan.rooms, 1, "wrap")[xs.start : xs.stop + 2] * (kinds == FREE)
+        rooms = plan.rooms.take(range(xs.start - 1, xs.stop + 1), 0, mode="wrap")
+        rooms = np.pad(rooms, [(0, 0)] + [(1, 1)] * (grid.dimension - 1), "wrap") * (kinds == FREE)
         # A ghost's faces are among them, since at second order a face belongs to the cell before it.
         wide = np.pad(kinds, 1, constant_values=SOLID)
         beyond = np.stack([neighbours(wide, j) * (kinds == FREE) for j in range(2 * grid.dimension)], axis=-1)

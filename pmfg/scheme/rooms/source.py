@@ -3,12 +3,11 @@
 import numpy as np
 
 from pmfg.problem.model import tree
-from pmfg.scheme.sampling.density import left_out
+from pmfg.scheme.sampling.density import LEAST_PEAK, left_out
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
 
 _KEY = "game.source"
-_LEAST_PEAK = 1e-3  # A missed peak matters if it is this share of the highest.
 
 
 class Source:
@@ -22,7 +21,7 @@ class Source:
         self._rates = slab.field() if "t" in formulas.names(_KEY) else np.zeros((2, slab.size))
         with slab.team.agree():
             for k in formulas.slices_of(_KEY):
-                rates, when = formulas.slice_at(self._node, formulas.time_of(slab.times[k - 1])), formulas.when(_KEY, k)
+                rates, when = formulas.slice_at(self._node, grid.time_of(slab.times[k - 1])), formulas.when(_KEY, k)
                 fix = "Use a formula that is nowhere below 0, such as max(0, ...); people leave by [exits]."
                 formulas.require(np.isfinite(rates) & (rates >= 0), _KEY, f"it is negative or not finite{when}", fix)
                 self._rates[k] = np.where(formulas.free, rates, 0.0)
@@ -42,4 +41,4 @@ class Source:
         return left_out(_KEY, self._dropped, float(self.arrivals.sum()))
 
     def thin_features(self) -> list[str]:
-        return warn_of_thin_features(self._formulas, _KEY, [self._node], Threshold(_LEAST_PEAK * self._peak))
+        return warn_of_thin_features(self._formulas, _KEY, [self._node], Threshold(LEAST_PEAK * self._peak))

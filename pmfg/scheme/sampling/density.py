@@ -12,7 +12,7 @@ from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine
 from pmfg.scheme.sampling.resolution import Threshold, too_thin, warn_of_thin_features
 
 _UNSURE = 0.2  # If the error of the mass may be this share of it, the quadrature is not trusted.
-_LEAST_PEAK = 1e-3  # A missed peak matters if it is this share of the highest.
+LEAST_PEAK = 1e-3  # A missed peak matters if it is this share of the highest.
 
 
 class Density(NamedTuple):
@@ -40,7 +40,7 @@ class Density(NamedTuple):
         is_integrated = formulas.problem.game.sampling == "average"
         if is_integrated and self.error > _UNSURE:
             return [too_thin(self.key, self.worst_place)] if self.worst_place else []
-        threshold = Threshold(_LEAST_PEAK * self.formula_peak, is_integrated=is_integrated)
+        threshold = Threshold(LEAST_PEAK * self.formula_peak, is_integrated=is_integrated)
         return warn_of_thin_features(formulas, self.key, [tree(formulas.problem, self.key)], threshold)
 
 

@@ -61,7 +61,7 @@ class Formulas:
         return values
 
     def tabulate(self, node: Node, lag: int = 0) -> np.ndarray:
-        """A formula without rho as a number, a slice, or a field with the times of `time_of`."""
+        """A formula without rho as a number, a slice, or a field with the times of `Grid.time_of`."""
         slab, names = self.slab, names_in(node)
         if names <= set(self.problem.parameters):
             return np.array(evaluate(node, self._values))
@@ -71,13 +71,8 @@ class Formulas:
             return values
         values = np.zeros((len(slab.times) + 2, slab.size))
         for k, step in enumerate(slab.times):
-            slab.own(values)[k] = evaluate(node, self._tabulated | {"t": self.time_of(step, lag)})
+            slab.own(values)[k] = evaluate(node, self._tabulated | {"t": self.slab.grid.time_of(step, lag)})
         return values
-
-    def time_of(self, step: int, lag: int = 0) -> float:
-        """A step's end if `lag` is 1. Otherwise its start, or at second order its middle."""
-        grid = self.slab.grid
-        return float(grid.times[step + lag]) + (grid.dt / 2 if grid.order == 2 and not lag else 0.0)
 
     def compile_for_law(self, node: Node) -> Function:
         """It is collective. At second order, a slice of each map goes on with its values on each side of the cells."""
@@ -121,7 +116,7 @@ class Formulas:
 
     def when(self, key: str, k: int, lag: int = 0) -> str:
         """For a message, the time of local slice k, if the formula depends on it."""
-        return f" when t = {self.time_of(self.slab.times[k - 1], lag):.6g}" if "t" in self.names(key) else ""
+        return f" when t = {self.slab.grid.time_of(self.slab.times[k - 1], lag):.6g}" if "t" in self.names(key) else ""
 
     def require(self, holds: np.ndarray, key: str, fault: str, fix: str) -> None:
         """Refuse the problem, naming the place, unless a condition holds in all the free cells of a slice."""

@@ -31,6 +31,7 @@ from pmfg.solvers.newton.step import Newton, Step, StepOptions
 
 _NEARLY = 100  # An eased game's fields are tried on the game itself if its residual is within this many tolerances.
 _POOR_SOLVE = 2  # A linear solve has failed if it leaves more than this many times what was wanted.
+_MANY_CYCLES = 20  # On a mean closing step, so many in one solve are a sign of more to come.
 _USUAL_CYCLES = 10  # One that succeeds counts as no more work than this, since some games need many in every step.
 _STEP_CYCLES, _FIXED_CELLS = 3, 20_000  # what a step costs beside its multigrid cycles, and a cycle beside its cells
 
@@ -135,7 +136,8 @@ class Continuation:
         is_double = course.careful and self._is_roomy
         self._newton = newton = self._newton or Newton(game, self._scales, self._clock, course.careful, is_double)
         is_last = course.level == 0 and course.easing == 0
-        options = StepOptions(self._model(), self._tolerance * is_last, course.holds_phi)
+        earlier = course.merits[-1] if course.merits else math.inf
+        options = StepOptions(self._model(), self._tolerance * is_last, course.holds_phi, course.steadied, earlier)
         step = newton.step(options, self._iterate(), pause)
         cycles = min(step.cycles, _USUAL_CYCLES) if step.shortfall < _POOR_SOLVE else step.cycles
         course.work += (
@@ -146,6 +148,10 @@ class Continuation:
             residuals = self._judge(options.model, step)
             if residuals.worst <= self._tolerance:
                 return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED)
+        if game.model.closes_by_mean and not course.steadied and step.cycles > _MANY_CYCLES:
+            course.steadied = True
+            self._log("The linear solver is labouring; steadying the last steps")
+            return report
         if not (step.shortfall < _POOR_SOLVE or course.careful or course.holds_phi):
             course.careful, self._newton = True, None
             self._log("The linear solver failed; changing to a slower and steadier one")

@@ -43,6 +43,7 @@ class Course:
     arrived: bool = False  # This grid is done, and the next step begins by refining it.
     is_cold: bool = False  # The path began from nothing.
     careful: bool = False  # The fast linear solver has failed.
+    steadied: bool = False  # It has laboured on a mean closing step, on this grid.
     work: float = 0.0
     mark: float = math.inf  # the amount when it was last halved
     marked_work: float = 0.0

@@ -18,6 +18,7 @@ from pmfg.scheme.residual import Defects, Residuals, defects
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import Iterate, Move, advance
+from pmfg.solvers.newton.fringe import hold_fringe
 from pmfg.solvers.newton.linear import LinearSolver
 
 _RISE = 1.2  # A step is accepted if it multiplies the merit by less than this.
@@ -26,6 +27,10 @@ _SHORT_STEP, _BLOW_UP = 1 / 16, 100
 # So is one that cuts HJB's residual to this share: continuity is linear in rho, and will follow.
 _HJB_FALL = 0.5
 _SHORTEST_STEP = 1 / 64
+# Near the solution of a transport into empty space, a whole step often raises the merit, and the next one makes up for
+# that.
+_NEAR = 1e-2
+_STEADYING = 0.02  # of the residual: the density that is added to the last steps' flux in the Jacobian
 _VALUE_UNIT = 10.0  # In the merit, HJB is in this many times phi's spread, and continuity in mean densities.
 # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So the
 # linear solver's unit is then the spread over this many cells.
@@ -43,6 +48,8 @@ class StepOptions(NamedTuple):
     model: Model
     tolerance: float  # There is no need to go below this residual.
     hold_phi: bool  # Solve the continuity equation alone.
+    is_steadied: bool  # Thin cells answer to phi as if they were denser, which multigrid finds easier.
+    earlier_merit: float  # before the last step of this stage
 
 
 class Step(NamedTuple):
@@ -73,16 +80,20 @@ class Newton:
         with self._clock("linearisation"):
             spread, fields = self._spread(iterate.phi), self._fields(model, iterate)
             typical = max(spread, _LEAST_SPREAD * self._scales.value)
-            value = self._value_unit * typical
-            linear.linearise(
-                model, fields, Expansion(iterate.last_change, value, spread / self._scales.length, options.hold_phi)
+        with self._clock("residual"):
+            start = defects(game, model, fields, defect := linear.lend(2))
+        with self._clock("linearisation"):
+            steadying = options.is_steadied * _STEADYING * min(start.residuals.continuity, 1.0) * density
+            value, slope = self._value_unit * typical, spread / self._scales.length
+            expansion = Expansion(
+                iterate.last_change, value, slope, options.hold_phi, steadying * self._scales.mobility
             )
+            linear.linearise(model, fields, expansion)
 
         def merit(found: Defects) -> float:
             return math.hypot(found.hjb * game.units.time / (_VALUE_UNIT * typical), found.residuals.continuity)
 
-        with self._clock("residual"):
-            start = defects(game, model, fields, defect := linear.lend(2))
+        may_rise = model.closes_by_mean and merit(start) < min(_NEAR, _RISE * options.earlier_merit)
         if options.hold_phi:
             defect[0] = 0
         wanted = max(_FORCING, _LAST_FORCING * min(options.tolerance / max(start.residuals.worst, TINY), 1.0))
@@ -96,16 +107,19 @@ class Newton:
         least = density * max(TINY, _UNDER_TRICKLE * model.trickle / game.grid.steps)
         thin = model.trickle or (_LEFT_BEHIND if game.problem.exits else 1.0)
         with self._clock("residual"):
+            if model.closes_by_mean:
+                game.slab.fill(iterate.rho)
             while length >= _SHORTEST_STEP and reduction < 1:
                 move = Move(linear.change, length * value, length * density, least, thin * density)
                 squares = advance(game.slab.frame, model.bounds, model.walls, iterate, move, trial)
+                if model.closes_by_mean and not options.hold_phi:
+                    hold_fringe(game.slab.frame, model.walls, iterate, move, trial.phi)
                 if length == 1:
                     rho_change, phi_change = game.slab.root_mean(*squares)
                     untaken = untaken._replace(rho_change=rho_change, phi_change=phi_change / spread)
                 reached = defects(game, model, self._fields(model, trial), defect)
-                is_excused = (
-                    options.hold_phi or length <= _SHORT_STEP or reached.residuals.hjb < _HJB_FALL * start.residuals.hjb
-                )
+                has_hjb_fallen = reached.residuals.hjb < _HJB_FALL * start.residuals.hjb
+                is_excused = options.hold_phi or may_rise or length <= _SHORT_STEP or has_hjb_fallen
                 if merit(reached) < (_BLOW_UP if is_excused else _RISE) * merit(start):
                     self._accept(trial, move, iterate)
                     return untaken._replace(merit_after=merit(reached), length=length, residuals=reached.residuals)
