@@ -61,7 +61,7 @@ def test_a_congested_corridor_empties(order, alpha, wanted):
         solution = solved(room([n], n, {"order": order}, {"right": "x > 1"}, law, viscosity=0.2, running_cost=1))
         return np.abs(np.subtract([solution.mass[n // 2], solution.mass[n], solution.phi[0, 0]], wanted))
 
-    # This crowd starts against the exit, and then falls below the limiter's floor there. Both hold the mass's order down.
+    # The crowd starts against the exit, and then falls below the limiter's floor there. Both lower the mass's order.
     coarse, fine = errors(128), errors(256)
     assert fine.max() < (0.5 / 256, 4e-5)[order - 1]
     assert alpha or (orders_of([coarse, fine]) > ([0.9, 0.9, 0.9], [1.5, 1.5, 1.9])[order - 1]).all()
