@@ -37,7 +37,8 @@ if TYPE_CHECKING:
     from pmfg.api import accuracy, solve
     from pmfg.problem.file import read_problem
     from pmfg.problem.grid import Grid
-    from pmfg.problem.model import Exit, Game, Hamiltonian, Problem, Solver
+    from pmfg.problem.model import Problem
+    from pmfg.problem.tables import Exit, Game, Hamiltonian, Solver
     from pmfg.solution import Solution, load
 else:
     _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}

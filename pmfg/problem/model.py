@@ -1,10 +1,10 @@
-"""The problem: every key of the problem file, with its default."""
+"""The problem: its tables together, and its formulas by key."""
 
 import math
 import os
 import re
 from functools import partial
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, PrivateAttr, field_validator, model_validator
@@ -13,7 +13,8 @@ from pmfg.errors import InputError
 from pmfg.problem import formula
 from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
 from pmfg.problem.grid import Grid
-from pmfg.problem.section import Count, Flag, Formula, NonNegative, Number, Positive, Section
+from pmfg.problem.section import Number, Section
+from pmfg.problem.tables import Exit, Game, Hamiltonian, Solver
 from pmfg.readers.orientation import AXES
 from pmfg.readers.reading import Reading
 
@@ -36,93 +37,6 @@ _EXIT_VARIABLES = {"where": ("space",), "cost": ("t", "space")}
 # Any other built-in name may be the user's too: a call is told by its parentheses, and otherwise the user's wins.
 _RESERVED = {"t", "rho", "pi", *AXES}
 _FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
-
-
-class Hamiltonian(Section):
-    """H = speed |q|^beta / (beta c), where c is `congestion`, or (rho + epsilon)^alpha without it."""
-
-    prefix: ClassVar[str] = "hamiltonian."
-
-    alpha: NonNegative = 0.0
-    beta: Number = Field(default=2.0, gt=1)
-    epsilon: NonNegative = 0.0
-    speed: Formula | None = None
-    congestion: Formula | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.congestion is not None and (self.alpha or self.epsilon):
-            raise InputError(
-                "hamiltonian.congestion: it replaces (rho + epsilon)^alpha. Remove alpha and epsilon, or set them to 0."
-            )
-        return self
-
-
-class Game(Section):
-    """The crowd, its noise and its costs."""
-
-    prefix: ClassVar[str] = "game."
-
-    viscosity: NonNegative = 0.0
-    initial_density: Formula
-    final_density: Formula | None = None
-    normalize: Flag = True
-    sampling: Literal["average", "point"] = "average"
-    running_cost: Formula = "0"
-    terminal_cost: Formula = "0"
-    running_kernel: Formula | None = None
-    terminal_kernel: Formula | None = None
-    max_density: Formula | None = None
-    source: Formula | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        charged = self.terminal_cost.strip() not in ("0", "0.0")
-        if self.final_density is not None and (charged or self.terminal_kernel is not None):
-            key = "terminal_cost" if charged else "terminal_kernel"
-            raise InputError(
-                f"game.final_density: it fixes where the crowd ends, so game.{key} could change nothing. "
-                "Remove one of the two."
-            )
-        return self
-
-
-class Exit(Section):
-    """The crowd leaves the game where `where` holds, and pays `cost`."""
-
-    prefix: ClassVar[str] = "exits.NAME."
-
-    where: Formula
-    cost: Formula = "0"
-
-
-class Solver(Section):
-    """How to solve. `sigma` and `tau` are the steps of the paper's methods; `layout` is ranks along (time, x)."""
-
-    prefix: ClassVar[str] = "solver."
-
-    method: Literal["auto", "pdhg", "pdhg-plain", "split", "split-plain"] = "auto"
-    tolerance: Positive = 1e-6
-    max_iterations: Count = 10_000
-    sigma: Positive | None = None
-    tau: Positive | None = None
-    layout: tuple[Count, Count] | None = None
-
-    @field_validator("layout", mode="before")
-    @classmethod
-    def _pair(cls, value: Any) -> Any:
-        if value is not None and (not isinstance(value, list | tuple | np.ndarray) or len(value) != 2):
-            raise ValueError("should be [ranks along time, ranks along x]")
-        return value
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.method == "auto" and (self.sigma or self.tau):
-            raise InputError(
-                f"solver.{'sigma' if self.sigma else 'tau'}: the method auto chooses its own steps. "
-                'Remove the key, or set solver.method = "pdhg".'
-            )
-        return self
 
 
 class Problem(Section):

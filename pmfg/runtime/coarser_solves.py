@@ -17,7 +17,7 @@ from pmfg.parallel.layout import Layout, choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.grid import Grid
-from pmfg.problem.model import Solver
+from pmfg.problem.tables import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.rooms.tallies import MILESTONES

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome, Progress
-from pmfg.problem.model import Solver
+from pmfg.problem.tables import Solver
 from pmfg.solvers.method import PHASES, Method
 
 
