@@ -16,6 +16,7 @@ STUDIES = (
     "hard",
     "order",
     "rooms",
+    "dynamics",
     "peer",
     "transport",
     "scaling",

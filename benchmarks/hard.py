@@ -10,7 +10,7 @@ import numpy as np
 import pmfg
 from benchmarks.speed import fft_pair
 from benchmarks.tools import table, timed_run
-from pmfg.linalg.multigrid import FAST, finest_level
+from pmfg.linalg.multigrid import FAST, Design, finest_level
 from pmfg.linalg.smoother import relax
 from pmfg.linalg.stencil import multiply
 from pmfg.parallel.layout import Layout
@@ -95,7 +95,7 @@ def bandwidth_rows(team):
     yield ["a += b", "", "", best / 1e9, 1.0]
     for name in ("hall", "swarm"):
         grid = game(name).grid
-        level = finest_level(slab := Slab(team, grid, Layout(1, 1)), np.float32, FAST._replace(dampings=(1.0,)))
+        level = finest_level(slab := Slab(team, grid, Layout(1, 1)), Design(np.float32, FAST._replace(dampings=(1.0,))))
         vectors, stencil, jacobi = slab.field(3, 2, dtype=np.float32), level.stencil, level.smoother.jacobi
         vectors[:] = stencil.coefficients[:] = jacobi.least_e[:] = 1
         for kernel, values, action in (

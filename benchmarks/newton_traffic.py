@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from pmfg import Grid
-from pmfg.linalg.multigrid import FAST, finest_level
+from pmfg.linalg.multigrid import FAST, Design, Numbers, finest_level
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team, Traffic
@@ -14,8 +14,8 @@ from pmfg.parallel.team import Team, Traffic
 with Team() as team:
     grid = Grid(cells=cells, steps=steps)
     slab = Slab(team, grid, whole_time_layout(grid, team.size))
-    level = finest_level(slab, np.float32, FAST)
-    level.prepare(1.0, is_lagged=False)
+    level = finest_level(slab, Design(np.float32, FAST))
+    level.prepare(Numbers(np.ones((slab.grid.dimension, 1, 1))))
     team.traffic = Traffic()
     level.cycle(*slab.field(2, 2, dtype=np.float32))
     most = team.max([team.traffic.messages, team.traffic.bytes])

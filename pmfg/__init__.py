@@ -13,6 +13,7 @@ from pmfg.outcome import Outcome, Progress
 __version__ = "0.1.0"
 __all__ = [
     "Accuracy",
+    "Control",
     "Exit",
     "Game",
     "Grid",
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
     from pmfg.problem.file import read_problem
     from pmfg.problem.grid import Grid
     from pmfg.problem.model import Problem
-    from pmfg.problem.tables import Exit, Game, Hamiltonian, Solver
+    from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Solver
     from pmfg.solution import Solution, load
 else:
     _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}

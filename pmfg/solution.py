@@ -11,11 +11,11 @@ import numpy as np
 from pmfg.analysis.agents import Crowd, sample_agents
 from pmfg.outcome import Outcome
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, control_datasets
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.storage.field import StoredField
 from pmfg.storage.header import Header
-from pmfg.storage.solution_file import TIME_AXES, find_solution
+from pmfg.storage.solution_file import find_solution, time_axes
 from pmfg.values import expect
 
 
@@ -24,7 +24,8 @@ class Solution:
 
     `rho` and `phi` have the shape (steps + 1, *cells). `flux` has (2 dimension, steps, *cells): the
     forward and backward parts along each axis. `pressure` has (steps, *cells), or is None without
-    a cap. Each behaves as a NumPy array does, and only what is indexed is read or gathered.
+    a cap. `controls` holds one of that shape for each name. Each behaves as a NumPy array does,
+    and only what is indexed is read or gathered.
     """
 
     def __init__(self, header: Header, fields: Any) -> None:
@@ -32,13 +33,15 @@ class Solution:
         self._file = fields if isinstance(fields, h5py.File) else None
         self._path = Path(fields.filename) if self._file else None
         if self._file:
-            fields = {name: StoredField(fields[name].id, readonly=True) for name in TIME_AXES if name in fields}
+            names = [name for name in time_axes(header.problem) if name in fields]
+            fields = {name: StoredField(fields[name].id, readonly=True) for name in names}
         self._header, self._fields = header, fields
         self.rho: Any = fields["rho"]
         self.phi: Any = fields["phi"]
         self.flux: Any = fields["flux"]
         self.pressure: Any = fields.get("pressure")
         self.problem: Problem = header.problem
+        self.controls: dict[str, Any] = {name: fields[each] for name, each in control_datasets(self.problem).items()}
         self.t: np.ndarray = grid.times
         self.x: np.ndarray = grid.nodes(0)
         self.y: np.ndarray | None = grid.nodes(1) if grid.dimension > 1 else None

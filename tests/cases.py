@@ -12,6 +12,8 @@ ALIASES |= dict.fromkeys(pmfg.Game.model_fields, "game") | dict.fromkeys(pmfg.So
 def paper(**keys):
     """The paper's first example on the grid of the reference table, with keys replaced by their short names."""
     keys = {"cells": [32, 32], "steps": 20, "sampling": "point"} | keys
+    if any(key.startswith("controls.") for key in keys):
+        keys = {"hamiltonian": {}} | keys
     return pmfg.read_problem(
         "paper", {f"{ALIASES[key]}.{key}" if key in ALIASES else key: v for key, v in keys.items()}
     )
@@ -45,6 +47,8 @@ DOORS = {
     "exits.north": {"where": "(y > 1)*(x > 0.7)", "cost": "0.05*x"},
     "exits.hatch": {"where": "hypot(x - 0.77, y - 0.3) < 0.09", "cost": "0.1 + 0.2*(x - y)"},
 }
+WIND = ["0.8*sin(2*pi*y) + 0.3*t", "0.5*cos(2*pi*x) - 0.2"]
+NOISE = ["0.1*max(0, sin(2*pi*(x + t)))", "0.02 + 0.1*x*y"]
 # One game for each feature, and some with several. Each is solved serially, on many ranks, and through checkpoints.
 FEATURES = {
     "1d": {"cells": [23]},
@@ -81,6 +85,43 @@ FEATURES = {
     "crowded room": DOORS
     | {"boundary": "wall", "solid": WALL, "max_density": "1.3", "source": "2*(x < 0.3)", "viscosity": 0.01},
     "maze": PLANNING | {"boundary": "wall", "solid": WALL, "viscosity": 0, "final_density": "(x > 0.7)*(1 + y)"},
+    "drift": {"drift": WIND, "boundary": ["wall", "periodic"], "discount": 0.7, "viscosity": [0, 0.05]},
+    "drift and beta": {"drift": WIND, "beta": 1.6, "alpha": 0.5, "viscosity": NOISE, "boundary": ["periodic", "wall"]},
+    "windy room": DOORS
+    | {"boundary": "wall", "solid": WALL, "drift": WIND, "viscosity": NOISE, "discount": 1.5, "terminal_kernel": "0.1"},
+    "noisy planning": PLANNING
+    | {"final_density": "max(0, sin(2*pi*x + 2) + y - 0.5)", "viscosity": ["0.02*x^2", "0.01*y"], "discount": 0.5},
+    "controls": {
+        "controls.u": {"axis": "x", "velocity": "(1 + y)*u - 0.3*x", "cost": "(1 + rho)*u^2 + t*u", "upper": "0.2 + y"},
+        "controls.v": {"axis": "y", "velocity": "0.2 - v/2", "cost": "cosh(v) + 0.05*abs(v - 0.1)", "lower": -0.1},
+        "drift": ["0.1*t", "0.2*sin(2*pi*x)"],
+        "boundary": ["wall", "periodic"],
+        "discount": 0.3,
+    },
+    "steered room": DOORS
+    | {
+        "controls.u": {"axis": "y", "velocity": "u", "cost": "(0.5 + x)*u^2", "lower": -0.5, "upper": 0.3},
+        "drift": ["y - 0.5", "0"],
+        "viscosity": ["0", "0.05*(1 + y)"],
+        "boundary": "wall",
+        "solid": WALL,
+    },
+    "saving": {
+        "cells": [23],
+        "controls.c": {"axis": "x", "velocity": "0.3 + 0.2*x - c", "cost": "-log(c)", "lower": 0},
+        "boundary": "wall",
+        "viscosity": "0.02*x^2",
+        "terminal_cost": "0",
+    },
+    "3d controls": {
+        "cells": [7, 4, 5],
+        "upper": [1, 2, 1],
+        "controls.u": {"axis": "z", "velocity": "u", "cost": "u^2/2"},
+        "drift": ["sin(2*pi*z)", "0", "0.3"],
+        "viscosity": [0, 0.1, 0.02],
+        "running_kernel": "cos(2*pi*z)",
+        "max_density": "3 - 1.8*t",
+    },
     "everything": PLANNING
     | {
         "boundary": ["wall", "periodic"],

@@ -1,6 +1,7 @@
 """The scheme in plain NumPy, from the paper and the manual. It shares no code with pmfg, not even the parser."""
 
 import numpy as np
+import reference_controls
 from scipy.special import erf, erfc
 
 FUNCTIONS = vars(np) | {"min": np.minimum, "max": np.maximum, "erf": erf, "erfc": erfc}
@@ -20,7 +21,7 @@ class Scheme:
         ]
         self.x = np.meshgrid(*axes, indexing="ij")
         self.t = (self.dt * np.arange(grid.steps + 1)).reshape(-1, *[1] * len(axes))
-        self.step_times = self.t[:-1]
+        self.step_times, self.later = self.t[:-1], 1 / self.dt
         self.kind = self.kind_at(self.x)
         self.free, self.reach = self.kind == "free", np.zeros((len(axes), 2, *self.cells))
         self.exit_costs = np.zeros((len(axes), 2, grid.steps, *self.cells))
@@ -49,12 +50,19 @@ class Scheme:
             kind[self.formula(text or "0", **place) + np.zeros(self.cells) != 0] = name
         return kind
 
+    def values(self, **values):
+        return self.problem.parameters | self.problem.data | dict(zip("xyz", self.x, strict=False)) | values
+
     def formula(self, text, **values):
-        names = (
-            FUNCTIONS | self.problem.parameters | self.problem.data | dict(zip("xyz", self.x, strict=False)) | values
-        )
         with np.errstate(all="ignore"):
-            return eval(f"({text.replace('^', '**')})", names) + 0.0
+            return eval(f"({text.replace('^', '**')})", FUNCTIONS | self.values(**values)) + 0.0
+
+    def by_axis(self, texts, place):
+        texts = texts if isinstance(texts, tuple) else [texts] * len(self.h)
+        return [self.formula(str(text), t=self.step_times, **place) + 0 * self.step_times * self.x[0] for text in texts]
+
+    def drift(self, place):
+        return self.by_axis(self.problem.game.drift or 0, place)
 
     def neighbour(self, u, axis, step):
         """A cell stands in for one that is not free."""
@@ -84,14 +92,15 @@ class Scheme:
 
     def a(self, rho):
         """For rho with its first slice."""
-        spread = self.nu * self.middle(rho)
-        w = [(ahead * spread / h, -behind * spread / h) for (ahead, behind), h in zip(self.reach, self.h, strict=True)]
+        spreads = [nu * self.middle(rho) / h for nu, h in zip(self.by_axis(self.nu, {}), self.h, strict=True)]
+        w = [(ahead * spread, -behind * spread) for (ahead, behind), spread in zip(self.reach, spreads, strict=True)]
         return np.diff(rho, axis=0) / self.dt + self.divergence(w)
 
     def a_adjoint(self, phi):
         """For phi with its last slice."""
         bends = [(forward - backward) / h for (forward, backward), h in zip(self.across(phi[:-1]), self.h, strict=True)]
-        return -np.diff(phi, axis=0) / self.dt - self.nu * sum(bends)
+        noise = sum(nu * bend for nu, bend in zip(self.by_axis(self.nu, {}), bends, strict=True))
+        return -np.diff(phi, axis=0) * self.later + self.problem.game.discount * phi[:-1] - noise
 
     def slowness(self):
         return 1 / self.formula(self.problem.hamiltonian.speed or "1", t=self.step_times)
@@ -121,9 +130,53 @@ class Scheme:
         size = length_of(q)
         return size**beta / (beta * c), -q * np.where(size > 0, size, 1) ** (beta - 2) / c
 
+    def drifting(self, place):
+        """The drift, upwinded by itself."""
+        drift = np.array(self.drift(place))
+        return np.stack([np.maximum(drift, 0), np.minimum(drift, 0)], axis=1) * (self.reach[:, :, None] > 0)
+
+    def motion(self, q, rho, c, place):
+        """H and the velocity through each side, under any law."""
+        if self.problem.controls:
+            return reference_controls.motion(self, q, rho, place)
+        if self.problem.game.drift and self.problem.hamiltonian.beta == 2:
+            drift = np.array(self.drift(place))
+            h, v = self.velocity(q - c * drift[:, None], c)
+            return h - c * (drift**2).sum(axis=0) / 2, v * (self.reach[:, :, None] > 0)
+        (h, v), drift = self.velocity(q, c), self.drifting(place)
+        return h - (drift * q).sum(axis=(0, 1)), v + drift
+
+    def scales(self, mean):
+        """The least c, and what each axis is stretched by. Controls are taken for quadratic ones."""
+        if not self.problem.controls:
+            return np.min((self.congestion(mean) + 0 * self.x[0])[..., self.free]), np.ones(len(self.h))
+        rho, stretch = mean + 0 * self.step_times * self.x[0], self.sides / self.sides[np.array(self.cells) > 1].max()
+        controls = [reference_controls.Control(self, name, rho, {}) for name in self.problem.controls]
+        bends = {each.axis: each.curvature() for each in controls if each.curvature()}
+        c = max((bend * stretch[axis] ** 2 for axis, bend in bends.items()), default=0.0)
+        stretch[list(bends)] = np.sqrt(c / np.array(list(bends.values())))
+        return c, stretch
+
+    def gaps(self, rho, phi, w):
+        """What the agents lose by moving with a given flux."""
+        total = 0
+        for side, density, q, _, place in self.faces(rho, phi):
+            for name in self.problem.controls:
+                control = reference_controls.Control(self, name, density, place)
+                v = np.where(w[side] != 0, w[side] / density / self.flux_factor[side], 0)
+                total = total + (control.gap(q[side], v, side[1]) if control.axis == side[0] else 0)
+        return total
+
+    @property
+    def flux_factor(self):
+        return self.reach
+
+    def faces(self, rho, phi):
+        return [(side, rho, self.slopes(phi), None, {}) for side in np.ndindex(len(self.h), 2)]
+
     def hamiltonian(self, rho, phi):
         """H and the flux, for the carrier and phi[:-1]."""
-        h, v = self.velocity(self.slopes(phi), self.congestion(rho))
+        h, v = self.motion(self.slopes(phi), rho, self.congestion(rho), {})
         return h, rho * v * self.reach[:, :, None]
 
     def distance_in_slope(self, q, c, v):
@@ -134,9 +187,8 @@ class Scheme:
 
     def slope_defect(self, rho, phi, w):
         with np.errstate(all="ignore"):
-            return self.distance_in_slope(
-                self.slopes(phi), self.congestion(rho), np.where(w != 0, w / rho / self.reach[:, :, None], 0)
-            )
+            v = np.where(w != 0, w / rho / self.reach[:, :, None], 0)
+            return self.distance_in_slope(self.slopes(phi), self.congestion(rho), v - self.drifting({}))
 
     def convolution(self, kernel, rho):
         """By a dense matrix."""
@@ -202,11 +254,15 @@ class SecondOrder(Scheme):
     def __init__(self, problem, mean, closes_by_mean=False):
         super().__init__(problem, closes_by_mean)
         self.step_times = self.t[:-1] + self.dt / 2
-        length, fineness = self.length, self.h[np.array(self.cells) > 1].min() / self.length
-        crossing = (
-            np.min((self.congestion(mean) + 0 * self.x[0])[..., self.free]) * length / problem.grid.horizon
-        ) ** (1 / (problem.hamiltonian.beta - 1))
-        self.thin, self.smooth = fineness * mean, 4 * fineness * crossing
+        rate = problem.game.discount
+        self.later = rate / np.expm1(rate * self.dt) if rate else self.later
+        c, stretch = self.scales(mean)
+        fineness = (self.h / stretch)[np.array(self.cells) > 1].min() / self.length
+        crossing = (c * self.length / problem.grid.horizon) ** (1 / (problem.hamiltonian.beta - 1))
+        self.thin, self.smooth = (
+            fineness * mean,
+            (4 * fineness * crossing / stretch).reshape(-1, 1, 1, *self.t.shape[1:]),
+        )
         self.is_sharp = np.ones_like(self.step_times)
         self.is_sharp[-1] = not closes_by_mean
 
@@ -215,8 +271,12 @@ class SecondOrder(Scheme):
         z = ((own + near) / 2 - mean) / (mean + self.thin)
         return z / (1 + z**2)
 
-    def limited(self, rise, slope):
-        return rise / (1 + rise**2 / (self.smooth**2 + slope**2 / 10))
+    @property
+    def flux_factor(self):
+        return np.ones_like(self.reach)
+
+    def limited(self, rise, slope, side=...):
+        return rise / (1 + rise**2 / (self.smooth[side] ** 2 + slope**2 / 10))
 
     def middle(self, rho):
         return np.array([*(rho[1:-1] * (1 + self.factor(rho[1:-1], rho[:-2], rho[2:], 1 / 8))), rho[-1]])
@@ -235,11 +295,13 @@ class SecondOrder(Scheme):
         out = q.copy()
         for axis, back in np.ndindex(len(self.h), 2):
             rise = (q[axis, 1 - back] - self.neighbour(q[axis, back], axis, 1 - 2 * back)) / 4
-            out[axis, back] += self.is_sharp * (self.reach[axis, back] == 1) * self.limited(rise, q[axis, back])
+            out[axis, back] += (
+                self.is_sharp * (self.reach[axis, back] == 1) * self.limited(rise, q[axis, back], (axis, 0))
+            )
         return out
 
     def faces(self, rho, phi):
-        """For each side: its index, and the density, the slopes and c on it."""
+        """For each side: its index, and the density, the slopes, c and the place on it."""
         centre, across, slowness = self.slopes(phi), self.across(phi), self.slowness() + 0 * rho
         for axis, back in np.ndindex(len(self.h), 2):
 
@@ -250,23 +312,29 @@ class SecondOrder(Scheme):
             q[axis] = centre[axis]
             q[axis, back] = across[axis, back]
             density = rho * (1 + self.is_sharp * self.factor(rho, *beside(rho), 1 / 6))
-            a, b = beside(slowness)[0] - slowness, slowness - beside(slowness)[1]
-            with np.errstate(all="ignore"):
-                there = slowness + np.where(a * b > 0, a * b / (a + b), 0)
-            yield (axis, back), density, q, self.congestion(density, there)
+
+            def moved(u, beside=beside):
+                a, b = beside(u)[0] - u, u - beside(u)[1]
+                with np.errstate(all="ignore"):
+                    return u + np.where(a * b > 0, a * b / (a + b), 0)
+
+            x = self.x[axis] + (self.reach[axis, back] == 1) * (0.5 - back) * self.h[axis]
+            place = {"xyz"[axis]: x + self.sides[axis] * (x < self.problem.grid.lower[axis])}
+            place |= {name: moved(values) for name, values in self.problem.data.items()}
+            yield (axis, back), density, q, self.congestion(density, moved(slowness)), place
 
     def hamiltonian(self, rho, phi):
         h, w = super().hamiltonian(rho, phi)
-        for side, density, q, c in self.faces(rho, phi):
-            w[side] = density * self.velocity(q, c)[1][side]
+        for side, density, q, c, place in self.faces(rho, phi):
+            w[side] = density * self.motion(q, density, c, place)[1][side]
         return h, w
 
     def slope_defect(self, rho, phi, w):
         squares = 0
-        for side, density, q, c in self.faces(rho, phi):
+        for side, density, q, c, place in self.faces(rho, phi):
             v = self.velocity(q, c)[1]
             with np.errstate(all="ignore"):
-                v[side] = np.where(w[side] != 0, w[side] / density, 0)
+                v[side] = np.where(w[side] != 0, w[side] / density, 0) - self.drifting(place)[side]
             squares += self.distance_in_slope(q, c, v) ** 2
         return np.sqrt(squares)
 
@@ -329,14 +397,16 @@ def relative_residual(solution, with_flux=False):
         mean_density(solution),
         scheme.length,
     )
-    congestion = np.min((scheme.congestion(density) + 0 * scheme.x[0])[..., scheme.free])
-    cost = length * (congestion * length / horizon) ** (1 / (beta - 1)) / 16
+    congestion, stretch = scheme.scales(density)
+    cost = length * (congestion * length / horizon) ** (1 / (beta - 1)) / 16 or np.ptp(phi)
     pressure = None if solution.pressure is None else solution.pressure[:]
     defects = scheme.defects(rho, phi, pressure, congestion)
     carrier = scheme.carrier(rho)
-    stiffness = 1 / scheme.dt + 4 * scheme.nu * (scheme.h**-2.0).sum()
+    stiffness = 1 / scheme.dt + 4 * sum(
+        nu.min() / h**2 for nu, h in zip(scheme.by_axis(scheme.nu, {}), scheme.h, strict=True)
+    )
     rate = np.maximum(
-        cost / horizon, 1e-7 * (beta * scheme.hamiltonian(carrier, phi[:-1])[0] + stiffness * np.abs(phi[:-1]))
+        cost / horizon, 1e-7 * (beta * np.abs(scheme.hamiltonian(carrier, phi[:-1])[0]) + stiffness * np.abs(phi[:-1]))
     )
     if beta < 2:
         change = np.abs(scheme.local_costs(carrier * (1 + 1e-6)) - scheme.local_costs(carrier)) * 1e6
@@ -349,9 +419,12 @@ def relative_residual(solution, with_flux=False):
     if with_flux:
         w = solution.flux[:].reshape(-1, 2, *carrier.shape)
         in_flux = (w - scheme.hamiltonian(carrier, phi[:-1])[1]) * horizon / (density * length)
-        in_slope = scheme.slope_defect(carrier, phi[:-1], w) / np.maximum(
-            cost / length, 1e-7 * np.abs(phi[:-1]) / scheme.h.min()
-        )
+        in_flux /= stretch.reshape(-1, *[1] * (w.ndim - 1))
+        if problem.controls:
+            in_slope = np.abs(scheme.gaps(carrier, phi[:-1], w)) / rate
+        else:
+            rounding = 1e-7 * np.abs(phi[:-1]) / scheme.h.min()
+            in_slope = scheme.slope_defect(carrier, phi[:-1], w) / np.maximum(cost / length, rounding)
         defects["continuity"] = scheme.continuity(rho, w) * scheme.free
         defects["law"], units["law"] = np.fmin(length_of(in_flux), in_slope), 1
     return float(np.max([rms((values / units[name])[..., scheme.free]) for name, values in defects.items()]))

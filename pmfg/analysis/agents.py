@@ -1,4 +1,4 @@
-"""Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v.
+"""Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v, in Ito's sense.
 
 v is the velocity that the law gave, read back from the solution, so this works for every law and needs no MPI.
 """
@@ -12,10 +12,10 @@ import numpy as np
 from pmfg.analysis.walker import Walker
 from pmfg.problem.floor_plan import FloorPlan, sample
 from pmfg.problem.grid import Grid
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, has_own_motion, keys_by_axis
 from pmfg.values import as_count
 
-_MOST_SUBSTEPS, _MOST_SUBSTEPS_INDOORS = 32, 256
+_USUAL_SUBSTEPS, _MOST_SUBSTEPS = 32, 256
 
 
 class Crowd(NamedTuple):
@@ -43,14 +43,14 @@ def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count:
     One slice is read at a time.
     """
     count, seed = as_count("count", count, 1), as_count("seed", seed, 0)
-    grid, rng, nu = problem.grid, np.random.default_rng(seed), problem.game.viscosity
+    grid, rng = problem.grid, np.random.default_rng(seed)
     first, widths = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)]), np.array(grid.widths)
     entries, cells = _entries(crowd, problem, plan, count, rng)
     walker = Walker(plan, cells) if plan else None
     place = first + (cells + rng.uniform(-0.5, 0.5, cells.shape)) * widths
     place = place if walker else _confine(place, grid)
     paths = np.empty((grid.steps + 1, count, grid.dimension))
-    paths[0] = place
+    paths[0], most = place, _MOST_SUBSTEPS if has_own_motion(problem) else _USUAL_SUBSTEPS
 
     def drift_at(places: np.ndarray) -> np.ndarray:
         return _interpolate(field, (places - first) / widths, grid, plan.free if plan else None)
@@ -58,13 +58,15 @@ def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count:
     for step in range(grid.steps):
         field, is_moving = velocity(crowd, step), (entries <= step) & (walker.is_inside if walker else True)
         crossed = np.abs(drift_at(place[is_moving]) / widths).max(axis=1) * grid.dt
-        substeps = min(max(1, math.ceil(np.quantile(crossed, 0.9) if len(crossed) else 0)), _MOST_SUBSTEPS)
+        substeps = min(max(1, math.ceil(np.quantile(crossed, 0.9) if len(crossed) else 0)), most)
         if plan:  # Doors are missed by long steps.
-            crossings = max(crossed.max(initial=1.0), 8 * nu * grid.dt / widths[grid.open_axes].min() ** 2)
-            substeps = min(math.ceil(crossings), _MOST_SUBSTEPS_INDOORS)
+            spread = 8 * _viscosities(problem, place, step) * grid.dt / widths**2
+            crossings = max(crossed.max(initial=1.0), spread[:, grid.open_axes].max())
+            substeps = min(math.ceil(crossings), _MOST_SUBSTEPS)
         dt = grid.dt / substeps
         for _ in range(substeps * is_moving.any()):
-            noise, drift = math.sqrt(2 * nu * dt) * rng.standard_normal(place.shape), drift_at(place)
+            noise = np.sqrt(2 * _viscosities(problem, place, step) * dt) * rng.standard_normal(place.shape)
+            drift = drift_at(place)
             if crowd.velocity is not None:
                 drift = (drift + drift_at(_confine(place + dt * drift + noise, grid))) / 2
             if walker:
@@ -77,6 +79,15 @@ def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count:
     paths = _confine(paths, grid) if walker else paths
     paths[np.arange(grid.steps + 1)[:, None] < entries] = np.nan
     return paths
+
+
+def _viscosities(problem: Problem, places: np.ndarray, step: int) -> np.ndarray:
+    """By agent and axis. Between the nodes a formula may dip below 0."""
+    if not (keys := keys_by_axis(problem, "game.viscosity")):
+        return np.full((1, places.shape[1]), problem.game.viscosity)
+    return np.fmax(
+        np.column_stack([sample(problem, key, list(places.T), problem.grid.time_of(step)) for key in keys]), 0
+    )
 
 
 def _entries(

@@ -11,6 +11,7 @@ from pmfg.analysis.saved_game import game_of, problem_of
 from pmfg.parallel.layout import choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
+from pmfg.problem.model import control_datasets
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs, saves_velocity
 from pmfg.scheme.residual import OWN_SHARE, Residuals, crowd_share, measure, measure_inclusion, measure_with_flux
@@ -59,6 +60,7 @@ def verify(team: Team, source: Path) -> list[Finding]:
 
     if saves_velocity(game):
         altered += not read_field(path, "velocity", slab, slab.field(grid.dimension))
+    altered += sum(not read_field(path, name, slab, slab.field()) for name in control_datasets(problem).values())
 
     outside = slab.inner(game.formulas.free) == 0
     trespassers = float(team.sum(np.count_nonzero(slab.own(rho)[:, outside]))[0])
@@ -78,7 +80,7 @@ def verify(team: Team, source: Path) -> list[Finding]:
         if game.model.sparse:  # phi(T) is then huge where nobody is; it is weighted as HJB is.
             at_end *= np.minimum(1, rho[-2] / game.model.sparse)
         if slab.is_last:
-            prices[-2] += sum(term.terminal_price(ends[1]) for term in game.terms) / grid.dt
+            prices[-2] += sum(term.terminal_price(ends[1]) for term in game.terms) * game.discount.later
         start, end = (
             math.sqrt(slab.integral(difference**2, counts) / math.prod(grid.sides))
             for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))

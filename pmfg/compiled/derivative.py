@@ -1,28 +1,29 @@
-"""The source of a row function that gives a formula and its derivative in rho.
+"""The source of a row function that gives a formula and its derivative in rho, or two derivatives in a control.
 
 Only fixed names, and the numbered slots of `function.outline`, reach the source: no text of the user's.
 """
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import sympy
 from sympy.printing.str import StrPrinter
 
-from pmfg.problem.formula import Node
+from pmfg.problem.formula import CONTROL, RHO, Node
 
 _HEADING = """\
 from math import acos, acosh, asin, asinh, atan, atan2, atanh, cos, cosh, erf, erfc, hypot, sin, sinh, sqrt, tan, tanh
 
 from numpy import ceil, floor, log2, log10, mod, sign
 
-from pmfg.compiled.elementary import exp, finite_or_zero, log, power, power_row, power_slope, times
+from pmfg.compiled.elementary import exp, finite_or_zero, log, power, power_curve, power_row, power_slope, times
 from pmfg.compiled.function import slot
 from pmfg.compiled.rows import scratch, widen
 
 
-def function(table, k, start, n, rho, v0, d0):
+def function(table, k, start, n, {}):
     widen()
 """
 _COMPARISONS = {
@@ -59,7 +60,8 @@ def _over(a: Any, b: Any) -> Any:
     return _call("divide", a, b)
 
 
-_POWER_SLOPE, _TIMES = sympy.Function("power_slope"), sympy.Function("times")
+_POWER_SLOPE = _opaque("power_slope", lambda i, a, b, value: _over((-b * _over(value, a), value, b)[i - 1], a))
+_TIMES = _opaque("times", lambda i, a, b: b if i == 1 else a)
 # The derivative of each function in its argument number i, counted from 1.
 _PARTIALS: dict[str, Any] = {
     "divide": lambda i, a, b: _over(1 if i == 1 else -_over(a, b), b),
@@ -107,6 +109,20 @@ def _chain(partial: Any, change: Any) -> Any:
     return partial * change if partial.is_Number or change.is_Number else _TIMES(partial, change)
 
 
+def _differentiate(operation: str, jets: list[list[Any]]) -> list[Any]:
+    """An operation's value and derivatives, from as many of each argument's."""
+    stand_ins = [sympy.Dummy() for _ in jets]
+    pairs, rule = list(zip(stand_ins, jets, strict=True)), _call(operation, *stand_ins)
+
+    def partial(*variables: Any) -> Any:
+        return reduce(lambda done, x: done.diff(x), variables, rule).xreplace({x: jet[0] for x, jet in pairs})
+
+    results = [partial(), *[sum(_chain(partial(x), jet[i]) for x, jet in pairs) for i in range(1, len(jets[0]))]]
+    if len(results) > 2:
+        results[2] += sum(_chain(partial(x, y), a[1] * b[1]) for x, a in pairs for y, b in pairs if a[1] * b[1] != 0)
+    return results
+
+
 class _Printer(StrPrinter):  # type: ignore[misc]
     def _print_Function(self, call: Any) -> str:
         name, arguments = type(call).__name__, [f"({self._print(argument)})" for argument in call.args]
@@ -119,7 +135,7 @@ class _Printer(StrPrinter):  # type: ignore[misc]
         return repr(float(number))
 
 
-def source(outline: Node) -> str:
+def source(outline: Node, of_control: bool) -> str:
     """A module defining `function`. Each operation is a loop of its own, from rows to rows.
 
     The rows are used like a stack, so their number grows with the formula's depth alone.
@@ -128,39 +144,45 @@ def source(outline: Node) -> str:
     slots: list[str] = []
     body: list[str] = []
     levels: set[int] = set()
+    variable, letters = (CONTROL, "vdb") if of_control else (RHO, "vd")  # value, derivative and bend
 
     def loop(*lines: str) -> None:
         body.extend(["for i in range(n):", *[f"    {line}" for line in lines]])
 
-    def visit(node: Node, level: int) -> tuple[Any, Any]:
-        """Expressions for the node's value and its derivative."""
+    def visit(node: Node, level: int) -> list[Any]:
+        """Expressions for the node's value and its derivatives."""
         if node.operation == "name":
-            return sympy.Symbol("rho[i]"), sympy.S.One
+            value = sympy.Symbol("rho[i]" if node == RHO else "u[i]")
+            return [value, sympy.Integer(node == variable), sympy.S.Zero][: len(letters)]
         if node.operation in ("constant", "map"):
             name, pointer = f"c{node.value}", f"slot(table, {node.value}, k, start)"
             slots.append(f"{name} = {pointer}" + ("[0]" if node.operation == "constant" else ""))
-            return sympy.Symbol(name if node.operation == "constant" else f"{name}[i]"), sympy.S.Zero
-        pairs = [visit(argument, level + 1 + index) for index, argument in enumerate(node.arguments)]
-        value, slope = sympy.Symbol(f"v{level}[i]"), sympy.Symbol(f"d{level}[i]")
+            value = sympy.Symbol(name if node.operation == "constant" else f"{name}[i]")
+            return [value, sympy.S.Zero, sympy.S.Zero][: len(letters)]
+        jets = [visit(argument, level + 1 + index) for index, argument in enumerate(node.arguments)]
+        own = [sympy.Symbol(f"{letter}{level}[i]") for letter in letters]
         levels.add(level)
         if node.operation == "power" and node.arguments[1].operation == "constant":
-            (base, inner), (exponent, _) = pairs
-            body.append(f"power_row(n, {base.name.removesuffix('[i]')}, {exponent}, v{level}, d{level})")
-            if inner != 1:
-                loop(f"{slope} = {show(_chain(slope, inner))}")
-            return value, slope
-        stand_ins = [sympy.Dummy() for _ in pairs]
-        arguments = {stand_in: argument for stand_in, (argument, _) in zip(stand_ins, pairs, strict=True)}
-        rule = _call(node.operation, *stand_ins)
-        terms = [_chain(rule.diff(x).xreplace(arguments), pair[1]) for x, pair in zip(stand_ins, pairs, strict=True)]
-        result, derivative = rule.xreplace(arguments), sympy.Add(*terms)
-        loop(f"{value} = {show(result)}", *[f"{slope} = {show(derivative)}"] * (not derivative.is_Number))
-        return value, derivative if derivative.is_Number else slope
+            base, exponent = jets[0], jets[1][0]
+            body.append(f"power_row(n, {base[0].name.removesuffix('[i]')}, {exponent}, v{level}, d{level})")
+            results = [own[0], _chain(own[1], base[1])]
+            if of_control:
+                curve = sympy.Function("power_curve")(base[0], exponent, own[1])
+                results.append(_chain(curve, base[1] ** 2) + _chain(own[1], base[2]))
+        else:
+            results = _differentiate(node.operation, jets)
+        # The last comes first, since a power's reads the row before it.
+        pairs = [(row, result) for row, result in zip(own, results, strict=True) if not result.is_Number]
+        if lines := [f"{row} = {show(result)}" for row, result in reversed(pairs) if row != result]:
+            loop(*lines)
+        return [result if result.is_Number else row for row, result in zip(own, results, strict=True)]
 
-    value, slope = visit(outline, 0)
-    if show(value) != "v0[i]":
-        loop(f"v0[i] = {show(value)}")
-    # At a cusp, such as sqrt(rho - 1) at 1, the value is finite and the derivative is not. It is taken as flat.
-    loop(f"d0[i] = {show(slope)}" if slope.is_Number else "d0[i] = finite_or_zero(d0[i])")
-    rows = [f"v{level}, d{level} = scratch(), scratch()" for level in sorted(levels - {0})]
-    return _HEADING + "".join(f"    {line}\n" for line in slots + rows + body)
+    for letter, result in zip(letters, visit(outline, 0), strict=True):
+        if show(result) != f"{letter}0[i]":
+            loop(f"{letter}0[i] = {show(result)}")
+        elif letter == "d" and not of_control:
+            # At a cusp, such as sqrt(rho - 1) at 1, the value is finite and the derivative is not. It is taken as flat.
+            loop("d0[i] = finite_or_zero(d0[i])")
+    rows = [f"{letter}{level} = scratch()" for level in sorted(levels - {0}) for letter in letters]
+    heading = _HEADING.format("rho, u, v0, d0, b0" if of_control else "rho, v0, d0")
+    return heading + "".join(f"    {line}\n" for line in slots + rows + body)

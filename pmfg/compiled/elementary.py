@@ -107,6 +107,12 @@ def power_slope(x: float, p: float, value: float) -> float:
     return at_zero if x == 0.0 else slope
 
 
+@inline
+def power_curve(x: float, p: float, slope: float) -> float:
+    """The derivative in x of that `slope`."""
+    return times(p, power_slope(x, p - 1.0, slope / p))
+
+
 @helper
 def power_row(n: int, x: Row, p: float, value: Row, slope: Row) -> None:
     """A power and its derivative. The usual exponents are told apart here, so a new one compiles nothing."""

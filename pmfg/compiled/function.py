@@ -1,6 +1,6 @@
 """The user's formulas as compiled row functions that kernels call.
 
-Only the way a formula depends on rho is compiled. Each largest part without rho becomes a slot,
+Only the way a formula depends on rho and on a control is compiled. Each largest part without them becomes a slot,
 holding a number or a map that is tabulated once. So a new number, or a new landscape, compiles
 nothing, and no sine of x is taken twice.
 
@@ -25,17 +25,17 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmfg.compiled.cache import OPTIONS, cached, inline
-from pmfg.compiled.rows import Dual, Row, Span, at, shift
-from pmfg.problem.formula import ZERO, Node, names_in
+from pmfg.compiled.rows import Dual, Jet, Row, Span, at, shift
+from pmfg.problem.formula import CONTROL, ZERO, Node, names_in
 
 _ROW = types.CPointer(types.float64)
-_SIGNATURE = types.void(types.CPointer(types.int64), types.intp, types.intp, types.intp, _ROW, _ROW, _ROW)
+_PLACE = types.CPointer(types.int64), types.intp, types.intp, types.intp
 
 
 def outline(node: Node, constants: Collection[str], parts: list[Node]) -> Node:
-    """The formula with its rho-free parts replaced by slots; the parts are appended to `parts`."""
+    """The formula with its fixed parts replaced by slots; the parts are appended to `parts`."""
     names = names_in(node)
-    if "rho" not in names:
+    if not names & {"rho", CONTROL.value}:
         parts.append(node)
         return Node("constant" if names <= set(constants) else "map", value=len(parts) - 1)
     return node._replace(arguments=tuple([outline(argument, constants, parts) for argument in node.arguments]))
@@ -44,17 +44,23 @@ def outline(node: Node, constants: Collection[str], parts: list[Node]) -> Node:
 class Function:
     """A formula ready for kernels.
 
-    `tabulate` gives a part's values: a 0-d array, one padded slice, or a whole field.
+    `tabulate` gives a part's values: a 0-d array, one padded slice, or a whole field. A function `of_control` is for
+    `evaluate_jet`, and any other for `evaluate`.
     """
 
     def __init__(
-        self, tree: Node, constants: Collection[str], tabulate: Callable[[Node], np.ndarray], shiftable: bool = False
+        self,
+        tree: Node,
+        constants: Collection[str],
+        tabulate: Callable[[Node], np.ndarray],
+        shiftable: bool = False,
+        of_control: bool = False,
     ) -> None:
         parts: list[Node] = []
         shape = outline(tree, constants, parts)
         if shiftable and "rho" in names_in(tree):
             shape = Node("add", (shape, outline(ZERO, constants, parts)))
-        self._address = _compile(shape).address
+        self._address = _compile(shape, of_control).address
         self._point_to([tabulate(part) for part in parts])
 
     def _point_to(self, slots: list[np.ndarray]) -> None:
@@ -72,8 +78,8 @@ class Function:
 
 
 @functools.cache
-def _compile(shape: Node) -> Any:
-    name = "pmfg_formula_" + hashlib.sha256(repr(shape).encode()).hexdigest()[:20]
+def _compile(shape: Node, of_control: bool) -> Any:
+    name = "pmfg_formula_" + hashlib.sha256(repr((shape, of_control)).encode()).hexdigest()[:20]
 
     def build(folder: Path, cache: bool) -> Any:
         path = folder / f"{name}.py"
@@ -81,12 +87,13 @@ def _compile(shape: Node) -> Any:
             from pmfg.compiled.derivative import source
 
             draft = folder / f"{os.uname().nodename}-{os.getpid()}"
-            draft.write_text(source(shape))
+            draft.write_text(source(shape, of_control))
             draft.replace(path)
         specification: Any = importlib.util.spec_from_file_location(name, path)
         module = sys.modules[name] = importlib.util.module_from_spec(specification)
         specification.loader.exec_module(module)
-        return numba.cfunc(_SIGNATURE, cache=cache, **OPTIONS)(module.function)
+        signature = types.void(*_PLACE, *[_ROW] * (5 if of_control else 3))
+        return numba.cfunc(signature, cache=cache, **OPTIONS)(module.function)
 
     return cached(name, build)
 
@@ -109,7 +116,7 @@ def _call(_: Any, arguments: Any) -> Any:
         builder.call(builder.inttoptr(builder.load(values[0]), kind.as_pointer()), values)
         return context.get_dummy_value()
 
-    return types.void(types.Tuple(_SIGNATURE.args)), generate
+    return types.void(types.Tuple((*_PLACE, *[_ROW] * (len(arguments) - len(_PLACE))))), generate
 
 
 @inline
@@ -122,3 +129,8 @@ def slot(table: Row, index: int, k: int, start: int) -> Row:
 def evaluate(table: np.ndarray, span: Span, rho: Row, out: Dual) -> None:
     """A function and its derivative in rho."""
     _call((at(table, (0,)), span.k, span.start, span.n, rho, out.value, out.derivative))
+
+
+@inline
+def evaluate_jet(table: np.ndarray, span: Span, rho: Row, control: Row, out: Jet) -> None:
+    _call((at(table, (0,)), span.k, span.start, span.n, rho, control, out.value, out.slope, out.curve))

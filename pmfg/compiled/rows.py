@@ -35,6 +35,14 @@ class Dual(NamedTuple):
     derivative: Row
 
 
+class Jet(NamedTuple):
+    """A function of a control and its two derivatives, on a row."""
+
+    value: Row
+    slope: Row
+    curve: Row
+
+
 def _widen(builder: Any) -> None:
     """Let the function being built use 512-bit vectors where there are any; LLVM's default is half that."""
     # llvmlite's own `add` knows only attributes that have no value.
@@ -107,6 +115,11 @@ def scratch_sides(_: Any) -> Any:
 @macro
 def scratch_dual() -> Dual:
     return Dual(scratch(), scratch())
+
+
+@macro
+def scratch_jet() -> Jet:
+    return Jet(scratch(), scratch(), scratch())
 
 
 @intrinsic

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.linalg.multigrid import ranks_for, ratios_for
+from pmfg.linalg.multigrid import Plan, ranks_for
 from pmfg.parallel.share import Share, share_out
 from pmfg.problem.floor_plan import FREE, SOLID, neighbours
 from pmfg.problem.grid import Grid
@@ -47,6 +47,7 @@ class Piece(NamedTuple):
     offsets: np.ndarray  # where each own node's links begin
     ends: np.ndarray  # each own link's target and twin
     conductances: np.ndarray
+    axes: np.ndarray  # of each own link
     thinning: np.ndarray
     parents: np.ndarray
     crossings: np.ndarray  # four rows: the finer links that leave their node, their sources, sides and bundles
@@ -103,11 +104,10 @@ class Hierarchy:
     Unless it `thins` the links, its corrections are never too large. They must not be where v is held at the end.
     """
 
-    def __init__(self, grid: Grid, kinds: np.ndarray, thins: bool) -> None:
+    def __init__(self, grid: Grid, kinds: np.ndarray, plan: Plan, thins: bool) -> None:
         graph, blocks = _graph_of(grid, kinds)
         self._graphs, self._merges, counts, width = [graph], list[_Merge](), np.array(grid.cells), 1
-        while counts.max() > 1 or not self._merges:
-            ratios = np.array(ratios_for(grid.sides, tuple(counts)))
+        for ratios in np.array(plan or [grid.cells]):
             blocks, counts, width = blocks // ratios[:, None], -(-counts // ratios), width * ratios[0]
             graph, merge = _merge(graph, np.ravel_multi_index(tuple(blocks), tuple(counts)), width, thins)
             blocks = blocks[:, np.unique(merge.parents, return_index=True)[1]]
@@ -148,6 +148,7 @@ def _cut(graphs: tuple[_Graph, _Graph], merge: _Merge, starts: tuple[tuple[np.nd
                 np.searchsorted(graph.sources[own], np.arange(own_nodes[rank].start, own_nodes[rank].stop + 1)),
                 np.column_stack([nodes[rank].local(graph.targets[own]), links[rank].local(merge.twins[own])]),
                 graph.conductances[own],
+                graph.sides[own] // 2,
                 merge.thinning[own],
                 nodes[rank].local(merge.parents[fine_nodes[rank]]),
                 np.array([crossing, sources, finer.sides[fine][crossing], links[rank].local(bundles)]),

@@ -5,7 +5,6 @@ right-hand side down to that cell, and smooths only on the way back up, so it ne
 its whole span.
 """
 
-import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from pmfg.linalg.smoother import Smoother, relax
 from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, multiply
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
+from pmfg.problem.grid import Grid
 
 
 class Smoothing(NamedTuple):
@@ -34,7 +34,7 @@ CAREFUL = Smoothing((0.6,) * 4, smooths_first=True)
 _FEWEST_CELLS_PER_RANK = 4096  # With fewer, a level's messages cost more than its work.
 # Where v is held at the end, u is free by a constant. A larger c on the last level would make that one of rounding.
 MOST_COUPLING = 1e3
-_STRETCH = 1.5  # Only axes whose cells are within this factor of the finest are merged, which evens out the cells.
+_WEAKER = 1.5**2 + 1e-9  # An axis is merged if it is weaker than the strongest by no more than this factor.
 
 
 def ranks_for(cells: int, ranks: int) -> int:
@@ -42,20 +42,59 @@ def ranks_for(cells: int, ranks: int) -> int:
     return max(1, min(ranks, cells // _FEWEST_CELLS_PER_RANK))
 
 
-def ratios_for(sides: tuple[float, ...], cells: tuple[int, ...]) -> list[int]:
-    """How many cells are merged along each axis."""
-    spacings = [side / count if count > 1 else math.inf for side, count in zip(sides, cells, strict=True)]
-    return [2 if spacing <= _STRETCH * min(spacings) else 1 for spacing in spacings]
+Plan = tuple[tuple[int, ...], ...]  # for each level but the last, how many cells are merged along each axis
+
+
+def plan_for(grid: Grid, viscosities: np.ndarray | float = 1.0, speeds: np.ndarray | float = 0.0) -> Plan:
+    """Jacobi steps smooth only along the axes that join cells most strongly, so only those are merged."""
+    cells, plan = np.array(grid.cells), []
+    while cells.max() > 1:
+        inverse_h = cells / grid.sides
+        strengths = np.where(cells > 1, (viscosities * inverse_h + speeds) * inverse_h, -1.0)
+        plan.append(tuple(np.where(strengths * _WEAKER >= strengths.max(), 2, 1).tolist()))
+        cells = -(-cells // plan[-1])
+    return tuple(plan)
+
+
+class Design(NamedTuple):
+    dtype: type
+    smoothing: Smoothing
+    is_varied: bool = False  # The viscosity is given for each edge and time, and not for each axis alone.
+
+
+class Numbers(NamedTuple):
+    """What a stencil has beside its cells' coefficients."""
+
+    viscosities: np.ndarray | None  # by axis, slice and edge, or 1 long in those two; None if G is set already
+    is_lagged: bool = False
+    decay: float = 0.0
+
+
+def new_diffusion(slab: Slab, design: Design) -> np.ndarray:
+    if design.is_varied:
+        return slab.field(slab.grid.dimension, dtype=design.dtype)
+    return zeros_with_slack((slab.grid.dimension, 1, slab.size), design.dtype)
+
+
+def complete(slab: Slab, stencil: Stencil, conductance: np.ndarray, numbers: Numbers) -> Stencil:
+    """Give a stencil its numbers, and fill its ghosts. Only an axis's own coefficients are read across its ends."""
+    if numbers.viscosities is not None:
+        np.multiply(numbers.viscosities, conductance[:, None], out=stencil.diffusion, casting="same_kind")
+    for axis in range(slab.grid.dimension if slab.active else 0):
+        slab.fill_along(stencil.coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
+        if numbers.viscosities is None:
+            slab.fill_along(stencil.diffusion[axis], axis, mirror=False)
+    return stencil._replace(is_lagged=numbers.is_lagged, decay=numbers.decay)
 
 
 class Level:
     """`sizes` gives, along each axis, how many of the finest cells make up each of this level's."""
 
     def __init__(
-        self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...], dtype: type, smoothing: Smoothing
+        self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...], design: Design, plan: Plan
     ) -> None:
-        self.slab, self._sizes, self._dtype, grid = slab, sizes, dtype, slab.grid
-        self._smoothing = smoothing
+        (dtype, smoothing, self._is_varied), grid = design, slab.grid
+        self.slab, self._sizes, self._dtype, self._smoothing = slab, sizes, dtype, smoothing
         self._is_merged = any(size.max() > 1 for size in sizes)
         self._spare = slab.field(2, dtype=dtype)
         self.typical_v = self._spare[1]  # for `prepare` to read
@@ -72,36 +111,33 @@ class Level:
                 for axis, h in enumerate(widths)
             ]
         )
-        mass, diffusion = zeros_with_slack((slab.size,), dtype), zeros_with_slack(self._conductance.shape, dtype)
+        mass = zeros_with_slack((slab.size,), dtype)
         slab.inner(mass)[...] = slab.inner(self._volume) * grid.steps
         coefficients = slab.field(PER_AXIS * grid.dimension + 1, dtype=dtype)
-        self.stencil = Stencil(coefficients, mass, diffusion, slab.frame.strides, is_lagged=False)
+        self.stencil = Stencil(coefficients, mass, new_diffusion(slab, design), slab.frame.strides)
 
         self.coarser: Level | None = None
-        if max(grid.cells) > 1:
-            self._ratios = ratios_for(grid.sides, grid.cells)
+        if plan:
+            self._ratios = list(plan[0])
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
             coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
             ranks = ranks_for(coarse.size, slab.team.size)
             self.coarser = Level(
-                Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths, dtype, smoothing
+                Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths, design, plan[1:]
             )
             self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)
             self._coarse_right = self.coarser.slab.field(2, dtype=dtype)
             self._coarse_x = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
 
-    def prepare(self, nu: float, is_lagged: bool, least_v: float = 0.0) -> None:
+    def prepare(self, numbers: Numbers, least_v: float = 0.0) -> None:
         """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones."""
-        self.stencil = self.stencil._replace(is_lagged=is_lagged)
         slab, coefficients, coarser = self.slab, self.stencil.coefficients, self.coarser
-        self.stencil.diffusion[:] = nu * self._conductance
         for axis, nearness in enumerate(self._nearness):
             edges = slab.unfolded(coefficients[PER_AXIS * axis + EDGE]).swapaxes(0, axis + 1)
             edges[0] = 0
             if not nearness[-1] and (axis or slab.xs.stop == len(nearness)):
                 edges[-2] = 0
-            if slab.active:  # Only an axis's own coefficients are read across its ends.
-                slab.fill_along(coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
+        self.stencil = complete(slab, self.stencil, self._conductance, numbers)
         if coarser is None:
             np.minimum(coefficients[-1], MOST_COUPLING * self.stencil.mass, out=coefficients[-1])
             return
@@ -119,7 +155,9 @@ class Level:
                 source = np.maximum(self._coarsening.weights, 1, out=self._spare[:1])
                 source *= coefficients[index]
             self._coarsening.restrict(source, merged[None], int(kind != EDGE), factor)
-        coarser.prepare(nu, is_lagged)
+        for axis, merged in enumerate(coarser.stencil.diffusion if self._is_varied else ()):
+            self._coarsening.restrict(self.stencil.diffusion[axis][None], merged[None], 0, self._crossing(axis, EDGE))
+        coarser.prepare(numbers._replace(viscosities=None) if self._is_varied else numbers)
 
     def _find_weights(self, coarser: "Level", least_v: float) -> None:
         """A merged cell's v is shared among its parts by how freely each one's can change.
@@ -169,5 +207,6 @@ class Level:
         self.smoother.smooth(self.stencil, right, x, spare)
 
 
-def finest_level(slab: Slab, dtype: type, smoothing: Smoothing) -> Level:
-    return Level(slab, [np.ones(count) for count in slab.grid.cells], slab.grid.widths, dtype, smoothing)
+def finest_level(slab: Slab, design: Design, plan: Plan | None = None) -> Level:
+    sizes = [np.ones(count) for count in slab.grid.cells]
+    return Level(slab, sizes, slab.grid.widths, design, plan_for(slab.grid) if plan is None else plan)

@@ -15,20 +15,22 @@ from pmfg.linalg.merging import freedom_of, trusted_share
 from pmfg.linalg.smoother import MARGIN
 
 RATE, CARRY, EDGE = range(3)
-BACKWARD, FORWARD = 3, 4  # with those three, the rows of `sums`
+BACKWARD, FORWARD, OWN = 3, 4, 5  # with those three, the rows of `sums`; the last is the mass plus G
 
 
 class Net(NamedTuple):
     offsets: np.ndarray
     ends: np.ndarray
     coefficients: np.ndarray  # (3, links, steps + 2)
-    diffusion: np.ndarray  # G of each link
+    diffusion: np.ndarray  # G of each link, by time; or LANES times over, if it holds at all times
     mass: np.ndarray  # of each node
     c: np.ndarray
     least_e: np.ndarray
-    sums: np.ndarray  # room for five lines in the vectors' precision
+    sums: np.ndarray  # room for six lines in the vectors' precision
     lines: np.ndarray  # and for four in double
-    is_lagged: bool
+    is_varied: bool
+    is_lagged: bool = False
+    decay: float = 0.0
 
     @property
     def variant(self) -> str:
@@ -36,16 +38,19 @@ class Net(NamedTuple):
 
 
 @helper
-def _apply(net: Net, node: int, x: np.ndarray) -> float:
-    """Set `sums` to the node's coefficients and its two equations, without c v. Returns its mass plus its G."""
+def _apply(net: Net, node: int, x: np.ndarray) -> None:
+    """Set `sums` to the node's coefficients and its two equations, without c v."""
     values, sums, mass, last = net.coefficients, net.sums, net.mass[node], x.shape[2] - 2
     u, v, links = at(x, (0, node, 0)), at(x, (1, node, 0)), range(net.offsets[node], net.offsets[node + 1])
     for k in range(1, last + 1, LANES):
         own_u, own_v = load(u, k), load(v, k)
         backward, forward = mass * (own_u - load(u, k + 1)), mass * (own_v - load(v, k - 1))
-        rates = carries = edges = 0.0 * own_u
+        carries = edges = 0.0 * own_u
+        rates, own = edges + net.decay * mass, edges + mass
+        backward += rates * own_u
         for link in links:
-            other, twin, g = net.ends[link, 0], net.ends[link, 1], net.diffusion[link]
+            other, twin, g = net.ends[link, 0], net.ends[link, 1], load(at(net.diffusion, (link, 0)), k * net.is_varied)
+            own += g
             rate, edge = load(at(values, (RATE, link, 0)), k), load(at(values, (EDGE, link, 0)), k)
             fall, its_v = own_u - load(at(x, (0, other, 0)), k), load(at(x, (1, other, 0)), k)
             backward += g * fall + rate * fall
@@ -55,19 +60,16 @@ def _apply(net: Net, node: int, x: np.ndarray) -> float:
             (RATE, rates),
             (CARRY, carries),
             (EDGE, edges),
+            (OWN, own),
             (BACKWARD, backward),
             (FORWARD, forward + carries * own_v),
         ):
             store(at(sums, (row, 0)), k, last + 1, total)
-    b = mass
-    for link in links:
+    for link in links if net.is_lagged else range(0):
         other, twin = net.ends[link, 0], net.ends[link, 1]
-        b += net.diffusion[link]
-        if net.is_lagged:
-            sums[FORWARD, last] += values[CARRY, link, last] * (v[last - 1] - v[last])
-            sums[FORWARD, last] -= values[CARRY, twin, last] * (x[1, other, last - 1] - x[1, other, last])
-            sums[BACKWARD, last - 1] += values[RATE, link, last] * (u[last] - x[0, other, last])
-    return b
+        sums[FORWARD, last] += values[CARRY, link, last] * (v[last - 1] - v[last])
+        sums[FORWARD, last] -= values[CARRY, twin, last] * (x[1, other, last - 1] - x[1, other, last])
+        sums[BACKWARD, last - 1] += values[RATE, link, last] * (u[last] - x[0, other, last])
 
 
 @kernel
@@ -93,10 +95,11 @@ def relax(net: Net, dampings: np.ndarray, right: np.ndarray, x: np.ndarray, spar
 def _step(net: Net, damping: float, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     sums, lines, last = net.sums, net.lines, x.shape[2] - 2
     for node in range(len(net.mass)):
-        b, mass = _apply(net, node, x), net.mass[node]
-        link, p, q = mass, 0.0, 0.0
+        _apply(net, node, x)
+        mass = link = net.mass[node]
+        p = q = 0.0
         for k in range(last, 0, -1):
-            lag, carry = 1.0 * (net.is_lagged and k == last), sums[CARRY, k]
+            lag, carry, b = 1.0 * (net.is_lagged and k == last), sums[CARRY, k], np.float64(sums[OWN, k])
             a, c, e = b + sums[RATE, k], positive(np.float64(net.c[node, k])), max(sums[EDGE, k], net.least_e[node, k])
             own, earlier = b + (1.0 - lag) * abs(carry), mass - lag * carry
             coupling, forward = c + positive(link * p), right[1, node, k] - sums[FORWARD, k]
@@ -135,8 +138,9 @@ def find_freedom(net: Net, x: np.ndarray) -> None:
     """Set u to the freedom, from the typical size that v holds."""
     before, sums, last = flush_subnormals(), net.sums, x.shape[2] - 2
     for node in range(len(net.mass)):
-        b = _apply(net, node, x)
+        _apply(net, node, x)
         for k in range(1, last + 1, LANES):
+            b = load(at(sums, (OWN, 0)), k)
             a, c, e = b + load(at(sums, (RATE, 0)), k), load(at(net.c, (node, 0)), k), load(at(sums, (EDGE, 0)), k)
             freedom = freedom_of(load(at(x, (1, node, 0)), k), a, b, load(at(sums, (CARRY, 0)), k), c, e)
             store(at(x, (0, node, 0)), k, last + 1, freedom)
@@ -151,7 +155,7 @@ def find_pull(net: Net, first: int, pull: np.ndarray) -> None:
         for k in range(first, pull.shape[1] - 1):
             a, e = mass, net.least_e[node, k] / MARGIN + mass * mass * pull[node, k - 1]
             for link in range(net.offsets[node], net.offsets[node + 1]):
-                a += net.diffusion[link] + net.coefficients[RATE, link, k]
+                a += net.diffusion[link, k * net.is_varied] + net.coefficients[RATE, link, k]
                 e += net.coefficients[EDGE, link, k]
             pull[node, k] = e / (a * a + positive(np.float64(net.c[node, k])) * e)
     restore_subnormals(before)
@@ -164,7 +168,7 @@ def find_least_e(net: Net, first: int, pull: np.ndarray) -> None:
         for k in range(first, last + 1):
             total, felt = 0.0, k - (net.is_lagged and k == last)
             for link in range(net.offsets[node], net.offsets[node + 1]):
-                rate = net.diffusion[link] + net.coefficients[RATE, net.ends[link, 1], k]
+                rate = net.diffusion[link, k * net.is_varied] + net.coefficients[RATE, net.ends[link, 1], k]
                 total += rate * rate * pull[net.ends[link, 0], felt]
             net.least_e[node, k] = MARGIN * total
     restore_subnormals(before)

@@ -200,7 +200,7 @@ def _find_least_e(stencil: Stencil, first: int, pull: np.ndarray, out: np.ndarra
         for i in range(0, n, LANES):
             total, felt = 0.0 * load(rows.mass, i), shift(rows.u, i - rows.slice * is_lagged_on(stencil, k))
             for axis in range(len(stencil.strides)):
-                s, g = stencil.strides[axis], shift(rows.diffusion, axis * rows.slice + i)
+                s, g = stencil.strides[axis], shift(rows.diffusion, axis * rows.axis + i)
                 rates = shift(rows.coefficients, PER_AXIS * axis * rows.component + i)
                 ahead = load(g, 0) + load(rates, RATE_DOWN * rows.component + s)
                 behind = load(g, -s) + load(rates, RATE_UP * rows.component - s)

@@ -2,7 +2,7 @@
 
 In a cell of volume W, with each sum over the cell's neighbours j:
 
-    W (u - u_later) / dt + sum (G_j + rate_j) (u - u_j) - c v                                       = b_0
+    W ((1 + decay) u - u_later) / dt + sum (G_j + rate_j) (u - u_j) - c v                               = b_0
     W (v - v_earlier) / dt + sum G_j (v - v_j) + sum (carry_j v - carry_from_j v_j) + sum E_j (u - u_j) = b_1
 
 G is diffusion, `rate` and `carry` are upwind advection, and c and E couple the two. Every coefficient is a sum over
@@ -31,9 +31,10 @@ class Stencil(NamedTuple):
 
     coefficients: np.ndarray
     mass: np.ndarray  # W / dt, a slice that is 0 in the ghosts
-    diffusion: np.ndarray  # G on each axis's edges, a slice each
+    diffusion: np.ndarray  # G on each axis's edges, a field each; or one slice, which holds at all times
     strides: np.ndarray
-    is_lagged: bool
+    is_lagged: bool = False
+    decay: float = 0.0
 
     @property
     def variant(self) -> str:
@@ -50,6 +51,8 @@ class Rows(NamedTuple):
     carried: Row  # v, or v_earlier on a lagged step
     component: int
     slice: int
+    axis: int  # in the diffusion
+    decay: float
 
 
 class Cells(NamedTuple):
@@ -71,9 +74,10 @@ def is_lagged_on(stencil: Stencil, k: int) -> bool:
 
 @inline
 def rows_of(stencil: Stencil, x: np.ndarray, k: int, start: int) -> Rows:
-    slices = at(stencil.mass, (start,)), at(stencil.diffusion, (0, start))
+    g, size = stencil.diffusion, x.shape[2]
+    given = at(stencil.coefficients, (0, k, start)), at(stencil.mass, (start,)), at(g, (0, k * (g.shape[1] > 1), start))
     u, carried = at(x, (0, k, start)), at(x, (1, k - is_lagged_on(stencil, k), start))
-    return Rows(at(stencil.coefficients, (0, k, start)), *slices, u, carried, x.shape[1] * x.shape[2], x.shape[2])
+    return Rows(*given, u, carried, x.shape[1] * size, size, g.shape[1] * size, stencil.decay)
 
 
 @inline
@@ -88,7 +92,9 @@ def apply(strides: np.ndarray, rows: Rows, i: int, ahead: int) -> Cells:
     v, apart, mass = shift(u, rows.component), rows.component, load(rows.mass, i)
     own_u, own_v = load(u, 0), load(v, 0)
     backward, forward = mass * (own_u - load(u, rows.slice)), mass * (own_v - load(v, -rows.slice))
-    rate = carry = e = mass - mass
+    rate = rows.decay * mass
+    backward += rate * own_u
+    carry = e = mass - mass
     b, s = mass, strides[0]
     for place in (CARRY_UP * apart - s, CARRY_DOWN * apart + s, EDGE * apart - s):
         prefetch(values, place + ahead)
@@ -111,7 +117,7 @@ def apply(strides: np.ndarray, rows: Rows, i: int, ahead: int) -> Cells:
         rate += rate_up + rate_down
         carry += load(values, CARRY_UP * apart) + load(values, CARRY_DOWN * apart)
         e += edge_up + edge_down
-        values, g = shift(values, PER_AXIS * apart), shift(g, rows.slice)
+        values, g = shift(values, PER_AXIS * apart), shift(g, rows.axis)
     prefetch(values, ahead)
     return Cells(backward, forward + carry * load(carried, 0), b + rate, b, carry, e, load(values, 0))
 

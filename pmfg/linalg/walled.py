@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import kernel
-from pmfg.compiled.lanes import flush_subnormals, restore_subnormals, zeros_with_slack
+from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zeros_with_slack
 from pmfg.linalg import merging, net
 from pmfg.linalg.graph import Piece
-from pmfg.linalg.multigrid import MOST_COUPLING, Smoothing
+from pmfg.linalg.multigrid import MOST_COUPLING, Design, Numbers, complete, new_diffusion
 from pmfg.linalg.smoother import Smoother, passes
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, Stencil, multiply
 from pmfg.parallel.slab import Slab
@@ -56,15 +56,16 @@ def _spread(route: _Route, is_weighted: bool, coarse: np.ndarray, fine: np.ndarr
 class _Level(ABC):
     """What the grid and the graphs share. It goes as `multigrid.Level` does."""
 
-    def __init__(self, slab: Slab, spare: np.ndarray, coarser: list[Piece], smoothing: Smoothing) -> None:
+    def __init__(self, slab: Slab, spare: np.ndarray, coarser: list[Piece], design: Design) -> None:
+        _, smoothing, self._is_varied = design
         self._slab, self._spare, self._smoothing = slab, spare, smoothing
         self._weights = np.zeros_like(spare[0])
         # A merged node hides where its doors are. Coarser levels make up for that by more smoothing, which is cheap.
         more = smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * smoothing.dampings[:2])
-        self.coarser = _GraphLevel(slab, coarser, spare.dtype.type, more) if coarser else None
+        self.coarser = _GraphLevel(slab, coarser, design._replace(smoothing=more)) if coarser else None
 
     def _connect(self, nodes: np.ndarray, links: list[np.ndarray], stride: int) -> None:
-        """Given where this level's nodes are in a component, and each kind of the crossing links' coefficients."""
+        """Given where this level's nodes are in a component, and the crossing links' three coefficients and G."""
         assert self.coarser is not None
         piece, steps = self.coarser.piece, self._slab.grid.steps
         _, sources, _, bundles = piece.crossings
@@ -84,9 +85,9 @@ class _Level(ABC):
             _gather(self._nodes, component < weighted, source.ravel(), target.ravel())
         self.coarser.piece.nodes.fold(self._slab.team, coarse)
 
-    def _merge(self, coefficients: np.ndarray, c: np.ndarray, nu: float, is_lagged: bool) -> None:
+    def _merge(self, coefficients: np.ndarray, c: np.ndarray, diffusion: np.ndarray, numbers: Numbers) -> None:
         """The spare vector holds each node's freedom and typical v, times its volume."""
-        coarser, spare, team = self.coarser, self._spare, self._slab.team
+        coarser, spare = self.coarser, self._spare
         assert coarser is not None
         self._restrict(spare, coarser._spare, 0)
         coarser._spare /= coarser.volumes
@@ -96,15 +97,17 @@ class _Level(ABC):
         np.maximum(self._weights, 1, out=spare[0])
         spare[0] *= c
         self._restrict(spare[:1], coarser.net.c[None], 1)
-        merged = coarser.net.coefficients
+        merged, (*routes, to_diffusion) = coarser.net.coefficients, self._links
         merged[:] = 0
-        for kind, route in enumerate(self._links):
+        for kind, route in enumerate(routes):
             _gather(route, kind != net.EDGE, coefficients.ravel(), merged[kind].ravel())
-        coarser.piece.links.fold(team, merged)
-        merged[net.EDGE, : len(coarser.piece.thinning)] *= coarser.piece.thinning[:, None]
-        coarser.piece.links.fill(team, merged)
+        coarser.join(merged, merged[net.EDGE])
+        if self._is_varied:
+            coarser.net.diffusion[:] = 0
+            _gather(to_diffusion, False, diffusion.ravel(), coarser.net.diffusion.ravel())
+            coarser.join(coarser.net.diffusion, coarser.net.diffusion)
         spare[:] = 0
-        coarser.prepare(nu, is_lagged)
+        coarser.prepare(numbers._replace(viscosities=None) if self._is_varied else numbers)
 
     def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
         """Set x to about the solution for `right`. It is 0 outside the free cells, and its ghosts are filled."""
@@ -143,10 +146,9 @@ class _Level(ABC):
 class WalledLevel(_Level):
     """`free` is a slice, and `reach` has one for each side of a cell, by which diffusion through it is multiplied."""
 
-    def __init__(
-        self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], pieces: list[Piece], dtype: type, smoothing: Smoothing
-    ) -> None:
-        super().__init__(slab, slab.field(2, dtype=dtype), pieces, smoothing)
+    def __init__(self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], pieces: list[Piece], design: Design) -> None:
+        dtype, smoothing, _ = design
+        super().__init__(slab, slab.field(2, dtype=dtype), pieces, design)
         (free, reach), grid, strides = shape, slab.grid, slab.frame.strides
         self.typical_v = self._spare[1]
         self._smoother = Smoother(slab, dtype, smoothing.dampings)
@@ -156,27 +158,26 @@ class WalledLevel(_Level):
                 for a, s in enumerate(strides)
             ]
         )
-        mass, diffusion = zeros_with_slack((slab.size,), dtype), zeros_with_slack(self._conductance.shape, dtype)
+        mass, diffusion = zeros_with_slack((slab.size,), dtype), new_diffusion(slab, design)
         slab.inner(mass)[...] = slab.inner(free) * grid.steps
-        self.stencil = Stencil(slab.field(PER_AXIS * grid.dimension + 1, dtype=dtype), mass, diffusion, strides, False)
+        self.stencil = Stencil(slab.field(PER_AXIS * grid.dimension + 1, dtype=dtype), mass, diffusion, strides)
 
         cells, (_, sources, sides, _), apart = np.flatnonzero(mass), pieces[0].crossings, self._weights.size
         axes, is_backward = np.divmod(sides, 2)
         places = cells[sources] + PER_AXIS * axes * apart
         rates, carries = (places + (kind + is_backward) * apart for kind in (RATE_UP, CARRY_UP))
-        self._connect(cells, [rates, carries, places + EDGE * apart - is_backward * strides[axes]], slab.size)
+        edges = cells[sources] - is_backward * strides[axes]
+        links = [rates, carries, edges + (PER_AXIS * axes + EDGE) * apart, edges + axes * apart]
+        self._connect(cells, links, slab.size)
 
-    def prepare(self, nu: float, is_lagged: bool, least_v: float = 0.0) -> None:
-        self.stencil = stencil = self.stencil._replace(is_lagged=is_lagged)
+    def prepare(self, numbers: Numbers, least_v: float = 0.0) -> None:
         slab, spare = self._slab, self._spare
-        stencil.diffusion[:] = nu * self._conductance
-        for axis in range(slab.grid.dimension if slab.active else 0):
-            slab.fill_along(stencil.coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
+        self.stencil = stencil = complete(slab, self.stencil, self._conductance, numbers)
         self._smoother.prepare(stencil, spare)
         merging.find_freedom(stencil, least_v, spare)
-        if is_lagged and len(slab.times) > 1:
+        if numbers.is_lagged and len(slab.times) > 1:
             spare[0, -2] = spare[0, -3]
-        self._merge(stencil.coefficients, stencil.coefficients[-1], nu, is_lagged)
+        self._merge(stencil.coefficients, stencil.coefficients[-1], stencil.diffusion, numbers)
 
     def _fill(self, x: np.ndarray) -> None:
         self._slab.fill(x, mirror=False)
@@ -193,27 +194,36 @@ class WalledLevel(_Level):
 
 
 class _GraphLevel(_Level):
-    def __init__(self, slab: Slab, pieces: list[Piece], dtype: type, smoothing: Smoothing) -> None:
-        self.piece, length = pieces[0], slab.grid.steps + 2
+    def __init__(self, slab: Slab, pieces: list[Piece], design: Design) -> None:
+        self.piece, length, dtype = pieces[0], slab.grid.steps + 2, design.dtype
         piece, line = self.piece, (self.piece.nodes.size, length)
         with slab.team.agree():
             spare, self.right, self.x = (zeros_with_slack((2, *line), dtype) for _ in range(3))
             links, c, least_e, sums = (
-                zeros_with_slack(shape, dtype) for shape in ((3, piece.links.size, length), line, line, (5, length))
+                zeros_with_slack(shape, dtype) for shape in ((3, piece.links.size, length), line, line, (6, length))
             )
-        super().__init__(slab, spare, pieces[1:], smoothing)
+            diffusion = zeros_with_slack((piece.links.size, length if design.is_varied else LANES), dtype)
+        super().__init__(slab, spare, pieces[1:], design)
         self.volumes = np.append(piece.volumes, np.ones(line[0] - len(piece.volumes))).astype(dtype)[:, None]
-        mass, diffusion = piece.volumes * slab.grid.steps, np.zeros(len(piece.conductances))
+        mass = piece.volumes * slab.grid.steps
         self.net = net.Net(
-            piece.offsets, piece.ends, links, diffusion, mass, c, least_e, sums, np.zeros((length, 4)), False
+            piece.offsets, piece.ends, links, diffusion, mass, c, least_e, sums, np.zeros((length, 4)), design.is_varied
         )
         if self.coarser:
             crossing = self.coarser.piece.crossings[0] * length
-            self._connect(np.arange(len(mass)) * length, [crossing + kind * links[0].size for kind in range(3)], 1)
+            self._connect(np.arange(len(mass)) * length, [crossing + kind * links[0].size for kind in (0, 1, 2, 0)], 1)
 
-    def prepare(self, nu: float, is_lagged: bool) -> None:
-        self.net = own = self.net._replace(is_lagged=is_lagged)
-        own.diffusion[:] = nu * self.piece.conductances
+    def join(self, sums: np.ndarray, thinned: np.ndarray) -> None:
+        """Complete the ranks' sums over the links. Those in the view `thinned` act over a greater distance."""
+        self.piece.links.fold(self._slab.team, sums)
+        thinned[: len(self.piece.thinning)] *= self.piece.thinning[:, None]
+        self.piece.links.fill(self._slab.team, sums)
+
+    def prepare(self, numbers: Numbers) -> None:
+        self.net = own = self.net._replace(is_lagged=numbers.is_lagged, decay=numbers.decay)
+        if numbers.viscosities is not None:
+            axes = self.piece.axes
+            own.diffusion[: len(axes)] = numbers.viscosities[axes, 0] * self.piece.conductances[:, None]
         spare, pull = self._spare, self.x[0]
         if not self.coarser:
             np.minimum(own.c, MOST_COUPLING * self._slab.grid.steps * self.volumes, out=own.c)
@@ -221,15 +231,15 @@ class _GraphLevel(_Level):
         if self._smoothing.keeps_monotone:
             net.keep_monotone(own)
         own.least_e[:] = 0
-        for first in passes(self._slab.grid.steps, is_lagged):
+        for first in passes(self._slab.grid.steps, numbers.is_lagged):
             net.find_pull(own, first, pull)
             self._fill(pull[:, first:])
             net.find_least_e(own, first, pull)
         net.find_freedom(own, spare)
-        if is_lagged and self._slab.grid.steps > 1:
+        if numbers.is_lagged and self._slab.grid.steps > 1:
             spare[0, :, -2] = spare[0, :, -3]
         spare *= self.volumes
-        self._merge(own.coefficients, own.c, nu, is_lagged)
+        self._merge(own.coefficients, own.c, own.diffusion, numbers)
 
     def _fill(self, x: np.ndarray) -> None:
         self.piece.nodes.fill(self._slab.team, x)

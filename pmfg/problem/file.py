@@ -35,6 +35,8 @@ def read_problem(source: Problem | str | os.PathLike[str], overrides: Mapping[st
 
 def _tables_of(problem: Problem) -> dict[str, Any]:
     tables = problem.model_dump(exclude={"data"}, exclude_none=True)
+    if not problem.hamiltonian.model_fields_set:  # so that controls may be added
+        tables.pop("hamiltonian", None)
     for key in ("lower", "upper", "boundary"):
         if len(set(tables["grid"][key])) == 1:  # so that grid.cells may change the dimension
             tables["grid"][key] = tables["grid"][key][0]
@@ -77,8 +79,7 @@ def parse_override(setting: str) -> tuple[str, Any]:
 def to_toml(problem: Problem) -> str:
     """The problem with every default filled in. Data appear as digests; files keep the arrays beside it."""
     tables = problem.model_dump(mode="json", exclude={"data"}, exclude_none=True)
-    if not problem.exits:
-        del tables["exits"]
+    tables = {name: table for name, table in tables.items() if table or name not in ("exits", "controls")}
     if problem.data:
         tables["data"] = {name: {"sha256": fingerprint(values)} for name, values in problem.data.items()}
     return tomli_w.dumps(tables)

@@ -26,6 +26,7 @@ class Node(NamedTuple):
 
 ZERO = Node("number", value=0.0)
 RHO = Node("name", value="rho")
+CONTROL = Node("name", value="the control")  # stands for a control's name in its own formulas
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _KEYWORDS = ("and", "or", "not")
@@ -168,6 +169,12 @@ def _leaf(name: str, leaves: Mapping[str, Node]) -> Node:
 
 def reciprocal(node: Node) -> Node:
     return Node("divide", (Node("number", value=1.0), node))
+
+
+def substitute(node: Node, name: str, value: Node) -> Node:
+    if node.operation == "name":
+        return value if node.value == name else node
+    return node._replace(arguments=tuple([substitute(argument, name, value) for argument in node.arguments]))
 
 
 def names_in(node: Node) -> set[str]:

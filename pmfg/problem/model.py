@@ -3,18 +3,20 @@
 import math
 import os
 import re
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_serializer, model_validator
 
 from pmfg.errors import InputError
 from pmfg.problem import formula
 from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
 from pmfg.problem.grid import Grid
+from pmfg.problem.polynomial import degree
 from pmfg.problem.section import Number, Section
-from pmfg.problem.tables import Exit, Game, Hamiltonian, Solver
+from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Solver
 from pmfg.readers.orientation import AXES
 from pmfg.readers.reading import Reading
 
@@ -33,9 +35,17 @@ _VARIABLES = {
     "game.source": ("t", "space"),
     "grid.solid": ("space",),
 }
-_EXIT_VARIABLES = {"where": ("space",), "cost": ("t", "space")}
+_BY_AXIS = {"game.viscosity": ("t", "space"), "game.drift": ("t", "space")}  # A list's keys end in the axis.
+_BOUND = ("t", "space", "rho")
+_NAMED = {
+    "exits": {"where": ("space",), "cost": ("t", "space")},
+    "controls": {"velocity": (*_BOUND, "control"), "cost": (*_BOUND, "control"), "lower": _BOUND, "upper": _BOUND},
+}
+_IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 # Any other built-in name may be the user's too: a call is told by its parentheses, and otherwise the user's wins.
 _RESERVED = {"t", "rho", "pi", *AXES}
+_DATASETS = {"phi", "phi_relative", "flux", "velocity", "pressure", "solid", "mass", "outflow", "residuals", "phase"}
+_DATASETS |= {"t_start", "t_end", "direction", "axis", "exit", "iteration", "equation", "data", "mesh"}
 _FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
 
 
@@ -46,6 +56,7 @@ class Problem(Section):
     hamiltonian: Hamiltonian = Hamiltonian()
     game: Game
     exits: dict[str, Exit] = Field(default_factory=dict)
+    controls: dict[str, Control] = Field(default_factory=dict)
     parameters: dict[str, Number] = Field(default_factory=dict)
     data: dict[str, Any] = Field(default_factory=dict)
     solver: Solver = Solver()
@@ -54,22 +65,29 @@ class Problem(Section):
     _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
     _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
-    @field_validator("exits", mode="before")
+    @field_validator("exits", "controls", mode="before")
     @classmethod
-    def _named_exits(cls, exits: Any) -> Any:
-        if not isinstance(exits, dict):
-            return exits
-        for name, keys in exits.items():
-            if not isinstance(keys, dict | Exit):
-                raise InputError(f"exits.{name}: each exit is a table with a name. Put its keys under [exits.NAME].")
+    def _named_tables(cls, tables: Any, info: ValidationInfo) -> Any:
+        group, kind = info.field_name, Exit if info.field_name == "exits" else Control
+        for name, keys in tables.items() if isinstance(tables, dict) else ():
+            if not isinstance(keys, dict | kind):
+                what = kind.__name__.lower()
+                raise InputError(
+                    f"{group}.{name}: each {what} is a table with a name. Put its keys under [{group}.NAME]."
+                )
             if not (isinstance(name, str) and re.fullmatch(r"\w[\w -]*", name)):
-                fix = "Save the file as UTF-8" if "\ufffd" in str(name) else "Use letters, digits, spaces, - and _"
-                raise InputError(f"exits.{name}: this cannot be a name. {fix}.")
+                signs = "digits, spaces, - and _" if kind is Exit else "digits and _"
+                fix = "Save the file as UTF-8" if "\ufffd" in str(name) else f"Use letters, {signs}"
+                raise InputError(f"{group}.{name}: this cannot be a name. {fix}.")
             try:
-                Exit.model_validate(keys)
+                kind.model_validate(keys)
             except InputError as error:
-                raise InputError(str(error).replace(Exit.prefix, f"exits.{name}.")) from None
-        return exits
+                raise InputError(str(error).replace(kind.prefix, f"{group}.{name}.")) from None
+        return tables
+
+    @model_serializer(mode="wrap")
+    def _with_one_law(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        return {name: table for name, table in dump(self).items() if name != "hamiltonian" or not self.controls}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -78,12 +96,19 @@ class Problem(Section):
                 f"game.final_density: it carries one and the same crowd to a given end, so it has no meaning with "
                 f"{'exits' if self.exits else 'game.source'}. Remove it, and steer the crowd by game.terminal_cost."
             )
-        for table in ("parameters", "data"):
+        taken = set(_RESERVED)
+        for table in ("parameters", "data", "controls"):
             for name in getattr(self, table):
-                if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+                if not re.fullmatch(_IDENTIFIER, name):
                     raise InputError(f"{table}.{name}: a formula could not name it. Use letters, digits and _.")
-                if name in _RESERVED or (table == "data" and name in self.parameters):
+                if name in taken:
                     raise InputError(f"{table}.{name}: this name already has a meaning in formulas. Rename it.")
+                taken.add(name)
+        for key in _BY_AXIS:
+            entries = getattr(self.game, key.removeprefix("game."))
+            if isinstance(entries, tuple) and len(entries) != self.grid.dimension:
+                axes = ", ".join(self.grid.axes)
+                raise InputError(f"{key}: it has {len(entries)} formula(s). Give a list with one for each of {axes}.")
         for name, source in self.data.items():
             if not isinstance(source, RemoteMap) or source.ndim != self.grid.dimension:
                 self.data[name], self._notes[name], _ = read_map(name, source, self.grid)
@@ -92,18 +117,43 @@ class Problem(Section):
                 self._files[name] = options | {"file": os.path.abspath(options["file"])}
         for key in formula_keys(self):
             self._tree(key)
+        self._check_controls()
         return self
 
+    def _check_controls(self) -> None:
+        if self.controls and self.hamiltonian.model_fields_set:
+            raise InputError("controls: they take the place of [hamiltonian]. Remove one of the two.")
+        steered: dict[str, str] = {}
+        for name, control in self.controls.items():
+            if control.axis not in self.grid.axes:
+                axes = ", ".join(self.grid.axes)
+                raise InputError(f"controls.{name}.axis: the grid has no axis {control.axis}. Give one of {axes}.")
+            if steered.setdefault(control.axis, name) != name:
+                raise InputError(
+                    f"controls.{name}.axis: {steered[control.axis]} steers {control.axis} already. "
+                    "Give each axis at most one control."
+                )
+            key = f"controls.{name}.velocity"
+            if (found := degree(self._tree(key), formula.CONTROL.value, self.parameters)) != 1:
+                fault = "is not affine in" if found else "does not depend on"
+                raise InputError(
+                    f"{key}: it {fault} {name}. Write it as a + b*{name}, if need be with the velocity as the control."
+                )
+
     def _text(self, key: str) -> str | None:
-        section, *member, name = key.split(".")
-        text: str | None = getattr(self.exits[member[0]] if member else getattr(self, section), name)
-        return text
+        section, first, *rest = key.split(".")
+        value = getattr(self, section)[first] if section in _NAMED else getattr(getattr(self, section), first)
+        if rest:
+            value = getattr(value, rest[0]) if section in _NAMED else value[AXES.index(rest[0])]
+        return value if isinstance(value, str) else None
 
     def _tree(self, key: str) -> formula.Node:
-        groups = {"space": [*self.grid.axes, *self.data], "displacement": list(self.grid.axes)}
-        variables = _VARIABLES.get(key) or _EXIT_VARIABLES[key.split(".")[-1]]
+        section, first, *rest = key.split(".")
+        variables = _NAMED[section][rest[0]] if section in _NAMED else (_VARIABLES | _BY_AXIS)[f"{section}.{first}"]
+        groups = {"space": [*self.grid.axes, *self.data], "displacement": list(self.grid.axes), "control": [first]}
         names = [name for group in variables for name in groups.get(group, [group])]
-        return formula.parse(self._text(key) or "", key, [*names, *self.parameters], elsewhere=self.data)
+        node = formula.parse(self._text(key) or "", key, [*names, *self.parameters], [*self.data, *self.controls])
+        return formula.substitute(node, first, formula.CONTROL) if "control" in variables else node
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self.solver == other.solver and not differences(self, other)
@@ -126,8 +176,27 @@ def differences(one: Problem, other: Problem) -> list[str]:
 
 def formula_keys(problem: Problem) -> list[str]:
     """The dotted keys of the formulas that the problem has."""
-    exits = [f"exits.{name}.{key}" for name in problem.exits for key in _EXIT_VARIABLES]
-    return [key for key in _VARIABLES if problem._text(key) is not None] + exits
+    keys = [*_VARIABLES, *dict.fromkeys(each for key in _BY_AXIS for each in keys_by_axis(problem, key))]
+    keys += [f"{group}.{name}.{key}" for group in _NAMED for name in getattr(problem, group) for key in _NAMED[group]]
+    return [key for key in keys if problem._text(key) is not None]
+
+
+def keys_by_axis(problem: Problem, key: str) -> list[str]:
+    """The key of each axis's formula for the viscosity or the drift; none if it is a plain number, or absent."""
+    value = getattr(problem.game, key.removeprefix("game."))
+    if isinstance(value, tuple):
+        return [f"{key}.{axis}" for axis in problem.grid.axes]
+    return [key] * problem.grid.dimension if isinstance(value, str) else []
+
+
+def has_own_motion(problem: Problem) -> bool:
+    """Whether agents move otherwise than by the power law."""
+    return bool(problem.controls) or problem.game.drift is not None
+
+
+def control_datasets(problem: Problem) -> dict[str, str]:
+    """Each control's name in a solution's file: its own, unless the file has another use for that."""
+    return {name: f"control {name}" if name in _DATASETS else name for name in problem.controls}
 
 
 def keeps_mass(problem: Problem) -> bool:
@@ -161,7 +230,9 @@ def _read_again(name: str, file: dict[str, Any], grid: Grid) -> np.ndarray:
 
 
 def _identity(problem: Problem) -> dict[str, Any]:
-    tables = problem.model_dump(exclude={"data", "exits"}, exclude_none=True)
+    tables = problem.model_dump(exclude={"data", *_NAMED}, exclude_none=True)
     tables["data"] = {name: fingerprint(values) for name, values in problem.data.items()}
     flat = {f"{table}.{key}": value for table, entries in tables.items() for key, value in entries.items()}
+    flat = {key: value for key, value in flat.items() if not (key in _BY_AXIS and isinstance(value, tuple))}
+    flat |= {f"controls.{name}.axis": control.axis for name, control in problem.controls.items()}
     return flat | {key: formula.normalise(problem._text(key) or "") for key in formula_keys(problem)}

@@ -1,5 +1,6 @@
 """The base of the problem's sections: validation whose messages name the key, the cause and the fix."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
@@ -26,12 +27,33 @@ def _formula(value: Any) -> str:
     return str(np.asarray(value)[()])  # A float32 keeps the digits that it shows.
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
+
+
+def _by_axis(value: Any) -> tuple[str, ...]:
+    return tuple(map(_formula, value if _is_list(value) else [value]))
+
+
+def _viscosity(value: Any) -> float | str | tuple[str, ...]:
+    if _is_list(value):
+        return _by_axis(value)
+    text = _formula(value)
+    if isinstance(plain(value), str):
+        return text
+    if not 0 <= plain(value) < math.inf:
+        raise ValueError("should be finite, and greater than or equal to 0")
+    return float(plain(value))
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_number), Field(gt=0)]
 Flag = Annotated[StrictBool, BeforeValidator(plain)]
 Formula = Annotated[str, BeforeValidator(_formula)]
+ByAxis = Annotated[tuple[str, ...], BeforeValidator(_by_axis)]
+Viscosity = Annotated[float | str | tuple[str, ...], BeforeValidator(_viscosity)]
 
 _SHAPES = {
     "tuple_type": "should be a list in square brackets",

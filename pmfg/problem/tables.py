@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from pmfg.errors import InputError
-from pmfg.problem.section import Count, Flag, Formula, NonNegative, Number, Positive, Section
+from pmfg.problem.section import ByAxis, Count, Flag, Formula, NonNegative, Number, Positive, Section, Viscosity
 
 
 class Hamiltonian(Section):
@@ -30,11 +30,13 @@ class Hamiltonian(Section):
 
 
 class Game(Section):
-    """The crowd, its noise and its costs."""
+    """The crowd, its noise and drift, and its costs."""
 
     prefix: ClassVar[str] = "game."
 
-    viscosity: NonNegative = 0.0
+    viscosity: Viscosity = 0.0
+    drift: ByAxis | None = None
+    discount: NonNegative = 0.0
     initial_density: Formula
     final_density: Formula | None = None
     normalize: Flag = True
@@ -65,6 +67,18 @@ class Exit(Section):
 
     where: Formula
     cost: Formula = "0"
+
+
+class Control(Section):
+    """A choice between `lower` and `upper`, which gives a `velocity` along one `axis` at a running `cost`."""
+
+    prefix: ClassVar[str] = "controls.NAME."
+
+    axis: Literal["x", "y", "z"]
+    velocity: Formula
+    cost: Formula
+    lower: Formula | None = None
+    upper: Formula | None = None
 
 
 class Solver(Section):

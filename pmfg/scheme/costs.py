@@ -1,6 +1,7 @@
 """The local costs f(t, x, rho) and g(x, rho)."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Costs(NamedTuple):
 
     running: np.ndarray
     terminal: np.ndarray
+    later: float  # what g is multiplied by in the last step
     ceilings: tuple[float, float] = (math.inf, math.inf)  # an easing
 
 
@@ -45,8 +47,8 @@ def local_cost(frame: Frame, costs: Costs, span: Span, rho: Row, out: Dual) -> N
         g = scratch_dual()
         evaluate(costs.terminal, span, rho, g)
         _lower(span.n, costs.ceilings[1], g)
-        add(span.n, out.value, frame.inverse_dt, g.value)
-        add(span.n, out.derivative, frame.inverse_dt, g.derivative)
+        add(span.n, out.value, costs.later, g.value)
+        add(span.n, out.derivative, costs.later, g.derivative)
 
 
 class _Price(NamedTuple):
@@ -68,10 +70,20 @@ class LocalCost:
         self.level = self._shift = self.lowest = 0.0
         self._price: _Price | None = None
 
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey(self._formulas, self.key, self.table, self._densities)
+
+    @np.errstate(all="ignore")
+    def largest_stake(self) -> float:
+        """Beside exits, what is paid everywhere is at stake too. It must be asked before `settle`."""
+        everywhere = abs(self._constant + self._survey.lowest) * self._duration * bool(self._formulas.problem.exits)
+        return self._survey.stakes(self._duration, math.inf, 0.0)[0].largest + everywhere
+
     @np.errstate(all="ignore")  # A cost that is not finite is refused by `check`.
     def settle(self, limit: float) -> Stakes:
         """Put the constant back, or make it the level if it is large. Stakes up to `limit` are modest."""
-        survey = Survey(self._formulas, self.key, self.table, self._densities)
+        survey = self._survey
         stakes, is_large = survey.stakes(self._duration, limit, self._constant + survey.lowest)
         self.lowest = self._constant + survey.lowest
         # Agents who leave stop paying, so beside exits a constant is a cost like any other.

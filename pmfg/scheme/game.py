@@ -12,10 +12,11 @@ from pmfg.scheme import laws
 from pmfg.scheme.bounds import Bounds
 from pmfg.scheme.closing import close_by_mean
 from pmfg.scheme.costs import Costs, LocalCost
+from pmfg.scheme.discount import discount_of
 from pmfg.scheme.model import NO_FIELD, Fields, Model
+from pmfg.scheme.noise import Noise
 from pmfg.scheme.rooms.floor import Floor
 from pmfg.scheme.rooms.source import Source
-from pmfg.scheme.rooms.walls import NO_WALLS
 from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.second_order.middle import ends_of, limits_for, new_sharpened, reconstruct
@@ -48,6 +49,7 @@ class DiscreteGame:
         if has_floor_plan(problem):
             self.floor = Floor(problem, slab, original.floor if original else None)
         self.formulas = formulas = Formulas(problem, slab, self.floor)
+        self.noise, self.discount = Noise(formulas), discount_of(problem, self.grid)
         self.source = None if problem.game.source is None else Source(formulas)
         self.arrivals = np.cumsum(self.source.arrivals) if self.source else np.zeros(self.grid.steps)
         self._conventions: Conventions = original._conventions if original else conventions or Conventions()
@@ -68,7 +70,7 @@ class DiscreteGame:
         self.even: np.ndarray | float = self.floor.evened(self._people()) if self.floor else mean
         self._peak = max([self.start.peak, mean, *[term.peak_density for term in self.terms]])
         self.costs = running, terminal = (
-            LocalCost(formulas, "game.running_cost", self.grid.horizon, (mean, self._peak)),
+            LocalCost(formulas, "game.running_cost", self.discount.duration, (mean, self._peak)),
             LocalCost(formulas, "game.terminal_cost", 1.0, (mean, self._peak)),
         )
         if original:
@@ -81,13 +83,16 @@ class DiscreteGame:
         self.level = Level(*np.sum(levels, axis=0).tolist())
 
         self.model = Model(
-            nu=problem.game.viscosity,
+            nu=self.noise.even,
+            noise=self.noise.maps,
+            discount=self.discount,
             law=self.law.kernel(),
-            costs=Costs(running.table, terminal.table),
+            costs=Costs(running.table, terminal.table, self.discount.later),
             bounds=Bounds(mean, price=self.units.cost / self.units.time / mean),
             units=self.units,
+            stretch=self.law.stretch,
             is_singular=any([self.law.is_singular, running.is_singular(), terminal.is_singular()]),
-            walls=self.floor.walls if self.floor else NO_WALLS,
+            walls=formulas.walls,
         )
         for term in self.terms:
             self.model = term.extend(self.model)
@@ -108,10 +113,10 @@ class DiscreteGame:
         if self.grid.order == 1:
             return None
         ends = ends_of(slab, self.model.walls, self.start.values, self.model.closes_by_mean)
+        length, time, _, cost = self.units
+        crossing = self.law.least_slope(length / time) or cost / (CROSSING_SHARE * length)
         return Middle(
-            new_sharpened(slab),
-            limits_for(slab, self.units, self.law.least_slope(self.units.length / self.units.time)),
-            ends,
+            new_sharpened(slab), limits_for(slab, self.units, crossing, self.law.stretch), ends, self.law.stretch
         )
 
     def _people(self) -> np.ndarray:
@@ -121,23 +126,32 @@ class DiscreteGame:
     def _find_units(self, mean_density: float) -> Units:
         length, time = max(self.grid.sides[axis] for axis in self.grid.open_axes), self.grid.horizon
         length = self.floor.length if self.floor else length
-        limit = CROSSING_SHARE * length * self.law.least_slope(length / time)
+        limit = CROSSING_SHARE * length * self.law.least_slope(length / time) or self._largest_stake()
         stakes = [cost.settle(limit) for cost in self.costs] + [term.stakes(limit, self._peak) for term in self.terms]
         if self.floor and self.floor.exit_costs:  # Leaving saves the cost of staying to the end.
-            saving = float(np.ptp([*self.floor.exit_costs, self.costs[0].lowest * time + self.costs[1].lowest]))
+            saving = float(
+                np.ptp([*self.floor.exit_costs, self.costs[0].lowest * self.discount.duration + self.costs[1].lowest])
+            )
             stakes.append(Stakes(min(saving, limit), saving))
         return Units(length, time, mean_density, cost_unit(limit, stakes))
 
+    def _largest_stake(self) -> float:
+        """What stands for the cost of crossing, where moving is free."""
+        stakes = [cost.largest_stake() for cost in self.costs]
+        stakes += [term.stakes(0.0, self._peak).largest for term in self.terms]
+        stakes += map(abs, self.floor.exit_costs if self.floor and self.floor.exit_costs else ())
+        return CROSSING_SHARE * max(stakes) or 1.0
+
     def check(self) -> list[str]:
         """Refuse a game that has no meaning, and return warnings about one that the theory does not cover."""
-        warnings = [self.law.check(self._peak), *[cost.check() for cost in self.costs]]
+        warnings = [self.law.check(self._peak, self.noise.least), *[cost.check() for cost in self.costs]]
         warnings += [self.start.check(), self.source.check() if self.source else []]
         warnings.append(self.floor.sealed_rooms(self._people()) if self.floor else [])
         return self._gather(warnings + [term.check(self.model) for term in self.terms])
 
     def thin_features(self) -> list[str]:
         """Warnings of what the grid is too coarse for."""
-        warnings = [self.start.thin_features(self.formulas), self.law.thin_features()]
+        warnings = [self.start.thin_features(self.formulas), self.law.thin_features(), self.noise.thin_features()]
         warnings += [cost.thin_features(self.units.cost) for cost in self.costs]
         warnings += [self.source.thin_features() if self.source else [], self.lost_walls()]
         return self._gather(warnings + [term.thin_features(self.model) for term in self.terms])
@@ -187,7 +201,11 @@ class DiscreteGame:
 
     def levels(self, rho: np.ndarray) -> np.ndarray:
         """What the user's phi has more than the solver's, at each time."""
-        return self.level.by_time(self.slab.integrals(rho), self.grid.dt)
+        return self.level.by_time(self.slab.integrals(rho), self.discount)
+
+    def standing_cost(self, running: float, terminal: float) -> np.ndarray:
+        """What costs that are the same everywhere and always add to phi, at each time."""
+        return Level(running, terminal).by_time(np.zeros(self.grid.steps), self.discount)
 
     def remove_level(self, rho: np.ndarray, phi: np.ndarray) -> None:
         phi[1:-1] -= self.levels(rho)[self.slab.times, None]

@@ -17,10 +17,11 @@ from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, St
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.bounds import Linearised, held_on, linearise_bound
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.law import Earlier, scratch_response
+from pmfg.scheme.laws.law import NO_MEMORY, Earlier, scratch_response
 from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, scratch_local
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
 from pmfg.scheme.rooms.walls import EXIT, keep_free, open_sides, scale_by_reach
+from pmfg.scheme.second_order.middle import fill_ghosts
 from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, respond_on_faces
 
 _LEAST_WEIGHT = 1e-20  # The preconditioner divides by it.
@@ -34,12 +35,14 @@ class Expansion(NamedTuple):
     slope: float  # a typical |grad phi|
     uncoupled: bool = False  # Each equation is differentiated in its own unknown alone.
     added_edge: float = 0.0  # a density times a mobility, by which flux answers to slopes on the last two steps
+    memory: tuple[np.ndarray, np.ndarray] = NO_MEMORY
 
 
 class _Coefficients(NamedTuple):
     stencil: np.ndarray
     weight: np.ndarray
     cross: np.ndarray  # empty if the law has no cross terms, and at second order
+    steered: np.ndarray  # for those, each side's rate, if the stencil's has a drift or noise in it; else empty
     extra: Extra | None  # at second order
 
     @property
@@ -57,8 +60,13 @@ class Jacobian:
         self._tangent = Tangent(slab, dtype, has_cross_terms) if game.grid.order == 2 else None
         cross = slab.field(dtype=dtype) if has_cross_terms and not self._tangent else np.zeros((0, 0), dtype)
         extra = self._tangent.extra if self._tangent else None
-        self._coefficients = _Coefficients(coefficients, self.weights, cross, extra)
+        is_mixed = len(cross) > 0 and (game.problem.game.drift is not None or game.noise.is_uneven)
+        steered = slab.field(2 * slab.grid.dimension * is_mixed, dtype=dtype)
+        self._coefficients = _Coefficients(coefficients, self.weights, cross, steered, extra)
+        # The second order's product needs the coefficients without the noise's surplus.
+        self._plain = slab.field(len(coefficients), dtype=dtype) if self._tangent and game.noise.is_uneven else None
         self.value, self._uncoupled = 1.0, False
+        self._lagged_surplus: list[np.ndarray] = []
 
     def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
         slab, stencil = self._game.slab, self._coefficients.stencil
@@ -68,7 +76,7 @@ class Jacobian:
         edges = stencil[EDGE::PER_AXIS]
         slab.clear_ghosts(edges)
         if self._tangent and fields.middle:
-            self._tangent.move_to(fields.rho, fields.phi, fields.middle, model.nu, model.walls)
+            self._tangent.move_to(fields.rho, fields.phi, fields.middle, model)
         _linearise(slab.frame, model, fields, expansion, self._coefficients)
         for axis, edge in enumerate(edges if slab.active else ()):
             slab.fold_along(edge, axis, mirror=False)
@@ -78,6 +86,30 @@ class Jacobian:
             edges[:] = stencil[-1] = 0
             for values in self._tangent.extra if self._tangent else ():
                 values[:] = 0
+
+    def add_surplus_noise(self) -> None:
+        """Complete the stencil. A lagged step would apply the surplus to the wrong slice, so it gets none."""
+        game, slab, stencil = self._game, self._game.slab, self._coefficients.stencil
+        if self._plain is not None:
+            self._plain[:] = stencil
+            fill_ghosts(slab, self._plain[EDGE::PER_AXIS])
+        self._lagged_surplus = []
+        for j in range(2 * slab.grid.dimension * game.noise.is_uneven):
+            rates = game.noise.surplus(j)
+            rates = np.broadcast_to(rates[1:-1] if len(rates) > 1 else rates, (len(slab.times), *slab.cells))
+            steps = len(rates) - game.model.closes_by_mean
+            for kind in (RATE_UP, CARRY_UP):
+                slab.own(stencil[PER_AXIS * (j // 2) + kind + j % 2])[:steps] += rates[:steps]
+            if steps < len(rates) and slab.active and not self._tangent:
+                self._lagged_surplus.append(np.pad(rates[-1], 1).ravel())
+
+    def _add_lagged_surplus(self, x: np.ndarray, out: np.ndarray) -> None:
+        (u, v), slab = x[:, -2], self._game.slab
+        for j, rates in enumerate(self._lagged_surplus):
+            offset = (1 - 2 * (j % 2)) * slab.frame.strides[j // 2]
+            out[0, -2] += rates * (u - np.roll(u, -offset))
+            out[1, -2] += rates * v - np.roll(rates * v, offset)
+        slab.fold(out[1, -3:], mirror=False)
 
     def _add_to_last_edges(self, model: Model, expansion: Expansion) -> None:
         slab, units = self._game.slab, model.units
@@ -90,9 +122,11 @@ class Jacobian:
         """out = J x, for an x whose ghosts are filled, except beyond walls."""
         game, slab = self._game, self._game.slab
         if self._tangent:
-            self._tangent.multiply(stencil.coefficients, x, out)
+            self._tangent.multiply(stencil.coefficients if self._plain is None else self._plain, x, out)
         else:
             multiply(stencil, x, out)
+        if self._lagged_surplus:
+            self._add_lagged_surplus(x, out)
         has_cross_terms = len(self._coefficients.cross) and not self._uncoupled
         if has_cross_terms:
             _add_cross_terms(slab.frame, self._coefficients, x[0], out[1])
@@ -112,7 +146,8 @@ def _single(x: float) -> float:
 
 @kernel
 def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion, out: _Coefficients) -> None:
-    room, response, earlier = scratch_local(), scratch_response(), Earlier(scratch_sides(), expansion.slope)
+    room, response = scratch_local(), scratch_response()
+    earlier = Earlier(scratch_sides(), expansion.slope, expansion.memory)
     time, price = model.units.time, expansion.value / model.units.density  # the unit of phi over that of rho
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
@@ -152,6 +187,8 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             # At second order the product doubles an exit's slope itself, and multigrid can do without.
             for sides in (motion.speeds, response.carry, response.stiffness, response.stiffness):
                 scale_by_reach(model.walls, span, sides, exit_factor(fields.middle))
+            if len(out.steered):
+                scale_by_reach(model.walls, span, response.steered, EXIT)
             coupling, cross = at(out.stencil, (len(out.stencil) - 1, k, start)), at(out.cross, (k, start))
             for i in range(n):
                 coupling[i] = _single(hjb.coupling[i] * (time / price))
@@ -168,6 +205,9 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
                 per_edge = frame.inverse_h[axis] ** 2 * time * price
                 for i in range(n):
                     rate[i], carry[i] = _single(speed[i] * per_cell), _single(carried[i] * per_cell)
+                steered = at(out.steered, (j, k, start))
+                for i in range(n if len(out.steered) else 0):
+                    steered[i] = _single(side(response.steered, j)[i] * per_cell)
                 if is_backward:
                     behind = shift(edge, -frame.strides[axis])
                     for i in range(n):
@@ -180,7 +220,7 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
 @kernel
 def _add_cross_terms(frame: Frame, given: _Coefficients, phi: np.ndarray, out: np.ndarray) -> None:
     """Add the part of the Hessian that joins one side's slope to another's flux; the stencil has the rest."""
-    coefficients, crosses = given.stencil, given.cross
+    (rates, apart), crosses = (given.steered, 2) if len(given.steered) else (given.stencil, PER_AXIS), given.cross
     along, flux = scratch(), Outflow(scratch(), scratch())
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
@@ -190,8 +230,8 @@ def _add_cross_terms(frame: Frame, given: _Coefficients, phi: np.ndarray, out: n
             for sending in range(2):
                 for axis in range(len(frame.strides)):
                     s, h = frame.strides[axis], -1.0 / frame.inverse_h[axis]
-                    up = at(coefficients, (PER_AXIS * axis + RATE_UP, k, start))
-                    down = at(coefficients, (PER_AXIS * axis + RATE_DOWN, k, start))
+                    up = at(rates, (apart * axis + RATE_UP, k, start))
+                    down = at(rates, (apart * axis + RATE_DOWN, k, start))
                     if not sending:
                         for i in range(n):
                             along[i] += up[i] * (value[i] - value[i + s]) + down[i] * (value[i] - value[i - s])

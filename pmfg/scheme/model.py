@@ -10,8 +10,9 @@ from pmfg.parallel.slab import Frame
 from pmfg.scheme.bounds import Bounds
 from pmfg.scheme.closing import NO_CLOSING, Closing
 from pmfg.scheme.costs import Costs, local_cost
+from pmfg.scheme.discount import Discount
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
-from pmfg.scheme.operators import adjoint_a, slopes
+from pmfg.scheme.operators import adjoint_a, noise_on, slopes
 from pmfg.scheme.rooms.walls import EXIT, NO_WALLS, OPEN, Walls, close_faces, keep_free, scale_by_reach
 from pmfg.scheme.second_order.faces import Face, evaluate_face, scratch_face
 from pmfg.scheme.second_order.middle import add_diffusion
@@ -22,11 +23,14 @@ NO_FIELD = np.zeros((0, 0))
 
 
 class Model(NamedTuple):
-    nu: float
+    nu: np.ndarray  # by axis
+    noise: np.ndarray  # the maps that are added to it, if there are any
+    discount: Discount
     law: Any  # a LawKernel. A method that supports one law alone may use what that one has besides.
     costs: Costs
     bounds: Bounds
     units: Units
+    stretch: np.ndarray  # the law's
     is_singular: bool  # The law or a cost is not finite at rho = 0, so no cell may be quite empty.
     sparse: float = 0.0  # The HJB defect is weighted by min(1, rho / sparse), unless this is 0.
     closes_by_mean: bool = False
@@ -80,17 +84,22 @@ def _differentiate(frame: Frame, model: Model, span: Span, fields: Fields, middl
             slopes(frame, n, at(fields.fine_phi, (k, start)), spare)
             for j in range(2 * len(frame.strides)):
                 add(n, side(falls, j), 1.0, side(spare, j))
-        adjoint_a(frame, 0.0 if len(model.walls.free) else model.nu, n, phi, later, out.excess)
+        adjoint_a(frame, model.nu[:0] if len(model.walls.free) else model.nu, n, phi, later, out.excess)
         if len(model.walls.free):
             close_faces(frame, model.walls, span, (fields.phi, fields.fine_phi), falls)
             for j in range(2 * len(frame.strides)):
-                add(n, out.excess, model.nu * frame.inverse_h[j // 2], side(falls, j))
+                add(n, out.excess, model.nu[j // 2] * frame.inverse_h[j // 2], side(falls, j))
+        for j in range(2 * len(model.noise)):
+            nu, fall, inverse_h = noise_on(model.noise, j // 2, span), side(falls, j), frame.inverse_h[j // 2]
+            for i in range(n):
+                out.excess[i] += nu[i] * inverse_h * fall[i]
     else:
         for j in range(2 * len(frame.strides)):
             copy(n, side(falls, j), central_slope(frame, middle.values, span, j))
         for i in range(n):
-            out.excess[i] = (phi[i] - later[i]) * frame.inverse_dt
-        add_diffusion(frame, model.nu, middle.values, span, out.excess)
+            out.excess[i] = (phi[i] - later[i]) * model.discount.later
+        add_diffusion(frame, (model.nu, model.noise), middle.values, span, out.excess)
+    add(n if model.discount.rate else 0, out.excess, model.discount.rate, phi)
 
 
 @helper

@@ -34,12 +34,18 @@ def axis_of(frame: Frame, axis: int) -> Axis:
     return Axis(frame.strides[axis], frame.inverse_h[axis])
 
 
+@inline
+def noise_on(maps: np.ndarray, axis: int, span: Span) -> Row:
+    """The part of an axis's viscosity that varies."""
+    return at(maps, (axis, span.k * (maps.shape[1] > 1), span.start))
+
+
 @helper
-def adjoint_a(frame: Frame, nu: float, n: int, phi: Row, later: Row, out: Row) -> None:
+def adjoint_a(frame: Frame, nu: np.ndarray, n: int, phi: Row, later: Row, out: Row) -> None:
     for i in range(n):
         out[i] = (phi[i] - later[i]) * frame.inverse_dt
-    for axis in range(len(frame.strides)):
-        s, rate = frame.strides[axis], nu * frame.inverse_h[axis] ** 2
+    for axis in range(len(nu)):
+        s, rate = frame.strides[axis], nu[axis] * frame.inverse_h[axis] ** 2
         for i in range(n):
             out[i] -= rate * ((phi[i + s] - phi[i]) + (phi[i - s] - phi[i]))
 

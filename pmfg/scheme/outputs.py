@@ -1,5 +1,7 @@
 """What users are given, derived from rho and phi a slice at a time."""
 
+from functools import partial
+
 import numpy as np
 
 from pmfg.compiled.cache import kernel
@@ -7,11 +9,12 @@ from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.problem.floor_plan import SOLID
-from pmfg.problem.model import tree
+from pmfg.problem.model import control_datasets, has_own_motion, tree
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.residual import measure
 from pmfg.scheme.rooms.tallies import Tallies
+from pmfg.scheme.rooms.walls import keep_free
 from pmfg.scheme.terms.term import Solved
 
 _EXCESS, _WORK, _VELOCITY, _FLUX = 0, 1, 2, 5  # where the components that `_derive` gives begin
@@ -22,6 +25,7 @@ class Outputs:
 
     def __init__(self, game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, w: np.ndarray | None = None) -> None:
         slab, grid = game.slab, game.grid
+        self._model = game.model if w is None else game.model._replace(law=game.law.kernel_beside_flux(game.units))
         fields = game.fields(rho, phi)
         self._game, self._fields, self._w = game, fields._replace(given_cost=fields.given_cost.copy()), w
         last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]
@@ -31,10 +35,11 @@ class Outputs:
             self.terminal[:] = 0
         game.keep_free(self.terminal)
         free_constant = sum(term.free_constant(self.terminal) for term in game.terms)
-        self.levels = game.levels(rho) - free_constant  # what the user's phi has more than the solver's
+        shifts = game.standing_cost(0.0, free_constant)
+        self.levels = game.levels(rho) - shifts  # what the user's phi has more than the solver's
         self._keeps_relative = any(game.level)
         if free_constant and not self._keeps_relative:  # Taking it away may round off digits that the flux needs.
-            shifted = measure(game, rho, phi - free_constant, slab.field())
+            shifted = measure(game, rho, phi - np.pad(shifts[slab.times], 1)[:, None], slab.field())
             self._keeps_relative = not shifted.worst <= game.problem.solver.tolerance
             game.fields(rho, phi)
 
@@ -44,7 +49,7 @@ class Outputs:
             work += slab.inner(derived[_WORK]).sum()
             if game.floor:
                 rates[:, step + 1] = game.floor.outflow(
-                    derived[_FLUX:] if w is None else w[:, k], moving[k], game.model.nu
+                    derived[_FLUX:] if w is None else w[:, k], moving[k], game.noise.on_slice(k)
                 )
         self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
         mass, outflow = np.append(game.mass, slab.integrals(rho)), game.team.sum(rates).cumsum(axis=1) * grid.dt
@@ -57,7 +62,12 @@ class Outputs:
         return Solved(self._game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])
 
     def _derived(self, k: int) -> np.ndarray:
-        return _derived(self._game, self._game.model, self._fields, k)
+        return _derived(self._game, self._model, self._fields, k)
+
+    def _control(self, axis: int, step: int) -> np.ndarray:
+        slab, out = self._game.slab, np.zeros(self._game.slab.size)
+        _find_control(slab.frame, self._model, (step - slab.times.start + 1, axis), self._fields, out)
+        return slab.inner(np.where(self._game.formulas.free, out, np.nan))
 
     def series(self) -> dict[str, Series]:
         game, slab, steps = self._game, self._game.slab, self._game.grid.steps
@@ -96,6 +106,9 @@ class Outputs:
         }
         if saves_velocity(game):
             series["velocity"] = Series(slab, (game.grid.dimension,), steps, times, velocity)
+        for name, dataset in control_datasets(game.problem).items():
+            axis = game.grid.axes.index(game.problem.controls[name].axis)
+            series[dataset] = Series(slab, (), steps, times, partial(self._control, axis))
         if self._keeps_relative:
             series["phi_relative"] = series["phi"]._replace(at=relative_phi)
         for term in game.terms:
@@ -104,8 +117,8 @@ class Outputs:
 
 
 def saves_velocity(game: DiscreteGame) -> bool:
-    """The flux does not give it at second order, where that is on the faces, nor beside an exit."""
-    return game.grid.order == 2 or bool(game.problem.exits)
+    """The flux does not give it at second order, nor beside an exit. Drifts and controls act in empty cells too."""
+    return game.grid.order == 2 or bool(game.problem.exits) or has_own_motion(game.problem)
 
 
 def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
@@ -141,3 +154,14 @@ def _derive(frame: Frame, model: Model, k: int, fields: Fields, out: np.ndarray)
                 work[i] += cells.rho[i] * speed[i] * slope[i]
             add(n, at(out, (_VELOCITY + j // 2, start)), sign, speed)
             add(n, at(out, (_FLUX + j, start)), sign, side(outflows, j))
+        keep_free(model.walls, span, work)
+
+
+@kernel
+def _find_control(frame: Frame, model: Model, which: tuple[int, int], fields: Fields, out: np.ndarray) -> None:
+    """On a slice, for an axis."""
+    room = scratch_local()
+    for row in range(len(frame.rows)):
+        span = span_of(frame, which[0], row)
+        cells = evaluate_local(frame, model, span, fields, room).cells
+        model.law.compute_control(span, cells, which[1], at(out, (span.start,)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import helper, kernel
-from pmfg.compiled.elementary import clip, positive
+from pmfg.compiled.elementary import clip
 from pmfg.compiled.rows import Row, at, copy, dot, fill, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of, sum_squares
 from pmfg.scheme.bounds import constrain, held_on
@@ -24,7 +24,7 @@ from pmfg.scheme.model import (
     scratch_local,
 )
 from pmfg.scheme.operators import Outflow, accumulate, axis_of
-from pmfg.scheme.rooms.walls import keep_free, scale_by_reach, send_within
+from pmfg.scheme.rooms.walls import add_noise, keep_free, scale_by_reach, send_within
 from pmfg.scheme.second_order.faces import scratch_face
 
 # Where a cell's own terms dwarf the unit, as under a huge price, its HJB defect is judged beside this share of them.
@@ -61,7 +61,7 @@ class _Task(NamedTuple):
 
 
 def crowd_share(game: DiscreteGame) -> float:
-    return 0.0 if game.law.is_lipschitz else _CROWD_SHARE
+    return 0.0 if game.law.is_lipschitz or game.law.has_jumps else _CROWD_SHARE
 
 
 def measure(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, balance: np.ndarray) -> Residuals:
@@ -119,7 +119,7 @@ def _allow_for_rounding(model: Model, rounding: _Rounding, n: int, phi: Row, loc
     """
     unit, (hamiltonian, _, weight), rho = model.units.cost / model.units.time, local.motion, local.cells.rho
     for i in range(n):
-        terms = OWN_SHARE * (weight[i] * hamiltonian[i] + rounding.stiffness * abs(phi[i]))
+        terms = OWN_SHARE * (weight[i] * abs(hamiltonian[i]) + rounding.stiffness * abs(phi[i]))
         out[i] = clip(terms, unit, math.inf)
     if rounding.crowd_share:
         for i in range(n):
@@ -134,8 +134,8 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
     """The summed squares of the HJB defect, as it is and as it is judged, and of the given w less phi's flux."""
     room, plain, judged, outflows = scratch_local(), scratch(), scratch(), scratch_sides()
     allowed, stiffness = scratch(), frame.inverse_dt
-    for inverse_h in frame.inverse_h:
-        stiffness += 4.0 * model.nu * inverse_h**2
+    for axis, inverse_h in enumerate(frame.inverse_h):
+        stiffness += 4.0 * model.nu[axis] * inverse_h**2
     plain_total = judged_total = flux_total = 0.0
     for k in range(1, frame.slices + 1):
         fill(task.balance.shape[1], at(task.balance, (k, 0)), 0.0)
@@ -166,19 +166,21 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                         flux_total += (flux.ahead[i] - forward[i]) ** 2 + (flux.behind[i] + backward[i]) ** 2
                         flux.ahead[i], flux.behind[i] = forward[i], -backward[i]
                 moving = moving_density(fields, fields.middle, span)
-                send_within(model.walls, (span, axis, axis_of(frame, axis)), model.nu, moving, flux, balance)
+                if len(model.noise):
+                    add_noise(model.walls, (span, axis), model.noise, frame.inverse_h[axis], moving, flux)
+                send_within(model.walls, (span, axis, axis_of(frame, axis)), model.nu[axis], moving, flux, balance)
     return plain_total, judged_total, flux_total
 
 
 @kernel
 def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> float:
     """The summed squares of the lesser of two distances in each cell, in flux and in slope, in the game's units."""
-    room, faces, speeds, needed = scratch_local(), scratch_face(), scratch_sides(), scratch_sides()
+    room, faces, speeds, misfits = scratch_local(), scratch_face(), scratch_sides(), scratch_sides()
     factors = scratch_sides()
     in_flux, in_slope, (length, time, density, cost), total = scratch(), scratch(), model.units, 0.0
     finest, sides = 0.0, 2 * len(frame.strides)
-    for inverse_h in frame.inverse_h:
-        finest = max(finest, inverse_h)
+    for axis, inverse_h in enumerate(frame.inverse_h):
+        finest = max(finest, inverse_h * model.stretch[axis])
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span = span_of(frame, k, row)
@@ -196,16 +198,16 @@ def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> f
                     copy(n, side(speeds, j), side(motion.speeds, j))
                 for j in range(first, first + together):
                     given, speed, sign = at(w, (j, k, start)), side(speeds, j), 1 - 2 * (j % 2)
-                    factor = side(factors, j)
+                    factor, unit = side(factors, j), density * length * model.stretch[j // 2] / time
                     for i in range(n):
                         carried = factor[i] * cells.rho[i]
-                        in_flux[i] += ((sign * given[i] - carried * speed[i]) * time / (density * length)) ** 2
+                        in_flux[i] += ((sign * given[i] - carried * speed[i]) / unit) ** 2
                         speed[i] = sign * given[i] / carried if factor[i] or given[i] else 0.0
-                model.law.compute_slopes(place, cells, speeds, needed)
+                model.law.compute_misfits(place, cells, speeds, misfits)
                 for j in range(sides):
-                    slope, wanted = side(cells.slopes, j), side(needed, j)
+                    misfit, per_slope = side(misfits, j), length * model.stretch[j // 2] / cost
                     for i in range(n):
-                        in_slope[i] += ((wanted[i] - positive(slope[i])) * length / cost) ** 2
+                        in_slope[i] += (misfit[i] * per_slope) ** 2
             phi = at(fields.phi, (k, start))
             for i in range(n):
                 # As in HJB, a phi that dwarfs the unit has an allowance for its rounding.

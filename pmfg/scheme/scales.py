@@ -60,9 +60,11 @@ def estimate(game: DiscreteGame) -> Scales:
     if exits:  # What is paid everywhere then counts too, and phi starts level with the exits.
         running += abs(f.mean)
         f, g = f._replace(mean=0.0), g._replace(mean=exits[0], spread=g.spread + float(np.ptp([*exits, g.mean])))
-    value = min(running * horizon, length * law.balancing_slope(running)) + g.spread + rho * final_aversion
+    value = (
+        min(running * game.discount.duration, length * law.balancing_slope(running)) + g.spread + rho * final_aversion
+    )
     if game.model.bounds.exist or not value > 0:
-        value += length * law.typical_slope(length / horizon)
+        value += length * law.typical_slope(length / horizon) or game.units.cost
     slope = value / length
     speed = law.typical_speed(slope)
     return Scales(*map(float, (rho, length, value, speed, speed / slope, aversion, f.mean, g.mean)))

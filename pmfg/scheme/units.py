@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmfg.scheme.discount import Discount
 from pmfg.scheme.sampling.formulas import Formulas
 
 # The unit of cost is at most this share of the cost of crossing the whole box within the horizon.
@@ -94,7 +95,9 @@ class Level(NamedTuple):
     running_per_mass: float = 0.0
     terminal_per_mass: float = 0.0
 
-    def by_time(self, masses: np.ndarray, dt: float) -> np.ndarray:
+    def by_time(self, masses: np.ndarray, discount: Discount) -> np.ndarray:
         """What they add to phi at each time, given the mass at the end of each step."""
-        paid = dt * (self.running + self.running_per_mass * masses)
-        return self.terminal + self.terminal_per_mass * masses[-1] + np.append(np.cumsum(paid[::-1])[::-1], 0.0)
+        levels, whole = [self.terminal + self.terminal_per_mass * masses[-1]], discount.later + discount.rate
+        for paid in (self.running + self.running_per_mass * masses)[::-1]:
+            levels.append(levels[-1] * (discount.later / whole) + paid / whole)
+        return np.array(levels[::-1])

@@ -32,10 +32,10 @@ def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame:
 
 def choose_method(game: DiscreteGame, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
     """What makes the problem's method. One that cannot solve it is refused here, before any memory is taken."""
-    name, parts = (
-        game.problem.solver.method,
-        [game.law.name, *[part.name for part in (*game.terms, game.floor, game.source) if part]],
-    )
+    name = game.problem.solver.method
+    others = game.floor, game.source, game.noise if game.noise.varies else None
+    parts = [game.law.name, *[part.name for part in (*game.terms, *others) if part]]
+    parts += ["a discount"] if game.discount.rate else []
     lacking = [part for part in parts if part not in SPLITTING]
     if game.grid.order == 2 and name != "auto":
         raise InputError(

@@ -27,7 +27,7 @@ from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.scheme.rooms.tallies import Tallies
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CLOSING_STEPS = "implicit", "mean"
 
 

@@ -8,12 +8,25 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
+from pmfg.problem.model import Problem, control_datasets
 from pmfg.readers.hdf5 import NO_VARIABLE
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
 
-TIME_AXES = {"rho": "t", "phi": "t", "phi_relative": "t", "flux": "t_start", "pressure": "t_end", "velocity": "t_start"}
+_TIME_AXES = {
+    "rho": "t",
+    "phi": "t",
+    "phi_relative": "t",
+    "flux": "t_start",
+    "pressure": "t_end",
+    "velocity": "t_start",
+}
+
+
+def time_axes(problem: Problem) -> dict[str, str]:
+    """For each field that a solution may have."""
+    return _TIME_AXES | dict.fromkeys(control_datasets(problem).values(), "t_start")
 
 
 def describe_solution(file: h5py.File, header: Header) -> None:
@@ -37,7 +50,7 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         "iteration": np.arange(1, len(header.history) + 1),
         "equation": np.array(["continuity", "hjb", "flux"], dtype=h5py.string_dtype()),
     }
-    dimensions = {name: (time, *grid.axes) for name, time in TIME_AXES.items()}
+    dimensions = {name: (time, *grid.axes) for name, time in time_axes(header.problem).items()}
     dimensions["flux"] = ("direction", *dimensions["flux"])
     dimensions["velocity"] = ("axis", *dimensions["velocity"])
     dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}

@@ -5,7 +5,7 @@ import pytest
 from harness import GRIDS, gather, scatter
 
 from pmfg import Grid
-from pmfg.linalg.multigrid import CAREFUL, FAST, finest_level
+from pmfg.linalg.multigrid import CAREFUL, FAST, Design, Numbers, finest_level
 from pmfg.linalg.smoother import relax
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, multiply
 from pmfg.parallel.layout import whole_time_layout
@@ -16,7 +16,7 @@ def random_level(team, keys, dtype, is_lagged, dampings=FAST):
     """The stencil of a potential game, and a right-hand side."""
     grid, rng = Grid(steps=4, **keys), np.random.default_rng(0)
     slab, shape = Slab(team, grid, whole_time_layout(grid, team.size)), (4, *grid.cells)
-    level, values = finest_level(slab, dtype, dampings), np.zeros((PER_AXIS * grid.dimension + 1, *shape))
+    level, values = finest_level(slab, Design(dtype, dampings)), np.zeros((PER_AXIS * grid.dimension + 1, *shape))
     for axis, (count, wall) in enumerate(zip(grid.cells, grid.walls, strict=True)):
         own = values[PER_AXIS * axis :]
         rates = rng.uniform(0, count / 4, (2, *shape))
@@ -26,7 +26,7 @@ def random_level(team, keys, dtype, is_lagged, dampings=FAST):
         own[EDGE] = rng.uniform(0.5, 1, shape) * count**2
     values[-1] = rng.uniform(0, 1, shape)
     level.stencil.coefficients[:], level.typical_v[:] = scatter(slab, values), scatter(slab, np.ones(shape))
-    level.prepare(0.01, is_lagged)
+    level.prepare(Numbers(np.full((grid.dimension, 1, 1), 0.01), is_lagged))
     right = slab.field(2, dtype=dtype)
     right[:] = scatter(slab, rng.standard_normal((2, *shape)))
     return level, right

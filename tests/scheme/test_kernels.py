@@ -7,6 +7,7 @@ from harness import discretise, scatter
 from reference import Scheme, SecondOrder, rms
 
 from pmfg.compiled.clock import Clock
+from pmfg.linalg.multigrid import plan_for
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.model import NO_FIELD
 from pmfg.scheme.residual import defects, measure
@@ -33,7 +34,7 @@ def test_residuals_are_the_references(team, name, order):
     end = scheme.formula(problem.game.terminal_cost, rho=rho[-1]) + scheme.convolution(
         problem.game.terminal_kernel, rho[-1]
     )
-    wanted = scheme.defects(np.array([scheme.density(problem.game.initial_density), *rho]), np.array([*phi, end]))
+    wanted = scheme.defects(np.array([scheme.density(problem.game.initial_density), *rho]), np.array([*phi, end + 0 * phi[0]]))
     wanted, horizon = {name: values[..., scheme.free] for name, values in wanted.items()}, problem.grid.horizon
     assert not problem.game.source or game.units.density == pytest.approx(1.5, rel=0.05)
     assert problem.game.source or game.units.density == pytest.approx(1 / scheme.free.sum() / scheme.h.prod())
@@ -61,7 +62,7 @@ def test_jacobian_is_the_derivative_of_the_defects(team, name, order):
         defects(game, model, game.fields(x[1], x[0]), out)
         return slab.own(out)
 
-    jacobian, product, given = LinearSolver(game, Clock()), *slab.field(2, 2, dtype=np.float32)
+    jacobian, product, given = LinearSolver(game, Clock(), plan_for(game.grid)), *slab.field(2, 2, dtype=np.float32)
     jacobian.linearise(model, game.fields(point[1], point[0]), Expansion(NO_FIELD, 3.0, 1.0))
     given[:] = direction
     slab.fill(given, mirror=not game.floor)

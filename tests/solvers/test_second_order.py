@@ -89,7 +89,7 @@ def test_the_order_is_raised_from_the_first_if_need_be_and_through_checkpoints(o
     problem = lopsided(**FEATURES[name], order=2)
     obstacle.append(lambda model: False)
     direct = pmfg.solve(problem)
-    obstacle[0] = lambda model: model.share == 1 and model.nu > problem.game.viscosity + 0.01
+    obstacle[0] = lambda model: model.share == 1 and model.nu[0] > problem.game.viscosity + 0.01
     whole = pmfg.solve(problem)
     found = solve_in_pieces(problem, tmp_path, range(1, whole.iterations, 6))
     assert found.converged and found.order == 2 and "raising the order" in (tmp_path / "pmfg.log").read_text()

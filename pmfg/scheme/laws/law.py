@@ -2,9 +2,13 @@
 
 A cell has 2d sides. On each, the slope is how steeply phi falls towards that neighbour, and the speed is how fast
 agents leave for it. The speeds are the derivatives of H in the slopes, and are never negative.
+
+At second order a law is also asked on the faces. For side j, a span's start is then j + 1 slices further on.
 """
 
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from pmfg.compiled.cache import macro
 from pmfg.compiled.rows import Row, Sides, Span, scratch, scratch_sides
@@ -32,6 +36,10 @@ class Earlier(NamedTuple):
 
     changes: Sides
     typical: float
+    memory: tuple[np.ndarray, np.ndarray]  # what a law with jumps noted in the last step, and room for this one's
+
+
+NO_MEMORY = np.zeros((0, 0, 0)), np.zeros((0, 0, 0))
 
 
 class Response(NamedTuple):
@@ -40,7 +48,8 @@ class Response(NamedTuple):
     hamiltonian: Row  # in rho
     carry: Sides  # the flux in rho
     stiffness: Sides  # the flux in its own side's slope
-    cross: Row  # The flux of one side in the slope of another is minus this times both speeds.
+    cross: Row  # The flux of one side in the slope of another is minus this times both `steered` speeds.
+    steered: Sides  # the speeds without the drift, if there are cross terms
 
 
 @macro
@@ -50,7 +59,7 @@ def scratch_motion() -> Motion:
 
 @macro
 def scratch_response() -> Response:
-    return Response(scratch(), scratch_sides(), scratch_sides(), scratch())
+    return Response(scratch(), scratch_sides(), scratch_sides(), scratch(), scratch_sides())
 
 
 class LawKernel(Protocol):
@@ -60,27 +69,38 @@ class LawKernel(Protocol):
 
     def compute_response(self, span: Span, cells: Cells, earlier: Earlier, out: Response) -> None: ...
 
-    def compute_slopes(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
-        """The downhill slopes that give these speeds. Only a law that is not Lipschitz needs it."""
+    def compute_misfits(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
+        """How far the slopes are from giving these speeds. Only a law that is not Lipschitz needs it."""
 
 
 class Law(Protocol):
-    """A law on one slab. Making it, and each method but `kernel`, is collective."""
+    """A law on one slab. Making it, and each method but those for kernels, is collective.
 
-    name: ClassVar[str]  # by which methods say that they support it
+    Its slopes and speeds are single numbers, for axes that are each divided by their `stretch`.
+    """
+
+    name: str  # by which methods say that they support it
     is_singular: bool  # No cell may be quite empty.
     is_lipschitz: bool  # The speeds are, in the slopes.
+    has_jumps: bool  # They may jump, so a solution needs its flux, and Newton's method a memory.
     has_cross_terms: bool
+    # By axis.
+    stretch: np.ndarray
+    steers: np.ndarray  # whether agents choose their speed along it
+    drifts: np.ndarray  # their mean speed on level ground
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None: ...
 
     def kernel(self) -> LawKernel: ...
 
+    def kernel_beside_flux(self, units: Units) -> LawKernel:
+        """What gives the velocity of a solution that has a flux of its own."""
+
     def easings(self, slope: float, units: Units) -> list[Easing]:
         """Its own ways to make a game easier. `slope` is a typical one."""
 
     def least_slope(self, speed: float) -> float:
-        """The slope that gives a speed, at the mean density on the fastest ground."""
+        """The slope that gives a speed, at the mean density on the fastest ground; 0 if moving is free."""
 
     def typical_slope(self, speed: float) -> float:
         """The same on average ground."""
@@ -90,8 +110,8 @@ class Law(Protocol):
     def balancing_slope(self, cost: float) -> float:
         """The slope at which H equals a running cost, on average ground."""
 
-    def check(self, peak_density: float) -> list[str]:
-        """Refuse a law that has no meaning, and return this rank's warnings."""
+    def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
+        """Refuse a law that has no meaning, and return this rank's warnings. The viscosities are each axis's least."""
 
     def thin_features(self) -> list[str]: ...
 

@@ -1,12 +1,13 @@
 """The paper's law, H = |q|^beta / (beta c), where q holds the slopes that lead downhill.
 
 c is the congestion law of rho, divided by the speed of the ground. With the mobility m = |q|^(beta - 2) / c,
-each side's speed is m q.
+each side's speed is m q. For beta = 2 a drift joins the velocity before that is upwinded. For any other beta the axes
+do not separate, and the drift is upwinded by itself.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from pmfg.compiled.cache import helper, macro
 from pmfg.compiled.elementary import clip, exp, log, positive
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.records import compiled_methods
-from pmfg.compiled.rows import Dual, Row, Sides, Span, fill, scratch, scratch_dual, side
+from pmfg.compiled.rows import Dual, Row, Sides, Span, copy, fill, scratch, scratch_dual, side
 from pmfg.errors import InputError
 from pmfg.problem import formula
 from pmfg.problem.formula import RHO, Node, reciprocal
 from pmfg.problem.model import Problem, tree
 from pmfg.scheme.easing import Easing
+from pmfg.scheme.laws.drift import Drift, DriftKernel, add_drift, carry_along, respond_in_drift, steer_in_drift
 from pmfg.scheme.laws.law import NOT_ASSURED, Cells, Earlier, Motion, Response
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import warn_of_thin_factors
@@ -34,6 +36,7 @@ _UNNOTICED_SLOPE = 0.1  # of the tolerance, in the game's units
 _STEEP, _NEARLY_STEEP = 1.2, 0.01
 _RACING = 100  # That pays only if agents could cross the box so many times.
 _AROUND_THE_MEAN = np.geomspace(0.1, 10, 5)
+_ROUNDING = 1e-14  # of a speed, when the drift is taken from it
 _LARGEST_POWER = 300.0  # of e in a slope, which for beta near 1 could overflow
 
 
@@ -58,6 +61,7 @@ class PowerKernel(NamedTuple):
     least_congestion: float
     least_square: float
     typical_congestion: float
+    drift: DriftKernel
     # Easings.
     background: float = 0.0  # added to rho inside c
     haste: float = 0.0  # added to 1 / c
@@ -76,6 +80,11 @@ class PowerKernel(NamedTuple):
             slope, speed = side(cells.slopes, j), side(out.speeds, j)
             for i in range(n):
                 speed[i] = m[i] * positive(slope[i])
+        if len(self.drift.tables) and self.beta == 2.0:
+            steer_in_drift(self.drift, span, cells, c, out)
+        elif len(self.drift.tables):
+            for j in range(cells.sides):
+                carry_along(self.drift, span, j, cells, out)
 
     def compute_response(self, span: Span, cells: Cells, earlier: Earlier, out: Response) -> None:
         """The Hessian of H in q is m (1 - (2 - beta) u u*), where u is the direction of q.
@@ -110,24 +119,35 @@ class PowerKernel(NamedTuple):
                 share = 1.0 if q > 0.0 else (0.5 if q == 0.0 else 0.0)
                 carry[i] = m[i] * q * slowing[i] if q > 0.0 else 0.0
                 stiffness[i] = share * conductance[i] * (1.0 - curvature[i] * q * q)
+            steered = side(out.steered, j)
+            for i in range(n if beta != 2.0 else 0):
+                steered[i] = m[i] * positive(slope[i])
+            if len(self.drift.tables) and beta != 2.0:
+                add_drift(self.drift, span, j, 1.0, carry)
+        if len(self.drift.tables) and beta == 2.0:
+            respond_in_drift(self.drift, span, cells, rows.c, out)
 
-    def compute_slopes(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
+    def compute_misfits(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
         """|q| = (c |v|)^(1 / (beta - 1)), along v."""
         n, rows, size = span.n, _scratch_mobility(), scratch()
         _mobility(self, span, cells, rows)
         fill(n, size, 0.0)
         for j in range(cells.sides):
-            speed = side(speeds, j)
+            speed = side(out, j)
+            copy(n, speed, side(speeds, j))
+            if len(self.drift.tables):
+                add_drift(self.drift, span, j, -1.0, speed)
             for i in range(n):
+                speed[i] = 0.0 if abs(speed[i]) < _ROUNDING * side(speeds, j)[i] else speed[i]
                 size[i] += speed[i] * speed[i]
         for i in range(n):
             c, length = rows.c.value[i], math.sqrt(size[i])
             size[i] = (c * length) ** (1.0 / (self.beta - 1.0)) / length if length != 0.0 else 0.0
         for j in range(cells.sides):
-            speed, slope = side(speeds, j), side(out, j)
+            speed, slope = side(out, j), side(cells.slopes, j)
             for i in range(n):
                 # No slope gives a speed backwards.
-                slope[i] = size[i] * speed[i] if speed[i] >= 0.0 else math.inf
+                speed[i] = size[i] * speed[i] - positive(slope[i]) if speed[i] >= 0.0 else math.inf
 
 
 @helper
@@ -165,7 +185,8 @@ def _congestion_of(problem: Problem) -> Node:
 
 
 class PowerLaw:
-    name: ClassVar[str] = "the power law"
+    name = "the power law"
+    has_jumps = False
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None:
         self._formulas, self._density = formulas, mean_density
@@ -183,6 +204,10 @@ class PowerLaw:
             self._contrast = float(np.exp(slab.team.max(logs.max(initial=-np.inf))[0])) / self._least
         self.is_lipschitz = self._beta >= 2
         self.has_cross_terms = self._beta != 2 and slab.grid.dimension > 1
+        self._drift = Drift(formulas)
+        self.name = "a drift" if self._drift.trees else self.name
+        self.stretch, self.drifts = np.ones(slab.grid.dimension), self._drift.speeds
+        self.steers = np.ones(slab.grid.dimension, bool)
 
     def _values(self, k: int, rho: float) -> np.ndarray:
         return self._formulas.slab.inner(self._formulas.evaluate(self._table, k, rho)[0])
@@ -191,7 +216,11 @@ class PowerLaw:
         grid = self._formulas.slab.grid
         crossing = self.least_slope(max(grid.sides) / grid.horizon)
         floors = TINY * self._density, TINY * TINY * self._least, max(TINY * crossing**2, 1e-300)
-        return PowerKernel(self._beta, self._table, self._least * self.is_singular, *floors, self._typical)
+        full_weight = self._least * self.is_singular
+        return PowerKernel(self._beta, self._table, full_weight, *floors, self._typical, self._drift.kernel)
+
+    def kernel_beside_flux(self, units: Units) -> PowerKernel:
+        return self.kernel()
 
     def easings(self, slope: float, units: Units) -> list[Easing]:
         def setting(name: str, value: Callable[[float], float]) -> Callable[[Any, float], Any]:
@@ -242,7 +271,7 @@ class PowerLaw:
     def balancing_slope(self, cost: float) -> float:
         return float((self._beta * self._typical * cost) ** (1 / self._beta))
 
-    def check(self, peak_density: float) -> list[str]:
+    def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
         formulas = self._formulas
         with formulas.slab.team.agree():
             warnings = self._check_congestion(peak_density)
@@ -278,4 +307,5 @@ class PowerLaw:
         ]
 
     def thin_features(self) -> list[str]:
-        return [] if self._formulas.problem.hamiltonian.speed is None else warn_of_thin_factors(self._formulas, _SPEED)
+        has_speed = self._formulas.problem.hamiltonian.speed is not None
+        return self._drift.thin_features() + (warn_of_thin_factors(self._formulas, _SPEED) if has_speed else [])

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.linalg.graph import Hierarchy, Piece
+from pmfg.linalg.multigrid import Plan
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan, neighbours, sample
 from pmfg.problem.model import Problem
@@ -36,7 +37,7 @@ class Floor:
     def __init__(self, problem: Problem, slab: Slab, original: "Floor | None") -> None:
         self._problem, self._slab, team, grid = problem, slab, slab.team, slab.grid
         self._plan: FloorPlan | None = None
-        self._hierarchies: list[Hierarchy] = []  # none or one
+        self._hierarchies: dict[Plan, Hierarchy] = {}  # the last that was asked for
         if original and original._slab.grid.cells == grid.cells:
             self._plan, self._hierarchies = original._plan, original._hierarchies
         with team.agree():
@@ -139,22 +140,23 @@ class Floor:
             "If that is not meant, give it a door in grid.solid."
         ]
 
-    def outflow(self, flux: np.ndarray, rho: np.ndarray, nu: float) -> np.ndarray:
-        """This rank's share of the rate at which mass leaves by each exit, from slices of rho and the signed flux."""
+    def outflow(self, flux: np.ndarray, rho: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        """This rank's share of the rate of leaving by each exit, from slices of rho, the signed flux and nu."""
         (places, sides), slab = self.walls.faces.T, self._slab
-        inverse_h = slab.frame.inverse_h[sides // 2]
-        rates = ((1 - 2 * (sides % 2)) * flux[sides, places] + EXIT * nu * inverse_h * rho[places]) * inverse_h
+        inverse_h, spread = slab.frame.inverse_h[sides // 2], nu[sides // 2, places] * rho[places]
+        rates = ((1 - 2 * (sides % 2)) * flux[sides, places] + EXIT * spread * inverse_h) * inverse_h
         return (
             np.bincount(self._exits, rates * self.is_inside[places], len(self._problem.exits)) * slab.grid.cell_volume
         )
 
-    def pieces(self) -> list[Piece]:
+    def pieces(self, plan: Plan) -> list[Piece]:
         """This rank's part of each coarse level of multigrid."""
         slab = self._slab
         with slab.team.agree():
-            if slab.team.is_root and not self._hierarchies:
+            if slab.team.is_root and plan not in self._hierarchies:
+                self._hierarchies.clear()
                 kinds = np.where(np.pad(self._shut[self._whole.rooms] & self._whole.free, 1), SOLID, self._whole.kinds)
-                self._hierarchies.append(Hierarchy(slab.grid, kinds, self._problem.game.final_density is None))
+                self._hierarchies[plan] = Hierarchy(slab.grid, kinds, plan, self._problem.game.final_density is None)
             boxes = [slab.box(rank)[1] for rank in range(slab.layout.ranks)]
-            cut = self._hierarchies[0].cut(boxes, slab.grid.steps, slab.team.size) if slab.team.is_root else []
+            cut = self._hierarchies[plan].cut(boxes, slab.grid.steps, slab.team.size) if slab.team.is_root else []
         return slab.team.deal(lambda rank: cut[rank])

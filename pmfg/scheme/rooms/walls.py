@@ -12,7 +12,7 @@ import numpy as np
 from pmfg.compiled.cache import helper, inline
 from pmfg.compiled.rows import Row, Sides, Span, at, side
 from pmfg.parallel.slab import Frame, Slab
-from pmfg.scheme.operators import Axis, Outflow, send
+from pmfg.scheme.operators import Axis, Outflow, noise_on, send
 
 OPEN, EXIT = 1.0, 2.0
 
@@ -72,6 +72,17 @@ def close_faces(frame: Frame, walls: Walls, span: Span, phi: tuple[np.ndarray, n
     for face in range(walls.first[start], walls.first[start + n]):
         place, j = walls.faces[face, 0], walls.faces[face, 1]
         side(slopes, j)[place - start] = EXIT * frame.inverse_h[j // 2] * drop_to_exit(walls, face, k, phi[0], phi[1])
+
+
+@helper
+def add_noise(walls: Walls, where: tuple[Span, int], maps: np.ndarray, factor: float, rho: Row, flux: Outflow) -> None:
+    """Add to the flux along an axis what the maps of the viscosity carry, times a factor."""
+    span, axis = where
+    nu = noise_on(maps, axis, span)
+    for row, j in ((flux.ahead, 2 * axis), (flux.behind, 2 * axis + 1)):
+        reach = at(walls.reach, (j, span.start))
+        for i in range(span.n if len(maps) else 0):
+            row[i] += factor * nu[i] * rho[i] * (reach[i] if len(walls.free) else 1.0)
 
 
 @helper

@@ -1,6 +1,6 @@
 """A problem's formulas on one slab: tabulated, or compiled as functions of rho."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Formulas:
     def __init__(self, problem: Problem, slab: Slab, floor: Floor | None = None) -> None:
         self.problem, self.slab, self.floor = problem, slab, floor
         self.free = floor.free if floor else np.ones(slab.size)
+        self.walls = floor.walls if floor else NO_WALLS
         grid = slab.grid
         self._nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
         self._nodes[0] = self._nodes[0][slab.xs.start : slab.xs.stop]
@@ -60,28 +61,51 @@ class Formulas:
         self.slab.inner(values)[...] = evaluate(node, self._values | {"t": time})
         return values
 
-    def tabulate(self, node: Node, lag: int = 0) -> np.ndarray:
-        """A formula without rho as a number, a slice, or a field with the times of `Grid.time_of`."""
+    def tabulate(self, node: Node, lag: int = 0, on_faces: bool = False) -> np.ndarray:
+        """A formula without rho as a number, a slice, or a field with the times of `Grid.time_of`.
+
+        `on_faces`, each slice goes on with its values on each side of the cells.
+        """
         slab, names = self.slab, names_in(node)
         if names <= set(self.problem.parameters):
             return np.array(evaluate(node, self._values))
-        if "t" not in names:
+        places, is_timed = [self._tabulated, *(self._faces if on_faces else ())], "t" in names
+        values = np.zeros((len(slab.times) + 2 if is_timed else 1, len(places), slab.size))
+        for k, step in enumerate(slab.times, 1) if is_timed else [(0, 0)]:
+            for place, out in zip(places, slab.inner(values[k]), strict=True):
+                out[...] = evaluate(node, place | {"t": slab.grid.time_of(step, lag)})
+        return values.reshape(len(values), -1) if is_timed else values.ravel()
+
+    @cached_property
+    def _faces(self) -> list[dict[str, Any]]:
+        """What the names stand for on each side of the cells. A cell stands in for a face that is not open."""
+        slab, grid, is_open = self.slab, self.slab.grid, open_sides(self.slab, self.walls)
+        faces = [dict(self._tabulated) for _ in is_open]
+        for name in sorted(set(self.problem.data) & set(self._tabulated)):
             values = np.zeros(slab.size)
-            slab.inner(values)[...] = evaluate(node, self._tabulated)
-            return values
-        values = np.zeros((len(slab.times) + 2, slab.size))
-        for k, step in enumerate(slab.times):
-            slab.own(values)[k] = evaluate(node, self._tabulated | {"t": self.slab.grid.time_of(step, lag)})
-        return values
+            slab.inner(values)[...] = self._tabulated[name]
+            moved = slab.inner(with_faces(slab, is_open, values).reshape(-1, slab.size))
+            for face, there in zip(faces, moved[1:], strict=True):
+                face[name] = there
+        for j, face in enumerate(faces):
+            name, low, length = grid.axes[j // 2], grid.lower[j // 2], grid.sides[j // 2]
+            x = face[name] + slab.inner(is_open[j]) * (0.5 - j % 2) * grid.widths[j // 2]
+            face[name] = np.where(x < low, x + length, x)
+        return faces
+
+    def compile_on_faces(self, node: Node, of_control: bool = False) -> Function:
+        """It is collective. At second order its fixed parts are also tabulated on each side of the cells."""
+        tabulate = partial(self.tabulate, on_faces=self.slab.grid.order == 2 and bool(self._faces))
+        with self.slab.team.agree():
+            self._functions.append(Function(node, self.problem.parameters, tabulate, of_control=of_control))
+        return self._functions[-1]
 
     def compile_for_law(self, node: Node) -> Function:
-        """It is collective. At second order, a slice of each map goes on with its values on each side of the cells."""
+        """It is collective. At second order its maps are moved to each side of the cells by a limiter."""
         with self.slab.team.agree():
             function = self.compile(node)
         if self.slab.grid.order == 2:
-            function.replace_maps(
-                partial(with_faces, self.slab, open_sides(self.slab, self.floor.walls if self.floor else NO_WALLS))
-            )
+            function.replace_maps(partial(with_faces, self.slab, open_sides(self.slab, self.walls)))
         return function
 
     def compile(self, node: Node, lag: int = 0, shiftable: bool = False) -> Function:

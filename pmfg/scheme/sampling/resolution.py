@@ -12,7 +12,7 @@ import numpy as np
 
 from pmfg.parallel.maps import deal
 from pmfg.problem.data import cell_averages, cell_extremes
-from pmfg.problem.formula import ZERO, Node, evaluate, names_in, reciprocal
+from pmfg.problem.formula import ZERO, Node, evaluate, names_in, reciprocal, substitute
 from pmfg.problem.model import tree
 from pmfg.scheme.sampling.boxes import Axis, Boxes, axes_of
 from pmfg.scheme.sampling.formulas import Formulas
@@ -112,9 +112,8 @@ def _places(formulas: Formulas, node: Node, patch: _Patch, threshold: Threshold)
 
 def _within(node: Node, horizon: float) -> Node:
     """The formula with t held between 0 and the horizon, beyond which the first and last boxes reach."""
-    if node.operation == "name" and node.value == "t":
-        return Node("min", (Node("max", (node, ZERO)), Node("number", value=horizon)))
-    return node._replace(arguments=tuple(_within(argument, horizon) for argument in node.arguments))
+    held = Node("min", (Node("max", (Node("name", value="t"), ZERO)), Node("number", value=horizon)))
+    return substitute(node, "t", held)
 
 
 def _parts_of_time(node: Node, parameters: set[str]) -> list[Node]:

@@ -6,7 +6,7 @@ from pmfg.compiled.cache import inline, kernel
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.rooms.walls import EXIT, Walls, drop_to_exit
 from pmfg.scheme.second_order.limiters import Three, change_of_rise, rise_towards
-from pmfg.scheme.second_order.values import Middle, Sharpened, neighbours_in_time
+from pmfg.scheme.second_order.values import Middle, Sharpened, limits_along, neighbours_in_time
 
 
 @inline
@@ -35,8 +35,9 @@ def move_exits(frame: Frame, middle: Middle, walls: Walls, phi: np.ndarray, fine
     for k in range(1, frame.slices + 1):
         after, before, lean = neighbours_in_time(frame, middle, k)
         for face in range(len(walls.faces)):
+            limits = limits_along(middle, walls.faces[face, 1] // 2)
             slopes = _slopes(frame, walls, face, (k, k + after, k + before), phi, fine_phi)
-            _put(frame, walls, face, k, slopes.own + rise_towards(middle.limits, lean, slopes), middle.values)
+            _put(frame, walls, face, k, slopes.own + rise_towards(limits, lean, slopes), middle.values)
 
 
 @kernel
@@ -46,5 +47,6 @@ def change_exits(frame: Frame, middle: Middle, walls: Walls, phi: np.ndarray, u:
         after, before, lean = neighbours_in_time(frame, middle, k)
         for face in range(len(walls.faces)):
             slopes, place = _slopes(frame, walls, face, (k, k + after, k + before), phi, phi[:0]), walls.faces[face, 0]
+            limits = limits_along(middle, walls.faces[face, 1] // 2)
             change = Three(EXIT * u[k, place], EXIT * u[k + after, place], EXIT * u[k + before, place])
-            _put(frame, walls, face, k, change.own + change_of_rise(middle.limits, lean, slopes, change), out)
+            _put(frame, walls, face, k, change.own + change_of_rise(limits, lean, slopes, change), out)

@@ -11,7 +11,7 @@ from pmfg.compiled.rows import Span, at, copy, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
 from pmfg.scheme.second_order.limiters import IN_SPACE, Three, density_towards, rise_towards, three_within
-from pmfg.scheme.second_order.values import Middle, central_slope
+from pmfg.scheme.second_order.values import Middle, central_slope, limits_along
 
 
 class Face(NamedTuple):
@@ -30,7 +30,7 @@ def scratch_face() -> Face:
 @helper
 def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Cells, j: int, room: Face) -> Face:
     """Side j of the cells whose central values are `centre`."""
-    (k, start, n), (values, limits, ends), (axis, is_backward) = span, middle, divmod(j, 2)
+    (k, start, n), (values, limits, ends, _), (axis, is_backward) = span, middle, divmod(j, 2)
     s, sign, (_, slopes, rho) = frame.strides[axis], 1 - 2 * is_backward, room.cells
     offset, own = sign * s, centre.rho
     is_open = at(ends.is_open, (j, start)), at(ends.is_open, (j ^ 1, start))
@@ -41,12 +41,12 @@ def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Ce
             rho[i] = density_towards(limits, IN_SPACE, three_within(own, i, offset, is_open))
     for other in range(centre.sides):
         here, there = side(centre.slopes, other), central_slope(frame, values, Span(k, start + offset, n), other)
-        out = side(slopes, other)
+        out, along = side(slopes, other), limits_along(middle, other // 2)
         if other // 2 == axis:
             copy(n, out, here)
         else:
             for i in range(n):
-                out[i] = here[i] + is_open[0][i] * rise_towards(limits, 1.0, Three(here[i], there[i], here[i]))
+                out[i] = here[i] + is_open[0][i] * rise_towards(along, 1.0, Three(here[i], there[i], here[i]))
     falls = at(values.falls, (axis, k, start - s * is_backward))
     across = side(slopes, j)
     for i in range(n):

@@ -9,19 +9,20 @@ import numpy as np
 from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.rows import Row, Span, at, copy, fill, scratch
 from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.scheme.operators import noise_on
 from pmfg.scheme.rooms.walls import Walls, open_sides
 from pmfg.scheme.second_order.exits import move_exits
 from pmfg.scheme.second_order.limiters import IN_TIME, Limits, Three, density_towards, rise_towards, three
-from pmfg.scheme.second_order.values import Ends, Middle, Sharpened, earlier_density, neighbours_in_time
+from pmfg.scheme.second_order.values import Ends, Middle, Sharpened, earlier_density, limits_along, neighbours_in_time
 from pmfg.scheme.units import Units
 
 _SMOOTH = 4  # Slopes count as smooth if they differ by less than this many crossing slopes over the box's length.
 
 
-def limits_for(slab: Slab, units: Units, crossing: float) -> Limits:
+def limits_for(slab: Slab, units: Units, crossing: float, stretch: np.ndarray) -> Limits:
     """`crossing` is the slope that crosses the box in time. Both floors fall with h, so neither costs an order."""
     grid = slab.grid
-    fineness = min(grid.widths[axis] for axis in grid.open_axes) / units.length
+    fineness = min(grid.widths[axis] / stretch[axis] for axis in grid.open_axes) / units.length
     return Limits(fineness * units.density, 1 / (_SMOOTH * fineness * crossing))
 
 
@@ -63,7 +64,7 @@ def _add_falls(frame: Frame, axis: int, n: int, phi: Row, out: Row) -> None:
 
 @kernel
 def _move_in_time(frame: Frame, middle: Middle, rho: np.ndarray, phi: np.ndarray, fine_phi: np.ndarray) -> None:
-    (values, limits, ends), own, near, far = middle, scratch(), scratch(), scratch()
+    (values, limits, ends, _), own, near, far = middle, scratch(), scratch(), scratch()
     for k in range(1, frame.slices + 1):
         after, before, lean = neighbours_in_time(frame, middle, k)
         for row in range(len(frame.rows)):
@@ -81,20 +82,21 @@ def _move_in_time(frame: Frame, middle: Middle, rho: np.ndarray, phi: np.ndarray
                     _add_falls(frame, axis, n, at(phi, (step, start)), falls)
                     _add_falls(frame, axis, n if len(fine_phi) else 0, at(fine_phi, (step, start)), falls)
                 out, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
+                along = limits_along(middle, axis)
                 for i in range(n):
-                    out[i] = is_open[i] * (own[i] + rise_towards(limits, lean, Three(own[i], near[i], far[i])))
+                    out[i] = is_open[i] * (own[i] + rise_towards(along, lean, Three(own[i], near[i], far[i])))
 
 
 @kernel
 def _centre(frame: Frame, middle: Middle) -> None:
-    values, limits, ends = middle
+    values, _, ends, _ = middle
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
             for axis in range(len(frame.strides)):
                 falls, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 ahead, behind = at(values.centred, (2 * axis, k, start)), at(values.centred, (2 * axis + 1, k, start))
-                s, keeps = frame.strides[axis], 1.0 * (k != ends.plain)
+                s, keeps, limits = frame.strides[axis], 1.0 * (k != ends.plain), limits_along(middle, axis)
                 for i in range(n):
                     own = three(falls, i, s)
                     rise = keeps * is_open[i] * rise_towards(limits, 0.5, own)
@@ -102,9 +104,13 @@ def _centre(frame: Frame, middle: Middle) -> None:
 
 
 @helper
-def add_diffusion(frame: Frame, nu: float, values: Sharpened, span: Span, out: Row) -> None:
-    """out -= nu Laplacian phi."""
+def add_diffusion(frame: Frame, nu: tuple[np.ndarray, np.ndarray], values: Sharpened, span: Span, out: Row) -> None:
+    """out -= nu Laplacian phi, for the even viscosities and the maps."""
+    even, maps = nu
     for axis in range(len(frame.strides)):
-        s, rate, falls = frame.strides[axis], nu * frame.inverse_h[axis], at(values.falls, (axis, span.k, span.start))
+        s, inverse_h, falls = frame.strides[axis], frame.inverse_h[axis], at(values.falls, (axis, span.k, span.start))
+        rate, varied = even[axis] * inverse_h, noise_on(maps, axis, span)
         for i in range(span.n):
             out[i] += rate * (falls[i] - falls[i - s])
+        for i in range(span.n if len(maps) else 0):
+            out[i] += varied[i] * inverse_h * (falls[i] - falls[i - s])

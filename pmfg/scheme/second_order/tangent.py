@@ -14,9 +14,11 @@ from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch, shift, side
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
 from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.scheme.discount import Discount
 from pmfg.scheme.laws.law import Cells, Earlier, scratch_response
-from pmfg.scheme.operators import Axis, Outflow
-from pmfg.scheme.rooms.walls import EXIT, Walls, keep_free, send_within
+from pmfg.scheme.model import Model
+from pmfg.scheme.operators import Axis, Outflow, noise_on
+from pmfg.scheme.rooms.walls import EXIT, Walls, add_noise, keep_free, send_within
 from pmfg.scheme.second_order.exits import change_exits
 from pmfg.scheme.second_order.faces import evaluate_face, scratch_face
 from pmfg.scheme.second_order.limiters import (
@@ -30,7 +32,14 @@ from pmfg.scheme.second_order.limiters import (
     three_within,
 )
 from pmfg.scheme.second_order.middle import fill_ghosts, new_sharpened
-from pmfg.scheme.second_order.values import Middle, Sharpened, central_slope, earlier_density, neighbours_in_time
+from pmfg.scheme.second_order.values import (
+    Middle,
+    Sharpened,
+    central_slope,
+    earlier_density,
+    limits_along,
+    neighbours_in_time,
+)
 
 
 class Extra(NamedTuple):
@@ -46,8 +55,10 @@ class _Point(NamedTuple):
     rho: np.ndarray
     phi: np.ndarray
     middle: Middle
-    nu: float  # times the horizon
-    steps: float
+    nu: np.ndarray
+    noise: np.ndarray
+    discount: Discount
+    horizon: float
     walls: Walls
 
 
@@ -57,10 +68,9 @@ class Tangent:
         self.extra = Extra(slab.field(dtype=dtype), slab.field(sides * has_cross_terms, dtype=dtype))
         self.changes = new_sharpened(slab, dtype)
 
-    def move_to(self, rho: np.ndarray, phi: np.ndarray, middle: Middle, nu: float, walls: Walls) -> None:
+    def move_to(self, rho: np.ndarray, phi: np.ndarray, middle: Middle, model: Model) -> None:
         """The middle must stay as it is while products are taken."""
-        grid = self._slab.grid
-        self._point = _Point(rho, phi, middle, nu * grid.horizon, float(grid.steps), walls)
+        self._point = _Point(rho, phi, middle, model.nu, model.noise, model.discount, model.units.time, model.walls)
 
     def multiply(self, stencil: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """For an x whose ghosts are filled, except beyond walls."""
@@ -101,7 +111,7 @@ def respond_on_faces(
         law.compute_response(face.span, face.cells, earlier, own)
         copy(n, side(response.carry, j), side(own.carry, j))
         copy(n, side(response.stiffness, j), side(own.stiffness, j))
-        cross, speed, slope = at(extra.cross, (j, k, start)), side(face.motion.speeds, j), side(face.cells.slopes, j)
+        cross, speed, slope = at(extra.cross, (j, k, start)), side(own.steered, j), side(face.cells.slopes, j)
         scale = factor * frame.inverse_h[j // 2] ** 2 / middle.limits.per_slope
         for i in range(n if len(extra.cross) else 0):
             cross[i] = clip(scale * own.cross[i] * speed[i] * (speed[i] / slope[i]), -1e25, 1e25) if speed[i] else 0.0
@@ -109,7 +119,7 @@ def respond_on_faces(
 
 @kernel
 def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Sharpened) -> None:
-    before, (_, limits, ends) = flush_subnormals(), point.middle
+    before, (_, limits, ends, _) = flush_subnormals(), point.middle
     apart = x.shape[2]
     for k in range(1, frame.slices + 1):
         after, earlier_by, lean = neighbours_in_time(frame, point.middle, k)
@@ -126,11 +136,11 @@ def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Sharpened) 
                     change[i] = change_of_density(limits, IN_TIME, values, three(v, i, -apart))
             phi, u = at(point.phi, (k, start)), at(x, (0, k, start))
             for axis in range(len(frame.strides)):
-                s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
+                s, inverse_h, along = frame.strides[axis], frame.inverse_h[axis], limits_along(point.middle, axis)
                 change, is_open = at(out.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 for i in range(n):
                     falls, changes = _falls(phi, i, s, offsets, inverse_h), _falls(u, i, s, offsets, is_open[i])
-                    change[i] = changes.own + change_of_rise(limits, lean, falls, changes)
+                    change[i] = changes.own + change_of_rise(along, lean, falls, changes)
     restore_subnormals(before)
 
 
@@ -146,7 +156,7 @@ def _falls(row: Row, i: int, stride: int, offsets: tuple[int, int], factor: floa
 
 @kernel
 def _change_centred(frame: Frame, middle: Middle, changes: Sharpened) -> None:
-    before, (values, limits, ends) = flush_subnormals(), middle
+    before, (values, _, ends, _) = flush_subnormals(), middle
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
@@ -154,6 +164,7 @@ def _change_centred(frame: Frame, middle: Middle, changes: Sharpened) -> None:
                 falls, change = at(values.falls, (axis, k, start)), at(changes.falls, (axis, k, start))
                 ahead, behind = at(changes.centred, (2 * axis, k, start)), at(changes.centred, (2 * axis + 1, k, start))
                 is_open, s, keeps = at(ends.is_open, (2 * axis, start)), frame.strides[axis], 1.0 * (k != ends.plain)
+                limits = limits_along(middle, axis)
                 for i in range(n):
                     own = three(change, i, s)
                     rise = keeps * is_open[i] * change_of_rise(limits, 0.5, three(falls, i, s), own)
@@ -170,6 +181,8 @@ class _Operator(NamedTuple):
 def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x: np.ndarray, out: np.ndarray) -> None:
     before, apart, plain = flush_subnormals(), x.shape[2], point.middle.ends.plain
     hjb, moving, flux = scratch(), scratch(), Outflow(scratch(), scratch())
+    steps, later = point.horizon * frame.inverse_dt, point.horizon * point.discount.later
+    decay = point.horizon * point.discount.rate
     for k in range(frame.slices + 2):
         fill(apart, at(out, (0, k, 0)), 0.0)
         fill(apart, at(out, (1, k, 0)), 0.0)
@@ -179,11 +192,12 @@ def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x:
             c, coupling = at(by.stencil, (len(by.stencil) - 1, k, start)), at(by.extra.coupling, (k, start))
             backward, forward = at(out, (0, k, start)), at(out, (1, k, start))
             for i in range(n):
-                hjb[i] = point.steps * (u[i] - u[i + apart]) - c[i] * v[i] - coupling[i] * (rho[i] - v[i])
-                forward[i] += point.steps * (v[i] - v[i - apart])
+                hjb[i] = later * (u[i] - u[i + apart]) + decay * u[i] - c[i] * v[i] - coupling[i] * (rho[i] - v[i])
+                forward[i] += steps * (v[i] - v[i - apart])
             fill(n, moving, 0.0)
             for axis in range(len(frame.strides)):
-                s, spread = frame.strides[axis], point.nu * frame.inverse_h[axis] ** 2
+                s, per_nu = frame.strides[axis], point.horizon * frame.inverse_h[axis] ** 2
+                spread, varied = point.nu[axis] * per_nu, noise_on(point.noise, axis, span)
                 falls = at(changes.falls, (axis, k, start))
                 ahead, behind = (
                     central_slope(frame, changes, span, 2 * axis),
@@ -196,6 +210,10 @@ def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x:
                     moving[i] += up[i] * ahead[i] + down[i] * behind[i]
                 _change_flux(frame, point.middle, by, changes, (span, axis, shift(v, -apart)), flux)
                 _add_edges(frame, point.walls, by.stencil, falls, (span, axis), flux)
+                if len(point.noise):
+                    for i in range(n):
+                        hjb[i] += per_nu * varied[i] * (falls[i] - falls[i - s])
+                    add_noise(point.walls, (span, axis), point.noise, per_nu, rho, flux)
                 send_within(point.walls, (span, axis, Axis(s, 1.0)), spread, rho, flux, forward)
             for i in range(n):
                 backward[i] = hjb[i] + moving[i]
@@ -208,7 +226,7 @@ def _change_flux(
     frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int, Row], out: Outflow
 ) -> None:
     """For a row and an axis. The change of the earlier density carries the flux of a mean closing step."""
-    ((k, start, n), axis, earlier), (values, limits, ends) = where, middle
+    ((k, start, n), axis, earlier), (values, limits, ends, _) = where, middle
     s, first = frame.strides[axis], PER_AXIS * axis
     rho, change = at(values.rho, (k, start)), at(changes.rho, (k, start))
     for flux, j, offset in ((out.ahead, 2 * axis, s), (out.behind, 2 * axis + 1, -s)):
@@ -247,7 +265,7 @@ def _add_cross_terms(
     frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int], out: Row
 ) -> None:
     """What the other sides' slopes do to the flux through one. Cross terms come with speeds in proportion to slopes."""
-    (span, j), (values, limits, ends), total = where, middle, scratch()
+    (span, j), (values, limits, ends, _), total = where, middle, scratch()
     (k, start, n), is_open = span, at(ends.is_open, (j, span.start))
     beside = Span(k, start + (1 - 2 * (j % 2)) * frame.strides[j // 2], n)
     fill(n, total, 0.0)

@@ -37,6 +37,13 @@ class Middle(NamedTuple):
     values: Sharpened
     limits: Limits
     ends: Ends
+    stretch: np.ndarray  # the law's, by which slopes along each axis are multiplied for the limits
+
+
+@inline
+def limits_along(middle: Middle, axis: int) -> Limits:
+    least_density, per_slope, share = middle.limits
+    return Limits(least_density, per_slope * middle.stretch[axis], share)
 
 
 @inline

@@ -52,7 +52,7 @@ class Cap(Term):
                 cap, when = self._values(k), formulas.when(key, k, lag=1)
                 fault = f"it is negative or not finite{when}"
                 formulas.require(np.isfinite(cap) & (cap >= 0), key, fault, "Change the formula there.")
-                if model.nu > 0:
+                if model.nu.all():
                     fault = f"noise puts some of the crowd everywhere, but the cap is 0{when}"
                     formulas.require(cap > 0, key, fault, "Use a small positive cap, or set game.viscosity = 0.")
                 if self._gives_way(model, k):

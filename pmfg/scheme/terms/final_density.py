@@ -76,7 +76,7 @@ class FinalDensity(Term):
 
     def terminal_value(self, solved: Solved) -> np.ndarray | float:
         """The price that brings the final density about."""
-        return solved.excess(self.slab.frame.last) * self.slab.grid.dt if self.slab.is_last else 0.0
+        return solved.excess(self.slab.frame.last) / self.discount.later if self.slab.is_last else 0.0
 
     def free_constant(self, terminal_value: np.ndarray) -> float:
         """The final crowd pays 0 on average."""

@@ -33,11 +33,11 @@ class Kernel(Term):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         problem, grid, team, ring = self.formulas.problem, self.slab.grid, self.slab.team, ring_of(self.slab)
-        self._duration = 1.0 if self.at_end else grid.horizon
+        self._duration = 1.0 if self.at_end else self.discount.duration
         constant, rest = split_constant(tree(problem, self.key), problem.parameters)
         with team.agree():
             values = self._sample(ring, rest, constant)
-        cells, self._step = math.prod(ring.grid.cells), grid.dt if self.at_end else 1.0
+        cells, self._step = math.prod(ring.grid.cells), 1 / self.discount.later if self.at_end else 1.0
         mean = float(team.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
         spread = team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
         if keeps_mass(problem) and not -_ROUNDING * spread <= constant + mean <= spread:
@@ -128,4 +128,4 @@ class TerminalKernel(Kernel):
     def terminal_value(self, solved: Solved) -> np.ndarray:
         cost = self.slab.field()
         self.add_cost(solved.rho, cost)
-        return cost[-2] * self.slab.grid.dt
+        return cost[-2] * self._step

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pmfg.parallel.series import Series
+from pmfg.scheme.discount import discount_of
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.model import Model
 from pmfg.scheme.sampling.density import Density
@@ -57,6 +58,7 @@ class Term:
     def __init__(self, setting: Setting) -> None:
         self.formulas, self.slab, self.start = setting.formulas, setting.formulas.slab, setting.start
         self.mean_density, self._arrivals = setting.mean_density, setting.arrivals
+        self.discount = discount_of(self.formulas.problem, self.slab.grid)
 
     # The equations
 
@@ -103,7 +105,7 @@ class Term:
         return 0.0
 
     def free_constant(self, terminal_value: np.ndarray) -> float:
-        """What to subtract from phi, if the term leaves it free by a constant."""
+        """What to subtract from phi(T), if the term leaves it free by a constant."""
         return 0.0
 
     def results(self, solved: Solved) -> dict[str, Series]:

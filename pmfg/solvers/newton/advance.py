@@ -16,13 +16,17 @@ _MOST_LOST = 0.9  # the share of its density that a cell may lose in one step
 
 
 class Iterate(NamedTuple):
-    """The last three are NO_FIELD unless the law is not Lipschitz or there is a cap."""
+    """All but the first two are empty, unless the law is not Lipschitz or there is a cap."""
 
     rho: np.ndarray
     phi: np.ndarray
     last_change: np.ndarray  # of phi
     fine_phi: np.ndarray  # what rounding took from phi
     multiplier: np.ndarray  # of a cap
+    memory: np.ndarray  # of a law with jumps
+
+
+NOTES = "last_change", "memory"  # These only guide the next linearisation.
 
 
 class Move(NamedTuple):

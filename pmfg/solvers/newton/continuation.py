@@ -17,15 +17,17 @@ from pmfg.outcome import Outcome
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.bounds import UPPER
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.laws.law import NO_MEMORY
 from pmfg.scheme.model import NO_FIELD, Model
 from pmfg.scheme.outputs import flux_of
 from pmfg.scheme.residual import Residuals, excess_of, measure, measure_with_flux
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.method import EASED_NEWTON, NEWTON, Answer, Logger, Read, Report, State
-from pmfg.solvers.newton.advance import Iterate
+from pmfg.solvers.newton.advance import NOTES, Iterate
 from pmfg.solvers.newton.course import Course
 from pmfg.solvers.newton.levels import carry, coarsened, coarsest_level, game_on, sound_level
+from pmfg.solvers.newton.linear import LinearSolver, merging_plan
 from pmfg.solvers.newton.schedule import Schedule
 from pmfg.solvers.newton.step import Newton, Step, StepOptions
 
@@ -52,7 +54,7 @@ def _even_crowd(game: DiscreteGame, scales: Scales) -> tuple[np.ndarray, np.ndar
     slab = game.slab
     rho, phi = slab.field(), slab.field()
     rho[1:-1] = np.maximum(game.even, TINY * scales.density)
-    phi[1:-1] = scales.mean_g + scales.mean_f * (slab.grid.horizon - slab.grid.times[slab.times, None])
+    phi[1:-1] = game.standing_cost(scales.mean_f, scales.mean_g)[slab.times, None]
     return rho, phi
 
 
@@ -98,7 +100,7 @@ class Continuation:
         self._enter(game_on(self._target, grid), Course(**notes))
         slab = self.game.slab
         names = ["rho", "phi"] if is_bare else [*self._names(), *[f"good_{name}" for name in self._kept()]]
-        self.fields = {name: slab.field() for name in names}
+        self.fields = {name: self._new_field(name) for name in names}
         for name, values in self.fields.items():
             read(name, slab, values)
         if is_bare:
@@ -133,8 +135,7 @@ class Continuation:
         if self.course.arrived:
             self._refine()
         game, course = self.game, self.course
-        is_double = course.careful and self._is_roomy
-        self._newton = newton = self._newton or Newton(game, self._scales, self._clock, course.careful, is_double)
+        newton = self._newton_for(self._model())
         is_last = course.level == 0 and course.easing == 0
         earlier = course.merits[-1] if course.merits else math.inf
         options = StepOptions(self._model(), self._tolerance * is_last, course.holds_phi, course.steadied, earlier)
@@ -163,6 +164,14 @@ class Continuation:
         if outcome and course.solved and (residuals := self._answer_with_flux().residuals).worst <= self._tolerance:
             return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED)
         return report._replace(outcome=outcome)
+
+    def _newton_for(self, model: Model) -> Newton:
+        game, is_careful, plan = self.game, self.course.careful, merging_plan(self.game, self._scales, model)
+        if self._newton is None or self._newton.plan != plan:
+            self._newton = None  # Free the old one before the new one is made.
+            linear = LinearSolver(game, self._clock, plan, is_careful, is_careful and self._is_roomy)
+            self._newton = Newton(game, self._scales, self._clock, linear)
+        return self._newton
 
     def _model(self) -> Model:
         course = self.course
@@ -212,6 +221,8 @@ class Continuation:
         if is_solved := step.residuals.worst <= _SOLVED * self._tolerance:
             self._copy("", "good_")
             course.solved += 1
+        if self.game.law.has_jumps:  # Where the speed may jump, phi alone says nothing of it.
+            return Outcome.ROUND_OFF
         if is_solved or steps >= _FADED_STEPS or step.length == 0:
             course.holds_phi = course.solved > 1 or not is_solved
             course.begin_stage(self._schedule, 0.0)
@@ -234,14 +245,20 @@ class Continuation:
 
     def _names(self) -> list[str]:
         """Of the iterate's fields that this game has."""
-        rough = [] if self.game.law.is_lipschitz else ["last_change", "fine_phi"]
+        rough = (
+            [] if self.game.law.is_lipschitz else ["memory" if self.game.law.has_jumps else "last_change", "fine_phi"]
+        )
         return ["rho", "phi", *rough, *(["multiplier"] if self.game.model.bounds.during.kind == UPPER else [])]
 
     def _kept(self) -> list[str]:
-        return [name for name in self._names() if name != "last_change"]
+        return [name for name in self._names() if name not in NOTES]
 
     def _iterate(self) -> Iterate:
-        return Iterate(*[self.fields.get(name, NO_FIELD) for name in Iterate._fields])
+        fields = {"memory": NO_MEMORY[0]} | self.fields
+        return Iterate(*[fields.get(name, NO_FIELD) for name in Iterate._fields])
+
+    def _new_field(self, name: str) -> np.ndarray:
+        return self.game.slab.field(*([4 * self.game.grid.dimension] if name == "memory" else []))
 
     def _copy(self, source: str, target: str) -> None:
         for name in self._kept():
@@ -251,7 +268,7 @@ class Continuation:
         """Make these the iterate, and the good fields too. The multiplier of a cap is guessed if it is not given."""
         game, names = self.game, self._names()
         game.keep_free(rho, phi)
-        self.fields = {name: game.slab.field() for name in names} | {"rho": rho, "phi": phi}
+        self.fields = {name: self._new_field(name) for name in names} | {"rho": rho, "phi": phi}
         if "multiplier" in names and multiplier is None:
             barrier = self._model().bounds.barrier
             multiplier = np.fmax(excess_of(game, rho, phi) * (self.course.easing < 1), barrier)

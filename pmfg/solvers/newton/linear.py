@@ -11,11 +11,13 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
 from pmfg.compiled.rows import at
 from pmfg.linalg.gmres import Gmres
-from pmfg.linalg.multigrid import CAREFUL, FAST, Level, Smoothing, finest_level
+from pmfg.linalg.multigrid import CAREFUL, FAST, Design, Level, Numbers, Plan, Smoothing, finest_level, plan_for
 from pmfg.linalg.walled import WalledLevel
+from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
+from pmfg.scheme.scales import Scales
 
 # Restarts stall on the hardest games, so coarse and small grids get the longer basis that fits.
 _FEWEST_VECTORS = 13
@@ -29,19 +31,30 @@ _SMALL_BASIS, _ROOMY_BASIS = 2**24, 2**27
 _THIN = 1e-3
 
 
+def merging_plan(game: DiscreteGame, scales: Scales, model: Model) -> Plan:
+    """The axes are alike, unless drifts, controls or the noise tell them apart."""
+    if not (game.noise.varies or has_own_motion(game.problem)):
+        return plan_for(game.grid)
+    law, viscosities = game.law, model.nu - game.noise.even + game.noise.mean
+    return plan_for(game.grid, viscosities, law.drifts + scales.speed * law.stretch * law.steers)
+
+
 class LinearSolver:
     """The careful one has a steadier smoother, and more patience."""
 
-    def __init__(self, game: DiscreteGame, clock: Clock, is_careful: bool = False, is_double: bool = False) -> None:
+    def __init__(
+        self, game: DiscreteGame, clock: Clock, plan: Plan, is_careful: bool = False, is_double: bool = False
+    ) -> None:
         self._game, self._clock, slab, dtype = game, clock, game.slab, np.float64 if is_double else np.float32
         smoothing = CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST
         # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
         smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
+        design, self.plan = Design(dtype, smoothing, len(game.noise.maps) > 0), plan
         self._multigrid: Level | WalledLevel
         if floor := game.floor:
-            self._multigrid = WalledLevel(slab, (floor.free, floor.walls.reach), floor.pieces(), dtype, smoothing)
+            self._multigrid = WalledLevel(slab, (floor.free, floor.walls.reach), floor.pieces(plan), design)
         else:
-            self._multigrid = finest_level(slab, dtype, smoothing)
+            self._multigrid = finest_level(slab, design, plan)
         self._jacobian = Jacobian(game, self._multigrid.stencil.coefficients)
         self.weights = self._jacobian.weights
         room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_careful and is_double else _SMALL_BASIS)
@@ -70,9 +83,12 @@ class LinearSolver:
             unit = model.units.density * model.units.time / expansion.value
             self._stand_in = unit * sum(term.stand_in() for term in self._game.terms)
             self._multigrid.stencil.coefficients[-1, 1:-1] += self._stand_in
+        self._jacobian.add_surplus_noise()
         typical = self._multigrid.typical_v[1:-1]
         np.multiply(fields.rho[1:-1], 1 / model.units.density, out=typical, casting="same_kind")
-        self._multigrid.prepare(model.nu * model.units.time, model.closes_by_mean, 0.0 if model.trickle else _THIN)
+        nu = model.nu[:, None, None] + (self._game.noise.shared() if len(model.noise) else 0.0)
+        numbers = Numbers(nu * model.units.time, model.closes_by_mean, model.discount.rate * self._game.grid.dt)
+        self._multigrid.prepare(numbers, 0.0 if model.trickle else _THIN)
 
     def solve(self, defects: np.ndarray, reduction: float, pause: Callable[[], None]) -> tuple[float, int]:
         """Find the `change` of (phi, rho) that cancels the defects. Returns the reduction reached, and the cycles."""

@@ -41,15 +41,17 @@ class Schedule:
     def __init__(self, game: DiscreteGame, scales: Scales, is_cold: bool, raises_order: bool) -> None:
         self._game, grid = game, game.grid
         self._price = _BOUND_PRICE * scales.value / grid.horizon
-        viscosity = max(_SPREADING * scales.length**2 / grid.horizon, _OUTWEIGHING * scales.speed * scales.length)
-        width = min(grid.widths[axis] for axis in grid.open_axes)
-        numerical = width * min(scales.speed, game.units.length / grid.horizon)
-        unnoticed = max(_BESIDE_PHYSICAL * game.model.nu, _BESIDE_NUMERICAL * numerical)
+        law, axes = game.law, grid.open_axes
+        speed = scales.speed + float((law.drifts / law.stretch)[axes].max())
+        viscosity = max(_SPREADING * scales.length**2 / grid.horizon, _OUTWEIGHING * speed * scales.length)
+        numerical = float((grid.widths / law.stretch)[axes].min()) * min(speed, game.units.length / grid.horizon)
+        physical = float((game.noise.least / law.stretch**2)[axes].min())
+        unnoticed = max(_BESIDE_PHYSICAL * physical, _BESIDE_NUMERICAL * numerical)
         self.inviscid = min(_NEVER_NEGLIGIBLE, unnoticed / viscosity)  # Below this no viscosity is added.
         self.warm = _WARM * self.inviscid  # From a guess, sharpening easings begin here.
 
         def add_viscosity(model: Model, amount: float) -> Model:
-            return model._replace(nu=model.nu + amount * viscosity)
+            return model._replace(nu=model.nu + amount * viscosity * law.stretch**2)
 
         def lower_prices(model: Model, amount: float) -> Model:
             running, terminal = (cost.ceiling(amount) for cost in game.costs)

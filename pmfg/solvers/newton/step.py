@@ -13,11 +13,12 @@ from pmfg.parallel.slab import Frame, span_of, sum_squares
 from pmfg.scheme.bounds import EXACT
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion
+from pmfg.scheme.laws.law import NO_MEMORY
 from pmfg.scheme.model import Fields, Model
 from pmfg.scheme.residual import Defects, Residuals, defects
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
-from pmfg.solvers.newton.advance import Iterate, Move, advance
+from pmfg.solvers.newton.advance import NOTES, Iterate, Move, advance
 from pmfg.solvers.newton.fringe import hold_fringe
 from pmfg.solvers.newton.linear import LinearSolver
 
@@ -65,9 +66,10 @@ class Step(NamedTuple):
 
 
 class Newton:
-    def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, is_careful: bool, is_double: bool) -> None:
+    def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, linear: LinearSolver) -> None:
         self._game, self._scales, self._clock = game, scales, clock
-        self._linear = LinearSolver(game, clock, is_careful, is_double)
+        self._linear, self.plan = linear, linear.plan
+        self._new_memory = game.slab.field(4 * game.grid.dimension) if game.law.has_jumps else NO_MEMORY[1]
         self._value_unit = (
             _VALUE_UNIT if game.grid.order == 1 else min(_VALUE_UNIT, _VALUE_CELLS / max(game.grid.cells))
         )
@@ -83,10 +85,11 @@ class Newton:
         with self._clock("residual"):
             start = defects(game, model, fields, defect := linear.lend(2))
         with self._clock("linearisation"):
-            steadying = options.is_steadied * _STEADYING * min(start.residuals.continuity, 1.0) * density
+            steadying = options.is_steadied * _STEADYING * min(start.residuals.continuity, 1.0)
+            steadying *= density * self._scales.mobility
             value, slope = self._value_unit * typical, spread / self._scales.length
             expansion = Expansion(
-                iterate.last_change, value, slope, options.hold_phi, steadying * self._scales.mobility
+                iterate.last_change, value, slope, options.hold_phi, steadying, (iterate.memory, self._new_memory)
             )
             linear.linearise(model, fields, expansion)
 
@@ -150,13 +153,14 @@ class Newton:
 
     def _room(self, iterate: Iterate) -> tuple[np.ndarray, Iterate]:
         """For the defects, and for a trial iterate."""
-        names = [name for name, values in iterate._asdict().items() if len(values) and name != "last_change"]
+        names = [name for name, values in iterate._asdict().items() if len(values) and name not in NOTES]
         room = self._linear.lend(2 + len(names))
         return room[:2], iterate._replace(**dict(zip(names, room[2:], strict=True)))
 
     def _accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
         if len(iterate.last_change):
             np.multiply(move.change[0], move.phi_factor, out=iterate.last_change, dtype=float)
+        iterate.memory[:] = self._new_memory
         for new, old in zip(trial, iterate, strict=True):
             if new is not old:
                 old[:] = new

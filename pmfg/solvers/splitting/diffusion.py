@@ -17,7 +17,7 @@ _THINNEST = 1e-6  # of the mean density: no cell starts empty
 
 def stand_still(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> None:
     """Set rho to the heat flow from rho_0, and phi to the local costs that an idle agent would pay in it."""
-    slab, dt, nu, costs = game.slab, game.grid.dt, game.model.nu, game.model.costs
+    slab, dt, nu, costs = game.slab, game.grid.dt, game.model.nu[0], game.model.costs
     transform = Transform(slab)
     if not slab.active:
         return

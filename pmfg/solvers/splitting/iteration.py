@@ -9,7 +9,6 @@ from pmfg.compiled.clock import Clock
 from pmfg.parallel.slab import sum_squares
 from pmfg.problem.formula import ZERO
 from pmfg.scheme.bounds import EXACT
-from pmfg.scheme.costs import Costs
 from pmfg.scheme.game import DiscreteGame
 from pmfg.solvers.method import Read, not_finite
 from pmfg.solvers.splitting.diffusion import stand_still
@@ -47,7 +46,7 @@ class Splitting:
         if game.is_nonlocal:
             self.fields["interaction"] = slab.field()
         is_end_fixed = model.bounds.last.kind == EXACT
-        self._gram = Gram(slab, model.nu, variant.sigma, is_end_fixed) if variant.preconditioned else None
+        self._gram = Gram(slab, model.nu[0], variant.sigma, is_end_fixed) if variant.preconditioned else None
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
         """Begin from (rho, phi), or from the game in which nobody moves."""
@@ -88,7 +87,7 @@ class Splitting:
         with self._clock("resolvent"):
             if variant.split:
                 self._step_duals()
-                model = model._replace(costs=Costs(self._zero, self._zero))
+                model = model._replace(costs=model.costs._replace(running=self._zero, terminal=self._zero))
             sweep(slab.frame, model, variant.sigma, variant.relaxation, state, self.balance)
         with self._clock("halos"):
             game.close_balance(model, state.rho, self.balance)
@@ -108,9 +107,9 @@ class Splitting:
     def _step_duals(self) -> None:
         game, frame, sigma = self.game, self.game.slab.frame, self.variant.sigma[0]
         tau = self.variant.product / sigma
-        model, (running, terminal, _) = without_flux(game.model), game.model.costs
+        model = without_flux(game.model)
         for_a, for_b = (
-            model._replace(costs=costs) for costs in (Costs(running, self._zero), Costs(self._zero, terminal))
+            model._replace(costs=model.costs._replace(**{key: self._zero})) for key in ("terminal", "running")
         )
         step_dual(frame, for_a, DualStep(tau, sigma, 1), self.fields["a"], self.state)
         if game.slab.is_last:

@@ -37,7 +37,9 @@ def choose_variant(game: DiscreteGame) -> Variant:
     preconditioned, split = not solver.method.endswith("plain"), solver.method.startswith("split")
     eigenvalue = sum(4 / h**2 for h, count in zip(grid.widths, grid.cells, strict=True) if count > 1)
     norm = (
-        1.0 if preconditioned else (time * (2 / grid.dt + game.model.nu * eigenvalue)) ** 2 + 2 * eigenvalue * length**2
+        1.0
+        if preconditioned
+        else (time * (2 / grid.dt + game.model.nu[0] * eigenvalue)) ** 2 + 2 * eigenvalue * length**2
     )
     norm += 2 * split  # a and b each add the identity
     reach = 2 * ratio * game.nonlocal_norm

@@ -98,7 +98,7 @@ def sweep(frame: Frame, model: Model, sigma: Steps, theta: float, state: Iterate
                     ahead[i], behind[i] = ratio[i] * positive(forward[i]), ratio[i] * positive(-backward[i])
                     forward[i] = (1.0 - theta) * forward[i] + theta * ahead[i]
                     backward[i] = (1.0 - theta) * backward[i] - theta * behind[i]
-                send(axis_of(frame, axis), model.nu, n, rho, Outflow(ahead, behind), out)
+                send(axis_of(frame, axis), model.nu[axis], n, rho, Outflow(ahead, behind), out)
 
 
 @helper

@@ -1,0 +1,205 @@
+"""The law of the user's own controls.
+
+Its axes may have different units, as position and velocity do. Each is measured in a `stretch` of its own, with which
+all controls are equally dear. For guesses of scale the law is then taken for a quadratic one with a top speed.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pmfg.compiled.cache import kernel
+from pmfg.compiled.rows import at, copy, fill, scratch_sides, side
+from pmfg.parallel.slab import Frame, span_of
+from pmfg.scheme.easing import Easing
+from pmfg.scheme.laws.control import Control
+from pmfg.scheme.laws.drift import Drift
+from pmfg.scheme.laws.law import NOT_ASSURED, Cells, Earlier, scratch_motion, scratch_response
+from pmfg.scheme.laws.steering import SteeringKernel
+from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.units import TINY, Units
+
+# In paces: the speed limit of a scarce control in the easiest game, and the one that stands for none.
+_FIRST_LIMIT, _NO_LIMIT = 4.0, 1e9
+_FAST = 10.0  # paces, which stand for the top speed of a control without bounds
+_UNNOTICED = 0.3  # of the tolerance
+_CONGESTED = 1.3  # A crowd that makes moving this much dearer gets a background density.
+_SLOPES = (-3.0, -0.3, 0.0, 0.3, 3.0)  # typical ones, at which monotonicity is examined
+
+
+class ControlLaw:
+    has_cross_terms = False
+
+    def __init__(self, formulas: Formulas, mean_density: float) -> None:
+        self._formulas, self._density, grid = formulas, mean_density, formulas.slab.grid
+        self.name, self._drift = "controls", Drift(formulas)
+        self._controls = controls = [
+            Control(formulas, name, self._drift, mean_density) for name in formulas.problem.controls
+        ]
+        self.is_singular = any(each.is_singular for each in controls)
+        self.has_jumps = any(each.has_jumps for each in controls)
+        self.is_lipschitz = not self.has_jumps
+
+        longest = max(grid.sides[axis] for axis in grid.open_axes)
+        dear = [each for each in controls if each.least and each.axis in grid.open_axes]
+        self._least = max((each.least * (grid.sides[each.axis] / longest) ** 2 for each in dear), default=0.0)
+        self._typical = self._least * math.prod((each.typical / each.least) ** (1 / len(dear)) for each in dear)
+        self.stretch = np.array(grid.sides) / longest
+        for each in dear:
+            self.stretch[each.axis] = math.sqrt(self._least / each.least)
+        self._top_speed = max(each.top_speed / self.stretch[each.axis] for each in controls) or math.inf
+        self.steers = self._by_axis([True] * len(controls), False)
+        self.drifts = self._free_speeds()
+
+    def _by_axis(self, values: list[Any], absent: Any) -> np.ndarray:
+        given = {each.axis: value for each, value in zip(self._controls, values, strict=True)}
+        return np.array([given.get(axis, absent) for axis in range(self._formulas.slab.grid.dimension)])
+
+    def _limits(self, paces: float) -> np.ndarray:
+        return self._by_axis([paces * each.pace if each.is_scarce else math.inf for each in self._controls], math.inf)
+
+    def kernel(self) -> SteeringKernel:
+        controls, grid = self._controls, self._formulas.slab.grid
+        width = max(each.tables.shape[1] for each in controls)
+        tables = [np.pad(each.tables, [(0, 0), (0, width - each.tables.shape[1])]) for each in controls]
+        return SteeringKernel(
+            self._by_axis(tables, 0 * tables[0]),
+            self.steers,
+            self._by_axis([each.is_quadratic for each in controls], False),
+            np.array(grid.sides) / grid.horizon,
+            self._drift.kernel,
+            any(each.is_crowded for each in controls),
+            self._density,
+            TINY * self._density * self.is_singular,
+            self._limits(_NO_LIMIT),
+            np.zeros(grid.dimension),
+        )
+
+    def _top_speeds(self) -> np.ndarray:
+        speeds = [each.top_speed if 0 < each.top_speed < math.inf else _FAST * each.pace for each in self._controls]
+        return self._by_axis(speeds, 1.0)
+
+    def kernel_beside_flux(self, units: Units) -> SteeringKernel:
+        """Its softness moves the slopes, and H, by less than the tolerance."""
+        speeds, lengths = self._top_speeds(), units.length * self.stretch
+        slopes = _UNNOTICED * self._formulas.problem.solver.tolerance * units.cost / lengths
+        softness = slopes / speeds / np.maximum(speeds * units.time / lengths, 1)
+        return self.kernel()._replace(softness=softness * self._by_axis([c.has_jumps for c in self._controls], False))
+
+    def easings(self, slope: float, units: Units) -> list[Easing]:
+        def limit(model: Any, amount: float) -> Any:
+            limits = self._limits(min(_FIRST_LIMIT / amount, _NO_LIMIT) if amount else _NO_LIMIT)
+            return model._replace(law=model.law._replace(limits=limits))
+
+        def add_background(model: Any, amount: float) -> Any:
+            return model._replace(law=model.law._replace(background=math.sqrt(amount) * self._density))
+
+        least = self.kernel_beside_flux(units).softness
+        lasting = min(float((least * self._top_speeds() * self.stretch).max()) / slope, 1.0)
+
+        def soften(model: Any, amount: float) -> Any:
+            return model._replace(law=model.law._replace(softness=least * (amount / lasting)))
+
+        easings = []
+        if any(each.is_scarce for each in self._controls):
+            easings.append(Easing("a speed limit", limit))
+        if any(each.contrast > _CONGESTED for each in self._controls):
+            easings.append(Easing("a background density", add_background, None if self.is_singular else 1e-4))
+        if self.has_jumps:
+            easings.append(Easing("softer switches", soften, lasting, lasting, sharpens=True))
+        return easings
+
+    def least_slope(self, speed: float) -> float:
+        return self._least * speed
+
+    def typical_slope(self, speed: float) -> float:
+        return self._typical * speed
+
+    def typical_speed(self, slope: float) -> float:
+        grid = self._formulas.slab.grid
+        top = self._top_speed if self._typical or self._top_speed < math.inf else max(grid.sides) / grid.horizon
+        return min(slope / self._typical, top) if self._typical else top
+
+    def balancing_slope(self, cost: float) -> float:
+        return max(math.sqrt(2 * self._typical * cost), cost / self._top_speed)
+
+    def _probe(self, k: int, slopes: np.ndarray, rho: float) -> np.ndarray:
+        """In the free cells: H's derivative in rho, then each side's speed, carry and stiffness."""
+        slab = self._formulas.slab
+        out = np.zeros((4, len(slopes), slab.size))
+        _probe(slab.frame, self.kernel()._replace(limits=self._limits(_FIRST_LIMIT)), k, slopes, rho, out)
+        return slab.inner(out)[..., slab.inner(self._formulas.free) > 0]
+
+    def _some_slices(self) -> list[int]:
+        slab = self._formulas.slab
+        return [k for k, step in enumerate(slab.times, 1) if step in (0, slab.grid.steps // 2, slab.grid.steps - 1)]
+
+    def _free_speeds(self) -> np.ndarray:
+        """The mean ones on level ground, by axis."""
+        sums = np.zeros((2, len(self.steers)))
+        for k in self._some_slices():
+            speeds = np.nan_to_num(self._probe(k, np.zeros(2 * len(self.steers)), self._density)[1], posinf=0.0)
+            sums[0] += speeds.reshape(len(self.steers), 2 * speeds.shape[1]).sum(axis=1)
+            sums[1] += speeds.shape[1]
+        totals, counts = self._formulas.slab.team.sum(sums)
+        return np.where(self.steers, totals / counts, self._drift.speeds)
+
+    @np.errstate(all="ignore")
+    def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
+        for each in self._controls:
+            each.check(peak_density, self._drift.kernel.passable)
+        crowded = zip(self._formulas.problem.controls, self._controls, strict=True)
+        return [
+            text
+            for name, each in crowded
+            if each.is_crowded
+            for text in self._check_crowding(f"controls.{name}", each, peak_density, viscosities[each.axis])
+        ]
+
+    def _check_crowding(self, key: str, control: Control, peak: float, viscosity: float) -> list[str]:
+        """By Lasry and Lions, H must fall with rho by the sum of (speed - carry)^2 / (4 stiffness) at least."""
+        grid, breach, jam = self._formulas.slab.grid, None, 0.0
+        typical, rate = control.typical * control.pace or 1.0, control.typical * control.pace**2
+        for k in self._some_slices():
+            for rho in np.geomspace(0.01 * self._density, peak, 5).tolist():
+                for share in _SLOPES:
+                    slopes = np.zeros(2 * grid.dimension)
+                    slopes[2 * control.axis : 2 * control.axis + 2] = share * typical, -share * typical
+                    change, speed, carry, stiffness = self._probe(k, slopes, rho)
+                    lead = np.where(np.abs(speed - carry) > 1e-5 * (speed + control.pace), speed - carry, 0.0)
+                    needed = np.where(lead, lead**2 / (4 * stiffness), 0.0).sum(axis=0)
+                    if (0.999 * needed > -change[0] + 1e-5 * rate / rho).any():
+                        breach = breach or rho
+                    jam = max(jam, -carry.min(initial=0.0) * (share == 0))
+        team = self._formulas.slab.team
+        wanted = float(team.max(jam)[0]) * grid.widths[control.axis]
+        warnings = (
+            [f"{key}: it breaks the Lasry-Lions condition near rho = {breach:.3g}, {NOT_ASSURED}"] if breach else []
+        )
+        if viscosity < 0.5 * wanted - 1e-5 * control.pace * grid.widths[control.axis]:
+            warnings.append(
+                f"game.viscosity: under {key} a denser crowd carries less, so jams travel backwards, which the upwind "
+                f"scheme follows only with noise. Raise it to {wanted:.2g} along {grid.axes[control.axis]}."
+            )
+        return warnings
+
+    def thin_features(self) -> list[str]:
+        return self._drift.thin_features()
+
+
+@kernel
+def _probe(frame: Frame, law: SteeringKernel, k: int, slopes: np.ndarray, rho: float, out: np.ndarray) -> None:
+    motion, response, earlier = scratch_motion(), scratch_response(), Earlier(scratch_sides(), 1.0, (out[:0], out[:0]))
+    cells = Cells(len(slopes), scratch_sides(), side(earlier.changes, 0))
+    for row in range(len(frame.rows)):
+        _, start, n = span = span_of(frame, k, row)
+        fill(n, cells.rho, rho)
+        for j in range(len(slopes)):
+            fill(n, side(cells.slopes, j), slopes[j])
+        law.compute_motion(span, cells, motion)
+        law.compute_response(span, cells, earlier, response)
+        copy(n, at(out, (0, 0, start)), response.hamiltonian)
+        for j in range(len(slopes)):
+            for index, rows in enumerate((motion.speeds, response.carry, response.stiffness), 1):
+                copy(n, at(out, (index, j, start)), side(rows, j))

@@ -1,0 +1,180 @@
+"""The compiled half of the law of the user's own controls.
+
+Each side of a steered axis has its own best control. H is the sum of both sides' gains, plus the cost at rest, which
+they would otherwise count twice; this is Engquist and Osher's form. An axis without a control only drifts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import helper, inline
+from pmfg.compiled.elementary import clip, positive
+from pmfg.compiled.records import compiled_methods
+from pmfg.compiled.rows import Row, Sides, Span, at, copy, fill, scratch, scratch_sides, side
+from pmfg.scheme.laws.choice import (
+    Lever,
+    Stand,
+    Way,
+    choose,
+    find_misfit,
+    open_way,
+    scratch_stand,
+    scratch_way,
+    take_secant,
+    take_stand,
+)
+from pmfg.scheme.laws.drift import DriftKernel, carry_along, passable_on
+from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response, scratch_motion
+
+# Derivatives in rho are differences over this share of rho plus a thin density. A kink of the cost may move with rho,
+# which no derivative of the formula would show.
+_STEP, _THIN = 1e-7, 1e-3
+
+
+@compiled_methods
+class SteeringKernel(NamedTuple):
+    """Its arrays have an entry for each axis."""
+
+    tables: np.ndarray
+    is_steered: np.ndarray
+    is_quadratic: np.ndarray
+    paces: np.ndarray
+    drift: DriftKernel
+    is_crowded: bool  # Something depends on rho.
+    mean_density: float
+    least_density: float
+    # Easings.
+    limits: np.ndarray
+    softness: np.ndarray
+    background: float = 0.0
+
+    def compute_motion(self, span: Span, cells: Cells, out: Motion) -> None:
+        _move(self, span, cells, 0.0, out, scratch_sides(), None)
+
+    def compute_response(self, span: Span, cells: Cells, earlier: Earlier, out: Response) -> None:
+        n, rho, here, denser = span.n, cells.rho, scratch_motion(), scratch_motion()
+        _move(self, span, cells, 0.0, here, out.stiffness, earlier)
+        fill(n, out.hamiltonian, 0.0)
+        fill(n, out.cross, 0.0)
+        if self.is_crowded:
+            _move(self, span, cells, _STEP, denser, out.steered, None)
+            for i in range(n):
+                out.hamiltonian[i] = (denser.hamiltonian[i] - here.hamiltonian[i]) / (_STEP * _with_thin(self, rho[i]))
+        for j in _sides(self, span, cells):
+            speed, other = side(here.speeds, j), side(denser.speeds, j)
+            carry, stiffness = side(out.carry, j), side(out.stiffness, j)
+            for i in range(n):
+                carry[i], stiffness[i] = speed[i], rho[i] * stiffness[i]
+            for i in range(n if self.is_crowded else 0):
+                carry[i] += rho[i] * (other[i] - speed[i]) / (_STEP * _with_thin(self, rho[i]))
+
+    def compute_misfits(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
+        n, stand, way, added, asked = span.n, scratch_stand(scratch()), scratch_way(), scratch(), scratch_motion()
+        _move(self, span, cells, 0.0, asked, out, None)
+        _crowd(self, n, cells.rho, 0.0, stand.rho)
+        for j in range(cells.sides):
+            fill(n, side(out, j), 0.0)
+        for j in _sides(self, span, cells):
+            speed, misfit, passable = side(speeds, j), side(out, j), passable_on(self.drift, span, j)
+            if not self.is_steered[j // 2]:
+                for i in range(n):
+                    is_off = abs(speed[i] - side(asked.speeds, j)[i]) > 1e-9 * (speed[i] + self.paces[j // 2])
+                    misfit[i] = np.inf if is_off else 0.0
+                continue
+            lever, sign = _lever(self, j // 2), 1.0 - 2.0 * (j % 2)
+            take_stand(lever.tables, span, stand)
+            open_way(lever, n, stand, sign, passable, way)
+            for i in range(n):
+                added[i] = speed[i] - positive(sign * stand.velocity[i]) * passable[i]
+            find_misfit(lever, span, stand, way, (side(cells.slopes, j), added), misfit)
+
+    def compute_control(self, span: Span, cells: Cells, axis: int, out: Row) -> None:
+        """The value that gives the cell's net velocity."""
+        lever, stand, way = _lever(self, axis), scratch_stand(scratch()), scratch_way()
+        _crowd(self, span.n, cells.rho, 0.0, stand.rho)
+        take_stand(lever.tables, span, stand)
+        copy(span.n, out, stand.rest)
+        for j in (2 * axis, 2 * axis + 1):
+            open_way(lever, span.n, stand, 1.0 - 2.0 * (j % 2), passable_on(self.drift, span, j), way)
+            choose(lever, span, stand, side(cells.slopes, j), way)
+            for i in range(span.n):
+                out[i] = clip(out[i] + way.direction[i] * way.amount[i], stand.lower[i], stand.upper[i])
+
+
+@inline
+def _lever(law: SteeringKernel, axis: int) -> Lever:
+    return Lever(law.tables[axis], law.is_quadratic[axis], law.paces[axis], law.limits[axis], law.softness[axis])
+
+
+@inline
+def _sides(law: SteeringKernel, span: Span, cells: Cells) -> range:
+    """On a face only the flux through it is asked for."""
+    face = span.start // law.drift.passable.shape[1]
+    return range(max(face - 1, 0), face or cells.sides)
+
+
+@inline
+def _with_thin(law: SteeringKernel, rho: float) -> float:
+    return rho + _THIN * law.mean_density
+
+
+@helper
+def _crowd(law: SteeringKernel, n: int, rho: Row, step: float, out: Row) -> None:
+    for i in range(n):
+        out[i] = clip(rho[i] + law.background, law.least_density, np.inf) + step * _with_thin(law, rho[i])
+
+
+@helper
+def _move(
+    law: SteeringKernel, span: Span, cells: Cells, step: float, out: Motion, gives: Sides, earlier: Earlier | None
+) -> None:
+    """The motion at a density that is greater by a `step`, and each speed's derivative in its slope."""
+    n, stand, way, paid, sides = span.n, scratch_stand(scratch()), scratch_way(), scratch(), _sides(law, span, cells)
+    hamiltonian, at_rest = out.hamiltonian, stand.cost.value
+    _crowd(law, n, cells.rho, step, stand.rho)
+    fill(n, hamiltonian, 0.0)
+    fill(n, out.weight, 1.0)
+    for j in sides:
+        slope, speed, passable = side(cells.slopes, j), side(out.speeds, j), passable_on(law.drift, span, j)
+        if not law.is_steered[j // 2]:
+            fill(n, speed, 0.0)
+            fill(n, side(gives, j), 0.0)
+            if len(law.drift.tables):
+                carry_along(law.drift, span, j, cells, out)
+            continue
+        lever, sign, is_first = _lever(law, j // 2), 1.0 - 2.0 * (j % 2), j % 2 == 0 or j == sides.start
+        if is_first:
+            take_stand(lever.tables, span, stand)
+            copy(n, paid, at_rest)
+        open_way(lever, n, stand, sign, passable, way)
+        choose(lever, span, stand, slope, way)
+        if earlier is not None:
+            _recall(law, lever, (span, j), stand, (slope, earlier), way)
+        for i in range(n):
+            t = way.amount[i]
+            speed[i] = (positive(sign * stand.velocity[i]) * passable[i]) + abs(stand.gain[i]) * t
+            hamiltonian[i] += speed[i] * slope[i]
+            # The cost at rest may be infinite, if one side is then always taken.
+            paid[i] = (way.cost[i] if paid[i] == at_rest[i] else paid[i] + (way.cost[i] - at_rest[i])) if t else paid[i]
+        copy(n, side(gives, j), way.give)
+        for i in range(n if j % 2 else 0):
+            hamiltonian[i] -= paid[i]
+
+
+@helper
+def _recall(
+    law: SteeringKernel, lever: Lever, where: tuple[Span, int], stand: Stand, given: tuple[Row, Earlier], way: Way
+) -> None:
+    """Use the line by which the last step took the added speed to follow the slope, and note this step's."""
+    (span, j), (slope, earlier), foreseen = where, given, scratch()
+    (old, new), place = earlier.memory, span.start % law.drift.passable.shape[1]
+    if not (len(old) and lever.softness):
+        return
+    level, give = at(old, (2 * j, span.k, place)), at(old, (2 * j + 1, span.k, place))
+    for i in range(span.n):
+        foreseen[i] = level[i] + give[i] * slope[i]
+    take_secant(lever, span, stand, slope, foreseen, way)
+    level, give = at(new, (2 * j, span.k, place)), at(new, (2 * j + 1, span.k, place))
+    for i in range(span.n):
+        level[i], give[i] = abs(stand.gain[i]) * way.amount[i] - way.give[i] * slope[i], way.give[i]

@@ -1,0 +1,101 @@
+"""The law of controls in plain NumPy: SymPy differentiates each cost, and bisection finds the best control."""
+
+from functools import cache
+
+import numpy as np
+import sympy
+
+FAR = 1e5  # paces, which stand for no bound
+
+
+@cache
+def derivative(text, name):
+    words = {str(word): sympy.Symbol(str(word), real=True) for word in _names(text)}
+    expression = sympy.sympify(text.replace("^", "**"), words | {"max": sympy.Max, "min": sympy.Min})
+    return list(words), sympy.lambdify(list(words.values()), expression.diff(sympy.Symbol(name, real=True)), "scipy")
+
+
+def _names(text):
+    names = compile(text.replace("^", "**"), "", "eval").co_names
+    return [name for name in names if name != "pi" and f"{name}(" not in text]
+
+
+class Control:
+    """For given densities, at given places."""
+
+    def __init__(self, scheme, name, rho, place):
+        self.scheme, self.name, self.keys = scheme, name, scheme.problem.controls[name]
+        self.axis, self.values = "xyz".index(self.keys.axis), scheme.values(t=scheme.step_times, rho=rho, **place)
+        self.pace, zero = scheme.sides[self.axis] / scheme.problem.grid.horizon, 0 * rho
+        self.a = self.at(self.keys.velocity, 0.0) + scheme.drift(place)[self.axis] + zero
+        self.b = self.slope_of(self.keys.velocity, 0.0) + zero
+        self.lower, self.upper = (
+            self.at(text, 0.0) + zero if text else sign * np.inf + zero
+            for text, sign in ((self.keys.lower, -1), (self.keys.upper, 1))
+        )
+        self.rest = np.clip(-self.a / self.b, self.lower, self.upper)
+
+    def at(self, text, u):
+        return self.scheme.formula(text, **self.values, **{self.name: u})
+
+    def slope_of(self, text, u):
+        names, function = derivative(text, self.name)
+        return function(*[(self.values | {self.name: u})[name] for name in names]) + 0.0
+
+    def far_end(self, back):
+        """The control that is the most towards one side. Towards a wall that is the one at rest."""
+        far = self.rest + (1 - 2 * back) * FAR * self.pace / self.b
+        return np.where(self.scheme.reach[self.axis, back] > 0, np.clip(far, self.lower, self.upper), self.rest)
+
+    def velocity(self, u, back):
+        side = np.minimum if back else np.maximum
+        return side(self.a + self.b * u, 0) * (self.scheme.reach[self.axis, back] > 0)
+
+    def gain(self, u, q, back):
+        return -self.velocity(u, back) * q - self.at(self.keys.cost, u)
+
+    @np.errstate(all="ignore")
+    def best(self, q, back):
+        low, high = np.sort([self.rest, self.far_end(back)], axis=0)
+        for _ in range(80):
+            middle = (low + high) / 2
+            falls = self.slope_of(self.keys.cost, middle) + self.b * q < 0
+            low, high = np.where(falls, middle, low), np.where(falls, high, middle)
+        return (low + high) / 2
+
+    def gap(self, q, v, back):
+        """What an agent loses by moving at a given velocity through one side, and not at the best."""
+        wanted = self.rest + (v - self.velocity(self.rest, back)) / self.b
+        u = np.clip(wanted, *np.sort([self.rest, self.far_end(back)], axis=0))
+        loss = self.gain(self.best(q, back), q, back) - self.gain(u, q, back)
+        return np.where(np.abs(self.b * (u - wanted)) < 1e-8 * self.pace, loss, np.inf)
+
+    @np.errstate(all="ignore")
+    def curvature(self):
+        """As the method page defines it."""
+        bends, slopes = [], []
+        for sign, room in ((1, self.upper - self.rest), (-1, self.rest - self.lower)):
+            step = sign * np.minimum(self.pace / np.abs(self.b), 0.9 * room)
+            far, near = (self.slope_of(self.keys.cost, self.rest + share * step) + 0 * step for share in (1, 0.5))
+            bends.append(
+                np.where(sign * (far - near) > 1e-9 * np.abs(far), 2 * (far - near) / step / self.b**2, np.inf)
+            )
+            slopes.append(np.where(room > 0, np.abs(far / self.b), 0))
+        least = np.min(np.array(bends)[..., self.scheme.free])
+        return least if least < np.inf else np.max(np.array(slopes)[..., self.scheme.free]) / self.pace
+
+
+def motion(scheme, q, rho, place):
+    """H, and the velocity through each side."""
+    drift, is_open = np.array(scheme.drift(place))[:, None], scheme.reach[:, :, None] > 0
+    v = np.concatenate([np.maximum(drift, 0), np.minimum(drift, 0)], axis=1) * is_open + 0 * q
+    cost = 0
+    for name in scheme.problem.controls:
+        control = Control(scheme, name, rho, place)
+        ahead, behind = (control.best(q[control.axis, back], back) for back in (0, 1))
+        v[control.axis] = control.velocity(ahead, 0), control.velocity(behind, 1)
+        costs = [control.at(control.keys.cost, u) + 0 * rho for u in (ahead, behind, control.rest)]
+        with np.errstate(all="ignore"):
+            either = np.where(ahead == control.rest, costs[1], costs[0] + np.nan_to_num(costs[1] - costs[2]))
+        cost = cost + either
+    return -(v * q).sum(axis=(0, 1)) - cost, v
