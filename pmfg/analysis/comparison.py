@@ -8,15 +8,9 @@ import numpy as np
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import Window, positions_in, resample
 from pmfg.scheme.bounds import EXACT
-from pmfg.scheme.game import DiscreteGame
+from pmfg.solvers.method import Answer
 
 _POINTS = 4  # Linear interpolation would add an error as large as the second order's own.
-
-
-class Solved(NamedTuple):
-    game: DiscreteGame
-    rho: np.ndarray
-    phi: np.ndarray
 
 
 class Distance(NamedTuple):
@@ -26,7 +20,7 @@ class Distance(NamedTuple):
     phi: float
 
 
-def distance(fine: Solved, coarse: Solved) -> Distance:
+def distance(fine: Answer, coarse: Answer) -> Distance:
     """It is collective."""
     game, slab = coarse.game, coarse.game.slab
     source, crowd = fine.game.slab, slab.own(coarse.rho)

@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     import numpy as np
 
-    from pmfg.plotting import figures, rooms
+    from pmfg.plotting import controls, figures, rooms
     from pmfg.solution import load
 
     if launched_as()[0]:
@@ -39,8 +39,10 @@ def execute(options: argparse.Namespace) -> int:
         raise InputError(f"--times: the game runs from 0 to {grid.horizon:g}. Give times in that span.")
     if not solution.converged:
         print(f"Warning: this solution is not converged; its residual is {solution.residual:.2e}.")
-    drawn = {"snapshots": figures.snapshots(solution, sorted({round(time / grid.dt) for time in times}))}
-    drawn["history"] = figures.history(solution)
+    indices = sorted({round(time / grid.dt) for time in times})
+    drawn = {"snapshots": figures.snapshots(solution, indices), "history": figures.history(solution)}
+    if solution.controls:
+        drawn["controls"] = controls.controls(solution, indices)
     if grid.dimension == 1:
         drawn["space-time"] = figures.space_time(solution)
     if solution.problem.exits or solution.problem.game.source is not None:

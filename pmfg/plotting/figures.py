@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pmfg.plotting.panels import paint, size_of
 from pmfg.plotting.planes import Plane, planes_at
 from pmfg.plotting.rooms import draw_floor
 from pmfg.solution import Solution
@@ -35,28 +36,8 @@ def _colour_bar(figure: Figure, image: Any, name: str, pictures: list[np.ndarray
     figure.colorbar(image, label=_LOOKS[name][0], extend="max" if is_cut else "neither", **options)
 
 
-def _size(solution: Solution, axes: tuple[int, ...], longest: float) -> np.ndarray:
-    sides = np.array([solution.problem.grid.sides[axis] for axis in axes])
-    return longest * np.maximum(sides / sides.max(), 0.25) * min(sides.max() / sides.min(), 2) ** 0.5
-
-
-def _frame(panel: Any, solution: Solution, axes: tuple[int, ...]) -> None:
-    grid = solution.problem.grid
-    panel.set(xlabel=f"${grid.axes[axes[0]]}$", ylabel=f"${grid.axes[axes[1]]}$")
-    panel.set_box_aspect(np.divide(*_size(solution, axes, 1)[::-1]))
-    for axis in (panel.xaxis, panel.yaxis):
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-        axis.set_major_formatter("{x:g}")
-
-
 def _paint(panel: Any, plane: Plane, name: str, picture: tuple[list[np.ndarray], np.ndarray], norm: Normalize) -> Any:
-    grid = plane.solution.problem.grid
-    extent = [edge for a in plane.axes for edge in grid.nodes(a)[[0, -1]] + np.array([-0.5, 0.5]) * grid.widths[a]]
-    image = panel.imshow(picture[1].T, _LOOKS[name][1], norm, origin="lower", extent=extent, aspect="auto")
-    draw_floor(panel, plane)
-    _frame(panel, plane.solution, plane.axes)
-    panel.set_title(plane.title, fontsize=10)
-    return image
+    return paint(panel, plane, _LOOKS[name][1], picture[1], norm)
 
 
 def snapshots(solution: Solution, indices: list[int]) -> Figure:
@@ -64,7 +45,7 @@ def snapshots(solution: Solution, indices: list[int]) -> Figure:
     if solution.problem.grid.dimension == 1:
         return _curves(solution, indices)
     planes = list(zip(*[planes_at(solution, index) for index in indices], strict=True))
-    sizes = np.array([_size(solution, row[0].axes, 1.9) for row in planes] * 2)
+    sizes = np.array([size_of(solution, row[0].axes, 1.9) for row in planes] * 2)
     figure = Figure(
         figsize=(len(indices) * (sizes[:, 0].max() + 0.15) + 1.5, (sizes[:, 1] + 0.75).sum()), layout="compressed"
     )
@@ -172,7 +153,7 @@ def agents(solution: Solution, paths: np.ndarray) -> Figure:
     """
     grid = solution.problem.grid
     planes = planes_at(solution, 0 if solution.outflow else grid.steps)
-    size = _size(solution, planes[0].axes, 4) if grid.dimension > 1 else np.array([5, 4])
+    size = size_of(solution, planes[0].axes, 4) if grid.dimension > 1 else np.array([5, 4])
     figure = Figure(figsize=(len(planes) * (size[0] + 0.7) + 0.9, size[1] + 0.8), layout="compressed")
     panels = figure.subplots(1, len(planes), squeeze=False)[0]
     broken = np.repeat(paths, 2, axis=0)[:-1]
@@ -203,7 +184,7 @@ def save_animation(solution: Solution, path: Path) -> None:
     frames = [planes_at(solution, index) for index in indices]
     pictures = [[plane.read("rho") for plane in planes] for planes in frames]
     norm = _scale("rho", [values for row in pictures for _, values in row])
-    size = _size(solution, frames[0][0].axes, 3.4) if grid.dimension > 1 else np.array([5, 3])
+    size = size_of(solution, frames[0][0].axes, 3.4) if grid.dimension > 1 else np.array([5, 3])
     figure = Figure(figsize=(len(frames[0]) * (size[0] + 0.7) + 0.9, size[1] + 0.8), layout="compressed")
     panels = figure.subplots(1, len(frames[0]), squeeze=False)[0]
     if grid.dimension == 1:

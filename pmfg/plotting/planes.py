@@ -5,10 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfg.analysis.agents import velocity
+from pmfg.problem.grid import Grid
 from pmfg.solution import Solution
 
 _PIXELS = 600
 _ARROWS = 16
+
+
+def drawn_shape(grid: Grid, axes: tuple[int, ...]) -> np.ndarray:
+    """A picture's sides, of which the longer is 1. It is to scale, unless it would be very thin."""
+    sides = np.array([grid.sides[axis] for axis in axes])
+    return np.maximum(sides / sides.max(), 0.25)
 
 
 class Plane(NamedTuple):
@@ -31,14 +38,22 @@ class Plane(NamedTuple):
         where = self._where([-(-count // _PIXELS) for count in self.solution.problem.grid.cells])
         return self._nodes(where), getattr(self.solution, name)[(self.moment, *where)]
 
+    def read_control(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
+        """In the step that begins at this time, or else in the last."""
+        grid = self.solution.problem.grid
+        where = self._where([-(-count // _PIXELS) for count in grid.cells])
+        return self._nodes(where), self.solution.controls[name][(min(self.moment, grid.steps - 1), *where)]
+
     def arrows(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Evenly spaced nodes, and the velocity within the plane there; NaN where hardly anybody is."""
         grid = self.solution.problem.grid
-        spacing = max(grid.sides[axis] for axis in self.axes) / _ARROWS
+        sides = dict(zip(self.axes, drawn_shape(grid, self.axes).tolist(), strict=True))
         where = self._where(
-            [max(1, min(count, round(spacing / h))) for h, count in zip(grid.widths, grid.cells, strict=True)]
+            [max(1, min(count, round(count / _ARROWS / sides.get(axis, 1.0)))) for axis, count in enumerate(grid.cells)]
         )
         field = velocity(self.solution._crowd, min(self.moment, grid.steps - 1), where)[list(self.axes)]
+        # The picture may stretch one axis, and the arrows with it.
+        field = field * np.array([sides[axis] / grid.sides[axis] for axis in self.axes]).reshape(-1, 1, 1)
         rho = self.solution.rho[(self.moment, *where)]
         return self._nodes(where), np.where(rho > 0.05 * rho.max(), field, np.nan)
 

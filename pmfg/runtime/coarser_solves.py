@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pmfg.analysis.accuracy import Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
-from pmfg.analysis.comparison import Solved, distance
+from pmfg.analysis.comparison import distance
 from pmfg.analysis.saved_game import game_of, problem_of
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError
@@ -20,11 +20,12 @@ from pmfg.problem.grid import Grid
 from pmfg.problem.tables import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.residual import Residuals
 from pmfg.scheme.rooms.tallies import MILESTONES
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
-from pmfg.solvers.method import Logger
+from pmfg.solvers.method import Answer, Logger
 from pmfg.solvers.methods import choose_method
 from pmfg.solvers.newton.levels import carry, game_on
 from pmfg.storage.header import Header
@@ -65,12 +66,12 @@ def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Log
     ratio = (grid.size / _halved(grid).size) ** (1 / (1 + len(grid.open_axes)))
     ladder = Ladder(ratio, grid.order, _NOISE * max(tolerance, residual))
     try:
-        return _estimate(Solved(game, *read_guess(game, start)), header, ladder, wanted, log)
+        return _estimate(Answer(game, *read_guess(game, start), Residuals(residual)), header, ladder, wanted, log)
     except _Unknown as reason:
         return Accuracy(kinetic_cost=Estimate(math.nan, math.nan, header.attributes["kinetic_cost"]), doubt=str(reason))
 
 
-def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
+def _estimate(fine: Answer, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
     grid = fine.game.grid
     if _shortest(grid) < _FEWEST:
         raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
@@ -113,9 +114,9 @@ def _estimate(fine: Solved, header: Header, ladder: Ladder, wanted: float | None
     )
 
 
-def _numbers(header: Header, coarser: list[Solved], ladder: Ladder, order: float) -> dict[str, Any]:
+def _numbers(header: Header, coarser: list[Answer], ladder: Ladder, order: float) -> dict[str, Any]:
     """The estimates of the scalar results."""
-    outputs = [Outputs(*each) for each in coarser]
+    outputs = [Outputs(each.game, each.rho, each.phi, each.w, each.anchors) for each in coarser]
     costs = [header.attributes["kinetic_cost"], *[each.kinetic_cost for each in outputs]]
     tallies = [each for each in (header.tallies, *[each.tallies for each in outputs]) if each and header.problem.exits]
     grids = [header.problem.grid, *[each.game.grid for each in coarser]]
@@ -143,7 +144,7 @@ def _halved(grid: Grid) -> Grid:
     return grid.model_copy(update={"cells": tuple(-(-n // 2) for n in grid.cells), "steps": -(-grid.steps // 2)})
 
 
-def _solve(finer: Solved, grid: Grid, log: Logger) -> Solved:
+def _solve(finer: Answer, grid: Grid, log: Logger) -> Answer:
     log(f"Solving on {grid}")
     try:
         game = game_on(finer.game, grid, choose_layout)
@@ -155,7 +156,7 @@ def _solve(finer: Solved, grid: Grid, log: Logger) -> Solved:
     room, clock = memory.check(game.problem.model_copy(update={"grid": grid}), game.slab.layout, game.team), Clock()
     method = choose_method(game, clock, lambda _: None, room)()
     try:
-        guess = carry(*finer, game.slab)
+        guess = carry(finer.game, finer.rho, finer.phi, game.slab)
         game.keep_free(*guess)
         method.start(guess)
         outcome = drive(method, game.problem.solver, Record(), _Unwatched(), clock)
@@ -164,4 +165,4 @@ def _solve(finer: Solved, grid: Grid, log: Logger) -> Solved:
     answer = method.answer()
     if outcome == Outcome.FIRST_ORDER or not answer.residuals.worst <= _NOISE * game.problem.solver.tolerance:
         raise _Unknown(f"the solve on {grid} did not converge")
-    return Solved(answer.game, answer.rho, answer.phi)
+    return answer

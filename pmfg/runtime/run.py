@@ -117,7 +117,8 @@ class Run:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
         supervisor.begin(
             partial(self._checkpoint, method),
-            8.0 * grid.size * (5 + (1 + grid.order) * grid.dimension) + map_bytes(self._problem),
+            8.0 * grid.size * (5 + (1 + grid.order + 6 * self._game.law.has_jumps) * grid.dimension)
+            + map_bytes(self._problem),
         )
         start_up = time.monotonic() - self._started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem.solver, self._record, supervisor, self._clock)
@@ -138,7 +139,7 @@ class Run:
             elif outcome != Outcome.ITERATION_LIMIT:
                 outcome = Outcome.FIRST_ORDER
         with self._writing("output"):
-            outputs = Outputs(answer.game, answer.rho, answer.phi, answer.w)
+            outputs = Outputs(answer.game, answer.rho, answer.phi, answer.w, answer.anchors)
             header = self._header(
                 outcome=str(outcome),
                 converged=outcome == Outcome.CONVERGED,

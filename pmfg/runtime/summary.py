@@ -44,9 +44,10 @@ def verdict(header: Header) -> str:
             f"Not converged {reached}: the solver stalled. Check that the game has a solution, and raise grid.steps "
             "until the crowd crosses no more than two cells in each. Some viscosity makes it easier too."
         )
+    softer = "a control's square in its cost" if header.problem.controls else "a larger hamiltonian.epsilon"
     return (
-        f"Not converged {reached}: the solver stalled. Check that the game has a solution. More viscosity or a "
-        "larger hamiltonian.epsilon makes a game easier."
+        f"Not converged {reached}: the solver stalled. Check that the game has a solution. More viscosity or "
+        f"{softer} makes a game easier."
     )
 
 

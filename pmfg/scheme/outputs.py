@@ -11,6 +11,7 @@ from pmfg.parallel.slab import Frame, span_of
 from pmfg.problem.floor_plan import SOLID
 from pmfg.problem.model import control_datasets, has_own_motion, tree
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.laws.steering import Anchors
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.residual import measure
 from pmfg.scheme.rooms.tallies import Tallies
@@ -21,11 +22,18 @@ _EXCESS, _WORK, _VELOCITY, _FLUX = 0, 1, 2, 5  # where the components that `_der
 
 
 class Outputs:
-    """Made collectively. `w` is the method's own flux, if it has one."""
+    """Made collectively. `w` is the method's own flux, if it has one, and `anchors` what gave it, if any did."""
 
-    def __init__(self, game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, w: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        game: DiscreteGame,
+        rho: np.ndarray,
+        phi: np.ndarray,
+        w: np.ndarray | None = None,
+        anchors: Anchors | None = None,
+    ) -> None:
         slab, grid = game.slab, game.grid
-        self._model = game.model if w is None else game.model._replace(law=game.law.kernel_beside_flux(game.units))
+        self._model = game.model._replace(law=game.model.law._replace(**anchors._asdict())) if anchors else game.model
         fields = game.fields(rho, phi)
         self._game, self._fields, self._w = game, fields._replace(given_cost=fields.given_cost.copy()), w
         last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]

@@ -13,8 +13,9 @@ from pmfg.errors import InputError
 from pmfg.parallel.layout import Layout, whole_time_layout
 from pmfg.parallel.team import Team
 from pmfg.problem.floor_plan import has_floor_plan
-from pmfg.problem.formula import Node, names_in
-from pmfg.problem.model import Problem, formula_keys, map_bytes, tree
+from pmfg.problem.formula import CONTROL, Node, names_in
+from pmfg.problem.model import Problem, formula_keys, has_own_motion, keys_by_axis, map_bytes, tree
+from pmfg.problem.polynomial import degree
 from pmfg.scheme.terms import terms_of
 
 _INTERPRETER = 200e6
@@ -42,6 +43,9 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     parts: list[Node] = []
     for key in formula_keys(problem):
         outline(tree(problem, key), problem.parameters, parts)
+        if grid.order == 2 and key.startswith(("controls.", "game.drift")):  # These are on the faces too.
+            for _ in range(2 * grid.dimension):
+                outline(tree(problem, key), problem.parameters, parts)
     # A part of a formula that depends on t is a field, and a nonlocal cost takes two.
     data = sum("t" in names_in(part) for part in parts) + 2 * any(term.is_nonlocal for term in terms_of(problem))
 
@@ -51,9 +55,15 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
         return _INTERPRETER + 8.0 * plane * (fields * -(-grid.steps // layout.time) + 24 + len(problem.data))
 
     splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
-    newton = {1: 33, 2: 30, 3: 32}[grid.dimension] + data
+    newton: float = {1: 33, 2: 30, 3: 32}[grid.dimension] + data
     newton += 4 * (problem.hamiltonian.beta != 2) + 2 * (problem.game.max_density is not None)
     newton += 2 * has_floor_plan(problem)
+    if keys_by_axis(problem, "game.viscosity"):  # its maps on each level, and at order 2 a second stencil
+        newton += 2 * grid.dimension + (grid.order == 2) * (1 + 2.5 * grid.dimension)
+    if has_own_motion(problem):  # Coarse levels may be larger.
+        newton += 2 * grid.dimension + 2
+    if any(_may_jump(problem, name) for name in problem.controls):  # the memory, the anchors and their flux
+        newton += (10 + 4 * grid.order) * grid.dimension
     if grid.order == 2:  # the moved values and their changes, then the flux's response to slopes along its face
         newton += 4 + 5 * grid.dimension + (problem.hamiltonian.beta != 2) * (grid.dimension + 2)
         newton += (
@@ -62,6 +72,10 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
             * (problem.hamiltonian.speed is not None and "t" in names_in(tree(problem, "hamiltonian.speed")))
         )
     return Need(size(layout, splitting), size(whole_time_layout(grid, ranks), newton), map_bytes(problem))
+
+
+def _may_jump(problem: Problem, name: str) -> bool:
+    return degree(tree(problem, f"controls.{name}.cost"), CONTROL.value, problem.parameters) != 2
 
 
 def available() -> float:

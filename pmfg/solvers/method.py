@@ -9,6 +9,7 @@ from pmfg.errors import RunError
 from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.laws.steering import Anchors
 from pmfg.scheme.residual import Residuals
 
 # An eased game is one on a coarser grid or with added viscosity; its residuals are not the problem's.
@@ -31,6 +32,7 @@ class Answer(NamedTuple):
     phi: np.ndarray
     residuals: Residuals
     w: np.ndarray | None = None  # if the method has a flux of its own
+    anchors: Anchors | None = None  # that gave it, under a law with jumps
 
 
 class State(NamedTuple):

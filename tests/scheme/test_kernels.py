@@ -34,7 +34,9 @@ def test_residuals_are_the_references(team, name, order):
     end = scheme.formula(problem.game.terminal_cost, rho=rho[-1]) + scheme.convolution(
         problem.game.terminal_kernel, rho[-1]
     )
-    wanted = scheme.defects(np.array([scheme.density(problem.game.initial_density), *rho]), np.array([*phi, end + 0 * phi[0]]))
+    wanted = scheme.defects(
+        np.array([scheme.density(problem.game.initial_density), *rho]), np.array([*phi, end + 0 * phi[0]])
+    )
     wanted, horizon = {name: values[..., scheme.free] for name, values in wanted.items()}, problem.grid.horizon
     assert not problem.game.source or game.units.density == pytest.approx(1.5, rel=0.05)
     assert problem.game.source or game.units.density == pytest.approx(1 / scheme.free.sum() / scheme.h.prod())

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.cache import helper, inline, macro
-from pmfg.compiled.elementary import clip, exp, log, positive
+from pmfg.compiled.elementary import clip, exp, log, positive, times
 from pmfg.compiled.function import evaluate, evaluate_jet
-from pmfg.compiled.rows import Dual, Jet, Row, Span, fill, scratch, scratch_jet
+from pmfg.compiled.rows import Dual, Jet, Row, Span, copy, fill, scratch, scratch_jet
 
 DRIFT, GAIN, LOWER, UPPER, COST = range(5)  # a control's tables: a, b, its bounds and its cost
 
 _NUDGE = 1e-14  # of the control's size. The cost's slope is taken this far beside a kink or a bound.
 _SETTLED = 1e-10  # A Newton step of this share of the amount leaves no error.
-_STEEPEST_FIT = 20.0
-_GROWTH, _MOST_ROUNDS = 16.0, 200
+_STEEPEST_FIT, _FITTED_ROUNDS = 20.0, 8
+_GROWTH, _MOST_ROUNDS = 64.0, 200
+_LINGERING = 0.3  # of the give in the last step, which stays so that a slope does not leap straight back
 _ROUNDING = 1e5  # nudges, within which a speed from a file counts as at a kink or a bound
 
 
@@ -94,7 +95,7 @@ def open_way(lever: Lever, n: int, stand: Stand, sign: float, passable: Row, out
 
 @helper
 def choose(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> None:
-    """Set the best amount on an open way, its cost and its give."""
+    """Set the best amount on an open way, its give, and its cost unless it is 0."""
     if not lever.is_quadratic:
         _search(lever, span, stand, slope, out)
         return
@@ -113,71 +114,97 @@ def choose(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> None
 class _End(NamedTuple):
     """Of a bracket: the amount, the objective and its derivative."""
 
-    amount: Row
-    value: Row
-    slope: Row
+    amount: float
+    value: float
+    slope: float
 
 
 @helper
 def _search(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> None:
-    """Newton's method within a bracket. The cost is evaluated for the whole row at once, until every cell is done."""
-    (direction, reach, nudge, amount, cost, give), n = out, span.n
-    low, high = _End(scratch(), scratch(), scratch()), _End(scratch(), scratch(), scratch())
-    control, jet, last_step, last_bend, is_open = scratch(), scratch_jet(), scratch(), scratch(), scratch()
+    """Newton's method within a bracket, on the whole row at once until every cell is done.
+
+    The loop over the cells vectorises only because it has no branch, and works on rows of its own.
+    """
+    n, softness, jet = span.n, lever.softness, scratch_jet()
+    direction, sizes, pulls, reach, nudges = scratch(), scratch(), scratch(), scratch(), scratch()
+    low, high = scratch_jet(), scratch_jet()  # the fields of an `_End`
+    control, trial, fitted, last_step, last_bend, is_open = (
+        scratch(),
+        scratch(),
+        scratch(),
+        scratch(),
+        scratch(),
+        scratch(),
+    )
+    amount, cost, give = scratch(), scratch(), scratch()
+    for own, given in ((direction, out.direction), (reach, out.reach), (nudges, out.nudge), (trial, out.nudge)):
+        copy(n, own, given)
     for i in range(n):
-        amount[i], cost[i], give[i] = nudge[i], stand.cost.value[i], 0.0
-        high.amount[i], last_step[i], last_bend[i], is_open[i] = math.inf, math.inf, math.nan, 1.0
+        sizes[i], pulls[i] = abs(stand.gain[i]), abs(stand.gain[i]) * slope[i]
+    for i in range(n):
+        high[0][i], last_step[i], last_bend[i], is_open[i] = math.inf, math.inf, math.nan, 1.0
     for turn in range(_MOST_ROUNDS):
         for i in range(n):
-            control[i] = stand.rest[i] + direction[i] * amount[i]
+            control[i] = stand.rest[i] + direction[i] * trial[i]
         evaluate_jet(lever.tables[COST], span, stand.rho, control, jet)
-        left = 0
+        # Far from the root, the cost's slope is taken for a power of the control. For a power or a logarithm that is exact.
         for i in range(n):
-            if not is_open[i]:
-                continue
-            t, size, end = amount[i], abs(stand.gain[i]), reach[i] - nudge[i]
-            soft, pull, own = lever.softness * size * size, size * slope[i], direction[i] * jet.slope[i]
-            value, rise, bend = jet.value[i] + 0.5 * soft * t * t, own + soft * t - pull, jet.curve[i] + soft
-            if not abs(value + rise) < math.inf:  # beyond where the cost is defined
-                rise = math.inf
-            step, bracket = -rise / bend, low if rise < 0.0 else high
-            bracket.amount[i], bracket.value[i], bracket.slope[i] = t, value - pull * t, rise
-            is_smooth = abs(rise) <= 1e-6 * abs(pull) or abs(bend - last_bend[i]) <= 0.1 * bend < math.inf
-            is_open[i] = 0.0
-            if turn == 0 and not (rise < 0.0 and end > t):
-                amount[i] = 0.0
-            elif rise < 0.0 and t >= end:
-                amount[i], cost[i] = reach[i], value + (rise + pull) * (reach[i] - t)
-            elif rise == 0.0 or (is_smooth and abs(step) <= _SETTLED * t + nudge[i]):
-                step = step if rise else 0.0
-                amount[i], cost[i], give[i] = t + step, value + pull * step, size * size / bend if bend > 0.0 else 0.0
-            elif high.amount[i] - low.amount[i] <= 3.0 * nudge[i] + _NUDGE * t or turn == _MOST_ROUNDS - 1:  # a kink
-                cost[i] = value
-            else:
-                guess = t + step if turn < 3 or abs(step) <= 0.5 * last_step[i] else math.nan
-                # A power or a logarithm of the control is solved by this in one step.
-                exponent = jet.slope[i] / (control[i] * jet.curve[i])
-                if turn < 2 and abs(exponent) < _STEEPEST_FIT and pull / own > 0.0:
-                    guess = t + direction[i] * control[i] * (exp(exponent * log(pull / own)) - 1.0)
-                if not low.amount[i] < guess < high.amount[i]:
-                    guess = _safe_guess(low, high, i, nudge[i], turn)
-                    guess = end if bend == 0.0 and end < high.amount[i] == math.inf else guess
-                amount[i] = min(guess, end)
-                last_step[i], last_bend[i], is_open[i] = abs(amount[i] - t), bend, 1.0
-                left += 1
+            soft, u = softness * sizes[i] * sizes[i], direction[i] * control[i]
+            rise = direction[i] * jet.slope[i] + soft * trial[i]
+            exponent, distance = rise / (u * (jet.curve[i] + soft)), log(pulls[i] / rise)
+            is_apt = (abs(exponent) < _STEEPEST_FIT) & (abs(distance) > 1e-3) & (turn < _FITTED_ROUNDS)
+            fitted[i] = trial[i] + u * (exp(exponent * distance) - 1.0) if is_apt else math.nan
+        is_first, is_last, is_early, halves, left = turn == 0, turn == _MOST_ROUNDS - 1, turn < 3, turn % 3 == 1, 0
+        for i in range(n):
+            t, pull, nudge, square, was_open = trial[i], pulls[i], nudges[i], sizes[i] * sizes[i], is_open[i] > 0.0
+            soft, end = softness * square, reach[i] - nudge
+            value, bend = jet.value[i] + 0.5 * soft * t * t, jet.curve[i] + soft
+            rise = direction[i] * jet.slope[i] + soft * t - pull
+            rise = rise if abs(value + rise) < math.inf else math.inf  # beyond where the cost is defined
+            here, inverse, is_short = _End(t, value - pull * t, rise), 1.0 / bend, rise < 0.0
+            a, b = _keep(low, i, here, is_short), _keep(high, i, here, not is_short)
+            step = -rise * inverse if rise != 0.0 else 0.0
+
+            is_idle, is_full = is_first & ~(is_short & (end > t)), is_short & (t >= end)
+            is_smooth = (abs(rise) <= 1e-6 * abs(pull)) | ((abs(bend - last_bend[i]) <= 0.1 * bend) & (bend < math.inf))
+            is_root = is_smooth & (abs(step) <= _SETTLED * t + nudge) & ~(is_idle | is_full)
+            is_kink = (b.amount - a.amount <= 3.0 * nudge + _NUDGE * t) | is_last
+            goes_on = was_open & ~(is_idle | is_full | is_root | is_kink)
+            move = reach[i] - t if is_full else step if is_root else 0.0
+            amount[i] = (0.0 if is_idle else reach[i] if is_full else t + move) if was_open else amount[i]
+            cost[i] = value + (times(rise, move) + pull * move) if was_open else cost[i]
+            give[i] = (square * inverse if is_root & (bend > 0.0) else 0.0) if was_open else give[i]
+
+            guess = t + step if is_early | (abs(step) <= 0.5 * last_step[i]) else math.nan
+            guess = fitted[i] if (a.amount < fitted[i]) & (fitted[i] < b.amount) else guess
+            farthest = _GROWTH * (t + nudge * (1 / _NUDGE))
+            onward = end if (bend == 0.0) & (end < math.inf) else farthest
+            safe = onward if b.amount == math.inf else _within(a, b, nudge, halves)
+            guess = clip(clip(guess, 0.0, farthest) if (a.amount < guess) & (guess < b.amount) else safe, 0.0, end)
+            trial[i], last_step[i], last_bend[i] = guess if goes_on else t, abs(guess - t), bend
+            is_open[i] = 1.0 if goes_on else 0.0
+            left += goes_on
         if not left:
-            return
+            break
+    for own, wanted in ((amount, out.amount), (cost, out.cost), (give, out.give)):
+        copy(n, wanted, own)
 
 
 @inline
-def _safe_guess(low: _End, high: _End, i: int, nudge: float, turn: int) -> float:
-    """Where the tangents at the bracket's ends meet, which finds a kink; or its middle; or far on, if it is open."""
-    a, b = low.amount[i], high.amount[i]
-    if b == math.inf:
-        return max(_GROWTH * a, nudge / _NUDGE)
-    meeting = a + (high.value[i] - low.value[i] - high.slope[i] * (b - a)) / (low.slope[i] - high.slope[i])
-    margin = nudge + 0.3 * _NUDGE * b
-    return clip(meeting, a + margin, b - margin) if turn % 3 != 1 and abs(meeting) < math.inf else 0.5 * (a + b)
+def _keep(rows: Jet, i: int, new: _End, is_wanted: bool) -> _End:
+    old = _End(rows[0][i], rows[1][i], rows[2][i])
+    kept = _End(new[0] if is_wanted else old[0], new[1] if is_wanted else old[1], new[2] if is_wanted else old[2])
+    rows[0][i], rows[1][i], rows[2][i] = kept
+    return kept
+
+
+@inline
+def _within(a: _End, b: _End, nudge: float, halves: bool) -> float:
+    """Where the tangents at a bracket's ends meet, which finds a kink; or else its middle."""
+    meeting = a.amount + (b.value - a.value - b.slope * (b.amount - a.amount)) / (a.slope - b.slope)
+    margin, is_sound = nudge + 0.3 * _NUDGE * b.amount, abs(meeting) < math.inf
+    inside = clip(meeting, a.amount + margin, b.amount - margin)
+    return inside if is_sound & ~halves else 0.5 * (a.amount + b.amount)
 
 
 @helper
@@ -193,12 +220,13 @@ def _slopes_at(lever: Lever, span: Span, stand: Stand, way: Way, amounts: Row, o
 
 
 @helper
-def take_secant(lever: Lever, span: Span, stand: Stand, slope: Row, foreseen: Row, way: Way) -> None:
+def take_secant(lever: Lever, span: Span, stand: Stand, slope: Row, before: tuple[Row, Row], way: Way) -> None:
     """Make the give a secant of the law, from the chosen speed to the added speed that the last step foresaw.
 
     That is the primal-dual form of Newton's method, which does not leap to and fro over a steep rise of the speed.
+    `before` holds that speed and the last step's give.
     """
-    amounts, there = scratch(), scratch()
+    (foreseen, earlier_give), amounts, there = before, scratch(), scratch()
     for i in range(span.n):
         amounts[i] = clip(foreseen[i] / abs(stand.gain[i]), way.nudge[i], way.reach[i] - way.nudge[i])
     _slopes_at(lever, span, stand, way, amounts, there)
@@ -206,7 +234,10 @@ def take_secant(lever: Lever, span: Span, stand: Stand, slope: Row, foreseen: Ro
         apart = way.amount[i] - amounts[i]
         secant = abs(stand.gain[i]) * apart / (slope[i] - there[i])
         is_sound = (abs(apart) > _ROUNDING * way.nudge[i]) & (way.reach[i] > 0.0) & (0.0 < secant < math.inf)
-        way.give[i] = clip(secant, 0.0, 1.0 / lever.softness) if is_sound else way.give[i]
+        give = clip(secant, 0.0, 1.0 / lever.softness) if is_sound else way.give[i]
+        leap = clip(abs(stand.gain[i]) * way.reach[i], 0.0, lever.pace) / abs(slope[i] - there[i])
+        lingering = _LINGERING * (leap if leap < earlier_give[i] else earlier_give[i])
+        way.give[i] = lingering if lingering > give else give
 
 
 @helper

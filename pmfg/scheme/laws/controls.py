@@ -23,7 +23,7 @@ from pmfg.scheme.units import TINY, Units
 # In paces: the speed limit of a scarce control in the easiest game, and the one that stands for none.
 _FIRST_LIMIT, _NO_LIMIT = 4.0, 1e9
 _FAST = 10.0  # paces, which stand for the top speed of a control without bounds
-_UNNOTICED = 0.3  # of the tolerance
+_SOFT = 0.1  # the amount of softness with which the rounds of the proximal point method begin
 _CONGESTED = 1.3  # A crowd that makes moving this much dearer gets a background density.
 _SLOPES = (-3.0, -0.3, 0.0, 0.3, 3.0)  # typical ones, at which monotonicity is examined
 
@@ -74,18 +74,12 @@ class ControlLaw:
             TINY * self._density * self.is_singular,
             self._limits(_NO_LIMIT),
             np.zeros(grid.dimension),
+            np.zeros((0, 0, 0)),
         )
 
     def _top_speeds(self) -> np.ndarray:
         speeds = [each.top_speed if 0 < each.top_speed < math.inf else _FAST * each.pace for each in self._controls]
         return self._by_axis(speeds, 1.0)
-
-    def kernel_beside_flux(self, units: Units) -> SteeringKernel:
-        """Its softness moves the slopes, and H, by less than the tolerance."""
-        speeds, lengths = self._top_speeds(), units.length * self.stretch
-        slopes = _UNNOTICED * self._formulas.problem.solver.tolerance * units.cost / lengths
-        softness = slopes / speeds / np.maximum(speeds * units.time / lengths, 1)
-        return self.kernel()._replace(softness=softness * self._by_axis([c.has_jumps for c in self._controls], False))
 
     def easings(self, slope: float, units: Units) -> list[Easing]:
         def limit(model: Any, amount: float) -> Any:
@@ -95,11 +89,12 @@ class ControlLaw:
         def add_background(model: Any, amount: float) -> Any:
             return model._replace(law=model.law._replace(background=math.sqrt(amount) * self._density))
 
-        least = self.kernel_beside_flux(units).softness
-        lasting = min(float((least * self._top_speeds() * self.stretch).max()) / slope, 1.0)
+        softness = (
+            slope / self.stretch / self._top_speeds() * self._by_axis([c.has_jumps for c in self._controls], False)
+        )
 
         def soften(model: Any, amount: float) -> Any:
-            return model._replace(law=model.law._replace(softness=least * (amount / lasting)))
+            return model._replace(law=model.law._replace(softness=amount * softness))
 
         easings = []
         if any(each.is_scarce for each in self._controls):
@@ -107,7 +102,7 @@ class ControlLaw:
         if any(each.contrast > _CONGESTED for each in self._controls):
             easings.append(Easing("a background density", add_background, None if self.is_singular else 1e-4))
         if self.has_jumps:
-            easings.append(Easing("softer switches", soften, lasting, lasting, sharpens=True))
+            easings.append(Easing("softer switches", soften, lasting=_SOFT))
         return easings
 
     def least_slope(self, speed: float) -> float:

@@ -93,9 +93,6 @@ class Law(Protocol):
 
     def kernel(self) -> LawKernel: ...
 
-    def kernel_beside_flux(self, units: Units) -> LawKernel:
-        """What gives the velocity of a solution that has a flux of its own."""
-
     def easings(self, slope: float, units: Units) -> list[Easing]:
         """Its own ways to make a game easier. `slope` is a typical one."""
 

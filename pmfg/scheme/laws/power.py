@@ -219,9 +219,6 @@ class PowerLaw:
         full_weight = self._least * self.is_singular
         return PowerKernel(self._beta, self._table, full_weight, *floors, self._typical, self._drift.kernel)
 
-    def kernel_beside_flux(self, units: Units) -> PowerKernel:
-        return self.kernel()
-
     def easings(self, slope: float, units: Units) -> list[Easing]:
         def setting(name: str, value: Callable[[float], float]) -> Callable[[Any, float], Any]:
             return lambda model, amount: model._replace(law=model.law._replace(**{name: value(amount)}))

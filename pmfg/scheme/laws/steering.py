@@ -32,6 +32,13 @@ from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response, scratch_motio
 _STEP, _THIN = 1e-7, 1e-3
 
 
+class Anchors(NamedTuple):
+    """The two fields of the kernel that pick one speed where the best is not unique."""
+
+    softness: np.ndarray
+    anchors: np.ndarray
+
+
 @compiled_methods
 class SteeringKernel(NamedTuple):
     """Its arrays have an entry for each axis."""
@@ -46,7 +53,8 @@ class SteeringKernel(NamedTuple):
     least_density: float
     # Easings.
     limits: np.ndarray
-    softness: np.ndarray
+    softness: np.ndarray  # Each speed costs half of this times the square of its distance from its anchor.
+    anchors: np.ndarray  # by side at the centres, then at second order on the faces
     background: float = 0.0
 
     def compute_motion(self, span: Span, cells: Cells, out: Motion) -> None:
@@ -91,13 +99,13 @@ class SteeringKernel(NamedTuple):
 
     def compute_control(self, span: Span, cells: Cells, axis: int, out: Row) -> None:
         """The value that gives the cell's net velocity."""
-        lever, stand, way = _lever(self, axis), scratch_stand(scratch()), scratch_way()
+        lever, stand, way, room = _lever(self, axis), scratch_stand(scratch()), scratch_way(), (scratch(), scratch())
         _crowd(self, span.n, cells.rho, 0.0, stand.rho)
         take_stand(lever.tables, span, stand)
         copy(span.n, out, stand.rest)
         for j in (2 * axis, 2 * axis + 1):
             open_way(lever, span.n, stand, 1.0 - 2.0 * (j % 2), passable_on(self.drift, span, j), way)
-            choose(lever, span, stand, side(cells.slopes, j), way)
+            choose(lever, span, stand, _pull(self, span, j, stand, side(cells.slopes, j), room), way)
             for i in range(span.n):
                 out[i] = clip(out[i] + way.direction[i] * way.amount[i], stand.lower[i], stand.upper[i])
 
@@ -126,12 +134,26 @@ def _crowd(law: SteeringKernel, n: int, rho: Row, step: float, out: Row) -> None
 
 
 @helper
+def _pull(law: SteeringKernel, span: Span, j: int, stand: Stand, slope: Row, room: tuple[Row, Row]) -> Row:
+    """The slope with the anchor's pull. The first row is left with the anchor, as a speed that the control adds."""
+    (anchor, out), softness, (face, place) = room, law.softness[j // 2], divmod(span.start, law.drift.passable.shape[1])
+    if not softness:
+        return slope
+    given = at(law.anchors, (j + len(law.drift.passable) * (face > 0), span.k, place))
+    sign, passable = 1.0 - 2.0 * (j % 2), passable_on(law.drift, span, j)
+    for i in range(span.n):
+        anchor[i] = given[i] - positive(sign * stand.velocity[i]) * passable[i]
+        out[i] = slope[i] + softness * anchor[i]
+    return out
+
+
+@helper
 def _move(
     law: SteeringKernel, span: Span, cells: Cells, step: float, out: Motion, gives: Sides, earlier: Earlier | None
 ) -> None:
     """The motion at a density that is greater by a `step`, and each speed's derivative in its slope."""
     n, stand, way, paid, sides = span.n, scratch_stand(scratch()), scratch_way(), scratch(), _sides(law, span, cells)
-    hamiltonian, at_rest = out.hamiltonian, stand.cost.value
+    hamiltonian, at_rest, anchor, pulled = out.hamiltonian, stand.cost.value, scratch(), scratch()
     _crowd(law, n, cells.rho, step, stand.rho)
     fill(n, hamiltonian, 0.0)
     fill(n, out.weight, 1.0)
@@ -148,9 +170,12 @@ def _move(
             take_stand(lever.tables, span, stand)
             copy(n, paid, at_rest)
         open_way(lever, n, stand, sign, passable, way)
-        choose(lever, span, stand, slope, way)
+        pull = _pull(law, span, j, stand, slope, (anchor, pulled))
+        choose(lever, span, stand, pull, way)
         if earlier is not None:
-            _recall(law, lever, (span, j), stand, (slope, earlier), way)
+            _recall(law, lever, (span, j), stand, (pull, earlier), way)
+        for i in range(n if lever.softness else 0):
+            hamiltonian[i] += lever.softness * anchor[i] * (abs(stand.gain[i]) * way.amount[i] - 0.5 * anchor[i])
         for i in range(n):
             t = way.amount[i]
             speed[i] = (positive(sign * stand.velocity[i]) * passable[i]) + abs(stand.gain[i]) * t
@@ -174,7 +199,7 @@ def _recall(
     level, give = at(old, (2 * j, span.k, place)), at(old, (2 * j + 1, span.k, place))
     for i in range(span.n):
         foreseen[i] = level[i] + give[i] * slope[i]
-    take_secant(lever, span, stand, slope, foreseen, way)
+    take_secant(lever, span, stand, slope, (foreseen, give), way)
     level, give = at(new, (2 * j, span.k, place)), at(new, (2 * j + 1, span.k, place))
     for i in range(span.n):
         level[i], give[i] = abs(stand.gain[i]) * way.amount[i] - way.give[i] * slope[i], way.give[i]

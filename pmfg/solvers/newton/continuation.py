@@ -15,17 +15,16 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome
 from pmfg.parallel.transfer import resample
-from pmfg.scheme.bounds import UPPER
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.law import NO_MEMORY
-from pmfg.scheme.model import NO_FIELD, Model
+from pmfg.scheme.model import Model
 from pmfg.scheme.outputs import flux_of
 from pmfg.scheme.residual import Residuals, excess_of, measure, measure_with_flux
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.method import EASED_NEWTON, NEWTON, Answer, Logger, Read, Report, State
-from pmfg.solvers.newton.advance import NOTES, Iterate
+from pmfg.solvers.newton.anchors import anchored_answer, move_anchors
 from pmfg.solvers.newton.course import Course
+from pmfg.solvers.newton.fields import iterate_of, kept_names, names_of, new_field
 from pmfg.solvers.newton.levels import carry, coarsened, coarsest_level, game_on, sound_level
 from pmfg.solvers.newton.linear import LinearSolver, merging_plan
 from pmfg.solvers.newton.schedule import Schedule
@@ -99,8 +98,10 @@ class Continuation:
         grid = coarsened(self._target, notes["level"]).model_copy(update={"steps": notes["steps"]})
         self._enter(game_on(self._target, grid), Course(**notes))
         slab = self.game.slab
-        names = ["rho", "phi"] if is_bare else [*self._names(), *[f"good_{name}" for name in self._kept()]]
-        self.fields = {name: self._new_field(name) for name in names}
+        names = (
+            ["rho", "phi"] if is_bare else [*names_of(self.game), *[f"good_{name}" for name in kept_names(self.game)]]
+        )
+        self.fields = {name: new_field(self.game, name) for name in names}
         for name, values in self.fields.items():
             read(name, slab, values)
         if is_bare:
@@ -119,6 +120,8 @@ class Continuation:
             answers.append(Answer(game, rho, phi, measure(game, rho, phi, game.slab.field())))
             if answers[-1].residuals.worst <= self._tolerance:
                 return answers[-1]
+        if self.game.law.has_jumps and not self.course.level:
+            answers.append(anchored_answer(self.game, self._model(), self.fields))
         if self.course.solved:
             answers.append(self._answer_with_flux())
         return min(answers, key=lambda answer: np.nan_to_num(answer.residuals.worst, nan=math.inf))
@@ -139,7 +142,7 @@ class Continuation:
         is_last = course.level == 0 and course.easing == 0
         earlier = course.merits[-1] if course.merits else math.inf
         options = StepOptions(self._model(), self._tolerance * is_last, course.holds_phi, course.steadied, earlier)
-        step = newton.step(options, self._iterate(), pause)
+        step = newton.step(options, iterate_of(self.fields), pause)
         cycles = min(step.cycles, _USUAL_CYCLES) if step.shortfall < _POOR_SOLVE else step.cycles
         course.work += (
             (cycles + _STEP_CYCLES) * (game.grid.size + _FIXED_CELLS) / (self._target.grid.size + _FIXED_CELLS)
@@ -158,7 +161,8 @@ class Continuation:
             self._log("The linear solver failed; changing to a slower and steadier one")
             return report
         course.note(step)
-        outcome = self._judge_last_stage(step) if is_last else self._judge_stage(step)
+        judge_last = self._judge_round if game.law.has_jumps else self._judge_last_stage
+        outcome = judge_last(step) if is_last else self._judge_stage(step)
         if outcome is None and course.is_hopeless:
             outcome = Outcome.STALLED
         if outcome and course.solved and (residuals := self._answer_with_flux().residuals).worst <= self._tolerance:
@@ -175,6 +179,9 @@ class Continuation:
 
     def _model(self) -> Model:
         course = self.course
+        if self.game.law.has_jumps:
+            model = self._schedule.model(course.easing, course.failures, course.softness)
+            return model._replace(law=model.law._replace(anchors=self.fields["anchors"]))
         return self._schedule.model(course.easing, course.failures, 0.0 if course.holds_phi else _FADING**course.solved)
 
     def _judge(self, model: Model, step: Step) -> Residuals:
@@ -192,8 +199,29 @@ class Continuation:
         elif course.level and course.easing <= self._schedule.handover:
             course.arrived = True
         else:
+            if self.game.law.has_jumps:
+                move_anchors(self.game, self._model(), self.fields)
             self._copy("", "good_")
             course.advance(self._schedule)
+        return None
+
+    def _judge_round(self, step: Step) -> Outcome | None:
+        """The last stage of a law with jumps is a series of rounds, between which the anchors move."""
+        course = self.course
+        if step.residuals.worst <= _SOLVED * self._tolerance or course.ends_round(step):
+            residuals = anchored_answer(self.game, self._model(), self.fields).residuals
+            if residuals.worst <= self._tolerance:
+                return Outcome.CONVERGED
+            pull = max(residuals.flux, residuals.hjb - step.residuals.hjb)
+            if pull > (1 - _SOLVED) * self._tolerance:
+                move_anchors(self.game, self._model(), self.fields)
+                self._copy("", "good_")
+                course.next_round(pull)
+                return None
+        if course.is_lost(step) or step.merit_after > _STRAYED * course.merits[0]:
+            self._copy("good_", "")
+            course.repeat_round()
+            self._log("Newton made no headway; softening the switches")
         return None
 
     def _judge_last_stage(self, step: Step) -> Outcome | None:
@@ -221,8 +249,6 @@ class Continuation:
         if is_solved := step.residuals.worst <= _SOLVED * self._tolerance:
             self._copy("", "good_")
             course.solved += 1
-        if self.game.law.has_jumps:  # Where the speed may jump, phi alone says nothing of it.
-            return Outcome.ROUND_OFF
         if is_solved or steps >= _FADED_STEPS or step.length == 0:
             course.holds_phi = course.solved > 1 or not is_solved
             course.begin_stage(self._schedule, 0.0)
@@ -236,45 +262,28 @@ class Continuation:
         best = self.course.best
         if not (worst < _STRAYED * best and best < _NEARLY * _NEARLY * max(self._tolerance, 1e-8)):
             return False
-        return best < _NEAR_ROUNDING * self._newton.rounding(self._model(), self._iterate())
+        return best < _NEAR_ROUNDING * self._newton.rounding(self._model(), iterate_of(self.fields))
 
     def _retreat(self) -> None:
         self._copy("good_", "")
         self.course.retreat(self._schedule)
         self._log(f"Newton made no headway; easing the game by an amount of {self.course.easing:.3g}")
 
-    def _names(self) -> list[str]:
-        """Of the iterate's fields that this game has."""
-        rough = (
-            [] if self.game.law.is_lipschitz else ["memory" if self.game.law.has_jumps else "last_change", "fine_phi"]
-        )
-        return ["rho", "phi", *rough, *(["multiplier"] if self.game.model.bounds.during.kind == UPPER else [])]
-
-    def _kept(self) -> list[str]:
-        return [name for name in self._names() if name not in NOTES]
-
-    def _iterate(self) -> Iterate:
-        fields = {"memory": NO_MEMORY[0]} | self.fields
-        return Iterate(*[fields.get(name, NO_FIELD) for name in Iterate._fields])
-
-    def _new_field(self, name: str) -> np.ndarray:
-        return self.game.slab.field(*([4 * self.game.grid.dimension] if name == "memory" else []))
-
     def _copy(self, source: str, target: str) -> None:
-        for name in self._kept():
+        for name in kept_names(self.game):
             self.fields[target + name][:] = self.fields[source + name]
 
     def _adopt(self, rho: np.ndarray, phi: np.ndarray, multiplier: np.ndarray | None = None) -> None:
         """Make these the iterate, and the good fields too. The multiplier of a cap is guessed if it is not given."""
-        game, names = self.game, self._names()
+        game, names = self.game, names_of(self.game)
         game.keep_free(rho, phi)
-        self.fields = {name: self._new_field(name) for name in names} | {"rho": rho, "phi": phi}
+        self.fields = {name: new_field(self.game, name) for name in names} | {"rho": rho, "phi": phi}
         if "multiplier" in names and multiplier is None:
             barrier = self._model().bounds.barrier
             multiplier = np.fmax(excess_of(game, rho, phi) * (self.course.easing < 1), barrier)
         if multiplier is not None:
             self.fields["multiplier"] = multiplier
-        self.fields |= {f"good_{name}": self.fields[name].copy() for name in self._kept()}
+        self.fields |= {f"good_{name}": self.fields[name].copy() for name in kept_names(self.game)}
 
     def _refine(self) -> None:
         coarse, fields, course = self.game, self.fields, self.course
@@ -284,6 +293,9 @@ class Continuation:
         if multiplier is not None:  # It spans many orders of magnitude.
             multiplier = np.exp(resample(coarse.slab, np.log(multiplier), slab, lag=1))
         self._adopt(*carry(coarse, fields["rho"], fields["phi"], slab), multiplier)
+        for old, new in zip(fields.get("anchors", ()), self.fields.get("anchors", ()), strict=False):
+            new[:] = resample(coarse.slab, old, slab, lag=0)
+        self._copy("", "good_")
 
     def _enter(self, game: DiscreteGame, course: Course) -> None:
         self.game, self.course, self._newton = game, course, None

@@ -30,6 +30,12 @@ _MOST_FAILURES = 20
 _LEAST_PATIENCE = 1200
 
 
+# A round of the proximal point method ends when the merit has fallen to _ROUND_MERIT. After a quick one the softness
+# falls, unless multigrid laboured and the anchors' pull is falling well enough as it is.
+_ROUND_MERIT, _QUICK_ROUND, _WELL_ENOUGH = 0.3, 4, 0.6
+_STIFFER, _SOFTER, _SOFTER_AFTER_FAILURE = 0.5, 1.2, 4.0
+
+
 @dataclass
 class Course:
     level: int = 0  # how many times the grid is coarsened
@@ -52,6 +58,9 @@ class Course:
     idle: int = 0  # steps since round-off was met
     solved: int = 0  # times, with the lasting easing of a law that is not Lipschitz and then with it faded
     holds_phi: bool = False
+    softness: float = 1.0  # of a law with jumps, as a share of that in the first round
+    pull: float = math.inf  # of its anchors, after the last round
+    cycles: int = 0  # the most that a step of this round took
 
     @property
     def is_hopeless(self) -> bool:
@@ -69,6 +78,7 @@ class Course:
 
     def note(self, step: Step) -> None:
         self.merits.append(step.merit_before)
+        self.cycles = max(self.cycles, step.cycles)
         if step.residuals.continuity > 1 and step.cycles > _MANY_CYCLES and step.length < 1:
             self.laboured += 1
 
@@ -104,6 +114,24 @@ class Course:
             # A stride to 0 is counted as one to half of the least amount.
             self.stride = math.sqrt(max(self.stride, failed / self.good / 2 if self.easing == 0 else 0))
             self.begin_stage(schedule, max(self.good * self.stride, schedule.least_amount(self.failures)))
+
+    def ends_round(self, step: Step) -> bool:
+        return step.merit_after < _ROUND_MERIT * self.merits[0]
+
+    def next_round(self, pull: float) -> None:
+        """`pull` is what the anchors added to the residual in the round that has ended."""
+        if pull <= self.best / 2:
+            self.best, self.marked_work = pull, self.work
+        if self.cycles > _MANY_CYCLES and pull < _WELL_ENOUGH * self.pull:
+            self.softness *= _SOFTER
+        elif len(self.merits) <= _QUICK_ROUND:
+            self.softness *= _STIFFER
+        self.merits, self.cycles, self.pull = [], 0, pull
+
+    def repeat_round(self) -> None:
+        self.failures += 1
+        self.softness *= _SOFTER_AFTER_FAILURE
+        self.merits = []
 
     def begin_stage(self, schedule: Schedule, amount: float) -> None:
         self.easing = amount if amount >= schedule.least_amount(self.failures) else 0.0

@@ -22,7 +22,7 @@ from pmfg.solvers.newton.advance import NOTES, Iterate, Move, advance
 from pmfg.solvers.newton.fringe import hold_fringe
 from pmfg.solvers.newton.linear import LinearSolver
 
-_RISE = 1.2  # A step is accepted if it multiplies the merit by less than this.
+_RISE, _RISE_WITH_JUMPS = 1.2, 5.0  # A step is accepted if it multiplies the merit by less than this.
 # A step this short is taken even if the merit rises, short of a blow-up: it crosses the kink that stopped longer ones.
 _SHORT_STEP, _BLOW_UP = 1 / 16, 100
 # So is one that cuts HJB's residual to this share: continuity is linear in rho, and will follow.
@@ -96,6 +96,7 @@ class Newton:
         def merit(found: Defects) -> float:
             return math.hypot(found.hjb * game.units.time / (_VALUE_UNIT * typical), found.residuals.continuity)
 
+        rise = _RISE_WITH_JUMPS if game.law.has_jumps else _RISE
         may_rise = model.closes_by_mean and merit(start) < min(_NEAR, _RISE * options.earlier_merit)
         if options.hold_phi:
             defect[0] = 0
@@ -123,7 +124,7 @@ class Newton:
                 reached = defects(game, model, self._fields(model, trial), defect)
                 has_hjb_fallen = reached.residuals.hjb < _HJB_FALL * start.residuals.hjb
                 is_excused = options.hold_phi or may_rise or length <= _SHORT_STEP or has_hjb_fallen
-                if merit(reached) < (_BLOW_UP if is_excused else _RISE) * merit(start):
+                if merit(reached) < (_BLOW_UP if is_excused else rise) * merit(start):
                     self._accept(trial, move, iterate)
                     return untaken._replace(merit_after=merit(reached), length=length, residuals=reached.residuals)
                 length /= 2
