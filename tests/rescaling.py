@@ -47,11 +47,24 @@ class Rescaling(NamedTuple):
         }
         for name, keys in problem.exits.items():
             formulas |= {f"exits.{name}.where": (keys.where, 1.0), f"exits.{name}.cost": (keys.cost, cost)}
+        if problem.controls:
+            del formulas["hamiltonian.speed"]
+        for name, keys in problem.controls.items():
+            sizes = {"velocity": length / time, "cost": cost / time, "lower": 1.0, "upper": 1.0}
+            formulas |= {f"controls.{name}.{key}": (getattr(keys, key), size) for key, size in sizes.items()}
+
+        def by_axis(value, unit):
+            if isinstance(value, tuple):
+                return [restate(text, unit) for text in value]
+            return restate(value, unit) if isinstance(value, str) else value and value * unit
+
         numbers = {
             "grid.lower": [length * end for end in grid.lower],
             "grid.upper": [length * end for end in grid.upper],
             "grid.horizon": time * grid.horizon,
-            "game.viscosity": game.viscosity * length**2 / time,
-            "hamiltonian.epsilon": law.epsilon * density,
+            "game.viscosity": by_axis(game.viscosity, length**2 / time),
+            "game.drift": by_axis(game.drift, length / time),
+            "game.discount": game.discount / time,
         }
+        numbers |= {} if problem.controls else {"hamiltonian.epsilon": law.epsilon * density}
         return pmfg.read_problem(problem, numbers | {key: restate(*pair) for key, pair in formulas.items() if pair[0]})

@@ -117,7 +117,7 @@ class Run:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
         supervisor.begin(
             partial(self._checkpoint, method),
-            8.0 * grid.size * (5 + (1 + grid.order + 6 * self._game.law.has_jumps) * grid.dimension)
+            8.0 * grid.size * (5 + (1 + grid.order + 6 * self._game.law.remembers) * grid.dimension)
             + map_bytes(self._problem),
         )
         start_up = time.monotonic() - self._started - self._compiling() - self._clock.total

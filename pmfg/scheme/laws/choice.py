@@ -147,7 +147,7 @@ def _search(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> Non
         for i in range(n):
             control[i] = stand.rest[i] + direction[i] * trial[i]
         evaluate_jet(lever.tables[COST], span, stand.rho, control, jet)
-        # Far from the root, the cost's slope is taken for a power of the control. For a power or a logarithm that is exact.
+        # Far from the root, the cost's slope is taken for a power of the control, as it often is.
         for i in range(n):
             soft, u = softness * sizes[i] * sizes[i], direction[i] * control[i]
             rise = direction[i] * jet.slope[i] + soft * trial[i]

@@ -61,6 +61,7 @@ class Control:
         trees.append(tree(problem, f"{self._key}.cost"))
         tables = [formulas.compile_on_faces(node, index == COST).table for index, node in enumerate(trees)]
         self.tables = np.array([np.pad(table, (0, max(map(len, tables)) - len(table))) for table in tables])
+        self.is_bounded = keys.lower is not None or keys.upper is not None
         self.is_quadratic = degree(trees[COST], CONTROL.value, problem.parameters) <= 2
         names = set().union(*map(names_in, trees))
         self.is_crowded, self._is_timed = "rho" in names, "t" in names
@@ -208,7 +209,7 @@ class Control:
                 decays |= (slope != 0) & (np.abs(slope) < 1e-6 * np.abs(slopes[-1]))
                 before = amount, value, slope
             # A wall makes a control scarce, as wealth does consumption. Without one it would be used for ever.
-            is_endless = (slope < 0) | decays & (slope == 0)
+            is_endless = ((slope < 0) | decays & (slope == 0)) & (not self.is_quadratic)
             is_walled = self._formulas.slab.grid.walls[self.axis]
             is_open = is_free & (((curve == 0) & ~decays) | (is_endless & ((stand.gain == 0) | (not is_walled))))
             way, bound = ("rises", "upper") if direction > 0 else ("falls", "lower")

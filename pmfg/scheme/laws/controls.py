@@ -39,6 +39,7 @@ class ControlLaw:
         ]
         self.is_singular = any(each.is_singular for each in controls)
         self.has_jumps = any(each.has_jumps for each in controls)
+        self.remembers = self.has_jumps or any(each.is_bounded for each in controls)
         self.is_lipschitz = not self.has_jumps
 
         longest = max(grid.sides[axis] for axis in grid.open_axes)

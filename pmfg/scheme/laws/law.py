@@ -36,7 +36,7 @@ class Earlier(NamedTuple):
 
     changes: Sides
     typical: float
-    memory: tuple[np.ndarray, np.ndarray]  # what a law with jumps noted in the last step, and room for this one's
+    memory: tuple[np.ndarray, np.ndarray]  # what a law that remembers noted in the last step, and room for this one's
 
 
 NO_MEMORY = np.zeros((0, 0, 0)), np.zeros((0, 0, 0))
@@ -82,7 +82,8 @@ class Law(Protocol):
     name: str  # by which methods say that they support it
     is_singular: bool  # No cell may be quite empty.
     is_lipschitz: bool  # The speeds are, in the slopes.
-    has_jumps: bool  # They may jump, so a solution needs its flux, and Newton's method a memory.
+    has_jumps: bool  # They may jump, so that phi alone does not give them.
+    remembers: bool  # Its response goes by that in Newton's last step too.
     has_cross_terms: bool
     # By axis.
     stretch: np.ndarray

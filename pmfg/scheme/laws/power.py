@@ -186,7 +186,7 @@ def _congestion_of(problem: Problem) -> Node:
 
 class PowerLaw:
     name = "the power law"
-    has_jumps = False
+    has_jumps = remembers = False
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None:
         self._formulas, self._density = formulas, mean_density

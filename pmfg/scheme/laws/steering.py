@@ -194,7 +194,7 @@ def _recall(
     """Use the line by which the last step took the added speed to follow the slope, and note this step's."""
     (span, j), (slope, earlier), foreseen = where, given, scratch()
     (old, new), place = earlier.memory, span.start % law.drift.passable.shape[1]
-    if not (len(old) and lever.softness):
+    if not len(old):
         return
     level, give = at(old, (2 * j, span.k, place)), at(old, (2 * j + 1, span.k, place))
     for i in range(span.n):

@@ -23,7 +23,7 @@ class Iterate(NamedTuple):
     last_change: np.ndarray  # of phi
     fine_phi: np.ndarray  # what rounding took from phi
     multiplier: np.ndarray  # of a cap
-    memory: np.ndarray  # of a law with jumps
+    memory: np.ndarray  # of a law that remembers
 
 
 NOTES = "last_change", "memory"  # These only guide the next linearisation.

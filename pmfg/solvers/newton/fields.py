@@ -10,9 +10,9 @@ from pmfg.solvers.newton.advance import NOTES, Iterate
 
 
 def names_of(game: DiscreteGame) -> list[str]:
-    names = ["rho", "phi"]
+    names = ["rho", "phi", *(["memory"] if game.law.remembers else [])]
     if game.law.has_jumps:
-        names += ["memory", "anchors"]
+        names += ["anchors"]
     elif not game.law.is_lipschitz:
         names += ["last_change", "fine_phi"]
     return names + (["multiplier"] if game.model.bounds.during.kind == UPPER else [])

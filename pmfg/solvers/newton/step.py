@@ -22,7 +22,7 @@ from pmfg.solvers.newton.advance import NOTES, Iterate, Move, advance
 from pmfg.solvers.newton.fringe import hold_fringe
 from pmfg.solvers.newton.linear import LinearSolver
 
-_RISE, _RISE_WITH_JUMPS = 1.2, 5.0  # A step is accepted if it multiplies the merit by less than this.
+_RISE, _RISE_WITH_MEMORY = 1.2, 5.0  # A step is accepted if it multiplies the merit by less than this.
 # A step this short is taken even if the merit rises, short of a blow-up: it crosses the kink that stopped longer ones.
 _SHORT_STEP, _BLOW_UP = 1 / 16, 100
 # So is one that cuts HJB's residual to this share: continuity is linear in rho, and will follow.
@@ -69,7 +69,7 @@ class Newton:
     def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, linear: LinearSolver) -> None:
         self._game, self._scales, self._clock = game, scales, clock
         self._linear, self.plan = linear, linear.plan
-        self._new_memory = game.slab.field(4 * game.grid.dimension) if game.law.has_jumps else NO_MEMORY[1]
+        self._new_memory = game.slab.field(4 * game.grid.dimension) if game.law.remembers else NO_MEMORY[1]
         self._value_unit = (
             _VALUE_UNIT if game.grid.order == 1 else min(_VALUE_UNIT, _VALUE_CELLS / max(game.grid.cells))
         )
@@ -96,7 +96,7 @@ class Newton:
         def merit(found: Defects) -> float:
             return math.hypot(found.hjb * game.units.time / (_VALUE_UNIT * typical), found.residuals.continuity)
 
-        rise = _RISE_WITH_JUMPS if game.law.has_jumps else _RISE
+        rise = _RISE_WITH_MEMORY if game.law.remembers else _RISE
         may_rise = model.closes_by_mean and merit(start) < min(_NEAR, _RISE * options.earlier_merit)
         if options.hold_phi:
             defect[0] = 0

@@ -108,9 +108,8 @@ class Splitting:
         game, frame, sigma = self.game, self.game.slab.frame, self.variant.sigma[0]
         tau = self.variant.product / sigma
         model = without_flux(game.model)
-        for_a, for_b = (
-            model._replace(costs=model.costs._replace(**{key: self._zero})) for key in ("terminal", "running")
-        )
+        for_a = model._replace(costs=model.costs._replace(terminal=self._zero))
+        for_b = model._replace(costs=model.costs._replace(running=self._zero))
         step_dual(frame, for_a, DualStep(tau, sigma, 1), self.fields["a"], self.state)
         if game.slab.is_last:
             step_dual(frame, for_b, DualStep(tau, sigma, frame.last), self.fields["b"], self.state)
