@@ -233,6 +233,8 @@ class Scheme:
         hjb = self.a_adjoint(phi) + h - cost - (0 if pressure is None else pressure)
         if not np.all(self.congestion(0 * now) > 0):
             hjb = hjb * np.minimum(1, self.congestion(now) / usual_congestion)
+        for name in self.problem.controls:
+            hjb = hjb * reference_controls.weight(self, name, now, rho[0][self.free].mean())
         if game.final_density is not None:
             hjb = hjb * np.minimum(1, now / (0.01 * rho[0][self.free].mean()))
         defects = {"continuity": self.continuity(rho, w), "hjb": hjb, "sign": np.minimum(rho, 0)}

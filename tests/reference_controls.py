@@ -85,6 +85,15 @@ class Control:
         return least if least < np.inf else np.max(np.array(slopes)[..., self.scheme.free]) / self.pace
 
 
+def weight(scheme, name, rho, mean):
+    """Of the HJB defect, if a quadratic cost vanishes with rho."""
+    empty, here, usual = (Control(scheme, name, density + 0 * rho, {}) for density in (0.0, rho, mean))
+    if empty.curvature() or not usual.curvature():
+        return 1
+    rise = here.slope_of(here.keys.cost, here.rest + 1) - here.slope_of(here.keys.cost, here.rest)
+    return np.minimum(1, rise / here.b**2 / usual.curvature())
+
+
 def motion(scheme, q, rho, place):
     """H, and the velocity through each side."""
     drift, is_open = np.array(scheme.drift(place))[:, None], scheme.reach[:, :, None] > 0

@@ -10,6 +10,7 @@ from pmfg.cli.main import main
 from pmfg.problem.file import examples
 
 
+@pytest.mark.filterwarnings("ignore:controls.speed. it breaks the Lasry-Lions")  # Traffic is not monotone.
 @pytest.mark.parametrize("name", examples())
 def test_each_example_is_listed_written_and_solved(name, tmp_path, capsys):
     path = tmp_path / "mine/game.toml"

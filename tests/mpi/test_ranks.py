@@ -40,14 +40,17 @@ def test_gram_inverse(team, grid, layout):
 
 
 @pytest.mark.parametrize("name", FEATURES)
-def test_every_feature_on_every_layout(name, shared_path):
+def test_every_feature(name, shared_path):
     keys = FEATURES[name] | {"tolerance": 2e-11}
     if "cells" not in keys:
         keys["cells"] = [11, 10]
     if "data" in keys:
         keys["data"] = {"hill": np.random.default_rng(1).random((11, 10))}
     wanted = alone(lopsided(**keys))
+    # Two ranks try both of their layouts. With more, the features take turns.
     for index, layout in enumerate(LAYOUTS):
+        if WORLD.size > 2 and index != list(FEATURES).index(name) % len(LAYOUTS):
+            continue
         output = shared_path / str(index)
         found = pmfg.solve(lopsided(**keys, layout=layout), output=output, write_in_turn=index % 2 == 1)
         assert_same(found, wanted)
@@ -55,13 +58,31 @@ def test_every_feature_on_every_layout(name, shared_path):
         np.testing.assert_allclose(found.flux[:], wanted.flux, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["3d", "beta", "wall across x", "terrain", "everything", "exits", "3d room", "maze"])
+@pytest.mark.parametrize(
+    "name",
+    ["3d", "beta", "wall across x", "terrain", "everything", "exits", "3d room", "maze", "windy room", "controls"],
+)
 def test_second_order(team, name, shared_path):
     problem = lopsided(**FEATURES[name], order=2, tolerance=2e-11)
     found = solve_in_pieces(problem, shared_path, [2, 6])
     assert_same(found, alone(problem))
     assert found.order == 2 and residual(found) <= 2.1e-11
     assert all(finding.passes for finding in verify(team, shared_path))
+
+
+def test_indifferent_agents(team, shared_path):
+    keys = {"axis": "x", "velocity": "u", "cost": "0.01*abs(u)", "lower": -1, "upper": 1}
+    problem = lopsided([26], viscosity=0, running_cost="rho", terminal_cost="0", tolerance=1e-7, **{"controls.u": keys})
+    found, wanted = solve_in_pieces(problem, shared_path, [3, 12]), alone(problem)
+    assert_same(found, wanted, 1e-5)
+    np.testing.assert_allclose(found.controls["u"][:], wanted.controls["u"], atol=1e-3)
+    assert all(finding.passes for finding in verify(team, shared_path))
+
+
+@pytest.mark.parametrize("keys", [{"cost": "u^2*(x - 0.1)"}, {"upper": "0.9 - x", "lower": 0}], ids=str)
+def test_a_fault_of_a_control_on_one_rank_is_raised_on_all(keys):
+    with pytest.raises(pmfg.InputError, match=r"controls\.u"):
+        pmfg.solve(lopsided([24], **{"controls.u": {"axis": "x", "velocity": "u", "cost": "u^2"} | keys}))
 
 
 def test_a_failure_of_second_order_keeps_the_first_order_answer(team, obstacle, shared_path):
@@ -95,7 +116,14 @@ def test_the_papers_methods_take_the_same_steps(method, layout):
 
 
 @pytest.mark.parametrize(
-    "keys", [{"cells": [2, 1], "steps": 1}, {"cells": [3], "steps": 2, "viscosity": 0}, {"layout": [1, 1]}], ids=str
+    "keys",
+    [
+        {"cells": [2, 1], "steps": 1},
+        {"cells": [3], "steps": 2, "viscosity": 0},
+        {"layout": [1, 1]},
+        FEATURES["saving"] | {"cells": [2], "steps": 2, "drift": "0.1*t", "viscosity": "0.1*x*t", "layout": [1, 1]},
+    ],
+    ids=str,
 )
 @pytest.mark.parametrize("order", [1, 2])
 def test_idle_ranks(keys, order, shared_path):

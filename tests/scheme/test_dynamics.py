@@ -92,6 +92,8 @@ def test_a_jam_that_travels_backwards_needs_noise():
             warnings.filterwarnings("error", "game.viscosity")
             traffic(64, 0.4, 1, **dense)
     assert 0.4 < traffic(64, 0.4, 1, viscosity=0.0094, **dense).rho[-1].min() < 0.5
+    jam = traffic(128, 3, 1, viscosity=0.008, initial_density="0.05 + 0.9*exp(-(x - 0.5)^2/0.02)")
+    assert relative_residual(jam) <= 1e-6
 
 
 @ORDERS
@@ -184,6 +186,19 @@ def test_a_quadratic_control_is_the_power_law(order, keys):
         np.testing.assert_allclose(getattr(found, name), getattr(wanted, name), atol=1e-8)
 
 
+def test_a_cost_that_vanishes_with_the_density():
+    game = {"initial_density": "hypot(x - 0.3, y - 0.5) < 0.15", "terminal_cost": "(x - 0.7)^2"}
+    wanted = pmfg.solve(pmfg.Problem(grid={"cells": [24, 24], "steps": 8}, hamiltonian={"alpha": 1}, game=game))
+    found = pmfg.solve(by_controls(wanted.problem, "rho*U^2/2"))
+    assert found.converged and relative_residual(found) <= 1e-6 and np.abs(found.rho - wanted.rho).max() < 1e-4
+
+
+def test_a_bounded_control_is_warned_of_before_an_empty_end():
+    keys = PLANNING | {"final_density": "x > 0.5", "controls.u": control("u^2", upper=1)["u"], "max_iterations": 1}
+    with pytest.warns(pmfg.ProblemWarning, match="game.final_density: .*speed is bounded"):
+        pmfg.solve(lopsided([8], **keys))
+
+
 def test_a_wall_is_a_state_constraint():
     """Against a current that runs into the wall, an agent there must pay to stand still."""
     solution = solved([64], 32, None, control("u^2/2", "u - 1"), initial_density=1)
@@ -202,7 +217,9 @@ def test_the_least_time_to_an_exit_is_the_distance_over_the_top_speed():
     solution = pmfg.solve(problem)
     assert solution.converged and solution.outflow["left"][-1] == pytest.approx(0.8, abs=0.02)
     beside = np.abs(solution.x - 0.8) > 1 / 64  # On the ridge itself, agents take both ways.
-    np.testing.assert_allclose(solution.phi[0, beside], np.minimum(solution.x / 2, 2 - 2 * solution.x)[beside], atol=1e-4)
+    np.testing.assert_allclose(
+        solution.phi[0, beside], np.minimum(solution.x / 2, 2 - 2 * solution.x)[beside], atol=1e-4
+    )
     assert set(solution.controls["u"][0, beside].round(6)) == {-2, 0.5}
 
 

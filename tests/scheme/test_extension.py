@@ -45,7 +45,9 @@ class WindKernel(NamedTuple):
 
 
 class Wind(PowerLaw):
-    name = "a wind"
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.name = "a wind"
 
     def kernel(self):
         return WindKernel(WIND)

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from commands import ROOT
-from reference import residual
+from reference import relative_residual, residual
 
 import pmfg
 from pmfg.analysis.verification import verify
@@ -98,3 +98,13 @@ def test_files_of_a_room(team, name, tmp_path):
     assert found.converged and residual(found) <= 1e-9 and not failures(team, directory) and found.solid.sum() == 6
     assert found._header.attributes["resumed_at"] or name == "solution"
     np.testing.assert_allclose(found.outflow["hatch"], wanted.outflow["hatch"], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["solution", "checkpoint"])
+def test_files_of_controls(team, name, tmp_path):
+    wanted = pmfg.load(ROOT / "tests/data/format-4/controls-solution")
+    directory = shutil.copytree(ROOT / f"tests/data/format-4/controls-{name}", tmp_path / name)
+    found = pmfg.solve(wanted.problem, output=directory)
+    assert found.converged and relative_residual(found, with_flux=True) <= 1e-7 and not failures(team, directory)
+    assert found._header.attributes["resumed_at"] or name == "solution"
+    np.testing.assert_allclose(found.controls["u"], wanted.controls["u"], atol=1e-4)

@@ -15,7 +15,7 @@ from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.laws.control import Control
 from pmfg.scheme.laws.drift import Drift
-from pmfg.scheme.laws.law import NOT_ASSURED, Cells, Earlier, scratch_motion, scratch_response
+from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, scratch_motion, scratch_response
 from pmfg.scheme.laws.steering import SteeringKernel
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.units import TINY, Units
@@ -25,6 +25,8 @@ _FIRST_LIMIT, _NO_LIMIT = 4.0, 1e9
 _FAST = 10.0  # paces, which stand for the top speed of a control without bounds
 _SOFT = 0.1  # the amount of softness with which the rounds of the proximal point method begin
 _CONGESTED = 1.3  # A crowd that makes moving this much dearer gets a background density.
+_UNNOTICED_BACKGROUND = 1e-4  # an amount, whose root is the share of the mean density
+_THIN = 1e-3  # of the mean density
 _SLOPES = (-3.0, -0.3, 0.0, 0.3, 3.0)  # typical ones, at which monotonicity is examined
 
 
@@ -37,6 +39,7 @@ class ControlLaw:
         self._controls = controls = [
             Control(formulas, name, self._drift, mean_density) for name in formulas.problem.controls
         ]
+        self.may_jam = any(each.is_crowded for each in controls)
         self.is_singular = any(each.is_singular for each in controls)
         self.has_jumps = any(each.has_jumps for each in controls)
         self.remembers = self.has_jumps or any(each.is_bounded for each in controls)
@@ -69,9 +72,10 @@ class ControlLaw:
             self.steers,
             self._by_axis([each.is_quadratic for each in controls], False),
             np.array(grid.sides) / grid.horizon,
+            self._by_axis([each.least * (each.is_quadratic and each.contrast == math.inf) for each in controls], 0.0),
             self._drift.kernel,
-            any(each.is_crowded for each in controls),
-            self._density,
+            self.may_jam,
+            _THIN * self._density * (not self.is_singular),
             TINY * self._density * self.is_singular,
             self._limits(_NO_LIMIT),
             np.zeros(grid.dimension),
@@ -101,7 +105,8 @@ class ControlLaw:
         if any(each.is_scarce for each in self._controls):
             easings.append(Easing("a speed limit", limit))
         if any(each.contrast > _CONGESTED for each in self._controls):
-            easings.append(Easing("a background density", add_background, None if self.is_singular else 1e-4))
+            negligible = FAINT_BACKGROUND if self.is_singular else _UNNOTICED_BACKGROUND
+            easings.append(Easing("a background density", add_background, negligible))
         if self.has_jumps:
             easings.append(Easing("softer switches", soften, lasting=_SOFT))
         return easings

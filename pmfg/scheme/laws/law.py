@@ -84,6 +84,7 @@ class Law(Protocol):
     is_lipschitz: bool  # The speeds are, in the slopes.
     has_jumps: bool  # They may jump, so that phi alone does not give them.
     remembers: bool  # Its response goes by that in Newton's last step too.
+    may_jam: bool  # A denser crowd may carry less, even on level ground.
     has_cross_terms: bool
     # By axis.
     stretch: np.ndarray
@@ -114,4 +115,6 @@ class Law(Protocol):
     def thin_features(self) -> list[str]: ...
 
 
+# Where an empty cell is crossed for nothing, any background density matters, so its amount falls by stages to this.
+FAINT_BACKGROUND = 1e-12
 NOT_ASSURED = "so the game may not be monotone: neither uniqueness nor convergence is assured."

@@ -22,7 +22,7 @@ from pmfg.problem.formula import RHO, Node, reciprocal
 from pmfg.problem.model import Problem, tree
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.laws.drift import Drift, DriftKernel, add_drift, carry_along, respond_in_drift, steer_in_drift
-from pmfg.scheme.laws.law import NOT_ASSURED, Cells, Earlier, Motion, Response
+from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, Motion, Response
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import warn_of_thin_factors
 from pmfg.scheme.units import TINY, Units, lowest_by_step
@@ -186,7 +186,7 @@ def _congestion_of(problem: Problem) -> Node:
 
 class PowerLaw:
     name = "the power law"
-    has_jumps = remembers = False
+    has_jumps = remembers = may_jam = False
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None:
         self._formulas, self._density = formulas, mean_density
@@ -247,10 +247,10 @@ class PowerLaw:
         """rho c' / c between each density and the next."""
         return np.nan_to_num(np.diff(np.log(self._congestion(rho))) / np.diff(np.log(rho)), posinf=0.0)
 
-    def _negligible_background(self) -> float | None:
+    def _negligible_background(self) -> float:
         """The amount whose background hardly slows an agent who is alone."""
         if self.is_singular:
-            return None
+            return FAINT_BACKGROUND
         shares = np.append(0, np.geomspace(1e-4, 1, 17))
         c = self._congestion(shares * self._density)
         return float(shares[c <= _UNNOTICED_SLOWING * c[0]].max(initial=shares[1])) ** 2

@@ -29,7 +29,7 @@ from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response, scratch_motio
 
 # Derivatives in rho are differences over this share of rho plus a thin density. A kink of the cost may move with rho,
 # which no derivative of the formula would show.
-_STEP, _THIN = 1e-7, 1e-3
+_STEP = 1e-7
 
 
 class Anchors(NamedTuple):
@@ -47,9 +47,12 @@ class SteeringKernel(NamedTuple):
     is_steered: np.ndarray
     is_quadratic: np.ndarray
     paces: np.ndarray
+    full_weights: (
+        np.ndarray
+    )  # the curvature below which the HJB defect is weighted by it; 0 unless it vanishes with rho
     drift: DriftKernel
     is_crowded: bool  # Something depends on rho.
-    mean_density: float
+    thin_density: float
     least_density: float
     # Easings.
     limits: np.ndarray
@@ -124,7 +127,7 @@ def _sides(law: SteeringKernel, span: Span, cells: Cells) -> range:
 
 @inline
 def _with_thin(law: SteeringKernel, rho: float) -> float:
-    return rho + _THIN * law.mean_density
+    return rho + law.thin_density
 
 
 @helper
@@ -169,6 +172,9 @@ def _move(
         if is_first:
             take_stand(lever.tables, span, stand)
             copy(n, paid, at_rest)
+            for i in range(n if law.full_weights[j // 2] else 0):
+                share = stand.cost.curve[i] / (stand.gain[i] ** 2 * law.full_weights[j // 2])
+                out.weight[i] = share if share < out.weight[i] else out.weight[i]
         open_way(lever, n, stand, sign, passable, way)
         pull = _pull(law, span, j, stand, slope, (anchor, pulled))
         choose(lever, span, stand, pull, way)

@@ -64,6 +64,13 @@ class FinalDensity(Term):
         return model._replace(bounds=bounds, sparse=_SPARSE * model.units.density, closes_by_mean=self._closes_by_mean)
 
     def check(self, model: Model) -> list[str]:
+        controls = self.formulas.problem.controls.values()
+        is_free = sum(keys.lower is None and keys.upper is None for keys in controls) == self.slab.grid.dimension
+        if model.closes_by_mean and controls and not is_free:
+            return [
+                f"{self.key}: it is nearly 0 in places, and a crowd whose speed is bounded cannot quite leave a cell, "
+                "so the game may have no solution. Give it a floor, or steer the crowd by game.terminal_cost."
+            ]
         if self.least_density > 0 or model.closes_by_mean:
             return self._final.check()
         return [

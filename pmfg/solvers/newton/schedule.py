@@ -14,6 +14,8 @@ Each is dropped once it is negligible, or falls to a lasting amount that does no
 
 import math
 
+import numpy as np
+
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
@@ -49,6 +51,10 @@ class Schedule:
         unnoticed = max(_BESIDE_PHYSICAL * physical, _BESIDE_NUMERICAL * numerical)
         self.inviscid = min(_NEVER_NEGLIGIBLE, unnoticed / viscosity)  # Below this no viscosity is added.
         self.warm = _WARM * self.inviscid  # From a guess, sharpening easings begin here.
+
+        # The upwind scheme follows a jam only if the viscosity is large for the cells, so coarse ones get more.
+        extra = game.noise.mean * (np.divide(game.problem.grid.cells, grid.cells) - 1)
+        self._coarse_viscosities = law.may_jam * np.minimum(extra, speed * law.stretch * grid.widths)
 
         def add_viscosity(model: Model, amount: float) -> Model:
             return model._replace(nu=model.nu + amount * viscosity * law.stretch**2)
@@ -91,7 +97,7 @@ class Schedule:
         """`fading` multiplies the law's lasting amounts. A game with bounds has another price on them than the one by
         which it is judged.
         """
-        model = self._game.model
+        model = self._game.model._replace(nu=self._game.model.nu + self._coarse_viscosities)
         model = model._replace(bounds=model.bounds._replace(price=self._price / model.units.density))
         for easing in self.easings:
             lasting = easing.lasting * (fading if easing in self._of_law else 1.0)
