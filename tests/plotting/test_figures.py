@@ -11,7 +11,7 @@ from pmfg.cli.main import main
 from pmfg.plotting import figures, rooms
 
 
-@pytest.mark.parametrize("name", ["1d", "2d", "3d", "exits", "3d room"])
+@pytest.mark.parametrize("name", ["1d", "2d", "3d", "exits", "3d room", "saving", "steered room"])
 def test_plot_writes_every_figure(name, tmp_path):
     pmfg.solve(lopsided(**FEATURES[name]), output=tmp_path)
     assert main(["plot", str(tmp_path), "--agents", "20"]) == 0
@@ -19,8 +19,9 @@ def test_plot_writes_every_figure(name, tmp_path):
         "snapshots",
         "history",
         "agents",
-        *["space-time"] * (name == "1d"),
-        *["remaining"] * (len(name) > 2),
+        *["space-time"] * (name in ("1d", "saving")),
+        *["remaining"] * (name == "exits" or "room" in name),
+        *["controls"] * name.startswith("s"),
     ]:
         assert imread(tmp_path / f"{figure}.png").std() > 0.05
     with Image.open(tmp_path / "animation.gif") as animation:

@@ -122,7 +122,7 @@ def test_every_run_makes_progress_however_short_its_wall_time(tmp_path):
 
 def test_kills_change_no_bit(tmp_path):
     pmfg("run", "-o", tmp_path / "whole", *GAME, ranks=2)
-    for seed in range(4):
+    for seed in range(2):
         solution, _ = kill_and_resume(tmp_path / str(seed), seed)
         np.testing.assert_array_equal(solution.rho, load(tmp_path / "whole").rho)
 

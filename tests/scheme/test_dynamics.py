@@ -87,9 +87,9 @@ def test_a_shock_in_traffic_travels_at_its_speed(order):
 @LASRY_LIONS
 def test_a_jam_that_travels_backwards_needs_noise():
     dense = {"initial_density": "0.6 + 0.2*sin(2*pi*x)"}
-    with pytest.raises(pmfg.ProblemWarning, match="jams travel backwards.*Raise it to 0.0094 along x"):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "game.viscosity")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "game.viscosity")
+        with pytest.raises(pmfg.ProblemWarning, match=r"jams travel backwards.*Raise it to 0.0094 along x"):
             traffic(64, 0.4, 1, **dense)
     assert 0.4 < traffic(64, 0.4, 1, viscosity=0.0094, **dense).rho[-1].min() < 0.5
     jam = traffic(128, 3, 1, viscosity=0.008, initial_density="0.05 + 0.9*exp(-(x - 0.5)^2/0.02)")
@@ -172,7 +172,7 @@ def test_mertons_consumption_rule(order, aversion):
         g = 1 / rate + (1 - 1 / rate) * np.exp(-rate * (1 - solution.t[1] * (order - 1) / 2))
         return np.abs(solution.controls["u"][0, middle] * g / solution.x[middle] - 1).max()
 
-    falls_at(order, error, 32, (0.01, 1e-4)[order - 1])
+    falls_at(order, error, 128 if aversion == 2 else 32, (0.01, 1e-4)[order - 1])
 
 
 @ORDERS

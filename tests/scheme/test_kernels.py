@@ -17,7 +17,8 @@ from pmfg.solvers.newton.linear import LinearSolver
 def random_fields(problem):
     rng, shape = np.random.default_rng(5), (problem.grid.steps, *problem.grid.cells)
     free = Scheme(problem).free
-    return free * rng.uniform(0.5, 2, shape), free * 0.1 * rng.standard_normal(shape)
+    wealth = 20 * Scheme(problem).x[0] if "c" in problem.controls else 0  # It must be worth having.
+    return free * rng.uniform(0.5, 2, shape), free * (0.1 * rng.standard_normal(shape) - wealth)
 
 
 SMOOTH = [name for name, keys in FEATURES.items() if not {"final_density", "max_density"} & set(keys)]

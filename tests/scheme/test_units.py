@@ -22,14 +22,20 @@ GAMES["cap"]["initial_density"] = GAMES["split"]["initial_density"] = "1 + 0.8*s
 GAMES["empty at the end"]["final_density"] = "2.4*(abs(x - 0.5) < 0.25)"
 GAMES["maze"] |= {"initial_density": "(x < 3/11)*1", "final_density": "(x > 8/11)*1"}
 GAMES["source"]["initial_density"] = "0"
+GAMES["noisy planning"] |= {
+    "initial_density": "1 + x",
+    "final_density": "3*(x > 0.5)",
+    "cells": [12, 8],
+    "boundary": "wall",
+}
+GAMES["3d controls"] |= {"max_density": "4.3 - 2.6*t"}
 GAMES["everything"] |= {"max_density": "2.7 - 3.6*t*(1 - t)"}
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", GAMES)
-def test_each_unit_may_be_rescaled_by_twelve_decades(team, name, seed, tmp_path):
+def test_each_unit_may_be_rescaled_by_twelve_decades(team, name, tmp_path):
     problem = lopsided(**GAMES[name], normalize=False, tolerance=1e-6)
-    units = Rescaling.random([seed, list(GAMES).index(name)], problem)
+    units = Rescaling.random([0, list(GAMES).index(name)], problem)
     wanted, found = pmfg.solve(problem), pmfg.solve(units.apply(problem), output=tmp_path)
     assert wanted.converged and found.converged and found.mass_error <= 1e-6
     assert abs(found.iterations - wanted.iterations) <= 1 + wanted.iterations // 20

@@ -44,7 +44,11 @@ def test_every_feature_satisfies_the_independent_scheme_and_keeps_its_mass(name)
     assert solution.mass_error == pytest.approx(error, abs=1e-14)
     h, w = scheme.hamiltonian(moving := scheme.carrier(solution.rho), np.nan_to_num(solution.phi[:-1]))
     np.testing.assert_allclose(solution.flux, w.reshape(solution.flux.shape), atol=1e-10)
-    cost = (problem.hamiltonian.beta - 1) * (moving * h).sum() * scheme.h.prod() * scheme.dt
+    cost = (problem.hamiltonian.beta - 1) * (moving * h).sum()
+    if problem.controls or problem.game.drift:  # L is the Legendre transform of H.
+        q = scheme.slopes(np.nan_to_num(solution.phi[:-1]))
+        cost = -(w * q / np.maximum(scheme.reach, 1)[:, :, None]).sum() - (moving * h).sum()
+    cost *= scheme.h.prod() * scheme.dt
     assert solution.kinetic_cost == pytest.approx(cost, rel=1e-10)
 
 
