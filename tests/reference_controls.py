@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import sympy
 
-FAR = 1e5  # paces, which stand for no bound
+FAR = 1e9  # paces, the most that a control adds
 
 
 @cache
@@ -57,7 +57,7 @@ class Control:
     @np.errstate(all="ignore")
     def best(self, q, back):
         low, high = np.sort([self.rest, self.far_end(back)], axis=0)
-        for _ in range(80):
+        for _ in range(95):
             middle = (low + high) / 2
             falls = self.slope_of(self.keys.cost, middle) + self.b * q < 0
             low, high = np.where(falls, middle, low), np.where(falls, high, middle)

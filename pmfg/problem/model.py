@@ -189,6 +189,10 @@ def keys_by_axis(problem: Problem, key: str) -> list[str]:
     return [key] * problem.grid.dimension if isinstance(value, str) else []
 
 
+def varies_in_space(problem: Problem, node: formula.Node) -> bool:
+    return bool(formula.names_in(node) & {*problem.grid.axes, *problem.data})
+
+
 def has_own_motion(problem: Problem) -> bool:
     """Whether agents move otherwise than by the power law."""
     return bool(problem.controls) or problem.game.drift is not None

@@ -60,12 +60,9 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     newton += 2 * has_floor_plan(problem)
     if keys_by_axis(problem, "game.viscosity"):  # its maps on each level, and at order 2 a second stencil
         newton += 2 * grid.dimension + (grid.order == 2) * (1 + 2.5 * grid.dimension)
-    if has_own_motion(problem):  # Coarse levels may be larger.
-        newton += 2 * grid.dimension + 2
-    may_jump = any(_may_jump(problem, name) for name in problem.controls)
-    if may_jump or any(keys.lower or keys.upper for keys in problem.controls.values()):  # the law's memory
-        newton += 8 * grid.dimension
-    if may_jump:  # the anchors and their flux
+    if has_own_motion(problem):  # at most: the law's memory, and coarse levels that merge fewer axes
+        newton += 10 * grid.dimension + 2
+    if any(_may_jump(problem, name) for name in problem.controls):  # the anchors and their flux
         newton += (2 + 4 * grid.order) * grid.dimension
     if grid.order == 2:  # the moved values and their changes, then the flux's response to slopes along its face
         newton += 4 + 5 * grid.dimension + (problem.hamiltonian.beta != 2) * (grid.dimension + 2)

@@ -15,6 +15,7 @@ from pmfg.compiled.cache import helper, inline, macro
 from pmfg.compiled.elementary import clip, exp, log, positive, times
 from pmfg.compiled.function import evaluate, evaluate_jet
 from pmfg.compiled.rows import Dual, Jet, Row, Span, copy, fill, scratch, scratch_jet
+from pmfg.scheme.laws.memory import Lines, Secant, take_secant
 
 DRIFT, GAIN, LOWER, UPPER, COST = range(5)  # a control's tables: a, b, its bounds and its cost
 
@@ -22,7 +23,6 @@ _NUDGE = 1e-14  # of the control's size. The cost's slope is taken this far besi
 _SETTLED = 1e-10  # A Newton step of this share of the amount leaves no error.
 _STEEPEST_FIT, _FITTED_ROUNDS = 20.0, 8
 _GROWTH, _MOST_ROUNDS = 64.0, 200
-_LINGERING = 0.3  # of the give in the last step, which stays so that a slope does not leap straight back
 _ROUNDING = 1e5  # nudges, within which a speed from a file counts as at a kink or a bound
 
 
@@ -46,6 +46,7 @@ class Stand(NamedTuple):
     rest: Row
     velocity: Row  # 0, unless the bounds keep the agent from standing still
     cost: Jet
+    inverse: Row  # of the gain; 0 where that is
 
 
 class Way(NamedTuple):
@@ -61,7 +62,7 @@ class Way(NamedTuple):
 
 @macro
 def scratch_stand(rho: Row) -> Stand:
-    return Stand(rho, scratch(), scratch(), scratch(), scratch(), scratch(), scratch_jet())
+    return Stand(rho, scratch(), scratch(), scratch(), scratch(), scratch(), scratch_jet(), scratch())
 
 
 @macro
@@ -71,26 +72,31 @@ def scratch_way() -> Way:
 
 @helper
 def take_stand(tables: np.ndarray, span: Span, out: Stand) -> None:
-    (rho, gain, lower, upper, rest, velocity, cost), unused = out, scratch()
+    (rho, gain, lower, upper, rest, velocity, cost, inverse) = out
     for table, row in ((DRIFT, velocity), (GAIN, gain), (LOWER, lower), (UPPER, upper)):
-        evaluate(tables[table], span, rho, Dual(row, unused))
+        evaluate(tables[table], span, rho, Dual(row, inverse))
     for i in range(span.n):
-        wanted = -velocity[i] / gain[i] if gain[i] else 0.0
-        rest[i] = clip(wanted, lower[i], upper[i])
-        velocity[i] = gain[i] * (rest[i] - wanted) if gain[i] else velocity[i]
+        inverse[i] = 1.0 / gain[i] if gain[i] else 0.0
+    for i in range(span.n):
+        rest[i] = clip(-velocity[i] * inverse[i], lower[i], upper[i])
+    for i in range(span.n):
+        velocity[i] = gain[i] * (rest[i] + velocity[i] * inverse[i]) if gain[i] else velocity[i]
     evaluate_jet(tables[COST], span, rho, rest, cost)
 
 
 @helper
 def open_way(lever: Lever, n: int, stand: Stand, sign: float, passable: Row, out: Way) -> None:
     """A wall is a state constraint: towards it the control stays at rest."""
-    (_, gain, lower, upper, rest, _, _), (direction, reach, nudge, _, _, _) = stand, out
+    (_, _, lower, upper, rest, _, _, inverse), (direction, reach, nudge, _, _, _) = stand, out
     for i in range(n):
-        size, direction[i] = abs(gain[i]), sign if gain[i] >= 0.0 else -sign
-        room = positive(upper[i] - rest[i] if direction[i] > 0.0 else rest[i] - lower[i])
-        usual = lever.pace / size if size else 1.0
-        reach[i] = (clip(room, 0.0, lever.limit / size) if passable[i] else 0.0) if size else room
-        nudge[i] = _NUDGE * (abs(rest[i]) + clip(usual, 0.0, room))
+        direction[i] = sign if inverse[i] >= 0.0 else -sign
+    for i in range(n):
+        reach[i] = positive(upper[i] - rest[i] if direction[i] > 0.0 else rest[i] - lower[i])
+    for i in range(n):
+        nudge[i] = _NUDGE * (abs(rest[i]) + clip(lever.pace * abs(inverse[i]) if inverse[i] else 1.0, 0.0, reach[i]))
+    for i in range(n):
+        most = lever.limit * abs(inverse[i]) if passable[i] else 0.0
+        reach[i] = most if (most < reach[i]) & (inverse[i] != 0.0) else reach[i]
 
 
 @helper
@@ -100,15 +106,18 @@ def choose(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> None
         _search(lever, span, stand, slope, out)
         return
     (direction, reach, _, amount, cost, give), gain, (value, rise, curve) = out, stand.gain, stand.cost
+    amounts, costs, gives = scratch(), scratch(), scratch()  # Rows of its own let the loop vectorise.
     for i in range(span.n):
         own, square = direction[i] * rise[i], gain[i] * gain[i]
         pull, bend = abs(gain[i]) * slope[i] - own, curve[i] + lever.softness * square
-        inverse = 1.0 / bend
-        t = amount[i] = clip(positive(pull * inverse), 0.0, reach[i])
-        cost[i] = value[i] + t * (own + 0.5 * bend * t)
+        inverse, most, at_rest = 1.0 / bend, reach[i], value[i]
+        t = clip(positive(pull * inverse), 0.0, most)
         # On level ground the two cells share the edge.
-        share = 1.0 if pull > 0.0 else 0.5
-        give[i] = share * square * inverse if (pull >= 0.0) & (t < reach[i]) & (bend > 0.0) else 0.0
+        share = (1.0 if pull > 0.0 else 0.5) * square * inverse
+        share = share if (pull >= 0.0) & (t < most) & (bend > 0.0) else 0.0
+        amounts[i], costs[i], gives[i] = t, at_rest + t * (own + 0.5 * bend * t), share
+    for own_row, row in ((amounts, amount), (costs, cost), (gives, give)):
+        copy(span.n, row, own_row)
 
 
 class _End(NamedTuple):
@@ -220,24 +229,18 @@ def _slopes_at(lever: Lever, span: Span, stand: Stand, way: Way, amounts: Row, o
 
 
 @helper
-def take_secant(lever: Lever, span: Span, stand: Stand, slope: Row, before: tuple[Row, Row], way: Way) -> None:
-    """Make the give a secant of the law, from the chosen speed to the added speed that the last step foresaw.
-
-    That is the primal-dual form of Newton's method, which does not leap to and fro over a steep rise of the speed.
-    `before` holds that speed and the last step's give.
-    """
-    (foreseen, earlier_give), amounts, there = before, scratch(), scratch()
+def recall(lever: Lever, span: Span, stand: Stand, slope: Row, lines: tuple[Lines, Lines], way: Way) -> None:
+    """Make the give a secant. The lines are those of the speed that the control adds."""
+    amounts, (level, give), secant = scratch(), lines[0], Secant(scratch(), slope, scratch(), scratch(), scratch())
     for i in range(span.n):
-        amounts[i] = clip(foreseen[i] / abs(stand.gain[i]), way.nudge[i], way.reach[i] - way.nudge[i])
-    _slopes_at(lever, span, stand, way, amounts, there)
+        foreseen = (level[i] + give[i] * slope[i]) * abs(stand.inverse[i])
+        amounts[i] = clip(foreseen, way.nudge[i], way.reach[i] - way.nudge[i])
+    _slopes_at(lever, span, stand, way, amounts, secant.there)
     for i in range(span.n):
-        apart = way.amount[i] - amounts[i]
-        secant = abs(stand.gain[i]) * apart / (slope[i] - there[i])
-        is_sound = (abs(apart) > _ROUNDING * way.nudge[i]) & (way.reach[i] > 0.0) & (0.0 < secant < math.inf)
-        give = clip(secant, 0.0, 1.0 / lever.softness) if is_sound else way.give[i]
-        leap = clip(abs(stand.gain[i]) * way.reach[i], 0.0, lever.pace) / abs(slope[i] - there[i])
-        lingering = _LINGERING * (leap if leap < earlier_give[i] else earlier_give[i])
-        way.give[i] = lingering if lingering > give else give
+        size, apart = abs(stand.gain[i]), way.amount[i] - amounts[i]
+        secant.speed[i], secant.leap[i] = size * way.amount[i], clip(size * way.reach[i], 0.0, lever.pace)
+        secant.apart[i] = size * apart if (abs(apart) > _ROUNDING * way.nudge[i]) & (way.reach[i] > 0.0) else 0.0
+    take_secant(span.n, secant, lines, way.give)
 
 
 @helper

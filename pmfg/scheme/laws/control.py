@@ -8,12 +8,12 @@ import numpy as np
 
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.function import evaluate_jet
-from pmfg.compiled.rows import Jet, at
+from pmfg.compiled.rows import Jet, at, scratch
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.problem.formula import CONTROL, Node, names_in
-from pmfg.problem.model import tree
+from pmfg.problem.model import tree, varies_in_space
 from pmfg.problem.polynomial import affine_parts, degree
-from pmfg.scheme.laws.choice import COST, Stand, take_stand
+from pmfg.scheme.laws.choice import COST, DRIFT, Stand, take_stand
 from pmfg.scheme.laws.drift import Drift
 from pmfg.scheme.sampling.formulas import Formulas
 
@@ -61,10 +61,11 @@ class Control:
         trees.append(tree(problem, f"{self._key}.cost"))
         tables = [formulas.compile_on_faces(node, index == COST).table for index, node in enumerate(trees)]
         self.tables = np.array([np.pad(table, (0, max(map(len, tables)) - len(table))) for table in tables])
-        self.is_bounded = keys.lower is not None or keys.upper is not None
+        # Neighbouring cells' speeds then have corners at different slopes.
+        self.has_corners = (keys.lower, keys.upper) != (None, None) or varies_in_space(problem, trees[DRIFT])
         self.is_quadratic = degree(trees[COST], CONTROL.value, problem.parameters) <= 2
         names = set().union(*map(names_in, trees))
-        self.is_crowded, self._is_timed = "rho" in names, "t" in names
+        self.is_crowded, self.is_timed = "rho" in names, "t" in names
         self._counts = formulas.slab.inner(formulas.free) > 0
         with team.agree():
             for k in self._slices():
@@ -84,7 +85,7 @@ class Control:
 
     def _slices(self, few: bool = False) -> list[int]:
         slab = self._formulas.slab
-        if not self._is_timed:
+        if not self.is_timed:
             return [1] * slab.active
         steps = np.linspace(0, slab.grid.steps - 1, _TIMES).round().tolist() if few else slab.times
         return [k for k, step in enumerate(slab.times, 1) if step in steps]
@@ -154,7 +155,7 @@ class Control:
         k, stand = where
         slab = self._formulas.slab
         fault += f" for rho = {stand.rho[0]:.6g}" if self.is_crowded else ""
-        fault += f" when t = {slab.grid.time_of(slab.times[k - 1]):.6g}" if self._is_timed else ""
+        fault += f" when t = {slab.grid.time_of(slab.times[k - 1]):.6g}" if self.is_timed else ""
         self._formulas.require(holds, f"{self._key}.{key}", fault, fix)
 
     def _check_bounds(self, k: int, rho: float) -> None:
@@ -232,7 +233,7 @@ def _take_stands(frame: Frame, tables: np.ndarray, k: int, rows: np.ndarray) -> 
         _, start, _ = span = span_of(frame, k, row)
         cost = Jet(at(rows, (6, start)), at(rows, (7, start)), at(rows, (8, start)))
         given = at(rows, (0, start)), at(rows, (1, start)), at(rows, (2, start)), at(rows, (3, start))
-        take_stand(tables, span, Stand(*given, at(rows, (4, start)), at(rows, (5, start)), cost))
+        take_stand(tables, span, Stand(*given, at(rows, (4, start)), at(rows, (5, start)), cost, scratch()))
 
 
 @kernel

@@ -42,7 +42,7 @@ class ControlLaw:
         self.may_jam = any(each.is_crowded for each in controls)
         self.is_singular = any(each.is_singular for each in controls)
         self.has_jumps = any(each.has_jumps for each in controls)
-        self.remembers = self.has_jumps or any(each.is_bounded for each in controls)
+        self.remembers = self.has_jumps or any(each.has_corners for each in controls)
         self.is_lipschitz = not self.has_jumps
 
         longest = max(grid.sides[axis] for axis in grid.open_axes)
@@ -125,26 +125,27 @@ class ControlLaw:
     def balancing_slope(self, cost: float) -> float:
         return max(math.sqrt(2 * self._typical * cost), cost / self._top_speed)
 
-    def _probe(self, k: int, slopes: np.ndarray, rho: float) -> np.ndarray:
-        """In the free cells: H's derivative in rho, then each side's speed, carry and stiffness."""
-        slab = self._formulas.slab
-        out = np.zeros((4, len(slopes), slab.size))
-        _probe(slab.frame, self.kernel()._replace(limits=self._limits(_FIRST_LIMIT)), k, slopes, rho, out)
+    def _probe(self, k: int, axis: int, slope: float, rho: float) -> np.ndarray:
+        """In the free cells: H's derivative in rho, then the speed, carry and stiffness on an axis's two sides."""
+        slab, slopes = self._formulas.slab, np.zeros(2 * len(self.steers))
+        out, slopes[2 * axis : 2 * axis + 2] = np.zeros((4, 2, slab.size)), (slope, -slope)
+        _probe(slab.frame, self.kernel()._replace(limits=self._limits(_FIRST_LIMIT)), (k, axis), slopes, rho, out)
         return slab.inner(out)[..., slab.inner(self._formulas.free) > 0]
 
     def _some_slices(self) -> list[int]:
         slab = self._formulas.slab
-        return [k for k, step in enumerate(slab.times, 1) if step in (0, slab.grid.steps // 2, slab.grid.steps - 1)]
+        steps = [0, slab.grid.steps // 2, slab.grid.steps - 1] if any(c.is_timed for c in self._controls) else [0]
+        return [k for k, step in enumerate(slab.times, 1) if step in steps]
 
     def _free_speeds(self) -> np.ndarray:
         """The mean ones on level ground, by axis."""
         sums = np.zeros((2, len(self.steers)))
         for k in self._some_slices():
-            speeds = np.nan_to_num(self._probe(k, np.zeros(2 * len(self.steers)), self._density)[1], posinf=0.0)
-            sums[0] += speeds.reshape(len(self.steers), 2 * speeds.shape[1]).sum(axis=1)
-            sums[1] += speeds.shape[1]
+            for axis in np.flatnonzero(self.steers).tolist():
+                speeds = np.nan_to_num(self._probe(k, axis, 0.0, self._density)[1], posinf=0.0)
+                sums[:, axis] += speeds.sum(), speeds.shape[1]
         totals, counts = self._formulas.slab.team.sum(sums)
-        return np.where(self.steers, totals / counts, self._drift.speeds)
+        return np.where(self.steers, totals / np.maximum(counts, 1), self._drift.speeds)
 
     @np.errstate(all="ignore")
     def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
@@ -165,9 +166,7 @@ class ControlLaw:
         for k in self._some_slices():
             for rho in np.geomspace(0.01 * self._density, peak, 5).tolist():
                 for share in _SLOPES:
-                    slopes = np.zeros(2 * grid.dimension)
-                    slopes[2 * control.axis : 2 * control.axis + 2] = share * typical, -share * typical
-                    change, speed, carry, stiffness = self._probe(k, slopes, rho)
+                    change, speed, carry, stiffness = self._probe(k, control.axis, share * typical, rho)
                     lead = np.where(np.abs(speed - carry) > 1e-5 * (speed + control.pace), speed - carry, 0.0)
                     needed = np.where(lead, lead**2 / (4 * stiffness), 0.0).sum(axis=0)
                     if (0.999 * needed > -change[0] + 1e-5 * rate / rho).any():
@@ -190,7 +189,10 @@ class ControlLaw:
 
 
 @kernel
-def _probe(frame: Frame, law: SteeringKernel, k: int, slopes: np.ndarray, rho: float, out: np.ndarray) -> None:
+def _probe(
+    frame: Frame, law: SteeringKernel, which: tuple[int, int], slopes: np.ndarray, rho: float, out: np.ndarray
+) -> None:
+    k, axis = which
     motion, response, earlier = scratch_motion(), scratch_response(), Earlier(scratch_sides(), 1.0, (out[:0], out[:0]))
     cells = Cells(len(slopes), scratch_sides(), side(earlier.changes, 0))
     for row in range(len(frame.rows)):
@@ -201,6 +203,6 @@ def _probe(frame: Frame, law: SteeringKernel, k: int, slopes: np.ndarray, rho: f
         law.compute_motion(span, cells, motion)
         law.compute_response(span, cells, earlier, response)
         copy(n, at(out, (0, 0, start)), response.hamiltonian)
-        for j in range(len(slopes)):
+        for j in range(2):
             for index, rows in enumerate((motion.speeds, response.carry, response.stiffness), 1):
-                copy(n, at(out, (index, j, start)), side(rows, j))
+                copy(n, at(out, (index, j, start)), side(rows, 2 * axis + j))

@@ -9,8 +9,9 @@ from pmfg.compiled.elementary import positive
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Dual, Row, Span, at, scratch, side
 from pmfg.problem.formula import Node
-from pmfg.problem.model import keys_by_axis, tree
-from pmfg.scheme.laws.law import Cells, Motion, Response
+from pmfg.problem.model import keys_by_axis, tree, varies_in_space
+from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response
+from pmfg.scheme.laws.memory import Secant, lines_on, take_secant
 from pmfg.scheme.rooms.walls import open_sides
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
@@ -72,7 +73,7 @@ def steer_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Row, out: Mo
 
 
 @helper
-def respond_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Dual, out: Response) -> None:
+def respond_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Dual, earlier: Earlier, out: Response) -> None:
     """The derivatives of that motion."""
     wind, hamiltonian, rho = scratch(), out.hamiltonian, cells.rho
     for j in range(cells.sides):
@@ -86,7 +87,22 @@ def respond_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Dual, out:
             hamiltonian[i] = (hamiltonian[i] if j else 0.0) + in_c * c.derivative[i]
             slowing = rho[i] * m * c.derivative[i] if rho[i] > 0.0 else 0.0
             carry[i] = passable[i] * (own * (1.0 - slowing) + b) if own + b > 0.0 else 0.0
-            stiffness[i] = passable[i] * rho[i] * m * (1.0 if own + b > 0.0 else (0.5 if own + b == 0.0 else 0.0))
+            stiffness[i] = m * (1.0 if own + b > 0.0 else (0.5 if own + b == 0.0 else 0.0))
+        # Where the drift varies, two neighbours' corners lie at different slopes, between which neither cell may send.
+        if len(earlier.memory[0]):
+            lines, secant = lines_on(earlier, span, j), Secant(scratch(), slope, scratch(), scratch(), scratch())
+            for i in range(span.n):
+                speed = positive(slope[i] / c.value[i] + wind[i])
+                foreseen = positive(lines[0].level[i] + lines[0].give[i] * slope[i])
+                secant.speed[i], secant.there[i], secant.leap[i] = (
+                    speed,
+                    c.value[i] * (foreseen - wind[i]),
+                    abs(wind[i]),
+                )
+                secant.apart[i] = speed - foreseen if speed * foreseen == 0.0 else 0.0
+            take_secant(span.n, secant, lines, stiffness)
+        for i in range(span.n):
+            stiffness[i] *= passable[i] * rho[i]
 
 
 class Drift:
@@ -95,6 +111,7 @@ class Drift:
     def __init__(self, formulas: Formulas) -> None:
         self._formulas, slab, self._keys = formulas, formulas.slab, keys_by_axis(formulas.problem, "game.drift")
         self.trees: list[Node] = [tree(formulas.problem, key) for key in self._keys]
+        self.varies = any(varies_in_space(formulas.problem, node) for node in self.trees)
         tables = [formulas.compile_on_faces(node).table for node in self.trees]
         passable = np.zeros((0, 1))
         if tables or formulas.problem.controls:

@@ -15,17 +15,17 @@ from pmfg.compiled.rows import Row, Sides, Span, at, copy, fill, scratch, scratc
 from pmfg.scheme.laws.choice import (
     Lever,
     Stand,
-    Way,
     choose,
     find_misfit,
     open_way,
+    recall,
     scratch_stand,
     scratch_way,
-    take_secant,
     take_stand,
 )
 from pmfg.scheme.laws.drift import DriftKernel, carry_along, passable_on
 from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response, scratch_motion
+from pmfg.scheme.laws.memory import lines_on
 
 # Derivatives in rho are differences over this share of rho plus a thin density. A kink of the cost may move with rho,
 # which no derivative of the formula would show.
@@ -178,34 +178,18 @@ def _move(
         open_way(lever, n, stand, sign, passable, way)
         pull = _pull(law, span, j, stand, slope, (anchor, pulled))
         choose(lever, span, stand, pull, way)
-        if earlier is not None:
-            _recall(law, lever, (span, j), stand, (pull, earlier), way)
+        if earlier is not None and len(earlier.memory[0]):
+            recall(lever, span, stand, pull, lines_on(earlier, span, j), way)
         for i in range(n if lever.softness else 0):
             hamiltonian[i] += lever.softness * anchor[i] * (abs(stand.gain[i]) * way.amount[i] - 0.5 * anchor[i])
         for i in range(n):
-            t = way.amount[i]
-            speed[i] = (positive(sign * stand.velocity[i]) * passable[i]) + abs(stand.gain[i]) * t
+            speed[i] = positive(sign * stand.velocity[i]) * passable[i] + abs(stand.gain[i]) * way.amount[i]
+        for i in range(n):
             hamiltonian[i] += speed[i] * slope[i]
+        for i in range(n):
             # The cost at rest may be infinite, if one side is then always taken.
-            paid[i] = (way.cost[i] if paid[i] == at_rest[i] else paid[i] + (way.cost[i] - at_rest[i])) if t else paid[i]
+            before, cost, resting = paid[i], way.cost[i], at_rest[i]
+            paid[i] = (cost if before == resting else before + (cost - resting)) if way.amount[i] else before
         copy(n, side(gives, j), way.give)
         for i in range(n if j % 2 else 0):
             hamiltonian[i] -= paid[i]
-
-
-@helper
-def _recall(
-    law: SteeringKernel, lever: Lever, where: tuple[Span, int], stand: Stand, given: tuple[Row, Earlier], way: Way
-) -> None:
-    """Use the line by which the last step took the added speed to follow the slope, and note this step's."""
-    (span, j), (slope, earlier), foreseen = where, given, scratch()
-    (old, new), place = earlier.memory, span.start % law.drift.passable.shape[1]
-    if not len(old):
-        return
-    level, give = at(old, (2 * j, span.k, place)), at(old, (2 * j + 1, span.k, place))
-    for i in range(span.n):
-        foreseen[i] = level[i] + give[i] * slope[i]
-    take_secant(lever, span, stand, slope, (foreseen, give), way)
-    level, give = at(new, (2 * j, span.k, place)), at(new, (2 * j + 1, span.k, place))
-    for i in range(span.n):
-        level[i], give[i] = abs(stand.gain[i]) * way.amount[i] - way.give[i] * slope[i], way.give[i]
