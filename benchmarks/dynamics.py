@@ -25,8 +25,8 @@ KINDS = (
     "consumption",
     "position and velocity",
 )
-FRESH = range(1000, 1100)  # No setting was chosen with these in view.
-MOST_SECONDS = 120
+FRESH = range(2000, 2100)  # No setting was chosen with these in view.
+MOST_SECONDS = 60
 
 
 def random_game(seed):
@@ -157,6 +157,6 @@ def compare_laws():
 
 def main():
     compare_laws()
-    for order, seeds in ((1, FRESH), (2, FRESH[:60])):
+    for order, seeds in ((1, FRESH), (2, FRESH[:50])):
         print(f"Order {order}.\n")
         report([(seed, order) for seed in seeds])

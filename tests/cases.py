@@ -106,6 +106,11 @@ FEATURES = {
         "boundary": "wall",
         "solid": WALL,
     },
+    "plain control": {
+        "controls.u": {"axis": "x", "velocity": "0.2*y - (1 + y)*u", "cost": "(1 + rho)*u^2 + t*u + x"},
+        "drift": ["0.7*cos(2*pi*x) + t*y", "0.3"],
+        "boundary": ["wall", "periodic"],
+    },
     "saving": {
         "cells": [23],
         "controls.c": {"axis": "x", "velocity": "0.3 + 0.2*x - c", "cost": "-log(c)", "lower": 0},

@@ -130,6 +130,22 @@ class Scheme:
         size = length_of(q)
         return size**beta / (beta * c), -q * np.where(size > 0, size, 1) ** (beta - 2) / c
 
+    def face(self, axis, back):
+        """What the names of space stand for there."""
+        x = self.x[axis] + (self.reach[axis, back] == 1) * (0.5 - back) * self.h[axis]
+        place = {"xyz"[axis]: x + self.sides[axis] * (x < self.problem.grid.lower[axis])}
+        return place | {name: self.moved(values, axis, back) for name, values in self.problem.data.items()}
+
+    @np.errstate(all="ignore")
+    def moved(self, u, axis, back):
+        """By van Leer's limiter."""
+        a, b = self.neighbour(u, axis, 1 - 2 * back) - u, u - self.neighbour(u, axis, 2 * back - 1)
+        return u + np.where(a * b > 0, a * b / (a + b), 0)
+
+    def drift_by_side(self, place):
+        """As a quadratic cost meets it."""
+        return np.array([[self.drift(self.face(axis, back))[axis] for back in (0, 1)] for axis in range(len(self.h))])
+
     def drifting(self, place):
         """The drift, upwinded by itself."""
         drift = np.array(self.drift(place))
@@ -140,9 +156,9 @@ class Scheme:
         if self.problem.controls:
             return reference_controls.motion(self, q, rho, place)
         if self.problem.game.drift and self.problem.hamiltonian.beta == 2:
-            drift = np.array(self.drift(place))
-            h, v = self.velocity(q - c * drift[:, None], c)
-            return h - c * (drift**2).sum(axis=0) / 2, v * (self.reach[:, :, None] > 0)
+            drift = self.drift_by_side(place)
+            h, v = self.velocity(q - c * drift, c)
+            return h - self.velocity(-c * drift, c)[0], v * (self.reach[:, :, None] > 0)
         (h, v), drift = self.velocity(q, c), self.drifting(place)
         return h - (drift * q).sum(axis=(0, 1)), v + drift
 
@@ -277,6 +293,9 @@ class SecondOrder(Scheme):
     def flux_factor(self):
         return np.ones_like(self.reach)
 
+    def drift_by_side(self, place):
+        return np.stack([self.drift(place)] * 2, axis=1)
+
     def limited(self, rise, slope, side=...):
         return rise / (1 + rise**2 / (self.smooth[side] ** 2 + slope**2 / 10))
 
@@ -314,16 +333,13 @@ class SecondOrder(Scheme):
             q[axis] = centre[axis]
             q[axis, back] = across[axis, back]
             density = rho * (1 + self.is_sharp * self.factor(rho, *beside(rho), 1 / 6))
-
-            def moved(u, beside=beside):
-                a, b = beside(u)[0] - u, u - beside(u)[1]
-                with np.errstate(all="ignore"):
-                    return u + np.where(a * b > 0, a * b / (a + b), 0)
-
-            x = self.x[axis] + (self.reach[axis, back] == 1) * (0.5 - back) * self.h[axis]
-            place = {"xyz"[axis]: x + self.sides[axis] * (x < self.problem.grid.lower[axis])}
-            place |= {name: moved(values) for name, values in self.problem.data.items()}
-            yield (axis, back), density, q, self.congestion(density, moved(slowness)), place
+            yield (
+                (axis, back),
+                density,
+                q,
+                self.congestion(density, self.moved(slowness, axis, back)),
+                self.face(axis, back),
+            )
 
     def hamiltonian(self, rho, phi):
         h, w = super().hamiltonian(rho, phi)

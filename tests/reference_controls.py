@@ -9,10 +9,15 @@ FAR = 1e9  # paces, the most that a control adds
 
 
 @cache
+def expression(text):
+    words = {word: sympy.Symbol(word, real=True) for word in _names(text)}
+    return sympy.sympify(text.replace("^", "**"), words | {"max": sympy.Max, "min": sympy.Min})
+
+
+@cache
 def derivative(text, name):
-    words = {str(word): sympy.Symbol(str(word), real=True) for word in _names(text)}
-    expression = sympy.sympify(text.replace("^", "**"), words | {"max": sympy.Max, "min": sympy.Min})
-    return list(words), sympy.lambdify(list(words.values()), expression.diff(sympy.Symbol(name, real=True)), "scipy")
+    symbols = [sympy.Symbol(word, real=True) for word in _names(text)]
+    return _names(text), sympy.lambdify(symbols, expression(text).diff(sympy.Symbol(name, real=True)), "scipy")
 
 
 def _names(text):
@@ -41,6 +46,11 @@ class Control:
     def slope_of(self, text, u):
         names, function = derivative(text, self.name)
         return function(*[(self.values | {self.name: u})[name] for name in names]) + 0.0
+
+    def is_plain(self):
+        """Quadratic, and without bounds."""
+        cost = expression(self.keys.cost).as_poly(sympy.Symbol(self.name, real=True))
+        return self.keys.lower is None and self.keys.upper is None and cost is not None and cost.degree() == 2
 
     def far_end(self, back):
         """The control that is the most towards one side. Towards a wall that is the one at rest."""
@@ -101,6 +111,18 @@ def motion(scheme, q, rho, place):
     cost = 0
     for name in scheme.problem.controls:
         control = Control(scheme, name, rho, place)
+        if control.is_plain():
+            # v is the free velocity with each side's drift, less the slope over c.
+            start, slope = control.at(control.keys.cost, 0.0), control.slope_of(control.keys.cost, 0.0)
+            bend = control.slope_of(control.keys.cost, 1.0) - slope
+            c, axis = bend / control.b**2, control.axis
+            free = control.a - control.b * slope / bend + scheme.drift_by_side(place)[axis] - drift[axis]
+            for back, side in enumerate((np.maximum, np.minimum)):
+                v[axis, back] = side(free[back] - q[axis, back] / c, 0) * is_open[axis, back]
+                gain = c * (v[axis, back] ** 2 - side(free[back], 0) ** 2) / 2
+                cost = cost - gain - v[axis, back] * q[axis, back]
+            cost = cost + start - slope**2 / bend / 2
+            continue
         ahead, behind = (control.best(q[control.axis, back], back) for back in (0, 1))
         v[control.axis] = control.velocity(ahead, 0), control.velocity(behind, 1)
         costs = [control.at(control.keys.cost, u) + 0 * rho for u in (ahead, behind, control.rest)]

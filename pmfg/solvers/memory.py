@@ -43,7 +43,7 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     parts: list[Node] = []
     for key in formula_keys(problem):
         outline(tree(problem, key), problem.parameters, parts)
-        if grid.order == 2 and key.startswith(("controls.", "game.drift")):  # These are on the faces too.
+        if key.startswith(("game.drift", "controls.")[: grid.order]):  # These are on the faces too.
             for _ in range(2 * grid.dimension):
                 outline(tree(problem, key), problem.parameters, parts)
     # A part of a formula that depends on t is a field, and a nonlocal cost takes two.
@@ -60,8 +60,8 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     newton += 2 * has_floor_plan(problem)
     if keys_by_axis(problem, "game.viscosity"):  # its maps on each level, and at order 2 a second stencil
         newton += 2 * grid.dimension + (grid.order == 2) * (1 + 2.5 * grid.dimension)
-    if has_own_motion(problem):  # at most: the law's memory, and coarse levels that merge fewer axes
-        newton += 10 * grid.dimension + 2
+    if has_own_motion(problem):  # at most: coarse levels that merge fewer axes, and the memory of controls
+        newton += 2 + (10 if problem.controls else 2) * grid.dimension
     if any(_may_jump(problem, name) for name in problem.controls):  # the anchors and their flux
         newton += (2 + 4 * grid.order) * grid.dimension
     if grid.order == 2:  # the moved values and their changes, then the flux's response to slopes along its face

@@ -177,7 +177,7 @@ def test_mertons_consumption_rule(order, aversion):
 
 @ORDERS
 @pytest.mark.parametrize(
-    "keys", [{"boundary": "wall"}, {"drift": ["0.5*sin(2*pi*y)", "t"]}, FEATURES["solid"]], ids=str
+    "keys", [{"boundary": "wall"}, {"drift": ["0.5*sin(2*pi*(x + y))", "t"]}, FEATURES["solid"]], ids=str
 )
 def test_a_quadratic_control_is_the_power_law(order, keys):
     problem = lopsided(**keys | {"speed": "1"}, order=order, upper=[1, 1.3], alpha=1, epsilon=0.5)
@@ -309,7 +309,7 @@ def test_a_new_number_compiles_nothing():
     assert solve(0.7, 3.5).converged and compile_seconds() == before
 
 
-@pytest.mark.parametrize("seed", [*range(9), 10, 12, 18, 19, 20])
+@pytest.mark.parametrize("seed", [*range(9), 10, 12, 18, 19, 20, 1050])
 def test_random_games(seed):
     assert verdict_on(pmfg.solve(random_game(seed))) == "converged"
 

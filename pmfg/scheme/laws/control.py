@@ -61,9 +61,12 @@ class Control:
         trees.append(tree(problem, f"{self._key}.cost"))
         tables = [formulas.compile_on_faces(node, index == COST).table for index, node in enumerate(trees)]
         self.tables = np.array([np.pad(table, (0, max(map(len, tables)) - len(table))) for table in tables])
-        # Neighbouring cells' speeds then have corners at different slopes.
-        self.has_corners = (keys.lower, keys.upper) != (None, None) or varies_in_space(problem, trees[DRIFT])
         self.is_quadratic = degree(trees[COST], CONTROL.value, problem.parameters) <= 2
+        is_bounded = (keys.lower, keys.upper) != (None, None)
+        # Such a control meets the drift on the faces, as the power law does.
+        self.is_plain = self.is_quadratic and not is_bounded
+        # Otherwise neighbouring cells' speeds may have corners at different slopes.
+        self.has_corners = is_bounded or varies_in_space(problem, a if self.is_plain else trees[DRIFT])
         names = set().union(*map(names_in, trees))
         self.is_crowded, self.is_timed = "rho" in names, "t" in names
         self._counts = formulas.slab.inner(formulas.free) > 0

@@ -71,6 +71,7 @@ class ControlLaw:
             self._by_axis(tables, 0 * tables[0]),
             self.steers,
             self._by_axis([each.is_quadratic for each in controls], False),
+            self._by_axis([each.is_plain and self._drift.kernel.is_on_faces for each in controls], False),
             np.array(grid.sides) / grid.horizon,
             self._by_axis([each.least * (each.is_quadratic and each.contrast == math.inf) for each in controls], 0.0),
             self._drift.kernel,
@@ -129,7 +130,8 @@ class ControlLaw:
         """In the free cells: H's derivative in rho, then the speed, carry and stiffness on an axis's two sides."""
         slab, slopes = self._formulas.slab, np.zeros(2 * len(self.steers))
         out, slopes[2 * axis : 2 * axis + 2] = np.zeros((4, 2, slab.size)), (slope, -slope)
-        _probe(slab.frame, self.kernel()._replace(limits=self._limits(_FIRST_LIMIT)), (k, axis), slopes, rho, out)
+        law = self.kernel()._replace(limits=self._limits(_FIRST_LIMIT), meets_drift_on_faces=np.zeros_like(self.steers))
+        _probe(slab.frame, law, (k, axis), slopes, rho, out)
         return slab.inner(out)[..., slab.inner(self._formulas.free) > 0]
 
     def _some_slices(self) -> list[int]:

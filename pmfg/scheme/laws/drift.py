@@ -1,4 +1,8 @@
-"""Motion that nobody chooses: the drift, and the walls that stop it."""
+"""Motion that nobody chooses: the drift, and the walls that stop it.
+
+Where a drift joins a steered velocity, it is best taken on the face. With each cell's own, two neighbours would begin
+to send at different slopes, between which neither does: a false friction, on which Newton's method labours.
+"""
 
 from typing import NamedTuple
 
@@ -10,8 +14,7 @@ from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Dual, Row, Span, at, scratch, side
 from pmfg.problem.formula import Node
 from pmfg.problem.model import keys_by_axis, tree, varies_in_space
-from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response
-from pmfg.scheme.laws.memory import Secant, lines_on, take_secant
+from pmfg.scheme.laws.law import Cells, Motion, Response
 from pmfg.scheme.rooms.walls import open_sides
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
@@ -22,6 +25,7 @@ _NOTICEABLE = 0.1  # of the speed that crosses the box in time
 class DriftKernel(NamedTuple):
     tables: np.ndarray  # one for each axis, or none
     passable: np.ndarray  # for each side of a cell, a slice that is 0 where a wall lies beyond it, and else 1
+    is_on_faces: bool  # The tables hold the faces too, and the scheme is of first order.
 
 
 @inline
@@ -34,6 +38,14 @@ def drift_towards(drift: DriftKernel, span: Span, j: int, out: Row) -> None:
     evaluate(drift.tables[j // 2], span, out, Dual(out, scratch()))
     for i in range(span.n if j % 2 else 0):
         out[i] = -out[i]
+
+
+@helper
+def drift_through(drift: DriftKernel, span: Span, j: int, out: Row) -> None:
+    """Likewise, on the face."""
+    drift_towards(
+        drift, Span(span.k, span.start + drift.is_on_faces * (j + 1) * drift.passable.shape[1], span.n), j, out
+    )
 
 
 @helper
@@ -63,23 +75,23 @@ def steer_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Row, out: Mo
     wind, hamiltonian = scratch(), out.hamiltonian
     for j in range(cells.sides):
         slope, speed, passable = side(cells.slopes, j), side(out.speeds, j), passable_on(drift, span, j)
-        drift_towards(drift, span, j, wind)
+        drift_through(drift, span, j, wind)
         for i in range(span.n):
             own, b = slope[i] / c[i], wind[i]
-            resting = 0.5 * c[i] * b * b  # Both sides' H would count this cost, so it is taken from one.
+            resting = 0.5 * c[i] * b * b  # It is counted so that H is 0 on level ground.
             gain = slope[i] * (0.5 * own + b) if own + b > 0.0 else -resting
             hamiltonian[i] = (hamiltonian[i] if j else 0.0) + (gain if b > 0.0 else gain + resting)
             speed[i] = positive(own + b) * passable[i]
 
 
 @helper
-def respond_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Dual, earlier: Earlier, out: Response) -> None:
+def respond_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Dual, out: Response) -> None:
     """The derivatives of that motion."""
     wind, hamiltonian, rho = scratch(), out.hamiltonian, cells.rho
     for j in range(cells.sides):
         slope, passable = side(cells.slopes, j), passable_on(drift, span, j)
         carry, stiffness = side(out.carry, j), side(out.stiffness, j)
-        drift_towards(drift, span, j, wind)
+        drift_through(drift, span, j, wind)
         for i in range(span.n):
             m, b = 1.0 / c.value[i], wind[i]
             own = m * slope[i]
@@ -87,22 +99,7 @@ def respond_in_drift(drift: DriftKernel, span: Span, cells: Cells, c: Dual, earl
             hamiltonian[i] = (hamiltonian[i] if j else 0.0) + in_c * c.derivative[i]
             slowing = rho[i] * m * c.derivative[i] if rho[i] > 0.0 else 0.0
             carry[i] = passable[i] * (own * (1.0 - slowing) + b) if own + b > 0.0 else 0.0
-            stiffness[i] = m * (1.0 if own + b > 0.0 else (0.5 if own + b == 0.0 else 0.0))
-        # Where the drift varies, two neighbours' corners lie at different slopes, between which neither cell may send.
-        if len(earlier.memory[0]):
-            lines, secant = lines_on(earlier, span, j), Secant(scratch(), slope, scratch(), scratch(), scratch())
-            for i in range(span.n):
-                speed = positive(slope[i] / c.value[i] + wind[i])
-                foreseen = positive(lines[0].level[i] + lines[0].give[i] * slope[i])
-                secant.speed[i], secant.there[i], secant.leap[i] = (
-                    speed,
-                    c.value[i] * (foreseen - wind[i]),
-                    abs(wind[i]),
-                )
-                secant.apart[i] = speed - foreseen if speed * foreseen == 0.0 else 0.0
-            take_secant(span.n, secant, lines, stiffness)
-        for i in range(span.n):
-            stiffness[i] *= passable[i] * rho[i]
+            stiffness[i] = passable[i] * rho[i] * m * (1.0 if own + b > 0.0 else (0.5 if own + b == 0.0 else 0.0))
 
 
 class Drift:
@@ -111,12 +108,12 @@ class Drift:
     def __init__(self, formulas: Formulas) -> None:
         self._formulas, slab, self._keys = formulas, formulas.slab, keys_by_axis(formulas.problem, "game.drift")
         self.trees: list[Node] = [tree(formulas.problem, key) for key in self._keys]
-        self.varies = any(varies_in_space(formulas.problem, node) for node in self.trees)
-        tables = [formulas.compile_on_faces(node).table for node in self.trees]
+        varies = any(varies_in_space(formulas.problem, node) for node in self.trees)
+        tables = [formulas.compile_on_faces(node, at_any_order=varies).table for node in self.trees]
         passable = np.zeros((0, 1))
         if tables or formulas.problem.controls:
             passable = np.minimum(formulas.walls.reach, 1) if formulas.floor else open_sides(slab, formulas.walls)
-        self.kernel = DriftKernel(np.array(tables, np.int64).reshape(-1, 4), passable)
+        self.kernel = DriftKernel(np.array(tables, np.int64).reshape(-1, 4), passable, varies and slab.grid.order == 1)
         sums = np.zeros((2, slab.grid.dimension))
         with slab.team.agree():
             for axis, (key, table) in enumerate(zip(self._keys, tables, strict=True)):

@@ -125,7 +125,7 @@ class PowerKernel(NamedTuple):
             if len(self.drift.tables) and beta != 2.0:
                 add_drift(self.drift, span, j, 1.0, carry)
         if len(self.drift.tables) and beta == 2.0:
-            respond_in_drift(self.drift, span, cells, rows.c, earlier, out)
+            respond_in_drift(self.drift, span, cells, rows.c, out)
 
     def compute_misfits(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
         """|q| = (c |v|)^(1 / (beta - 1)), along v."""
@@ -186,7 +186,7 @@ def _congestion_of(problem: Problem) -> Node:
 
 class PowerLaw:
     name = "the power law"
-    has_jumps = may_jam = False
+    has_jumps = remembers = may_jam = False
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None:
         self._formulas, self._density = formulas, mean_density
@@ -205,7 +205,6 @@ class PowerLaw:
         self.is_lipschitz = self._beta >= 2
         self.has_cross_terms = self._beta != 2 and slab.grid.dimension > 1
         self._drift = Drift(formulas)
-        self.remembers = self._drift.varies and self._beta == 2
         self.name = "a drift" if self._drift.trees else self.name
         self.stretch, self.drifts = np.ones(slab.grid.dimension), self._drift.speeds
         self.steers = np.ones(slab.grid.dimension, bool)

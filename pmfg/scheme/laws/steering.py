@@ -23,7 +23,7 @@ from pmfg.scheme.laws.choice import (
     scratch_way,
     take_stand,
 )
-from pmfg.scheme.laws.drift import DriftKernel, carry_along, passable_on
+from pmfg.scheme.laws.drift import DriftKernel, carry_along, drift_through, drift_towards, passable_on
 from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response, scratch_motion
 from pmfg.scheme.laws.memory import lines_on
 
@@ -46,6 +46,7 @@ class SteeringKernel(NamedTuple):
     tables: np.ndarray
     is_steered: np.ndarray
     is_quadratic: np.ndarray
+    meets_drift_on_faces: np.ndarray
     paces: np.ndarray
     full_weights: (
         np.ndarray
@@ -108,7 +109,10 @@ class SteeringKernel(NamedTuple):
         copy(span.n, out, stand.rest)
         for j in (2 * axis, 2 * axis + 1):
             open_way(lever, span.n, stand, 1.0 - 2.0 * (j % 2), passable_on(self.drift, span, j), way)
-            choose(lever, span, stand, _pull(self, span, j, stand, side(cells.slopes, j), room), way)
+            slope = side(cells.slopes, j)
+            if self.meets_drift_on_faces[axis]:
+                slope = _tilt(self.drift, (span, j), stand, slope, scratch(), room[0])
+            choose(lever, span, stand, _pull(self, span, j, stand, slope, room), way)
             for i in range(span.n):
                 out[i] = clip(out[i] + way.direction[i] * way.amount[i], stand.lower[i], stand.upper[i])
 
@@ -137,6 +141,23 @@ def _crowd(law: SteeringKernel, n: int, rho: Row, step: float, out: Row) -> None
 
 
 @helper
+def _tilt(drift: DriftKernel, where: tuple[Span, int], stand: Stand, slope: Row, out: Row, hamiltonian: Row) -> Row:
+    """The slope that gives a quadratic control the speed that it has with the face's drift.
+
+    H loses what that alone would add to it on level ground.
+    """
+    (span, j), centre, (_, rise, curve) = where, scratch(), stand.cost
+    drift_towards(drift, span, j, centre)
+    drift_through(drift, span, j, out)
+    for i in range(span.n):
+        c, change = curve[i] * stand.inverse[i] ** 2, out[i] - centre[i]
+        free = (2 * (j % 2) - 1) * rise[i] * stand.gain[i] / curve[i]
+        hamiltonian[i] += 0.5 * c * (positive(free) ** 2 - positive(free + change) ** 2)
+        out[i] = slope[i] + c * change
+    return out
+
+
+@helper
 def _pull(law: SteeringKernel, span: Span, j: int, stand: Stand, slope: Row, room: tuple[Row, Row]) -> Row:
     """The slope with the anchor's pull. The first row is left with the anchor, as a speed that the control adds."""
     (anchor, out), softness, (face, place) = room, law.softness[j // 2], divmod(span.start, law.drift.passable.shape[1])
@@ -156,7 +177,7 @@ def _move(
 ) -> None:
     """The motion at a density that is greater by a `step`, and each speed's derivative in its slope."""
     n, stand, way, paid, sides = span.n, scratch_stand(scratch()), scratch_way(), scratch(), _sides(law, span, cells)
-    hamiltonian, at_rest, anchor, pulled = out.hamiltonian, stand.cost.value, scratch(), scratch()
+    hamiltonian, at_rest, anchor, pulled, tilted = out.hamiltonian, stand.cost.value, scratch(), scratch(), scratch()
     _crowd(law, n, cells.rho, step, stand.rho)
     fill(n, hamiltonian, 0.0)
     fill(n, out.weight, 1.0)
@@ -176,6 +197,8 @@ def _move(
                 share = stand.cost.curve[i] / (stand.gain[i] ** 2 * law.full_weights[j // 2])
                 out.weight[i] = share if share < out.weight[i] else out.weight[i]
         open_way(lever, n, stand, sign, passable, way)
+        if law.meets_drift_on_faces[j // 2]:
+            slope = _tilt(law.drift, (span, j), stand, slope, tilted, hamiltonian)
         pull = _pull(law, span, j, stand, slope, (anchor, pulled))
         choose(lever, span, stand, pull, way)
         if earlier is not None and len(earlier.memory[0]):

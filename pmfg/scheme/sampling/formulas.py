@@ -93,9 +93,9 @@ class Formulas:
             face[name] = np.where(x < low, x + length, x)
         return faces
 
-    def compile_on_faces(self, node: Node, of_control: bool = False) -> Function:
+    def compile_on_faces(self, node: Node, of_control: bool = False, at_any_order: bool = False) -> Function:
         """It is collective. At second order its fixed parts are also tabulated on each side of the cells."""
-        tabulate = partial(self.tabulate, on_faces=self.slab.grid.order == 2 and bool(self._faces))
+        tabulate = partial(self.tabulate, on_faces=(at_any_order or self.slab.grid.order == 2) and bool(self._faces))
         with self.slab.team.agree():
             self._functions.append(Function(node, self.problem.parameters, tabulate, of_control=of_control))
         return self._functions[-1]
