@@ -13,3 +13,4 @@ class Easing(NamedTuple):
     lasting: float = 0.0  # An amount that stays to the end, since it helps and does not show in the residual.
     sharpens: bool = False  # Its fall brings out features as fine as a cell, so it must end on the problem's own grid.
     is_late: bool = False  # It acts in full until the added viscosity is gone, and its amounts are counted from there.
+    wary: float | None = None  # What is negligible once a stage has failed, if that is far less.

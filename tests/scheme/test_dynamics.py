@@ -193,6 +193,14 @@ def test_a_cost_that_vanishes_with_the_density():
     assert found.converged and relative_residual(found) <= 1e-6 and np.abs(found.rho - wanted.rho).max() < 1e-4
 
 
+@pytest.mark.parametrize(("alpha", "most"), [(0.5, 38), (1.5, 120)])
+def test_a_faint_background_is_kept_only_after_a_failure(alpha, most):
+    """Always keeping it takes 45 steps on the first game, and never keeping it 202 on the second."""
+    game = {"initial_density": "hypot(x - 0.3, y - 0.5) < 0.15", "terminal_cost": "(x - 0.7)^2"}
+    found = pmfg.solve(pmfg.Problem(grid={"cells": [32, 32], "steps": 16}, hamiltonian={"alpha": alpha}, game=game))
+    assert found.converged and found.iterations <= most
+
+
 def test_a_bounded_control_is_warned_of_before_an_empty_end():
     keys = PLANNING | {"final_density": "x > 0.5", "controls.u": control("u^2", upper=1)["u"], "max_iterations": 1}
     with pytest.warns(pmfg.ProblemWarning, match="game.final_density: .*speed is bounded"):

@@ -115,6 +115,6 @@ class Law(Protocol):
     def thin_features(self) -> list[str]: ...
 
 
-# Where an empty cell is crossed for nothing, any background density matters, so its amount falls by stages to this.
+# Where an empty cell is crossed for nothing, any background density matters, so its amount may have to fall to this.
 FAINT_BACKGROUND = 1e-12
 NOT_ASSURED = "so the game may not be monotone: neither uniqueness nor convergence is assured."

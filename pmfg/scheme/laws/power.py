@@ -226,7 +226,8 @@ class PowerLaw:
         add_background = setting("background", lambda amount: math.sqrt(amount) * self._density)
         hasten = setting("haste", lambda amount: amount / self._least)
         soften = setting("softness", lambda amount: (amount * slope) ** 2)
-        easings = [Easing("a background density", add_background, self._negligible_background())]
+        wary = FAINT_BACKGROUND if self.is_singular else None
+        easings = [Easing("a background density", add_background, self._negligible_background(), wary=wary)]
         if self._contrast > _SLOW_GROUND:
             easings.append(Easing("faster slow ground", hasten, 1 / self._contrast, sharpens=True))
         steepest = self._elasticities(_AROUND_THE_MEAN * self._density).max()
@@ -247,10 +248,10 @@ class PowerLaw:
         """rho c' / c between each density and the next."""
         return np.nan_to_num(np.diff(np.log(self._congestion(rho))) / np.diff(np.log(rho)), posinf=0.0)
 
-    def _negligible_background(self) -> float:
-        """The amount whose background hardly slows an agent who is alone."""
+    def _negligible_background(self) -> float | None:
+        """The amount whose background hardly slows an agent who is alone, if there is one."""
         if self.is_singular:
-            return FAINT_BACKGROUND
+            return None
         shares = np.append(0, np.geomspace(1e-4, 1, 17))
         c = self._congestion(shares * self._density)
         return float(shares[c <= _UNNOTICED_SLOWING * c[0]].max(initial=shares[1])) ** 2

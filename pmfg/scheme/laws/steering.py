@@ -48,9 +48,7 @@ class SteeringKernel(NamedTuple):
     is_quadratic: np.ndarray
     meets_drift_on_faces: np.ndarray
     paces: np.ndarray
-    full_weights: (
-        np.ndarray
-    )  # the curvature below which the HJB defect is weighted by it; 0 unless it vanishes with rho
+    full_weights: np.ndarray  # Below this curvature the HJB defect is weighted by it; 0 unless it vanishes with rho.
     drift: DriftKernel
     is_crowded: bool  # Something depends on rho.
     thin_density: float

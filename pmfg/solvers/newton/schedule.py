@@ -88,10 +88,11 @@ class Schedule:
         # The amount at which a coarse grid has done its part.
         self.handover = min(_HANDOVER, _HANDOVER_VISCOSITY * self.inviscid) if is_sharpening else 0.0
 
-    def _negligible(self, easing: Easing) -> float:
-        if easing.negligible is None:
-            return self.inviscid
-        return easing.negligible * self.warm if easing.is_late else min(easing.negligible, _NEVER_NEGLIGIBLE)
+    def _negligible(self, easing: Easing, failures: int = 0) -> float:
+        given = easing.wary if failures and easing.wary else easing.negligible
+        if given is None:
+            return self.inviscid / _WARY**failures
+        return (given * self.warm if easing.is_late else min(given, _NEVER_NEGLIGIBLE)) / _WARY**failures
 
     def model(self, amount: float, failures: int, fading: float = 1.0) -> Model:
         """`fading` multiplies the law's lasting amounts. A game with bounds has another price on them than the one by
@@ -101,11 +102,11 @@ class Schedule:
         model = model._replace(bounds=model.bounds._replace(price=self._price / model.units.density))
         for easing in self.easings:
             lasting = easing.lasting * (fading if easing in self._of_law else 1.0)
-            is_dropped = amount < self._negligible(easing) / _WARY**failures
+            is_dropped = amount < self._negligible(easing, failures)
             own = min(amount / self.warm, 1.0) if easing.is_late else amount
             model = easing.apply(model, lasting if is_dropped else max(own, lasting))
         return model
 
     def least_amount(self, failures: int) -> float:
         """Below this every easing is dropped."""
-        return min(map(self._negligible, self.easings)) / _WARY**failures
+        return min(self._negligible(each, failures) for each in self.easings)
