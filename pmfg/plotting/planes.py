@@ -34,15 +34,16 @@ class Plane(NamedTuple):
     def _nodes(self, where: tuple[Any, ...]) -> list[np.ndarray]:
         return [self.solution.problem.grid.nodes(axis)[where[axis]] for axis in self.axes]
 
-    def read(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
+    def _pixels(self, field: Any, index: int) -> tuple[list[np.ndarray], np.ndarray]:
         where = self._where([-(-count // _PIXELS) for count in self.solution.problem.grid.cells])
-        return self._nodes(where), getattr(self.solution, name)[(self.moment, *where)]
+        return self._nodes(where), field[(index, *where)]
+
+    def read(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
+        return self._pixels(getattr(self.solution, name), self.moment)
 
     def read_control(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
         """In the step that begins at this time, or else in the last."""
-        grid = self.solution.problem.grid
-        where = self._where([-(-count // _PIXELS) for count in grid.cells])
-        return self._nodes(where), self.solution.controls[name][(min(self.moment, grid.steps - 1), *where)]
+        return self._pixels(self.solution.controls[name], min(self.moment, self.solution.problem.grid.steps - 1))
 
     def arrows(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Evenly spaced nodes, and the velocity within the plane there; NaN where hardly anybody is."""

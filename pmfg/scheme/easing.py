@@ -14,3 +14,8 @@ class Easing(NamedTuple):
     sharpens: bool = False  # Its fall brings out features as fine as a cell, so it must end on the problem's own grid.
     is_late: bool = False  # It acts in full until the added viscosity is gone, and its amounts are counted from there.
     wary: float | None = None  # What is negligible once a stage has failed, if that is far less.
+
+
+def setting(name: str, value: Callable[[float], Any]) -> Callable[[Any, float], Any]:
+    """An `apply` that sets one field of the law's kernel to a function of the amount."""
+    return lambda model, amount: model._replace(law=model.law._replace(**{name: value(amount)}))

@@ -12,7 +12,7 @@ import numpy as np
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import at, copy, fill, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of
-from pmfg.scheme.easing import Easing
+from pmfg.scheme.easing import Easing, setting
 from pmfg.scheme.laws.control import Control
 from pmfg.scheme.laws.drift import Drift
 from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, scratch_motion, scratch_response
@@ -88,23 +88,17 @@ class ControlLaw:
         return self._by_axis(speeds, 1.0)
 
     def easings(self, slope: float, units: Units) -> list[Easing]:
-        def limit(model: Any, amount: float) -> Any:
-            limits = self._limits(min(_FIRST_LIMIT / amount, _NO_LIMIT) if amount else _NO_LIMIT)
-            return model._replace(law=model.law._replace(limits=limits))
-
-        def add_background(model: Any, amount: float) -> Any:
-            return model._replace(law=model.law._replace(background=math.sqrt(amount) * self._density))
+        def limits(amount: float) -> np.ndarray:
+            return self._limits(min(_FIRST_LIMIT / amount, _NO_LIMIT) if amount else _NO_LIMIT)
 
         softness = (
             slope / self.stretch / self._top_speeds() * self._by_axis([c.has_jumps for c in self._controls], False)
         )
-
-        def soften(model: Any, amount: float) -> Any:
-            return model._replace(law=model.law._replace(softness=amount * softness))
-
+        add_background = setting("background", lambda amount: math.sqrt(amount) * self._density)
+        soften = setting("softness", lambda amount: amount * softness)
         easings = []
         if any(each.is_scarce for each in self._controls):
-            easings.append(Easing("a speed limit", limit))
+            easings.append(Easing("a speed limit", setting("limits", limits)))
         if any(each.contrast > _CONGESTED for each in self._controls):
             negligible = FAINT_BACKGROUND if self.is_singular else _UNNOTICED_BACKGROUND
             easings.append(Easing("a background density", add_background, negligible))

@@ -6,8 +6,7 @@ do not separate, and the drift is upwinded by itself.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from pmfg.errors import InputError
 from pmfg.problem import formula
 from pmfg.problem.formula import RHO, Node, reciprocal
 from pmfg.problem.model import Problem, tree
-from pmfg.scheme.easing import Easing
+from pmfg.scheme.easing import Easing, setting
 from pmfg.scheme.laws.drift import Drift, DriftKernel, add_drift, carry_along, respond_in_drift, steer_in_drift
 from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, Motion, Response
 from pmfg.scheme.sampling.formulas import Formulas
@@ -220,9 +219,6 @@ class PowerLaw:
         return PowerKernel(self._beta, self._table, full_weight, *floors, self._typical, self._drift.kernel)
 
     def easings(self, slope: float, units: Units) -> list[Easing]:
-        def setting(name: str, value: Callable[[float], float]) -> Callable[[Any, float], Any]:
-            return lambda model, amount: model._replace(law=model.law._replace(**{name: value(amount)}))
-
         add_background = setting("background", lambda amount: math.sqrt(amount) * self._density)
         hasten = setting("haste", lambda amount: amount / self._least)
         soften = setting("softness", lambda amount: (amount * slope) ** 2)

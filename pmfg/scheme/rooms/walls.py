@@ -81,7 +81,7 @@ def add_noise(walls: Walls, where: tuple[Span, int], maps: np.ndarray, factor: f
     nu = noise_on(maps, axis, span)
     for row, j in ((flux.ahead, 2 * axis), (flux.behind, 2 * axis + 1)):
         reach = at(walls.reach, (j, span.start))
-        for i in range(span.n if len(maps) else 0):
+        for i in range(span.n):
             row[i] += factor * nu[i] * rho[i] * (reach[i] if len(walls.free) else 1.0)
 
 

@@ -19,6 +19,7 @@ from pmfg.scheme.residual import Defects, Residuals, defects
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import NOTES, Iterate, Move, advance
+from pmfg.solvers.newton.fields import new_field
 from pmfg.solvers.newton.fringe import hold_fringe
 from pmfg.solvers.newton.linear import LinearSolver
 
@@ -69,7 +70,7 @@ class Newton:
     def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, linear: LinearSolver) -> None:
         self._game, self._scales, self._clock = game, scales, clock
         self._linear, self.plan = linear, linear.plan
-        self._new_memory = game.slab.field(4 * game.grid.dimension) if game.law.remembers else NO_MEMORY[1]
+        self._new_memory = new_field(game, "memory") if game.law.remembers else NO_MEMORY[1]
         self._value_unit = (
             _VALUE_UNIT if game.grid.order == 1 else min(_VALUE_UNIT, _VALUE_CELLS / max(game.grid.cells))
         )
