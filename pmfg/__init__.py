@@ -21,6 +21,8 @@ __all__ = [
     "InputError",
     "Outcome",
     "PmfgError",
+    "Population",
+    "Price",
     "Problem",
     "ProblemWarning",
     "Progress",
@@ -39,7 +41,7 @@ if TYPE_CHECKING:
     from pmfg.problem.file import read_problem
     from pmfg.problem.grid import Grid
     from pmfg.problem.model import Problem
-    from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Solver
+    from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Population, Price, Solver
     from pmfg.solution import Solution, load
 else:
     _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}

@@ -49,3 +49,17 @@ class LazyField(LazyArray):
 
     def mean(self, *arguments: Any, **options: Any) -> Any:
         return self._reduce("mean", arguments, options)
+
+
+class Part:
+    """One population's part of a field, which is indexed as a lone crowd's. A stationary one takes any time."""
+
+    def __init__(self, field: Any, population: int | None, has_components: bool, is_stationary: bool) -> None:
+        self._field, self._lead = field, () if population is None else (population,)
+        self._time = int(has_components) if is_stationary else None
+
+    def __getitem__(self, key: Any) -> Any:
+        parts = key if isinstance(key, tuple) else (key,)
+        if self._time is not None:
+            parts = parts[: self._time] + parts[self._time + 1 :]
+        return self._field[(*self._lead, *parts)]

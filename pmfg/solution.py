@@ -1,5 +1,6 @@
 """A solution, whether in a file or in the ranks' memory."""
 
+import copy
 import os
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +10,15 @@ import h5py
 import numpy as np
 
 from pmfg.analysis.agents import Crowd, sample_agents
+from pmfg.errors import InputError, suggest
+from pmfg.lazy import Part
 from pmfg.outcome import Outcome
+from pmfg.problem.datasets import aggregate_datasets, control_datasets
+from pmfg.problem.economy import switches
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
-from pmfg.problem.model import Problem, control_datasets
+from pmfg.problem.grid import steady
+from pmfg.problem.model import Problem
+from pmfg.problem.populations import members
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.storage.field import StoredField
 from pmfg.storage.header import Header
@@ -26,6 +33,9 @@ class Solution:
     forward and backward parts along each axis. `pressure` has (steps, *cells), or is None without
     a cap. `controls` holds one of that shape for each name. Each behaves as a NumPy array does,
     and only what is indexed is read or gathered.
+
+    With `populations`, each field has a first axis for them. A stationary game's have no axis of
+    time, and its `t` is None. `aggregates` holds the aggregates and the prices, at the times `t`.
     """
 
     def __init__(self, header: Header, fields: Any) -> None:
@@ -42,7 +52,7 @@ class Solution:
         self.pressure: Any = fields.get("pressure")
         self.problem: Problem = header.problem
         self.controls: dict[str, Any] = {name: fields[each] for name, each in control_datasets(self.problem).items()}
-        self.t: np.ndarray = grid.times
+        self.t: Any = None if grid.is_stationary else grid.times
         self.x: np.ndarray = grid.nodes(0)
         self.y: np.ndarray | None = grid.nodes(1) if grid.dimension > 1 else None
         self.z: np.ndarray | None = grid.nodes(2) if grid.dimension > 2 else None
@@ -55,15 +65,23 @@ class Solution:
         self.mass_error: float = attributes["mass_error"]
         self.kinetic_cost: float = attributes["kinetic_cost"]
         self.solve_seconds: float = attributes["solve_seconds"]
-        tallies = header.tallies
-        self.outflow: dict[str, np.ndarray] = dict(
-            zip(self.problem.exits, tallies.outflow if tallies else (), strict=True)
-        )
+        results = {name: values if np.ndim(values) else float(values) for name, values in header.results.items()}
+        outflow = header.tallies.outflow if header.tallies else np.ravel(results.get("outflow", ())).tolist()
+        self.outflow: dict[str, Any] = dict(zip(self.problem.exits, outflow, strict=True))
+        self.populations: list[str] = list(self.problem.populations)
+        self.aggregates: dict[str, Any] = {
+            name: results[each] for name, each in aggregate_datasets(self.problem).items()
+        }
+        self.ergodic_constant: Any = results.get("ergodic_constant")
         self._phases = header.history[:, 3].astype(int)
 
     @cached_property
-    def mass(self) -> np.ndarray:
-        """At each of the times `t`."""
+    def mass(self) -> Any:
+        """Of all the populations together, at each of the times `t`."""
+        if "mass" in self._header.results:
+            return float(self._header.results["mass"])
+        if self.populations:
+            return self._header.results["population_mass"].sum(axis=0)
         if self._header.tallies:
             return self._header.tallies.mass
         return np.array([self.rho[k].sum() for k in range(len(self.t))]) * self.problem.grid.cell_volume
@@ -81,12 +99,37 @@ class Solution:
         """True in the solid cells."""
         return self._plan.cells == SOLID if self._plan else np.zeros(self.problem.grid.cells, bool)
 
-    def sample_agents(self, count: int, seed: int = 0) -> np.ndarray:
+    def _alone(self, population: str | None) -> Self:
+        """One population's fields, as if they were a solution. A stationary one has them at two times."""
+        if not (self.populations or self.problem.grid.is_stationary):
+            return self
+        view, grid = copy.copy(self), self.problem.grid
+        index = self.populations.index(population) if population else None
+        view._plan, view.problem = self._plan, members(self.problem)[index or 0]
+        view._fields = {
+            name: Part(values, index, name in ("flux", "velocity"), grid.is_stationary)
+            for name, values in self._fields.items()
+        }
+        view.rho, view.phi, view.flux = (view._fields[name] for name in ("rho", "phi", "flux"))
+        view.controls = {name: view._fields[control_datasets(self.problem)[name]] for name in view.problem.controls}
+        if grid.is_stationary:
+            view.problem, view.t = view.problem.model_copy(update={"grid": steady(grid, 1.0)}), np.arange(2.0)
+        return view
+
+    def sample_agents(self, count: int, seed: int = 0, population: str | None = None) -> np.ndarray:
         """Paths of agents who follow the equilibrium control, as an array (steps + 1, count, dimension).
 
-        An agent stays where it met an exit, and is NaN before it arrives.
+        An agent stays where it met an exit, and is NaN before it arrives. If there are populations, name one.
         """
-        return sample_agents(self._crowd, self.problem, self._plan, count, seed)
+        if self.problem.grid.is_stationary:
+            raise InputError("agents: a stationary game has no times for their paths. Solve its transition instead.")
+        if population not in self.populations and (population is not None or self.populations):
+            fix = suggest(str(population), self.populations) if self.populations else "Leave it out."
+            raise InputError(f"population: {population} is none of this solution's. {fix}")
+        if population and any(self.populations.index(population) in pair for pair in switches(members(self.problem))):
+            raise InputError(f"agents: those of {population} switch, and paths are drawn only within one population.")
+        own = self._alone(population)
+        return sample_agents(own._crowd, own.problem, self._plan, count, seed)
 
     def close(self) -> None:
         """Release the file, if there is one."""

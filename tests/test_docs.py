@@ -62,7 +62,16 @@ def test_links_lead_somewhere(page):
 def test_every_key_and_public_name_is_documented():
     keys = [
         key
-        for section in (pmfg.Grid, pmfg.Hamiltonian, pmfg.Game, pmfg.Exit, pmfg.Control, pmfg.Solver)
+        for section in (
+            pmfg.Grid,
+            pmfg.Hamiltonian,
+            pmfg.Game,
+            pmfg.Exit,
+            pmfg.Control,
+            pmfg.Population,
+            pmfg.Price,
+            pmfg.Solver,
+        )
         for key in section.model_fields
     ]
     assert [key for key in keys if f"`{key}`" not in (ROOT / "docs/problem.md").read_text()] == []

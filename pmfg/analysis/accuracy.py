@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
 class Needed(NamedTuple):
     error: float
     cells: tuple[int, ...]
-    steps: int
+    steps: int | None  # None in a stationary game
     memory: float  # bytes, on all ranks together
 
 
@@ -42,6 +42,8 @@ class Accuracy:
         limited_by: "space", "time" or "both"; None if that is not known.
         needed: the `cells`, `steps` and bytes of `memory` that would bring rho's error down to `error`, or None.
         doubt: why the figures cannot be relied on; None if they can.
+        aggregates: in a stationary game, an estimate like that of `kinetic_cost` for each aggregate and price.
+        ergodic_constant: likewise, or one for each population; None if the game has none.
     """
 
     rho: float = math.nan
@@ -53,6 +55,8 @@ class Accuracy:
     limited_by: str | None = None
     needed: Needed | None = None
     doubt: str | None = None
+    aggregates: dict[str, Estimate] = field(default_factory=dict)
+    ergodic_constant: Estimate | dict[str, Estimate] | None = None
 
 
 class Ladder(NamedTuple):

@@ -12,7 +12,8 @@ import numpy as np
 from pmfg.analysis.walker import Walker
 from pmfg.problem.floor_plan import FloorPlan, sample
 from pmfg.problem.grid import Grid
-from pmfg.problem.model import Problem, has_own_motion, keys_by_axis
+from pmfg.problem.keys import keys_by_axis
+from pmfg.problem.model import Problem, has_own_motion
 from pmfg.values import as_count
 
 _USUAL_SUBSTEPS, _MOST_SUBSTEPS = 32, 256

@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.analysis.exploitability import exploitability
-from pmfg.analysis.saved_game import game_of, problem_of
-from pmfg.parallel.layout import choose_layout, whole_time_layout
+from pmfg.analysis.exploitability import exploitability, joint_exploitability
+from pmfg.analysis.saved_game import game_of, numbers_in, problem_of
+from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.problem.model import control_datasets
+from pmfg.problem.datasets import control_datasets
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs, saves_velocity
 from pmfg.scheme.residual import OWN_SHARE, Residuals, crowd_share, measure, measure_inclusion, measure_with_flux
-from pmfg.scheme.scales import estimate
+from pmfg.scheme.scales import Scales, estimate
+from pmfg.scheme.society.outputs import JointOutputs
+from pmfg.scheme.society.society import Society
 from pmfg.solvers import memory
+from pmfg.solvers.methods import layout_for
 from pmfg.storage import format1
 from pmfg.storage.header import Header, opened
 from pmfg.storage.reader import read_field
@@ -39,76 +42,161 @@ class Finding(NamedTuple):
         return abs(self.value) <= self.limit
 
 
+class _Saved:
+    """A file's fields on a slab. Each has a first axis for the populations, even if there are none."""
+
+    def __init__(self, path: Path, header: Header, members: list[DiscreteGame]) -> None:
+        slab, count, problem = members[0].slab, len(members), header.problem
+        self.path, self.header, self.limit = path, header, _ROUNDING * problem.solver.tolerance
+        self.allowed = Residuals(*[self.limit * factor for factor in format1.allowances(header)])
+        self.u, self.ends = slab.field(count, 1 + 2 * slab.grid.dimension), np.zeros((2, count, slab.size))
+        self.rho, self.phi, self.prices = self.u[:, 0], slab.field(count), slab.field(count)
+        self._own, xs = slice(None) if problem.populations else 0, slice(slab.xs.start, slab.xs.stop)
+        with slab.team.agree(), opened(path) as file:
+            self.is_relative = "phi_relative" in file
+            for out, name, k in zip(
+                self.ends, ("rho", "phi_relative" if self.is_relative else "phi"), (0, -1), strict=True
+            ):
+                if not problem.grid.is_stationary:
+                    slab.inner(out)[...] = file[name][(*self._lead(slice(None)), k, xs)]
+        fields = [("rho", self.rho, 1), ("phi", self.phi, 0), ("flux", self.u[:, 1:], 0)]
+        fields += [
+            (name, self.prices, 0) for name in sorted({n for m in members for t in m.terms for n in t.saved_prices})
+        ]
+        fields += [("phi_relative", self.phi, 0)] if self.is_relative else []
+        self.altered = sum(not read_field(path, name, slab, field[self._own], lag) for name, field, lag in fields)
+        if saves_velocity(members[0]):
+            self.altered += not read_field(path, "velocity", slab, slab.field(count, slab.grid.dimension)[self._own])
+        # Where speeds jump, phi does not give the controls.
+        self.controls: list[dict[str, np.ndarray]] = [{} for _ in members]
+        for name, dataset in control_datasets(problem).items():
+            values = slab.field(count)
+            self.altered += not read_field(path, dataset, slab, values[self._own])
+            for member, own, controls in zip(members, values, self.controls, strict=True):
+                controls |= {name: own} if member.law.has_jumps and problem.aggregates else {}
+
+    def _lead(self, index: slice | int) -> tuple[slice | int, ...]:
+        return (index,) if self.header.problem.populations else ()
+
+    def level_error(self, p: int, slab: Slab, levels: np.ndarray) -> float:
+        """How far phi is from phi_relative plus the level, as a share of their size."""
+        worst, xs = 0.0, slice(slab.xs.start, slab.xs.stop)
+        with slab.team.agree(), opened(self.path) as file:
+            for k in range(slab.times.start, slab.times.stop + slab.is_last):
+                phi, relative = (file[name][(*self._lead(p), k, xs)] for name in ("phi", "phi_relative"))
+                phi, relative = (
+                    np.where(np.isnan(phi) & np.isnan(relative), each, values)
+                    for each, values in ((levels[k], phi), (0, relative))
+                )
+                errors = np.abs(phi - relative - levels[k]) / (np.abs(relative) + np.abs(levels).max() + 1e-300)
+                worst = max(worst, np.nan_to_num(errors, nan=np.inf).max())
+        return float(slab.team.max(worst)[0])
+
+
+@np.errstate(all="ignore")
 def verify(team: Team, source: Path) -> list[Finding]:
     path, header = team.from_root(lambda: find_solution(source))
     problem = problem_of(team, header)
-    grid, limit = problem.grid, _ROUNDING * problem.solver.tolerance
-    layout = choose_layout(grid, team.size)
+    layout = layout_for(problem, team.size)
     has_room, is_double = memory.check(problem, layout, team)
-    slab = Slab(team, grid, whole_time_layout(grid, team.size) if has_room else layout)
-    game = game_of(problem, header, slab)
-    u, phi, prices, ends = slab.field(1 + 2 * grid.dimension), slab.field(), slab.field(), np.zeros((2, slab.size))
-    rho, xs = u[0], slice(slab.xs.start, slab.xs.stop)
-    with team.agree(), opened(path) as file:
-        is_relative = "phi_relative" in file
-        slab.inner(ends)[...] = file["rho"][0, xs], file["phi_relative" if is_relative else "phi"][-1, xs]
-    fields = [("rho", rho, 1), ("phi", phi, 0), ("flux", u[1:], 0)]
-    fields += [(name, prices, 0) for term in game.terms for name in term.saved_prices]
-    if is_relative:
-        fields.append(("phi_relative", phi, 0))
-    altered = sum(not read_field(path, name, slab, field, lag) for name, field, lag in fields)
+    game = game_of(
+        problem, header, Slab(team, problem.grid, whole_time_layout(problem.grid, team.size) if has_room else layout)
+    )
+    members = game.members if isinstance(game, Society) else [game]
+    saved = _Saved(path, header, members)
+    for p, member in enumerate(members):
+        if not saved.is_relative:
+            member.remove_level(saved.rho[p], saved.phi[p])
+            saved.ends[1, p] -= member.levels(saved.rho[p])[-1]
+        member.keep_free(saved.phi[p], saved.ends[1, p])
+    if isinstance(game, Society):
+        return _of_society(game, saved, is_double)
+    findings, outputs = _of_crowd(game, saved, 0)
+    gain = exploitability(game, saved.rho[0], saved.phi[0], saved.prices[0], is_double) if has_room else math.nan
+    advice = _UNSOLVED if has_room else "it needs more memory; verify on more nodes"
+    at_stake = saved.limit * _cost_at_stake(game, estimate(game), outputs)
+    return [*findings, *_of_all(game, saved, outputs), Finding("exploitability", gain, at_stake, advice)]
 
-    if saves_velocity(game):
-        altered += not read_field(path, "velocity", slab, slab.field(grid.dimension))
-    altered += sum(not read_field(path, name, slab, slab.field()) for name in control_datasets(problem).values())
 
-    outside = slab.inner(game.formulas.free) == 0
-    trespassers = float(team.sum(np.count_nonzero(slab.own(rho)[:, outside]))[0])
-    with np.errstate(all="ignore"):
-        if not is_relative:
-            game.remove_level(rho, phi)
-            ends[1] -= game.levels(rho)[-1]
-        game.keep_free(phi, ends[1])
-        has_flux = problem.solver.method != "auto" or not game.law.is_lipschitz
-        if problem.solver.method != "auto":
-            residuals = measure_inclusion(game, u, phi, slab.field())
-        else:
-            residuals = measure_with_flux(game, rho, phi, u[1:]) if has_flux else measure(game, rho, phi, slab.field())
-        outputs = Outputs(game, rho, phi, u[1:] if has_flux and game.floor else None)
-        at_start = (ends[0] - game.start.values) / game.units.density
-        at_end = (ends[1] - outputs.terminal) / np.maximum(game.units.cost, OWN_SHARE * np.abs(outputs.terminal))
-        if game.model.sparse:  # phi(T) is then huge where nobody is; it is weighted as HJB is.
-            at_end *= np.minimum(1, rho[-2] / game.model.sparse)
-        if slab.is_last:
-            prices[-2] += sum(term.terminal_price(ends[1]) for term in game.terms) * game.discount.later
-        start, end = (
-            math.sqrt(slab.integral(difference**2, counts) / math.prod(grid.sides))
-            for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))
+_UNSOLVED = "the best response could not be solved"
+
+
+def _of_society(society: Society, saved: _Saved, is_double: bool) -> list[Finding]:
+    """Of the populations' findings, the worst of each kind is given."""
+    numbers, accounts = numbers_in(society, saved.header), society.accounts
+    point = society.settle(list(saved.rho), list(saved.phi), numbers)._replace(controls=saved.controls)
+    each, worst = [_of_crowd(member, saved, p) for p, member in enumerate(society.members)], dict[str, Finding]()
+    for finding in (finding for findings, _ in each for finding in findings):
+        worst[finding.name] = max(
+            worst.get(finding.name, finding), finding, key=lambda one: np.nan_to_num(one.value, nan=np.inf)
         )
-        negative = float(team.sum((slab.own(rho) < 0).sum())[0])
-        apart = (
-            [Finding("phi against relative", _level_error(path, slab, outputs.levels), 1e-12)] if is_relative else []
-        )
-        gain = exploitability(game, rho, phi, prices, is_double) if has_room else math.nan
-    allowed = Residuals(*[limit * factor for factor in format1.allowances(header)])
-    advice = "the best response could not be solved" if has_room else "it needs more memory; verify on more nodes"
-    return [
+    outputs = JointOutputs(society, point, [own for _, own in each])
+    defects, findings = np.abs(accounts.balance(point).relative).max(axis=1), list(worst.values())
+    findings += [
+        Finding(f"clearing by {accounts.named[index]}", defects[index], saved.limit) for index in accounts.prices
+    ]
+    findings += [Finding("mean of phi", defects[list(accounts.ergodic)].max(), saved.limit)] if accounts.ergodic else []
+    if accounts.aggregates:
+        findings.append(Finding("aggregates residual", defects[: len(accounts.aggregates)].max(), saved.limit))
+    if outputs.results:
+        findings.append(Finding("error in the results", _results_error(saved.header, outputs), saved.limit))
+    findings += _of_all(society.members[0], saved, outputs)
+    gains = joint_exploitability(society, (saved.rho, saved.phi, saved.prices), numbers, is_double)
+    names = [f"exploitability of {name}" for name in society.problem.populations] or ["exploitability"]
+    for p, (name, gain) in enumerate(zip(names, gains, strict=True)):
+        at_stake = _cost_at_stake(society.members[p], society.scales[p], each[p][1])
+        findings.append(Finding(name, gain, saved.limit * at_stake, _UNSOLVED))
+    return findings
+
+
+def _of_crowd(game: DiscreteGame, saved: _Saved, p: int) -> tuple[list[Finding], Outputs]:
+    """It adds a final density's price to the saved ones."""
+    slab, method, allowed = game.slab, game.problem.solver.method, saved.allowed
+    u, rho, phi, (first, last) = saved.u[p], saved.rho[p], saved.phi[p], saved.ends[:, p]
+    has_flux = method != "auto" or not game.law.is_lipschitz
+    if method != "auto":
+        residuals = measure_inclusion(game, u, phi, slab.field())
+    else:
+        residuals = measure_with_flux(game, rho, phi, u[1:]) if has_flux else measure(game, rho, phi, slab.field())
+    outputs = Outputs(game, rho, phi, u[1:] if has_flux and game.floor else None)
+    findings = [
         Finding("continuity residual", residuals.continuity, allowed.continuity),
         Finding("HJB residual", residuals.hjb, allowed.hjb),
         *([Finding("flux residual", residuals.flux, allowed.flux)] if has_flux else []),
-        Finding("error in rho(0)", start, limit),
-        Finding("error in phi(T)", end, allowed.hjb),
-        *apart,
-        Finding("mass error", outputs.mass_error, allowed.continuity + 1e-14),
-        *([Finding("error in the tallies", _tally_error(header, outputs), limit + 1e-14)] if outputs.tallies else []),
+    ]
+    if game.grid.is_stationary:
+        return findings, outputs
+    at_start = (first - game.start.values) / game.units.density
+    at_end = (last - outputs.terminal) / np.maximum(game.units.cost, OWN_SHARE * np.abs(outputs.terminal))
+    if game.model.sparse:  # phi(T) is then huge where nobody is; it is weighted as HJB is.
+        at_end *= np.minimum(1, rho[-2] / game.model.sparse)
+    if slab.is_last:
+        saved.prices[p, -2] += sum(term.terminal_price(last) for term in game.terms) * game.discount.later
+    start, end = (
+        math.sqrt(slab.integral(difference**2, counts) / math.prod(game.grid.sides))
+        for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))
+    )
+    findings += [Finding("error in rho(0)", start, saved.limit), Finding("error in phi(T)", end, allowed.hjb)]
+    if saved.is_relative:
+        findings.append(Finding("phi against relative", saved.level_error(p, slab, outputs.levels), 1e-12))
+    return findings, outputs
+
+
+def _of_all(game: DiscreteGame, saved: _Saved, outputs: Outputs | JointOutputs) -> list[Finding]:
+    """Of the populations together. The game is any one's."""
+    rho, outside = game.slab.own(saved.rho), game.slab.inner(game.formulas.free) == 0
+    trespassers, negative = game.team.sum([np.count_nonzero(rho[:, :, outside]), (rho < 0).sum()]).tolist()
+    tallies = [Finding("error in the tallies", _tally_error(saved.header, outputs), saved.limit + 1e-14)]
+    return [
+        Finding("mass error", outputs.mass_error, saved.allowed.continuity + 1e-14),
+        *(tallies if outputs.tallies else []),
         *([Finding("crowded solid cells", trespassers, 0)] if game.floor else []),
         Finding("negative cells", negative, 0),
-        Finding("failed checksums", altered, 0),
-        Finding("exploitability", gain, limit * _cost_at_stake(game, outputs), advice),
+        Finding("failed checksums", saved.altered, 0),
     ]
 
 
-def _tally_error(header: Header, outputs: Outputs) -> float:
+def _tally_error(header: Header, outputs: Outputs | JointOutputs) -> float:
     """How far the saved mass and outflow are from the fields', as a share of the crowd."""
     saved, found = header.tallies, outputs.tallies
     if not (saved and found and all(a.shape == b.shape for a, b in zip(saved, found, strict=True))):
@@ -116,22 +204,19 @@ def _tally_error(header: Header, outputs: Outputs) -> float:
     return float(np.abs(np.vstack(saved) - np.vstack(found)).max() / found.total)
 
 
-def _cost_at_stake(game: DiscreteGame, outputs: Outputs) -> float:
+def _results_error(header: Header, outputs: JointOutputs) -> float:
+    """How far the saved aggregates, prices and masses are from the fields', each as a share of its size."""
+    errors = []
+    for name, found in outputs.results.items():
+        saved = header.results.get(name, np.zeros(0))
+        if np.shape(saved) != np.shape(found):
+            return math.nan
+        apart = np.where(np.isnan(saved) & np.isnan(found), 0.0, np.abs(saved - found))
+        errors.append(np.max(apart / (outputs.sizes.get(name, 0.0) + np.nanmax(np.abs(found)) + 1e-300)))
+    return float(np.max(errors))
+
+
+def _cost_at_stake(game: DiscreteGame, scales: Scales, outputs: Outputs) -> float:
     """The unit of cost, or what an agent pays for moving if that is more, or what HJB is judged beside."""
-    crowding = crowd_share(game) * estimate(game).aversion * game.units.density * game.units.time
-    return max(game.units.cost, outputs.kinetic_cost / game.total, crowding)
-
-
-def _level_error(path: Path, slab: Slab, levels: np.ndarray) -> float:
-    """How far phi is from phi_relative plus the level, as a share of their size."""
-    worst, xs = 0.0, slice(slab.xs.start, slab.xs.stop)
-    with slab.team.agree(), opened(path) as file:
-        for k in range(slab.times.start, slab.times.stop + slab.is_last):
-            phi, relative = file["phi"][k, xs], file["phi_relative"][k, xs]
-            phi, relative = (
-                np.where(np.isnan(phi) & np.isnan(relative), each, values)
-                for each, values in ((levels[k], phi), (0, relative))
-            )
-            errors = np.abs(phi - relative - levels[k]) / (np.abs(relative) + np.abs(levels).max() + 1e-300)
-            worst = max(worst, np.nan_to_num(errors, nan=np.inf).max())
-    return float(slab.team.max(worst)[0])
+    crowding = crowd_share(game) * scales.aversion * game.units.density * game.units.time
+    return max(game.units.cost, outputs.kinetic_cost / max(game.total, game.place.least_total), crowding)

@@ -53,6 +53,12 @@ def _report(found: "Accuracy") -> str:
     needed, numbers = found.needed, {"kinetic cost": found.kinetic_cost}
     numbers |= {f"left by {name}": each for name, each in found.outflow.items()}
     numbers |= {f"{name} had left at": each for name, each in found.time_to_leave.items()}
+    constants = found.ergodic_constant or {}
+    if isinstance(constants, dict):
+        numbers |= {f"ergodic cost of {name}": each for name, each in constants.items()}
+    else:
+        numbers["ergodic cost"] = constants
+    numbers |= found.aggregates
     rows = {
         "error in rho": f"{_percent(found.rho)} of the mass",
         "error in phi": f"{_percent(found.phi)} of its spread in the crowd",
@@ -62,7 +68,7 @@ def _report(found: "Accuracy") -> str:
     if found.limited_by:
         rows["limited by"] = "space and time alike" if found.limited_by == "both" else found.limited_by
     if needed:
-        keys = f"grid.cells = {list(needed.cells)} and grid.steps = {needed.steps}"
+        keys = f"grid.cells = {list(needed.cells)}" + (f" and grid.steps = {needed.steps}" if needed.steps else "")
         rows[f"for {100 * needed.error:g}% in rho"] = f"{keys}, in about {describe(needed.memory)}"
     heading = "Estimated from coarser grids"
     if found.doubt:

@@ -13,11 +13,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.parallel.layout import choose_layout
     from pmfg.parallel.team import Team, library
     from pmfg.problem.model import describe_maps
     from pmfg.runtime.diagnosis import examine, try_fft, try_hdf5
     from pmfg.solvers import memory
+    from pmfg.solvers.methods import layout_for
 
     team = Team()
 
@@ -27,7 +27,7 @@ def execute(options: argparse.Namespace) -> int:
 
     problem = problem_from(options, team)
     ranks = options.ranks or team.size
-    layout = choose_layout(problem.grid, ranks, problem.solver.layout)
+    layout = layout_for(problem, ranks, problem.solver.layout)
     if options.ranks is None:
         memory.check(problem, layout, team)
     show("MPI", f"ok: {library()}, {team.size} rank(s)")
@@ -42,7 +42,8 @@ def execute(options: argparse.Namespace) -> int:
     idle = f"; {ranks - layout.ranks} would stay idle" if layout.ranks < ranks else ""
     show("Layout", f"{ranks} rank(s) as {layout}{idle}")
     need = memory.needed(problem, layout, ranks)
-    newton = f", {memory.describe(need.newton)} if Newton's method is needed" if problem.solver.method == "auto" else ""
+    may_grow = problem.solver.method == "auto" and need.newton != need.splitting
+    newton = f", {memory.describe(need.newton)} if Newton's method is needed" if may_grow else ""
     maps = f"; {memory.describe(need.maps)} more on rank 0 for the maps" if need.maps >= 2**20 else ""
     room = memory.describe(memory.available())
     show("Memory", f"{memory.describe(need.splitting)} per rank{newton}{maps}; this node has {room}")

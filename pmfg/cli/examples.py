@@ -11,5 +11,5 @@ def execute(options: argparse.Namespace) -> int:
     from pmfg.problem.file import examples
 
     for name, path in examples().items():
-        print(f"{name:<18}{path.read_text().splitlines()[0].lstrip('# ')}")
+        print(f"{name:<21}{path.read_text().splitlines()[0].lstrip('# ')}")
     return 0

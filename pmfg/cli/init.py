@@ -26,10 +26,9 @@ def execute(options: argparse.Namespace) -> int:
     if (source := examples().get(options.name)) is None:
         raise InputError(f"{options.name}: there is no such example. {suggest(options.name, examples())}")
     target, text = options.output or Path(source.name), source.read_text()
-    files = {
-        target.parent / name: source.with_name(name).read_bytes()
-        for name in tomllib.loads(text).get("data", {}).values()
-    }
+    entries = tomllib.loads(text).get("data", {}).values()
+    names = [entry["file"] if isinstance(entry, dict) else entry for entry in entries]
+    files = {target.parent / name: source.with_name(name).read_bytes() for name in names}
     try:
         files = {path: data for path, data in files.items() if not (path.is_file() and path.read_bytes() == data)}
         files[target] = (text + _SOLVER).encode()

@@ -2,10 +2,14 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from pmfg.cli.arguments import add_directory, count
 from pmfg.errors import InputError
 from pmfg.parallel.launcher import launched_as
+
+if TYPE_CHECKING:
+    from pmfg.solution import Solution
 
 _EMPTY = 0.05  # of the greatest mass
 
@@ -21,42 +25,67 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--no-animation", action="store_true", help="leave out animation.gif")
 
 
-def execute(options: argparse.Namespace) -> int:
-    import numpy as np
+def _indices(solution: "Solution", times: list[float] | None) -> list[int]:
+    """Of the snapshots."""
+    grid = solution.problem.grid
+    if grid.is_stationary:
+        if times:
+            raise InputError("--times: a stationary game has none. Leave the option out.")
+        return [0]
+    # A room that empties early would leave most of the snapshots dark.
+    last = solution.t[solution.mass > _EMPTY * solution.mass.max()][-1] if solution.outflow else grid.horizon
+    times = times or [last * (quarter / 4) for quarter in range(5)]
+    if not all(0 <= time <= grid.horizon for time in times):
+        raise InputError(f"--times: the game runs from 0 to {grid.horizon:g}. Give times in that span.")
+    return sorted({round(time / grid.dt) for time in times})
 
-    from pmfg.plotting import controls, figures, rooms
+
+def _draw(solution: "Solution", options: argparse.Namespace) -> dict[str, Any]:
+    """The figures by name. Those of one population have its name after theirs."""
+    from pmfg.plotting import controls, figures, rooms, society
+    from pmfg.problem.populations import members
+
+    grid, indices = solution.problem.grid, _indices(solution, options.times)
+    drawn = {"snapshots": society.populations(solution, indices)} if solution.populations else {}
+    for name in solution.populations or [""]:
+        one = solution._alone(name)
+        own = {"snapshots": figures.snapshots(one, indices)}
+        own |= {"controls": controls.controls(one, indices)} if one.controls else {}
+        own |= {"space-time": figures.space_time(one)} if grid.dimension == 1 and not grid.is_stationary else {}
+        if options.agents:
+            own["agents"] = figures.agents(one, solution.sample_agents(options.agents, options.seed, name or None))
+        for kind, figure in own.items():
+            drawn[f"{kind}-{name}" if name else kind] = figure
+            if name:
+                figure.suptitle(name)
+    drawn["history"] = figures.history(solution)
+    if grid.is_stationary:
+        drawn["snapshots"].suptitle(society.steady_numbers(solution), fontsize=10, wrap=True)
+    elif solution.aggregates or solution.populations:
+        drawn["aggregates"] = society.series(solution)
+    if solution._header.tallies and (solution.outflow or any(each.game.source for each in members(solution.problem))):
+        drawn["remaining"] = rooms.remaining(solution)
+    return drawn
+
+
+def execute(options: argparse.Namespace) -> int:
+    from pmfg.plotting.figures import save_animation
     from pmfg.solution import load
 
     if launched_as()[0]:
         return 0
     solution = load(options.directory)
-    grid = solution.problem.grid
-    # A room that empties early would leave most of the snapshots dark.
-    times = options.times or np.linspace(
-        0, solution.t[solution.mass > _EMPTY * solution.mass.max()][-1] if solution.outflow else grid.horizon, 5
-    )
-    if not all(0 <= time <= grid.horizon for time in times):
-        raise InputError(f"--times: the game runs from 0 to {grid.horizon:g}. Give times in that span.")
+    drawn = _draw(solution, options)
     if not solution.converged:
         print(f"Warning: this solution is not converged; its residual is {solution.residual:.2e}.")
-    indices = sorted({round(time / grid.dt) for time in times})
-    drawn = {"snapshots": figures.snapshots(solution, indices), "history": figures.history(solution)}
-    if solution.controls:
-        drawn["controls"] = controls.controls(solution, indices)
-    if grid.dimension == 1:
-        drawn["space-time"] = figures.space_time(solution)
-    if solution.problem.exits or solution.problem.game.source is not None:
-        drawn["remaining"] = rooms.remaining(solution)
-    if options.agents:
-        drawn["agents"] = figures.agents(solution, solution.sample_agents(options.agents, options.seed))
     folder = options.output or (options.directory if options.directory.is_dir() else options.directory.parent)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, figure in drawn.items():
             figure.savefig(path := folder / f"{name}.{options.format}", dpi=200, bbox_inches="tight")
             print(path)
-        if not options.no_animation:
-            figures.save_animation(solution, path := folder / "animation.gif")
+        for name in () if options.no_animation or solution.t is None else solution.populations or [""]:
+            save_animation(solution._alone(name), path := folder / f"animation{name and '-'}{name}.gif")
             print(path)
     except OSError as error:
         raise InputError(

@@ -23,14 +23,14 @@ def execute(options: argparse.Namespace) -> int:
         values = {one.name: one.value if math.isfinite(one.value) else None for one in findings}
         print(json.dumps({"passed": passed} | values), flush=True)
     elif team.is_root:
+        width = max(20, *[len(finding.name) for finding in findings]) + 1
         for finding in findings:
             if math.isnan(finding.value):
-                print(
-                    f"{finding.name:<21}{'-':<11}FAILED: not computed, as {finding.advice or 'a value is not finite'}"
-                )
+                reason = finding.advice or "a value is not finite"
+                print(f"{finding.name:<{width}}{'-':<11}FAILED: not computed, as {reason}")
             else:
                 verdict = "ok" if finding.passes else f"FAILED: above {finding.limit:.3g}"
-                print(f"{finding.name:<21}{finding.value:<11.3g}{verdict}")
+                print(f"{finding.name:<{width}}{finding.value:<11.3g}{verdict}")
         is_wrong = any(not one.passes and not (one.advice and math.isnan(one.value)) for one in findings)
         cause = "this file does not hold a solution of its problem" if is_wrong else "not everything could be checked"
         print("Verified" if passed else f"Not verified: {cause}", flush=True)

@@ -129,14 +129,16 @@ def cached(name: str, build: Callable[[Path, bool], T]) -> T:
         _seconds += time.perf_counter() - started
 
 
-def _variants(values: tuple[Any, ...]) -> Iterator[type | str]:
+def _variants(values: tuple[Any, ...]) -> list[type | str]:
+    found: list[type | str] = []
     for value in values:
+        if not isinstance(value, tuple):
+            continue
         if type(value) in RECORD_CLASSES:
-            yield type(value)
-        elif hasattr(value, "variant"):
-            yield value.variant
-        elif isinstance(value, tuple):
-            yield from _variants(value)
+            found.append(type(value))
+        else:
+            found += [value.variant] if hasattr(type(value), "variant") else _variants(value)  # type: ignore[attr-defined]
+    return found
 
 
 class kernel:

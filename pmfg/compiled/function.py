@@ -45,7 +45,7 @@ class Function:
     """A formula ready for kernels.
 
     `tabulate` gives a part's values: a 0-d array, one padded slice, or a whole field. A function `of_control` is for
-    `evaluate_jet`, and any other for `evaluate`.
+    `evaluate_jet`, and any other for `evaluate`. The maps of one that `is_live` may be written to later.
     """
 
     def __init__(
@@ -55,10 +55,11 @@ class Function:
         tabulate: Callable[[Node], np.ndarray],
         shiftable: bool = False,
         of_control: bool = False,
+        is_live: bool = False,
     ) -> None:
         parts: list[Node] = []
         shape = outline(tree, constants, parts)
-        if shiftable and "rho" in names_in(tree):
+        if shiftable and (is_live or "rho" in names_in(tree)):
             shape = Node("add", (shape, outline(ZERO, constants, parts)))
         self._address = _compile(shape, of_control).address
         self._point_to([tabulate(part) for part in parts])

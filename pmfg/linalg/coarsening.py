@@ -24,7 +24,7 @@ class _Parents(NamedTuple):
 
     @property
     def variant(self) -> str:
-        return self.weights.dtype.name
+        return self.weights.dtype.char
 
 
 def along(slab: Slab, axis: int, values: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class _Run(NamedTuple):
 
     @property
     def variant(self) -> str:
-        return self.vectors.dtype.name
+        return self.vectors.dtype.char
 
 
 class _Fit:

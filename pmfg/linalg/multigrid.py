@@ -68,6 +68,7 @@ class Numbers(NamedTuple):
     viscosities: np.ndarray | None  # by axis, slice and edge, or 1 long in those two; None if G is set already
     is_lagged: bool = False
     decay: float = 0.0
+    loss: float = 0.0
 
 
 def new_diffusion(slab: Slab, design: Design) -> np.ndarray:
@@ -84,7 +85,32 @@ def complete(slab: Slab, stencil: Stencil, conductance: np.ndarray, numbers: Num
         slab.fill_along(stencil.coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
         if numbers.viscosities is None:
             slab.fill_along(stencil.diffusion[axis], axis, mirror=False)
-    return stencil._replace(is_lagged=numbers.is_lagged, decay=numbers.decay)
+    return stencil._replace(is_lagged=numbers.is_lagged, decay=numbers.decay, loss=numbers.loss)
+
+
+class Bare:
+    """A grid's stencil, with no coarser levels. Making it is collective.
+
+    `free` is a slice, and `reach` has one for each side of a cell, by which diffusion through it is multiplied.
+    """
+
+    def __init__(self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], design: Design) -> None:
+        (free, reach), strides, mass = shape, slab.frame.strides, zeros_with_slack((slab.size,), design.dtype)
+        slab.inner(mass)[...] = slab.inner(free) * slab.grid.steps
+        sides = np.zeros((len(strides), 2, slab.size))
+        slab.inner(sides.reshape(reach.shape))[...] = slab.inner(reach)
+        for axis in range(len(strides) if slab.active else 0):
+            slab.fill_along(sides[axis], axis, mirror=False)
+        edges = np.array(
+            [np.maximum(ahead, np.roll(behind, -s)) for (ahead, behind), s in zip(sides, strides, strict=True)]
+        )
+        self._slab, self._conductance = slab, edges * slab.frame.inverse_h[:, None] ** 2
+        coefficients = slab.field(PER_AXIS * len(strides) + 1, dtype=design.dtype)
+        self.stencil = Stencil(coefficients, mass, new_diffusion(slab, design), strides)
+
+    def prepare(self, numbers: Numbers) -> None:
+        self.stencil.coefficients[EDGE::PER_AXIS] *= self._conductance[:, None] > 0
+        self.stencil = complete(self._slab, self.stencil, self._conductance, numbers)
 
 
 class Level:

@@ -31,10 +31,11 @@ class Net(NamedTuple):
     is_varied: bool
     is_lagged: bool = False
     decay: float = 0.0
+    loss: float = 0.0
 
     @property
     def variant(self) -> str:
-        return self.c.dtype.name
+        return self.c.dtype.char
 
 
 @helper
@@ -46,8 +47,9 @@ def _apply(net: Net, node: int, x: np.ndarray) -> None:
         own_u, own_v = load(u, k), load(v, k)
         backward, forward = mass * (own_u - load(u, k + 1)), mass * (own_v - load(v, k - 1))
         carries = edges = 0.0 * own_u
-        rates, own = edges + net.decay * mass, edges + mass
-        backward += rates * own_u
+        rates, own = edges + net.decay * mass, edges + mass * (1.0 + net.loss)
+        backward += (rates + net.loss * mass) * own_u
+        forward += net.loss * mass * own_v
         for link in links:
             other, twin, g = net.ends[link, 0], net.ends[link, 1], load(at(net.diffusion, (link, 0)), k * net.is_varied)
             own += g
@@ -153,7 +155,7 @@ def find_pull(net: Net, first: int, pull: np.ndarray) -> None:
     for node in range(len(net.mass)):
         mass = net.mass[node]
         for k in range(first, pull.shape[1] - 1):
-            a, e = mass, net.least_e[node, k] / MARGIN + mass * mass * pull[node, k - 1]
+            a, e = mass * (1.0 + net.loss), net.least_e[node, k] / MARGIN + mass * mass * pull[node, k - 1]
             for link in range(net.offsets[node], net.offsets[node + 1]):
                 a += net.diffusion[link, k * net.is_varied] + net.coefficients[RATE, link, k]
                 e += net.coefficients[EDGE, link, k]

@@ -5,6 +5,7 @@ In a cell of volume W, with each sum over the cell's neighbours j:
     W ((1 + decay) u - u_later) / dt + sum (G_j + rate_j) (u - u_j) - c v                               = b_0
     W (v - v_earlier) / dt + sum G_j (v - v_j) + sum (carry_j v - carry_from_j v_j) + sum E_j (u - u_j) = b_1
 
+A `loss` adds W loss u / dt to the first line, and W loss v / dt to the second.
 G is diffusion, `rate` and `carry` are upwind advection, and c and E couple the two. Every coefficient is a sum over
 volume, so merging cells keeps the form. A vector has the shape (2, slices + 2, padded slice), with zeros at the
 two ends of time. Vectors and coefficients have one precision.
@@ -35,10 +36,11 @@ class Stencil(NamedTuple):
     strides: np.ndarray
     is_lagged: bool = False
     decay: float = 0.0
+    loss: float = 0.0
 
     @property
     def variant(self) -> str:
-        return self.coefficients.dtype.name
+        return self.coefficients.dtype.char
 
 
 class Rows(NamedTuple):
@@ -53,6 +55,7 @@ class Rows(NamedTuple):
     slice: int
     axis: int  # in the diffusion
     decay: float
+    loss: float
 
 
 class Cells(NamedTuple):
@@ -77,7 +80,7 @@ def rows_of(stencil: Stencil, x: np.ndarray, k: int, start: int) -> Rows:
     g, size = stencil.diffusion, x.shape[2]
     given = at(stencil.coefficients, (0, k, start)), at(stencil.mass, (start,)), at(g, (0, k * (g.shape[1] > 1), start))
     u, carried = at(x, (0, k, start)), at(x, (1, k - is_lagged_on(stencil, k), start))
-    return Rows(*given, u, carried, x.shape[1] * size, size, g.shape[1] * size, stencil.decay)
+    return Rows(*given, u, carried, x.shape[1] * size, size, g.shape[1] * size, stencil.decay, stencil.loss)
 
 
 @inline
@@ -92,10 +95,11 @@ def apply(strides: np.ndarray, rows: Rows, i: int, ahead: int) -> Cells:
     v, apart, mass = shift(u, rows.component), rows.component, load(rows.mass, i)
     own_u, own_v = load(u, 0), load(v, 0)
     backward, forward = mass * (own_u - load(u, rows.slice)), mass * (own_v - load(v, -rows.slice))
-    rate = rows.decay * mass
-    backward += rate * own_u
+    rate, lost = rows.decay * mass, rows.loss * mass
+    backward += (rate + lost) * own_u
+    forward += lost * own_v
     carry = e = mass - mass
-    b, s = mass, strides[0]
+    b, s = mass + lost, strides[0]
     for place in (CARRY_UP * apart - s, CARRY_DOWN * apart + s, EDGE * apart - s):
         prefetch(values, place + ahead)
     for place in (-s, 0, s):

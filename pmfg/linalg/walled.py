@@ -9,9 +9,9 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zeros_with_slack
 from pmfg.linalg import merging, net
 from pmfg.linalg.graph import Piece
-from pmfg.linalg.multigrid import MOST_COUPLING, Design, Numbers, complete, new_diffusion
+from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Design, Numbers
 from pmfg.linalg.smoother import Smoother, passes
-from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, Stencil, multiply
+from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, multiply
 from pmfg.parallel.slab import Slab
 
 _MORE_PAIRS = 2  # of Jacobi steps, on each level than on the one before
@@ -28,7 +28,7 @@ class _Route(NamedTuple):
 
     @property
     def variant(self) -> str:
-        return self.weights.dtype.name
+        return self.weights.dtype.char
 
 
 @kernel
@@ -144,25 +144,18 @@ class _Level(ABC):
 
 
 class WalledLevel(_Level):
-    """`free` is a slice, and `reach` has one for each side of a cell, by which diffusion through it is multiplied."""
+    """The `shape` is as for `Bare`."""
 
     def __init__(self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], pieces: list[Piece], design: Design) -> None:
         dtype, smoothing, _ = design
         super().__init__(slab, slab.field(2, dtype=dtype), pieces, design)
-        (free, reach), grid, strides = shape, slab.grid, slab.frame.strides
+        self._bare = Bare(slab, shape, design)
+        self.stencil, strides = self._bare.stencil, slab.frame.strides
         self.typical_v = self._spare[1]
         self._smoother = Smoother(slab, dtype, smoothing.dampings)
-        self._conductance = np.array(
-            [
-                np.maximum(reach[2 * a], np.roll(reach[2 * a + 1], -s)) * slab.frame.inverse_h[a] ** 2
-                for a, s in enumerate(strides)
-            ]
-        )
-        mass, diffusion = zeros_with_slack((slab.size,), dtype), new_diffusion(slab, design)
-        slab.inner(mass)[...] = slab.inner(free) * grid.steps
-        self.stencil = Stencil(slab.field(PER_AXIS * grid.dimension + 1, dtype=dtype), mass, diffusion, strides)
 
-        cells, (_, sources, sides, _), apart = np.flatnonzero(mass), pieces[0].crossings, self._weights.size
+        cells, apart = np.flatnonzero(self.stencil.mass), self._weights.size
+        _, sources, sides, _ = pieces[0].crossings
         axes, is_backward = np.divmod(sides, 2)
         places = cells[sources] + PER_AXIS * axes * apart
         rates, carries = (places + (kind + is_backward) * apart for kind in (RATE_UP, CARRY_UP))
@@ -172,7 +165,8 @@ class WalledLevel(_Level):
 
     def prepare(self, numbers: Numbers, least_v: float = 0.0) -> None:
         slab, spare = self._slab, self._spare
-        self.stencil = stencil = complete(slab, self.stencil, self._conductance, numbers)
+        self._bare.prepare(numbers)
+        self.stencil = stencil = self._bare.stencil
         self._smoother.prepare(stencil, spare)
         merging.find_freedom(stencil, least_v, spare)
         if numbers.is_lagged and len(slab.times) > 1:
@@ -220,7 +214,7 @@ class _GraphLevel(_Level):
         self.piece.links.fill(self._slab.team, sums)
 
     def prepare(self, numbers: Numbers) -> None:
-        self.net = own = self.net._replace(is_lagged=numbers.is_lagged, decay=numbers.decay)
+        self.net = own = self.net._replace(is_lagged=numbers.is_lagged, decay=numbers.decay, loss=numbers.loss)
         if numbers.viscosities is not None:
             axes = self.piece.axes
             own.diffusion[: len(axes)] = numbers.viscosities[axes, 0] * self.piece.conductances[:, None]

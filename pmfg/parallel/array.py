@@ -23,10 +23,11 @@ class DistributedArray(LazyField):
         slab, axis = series.slab, len(series.components)
         self.shape, self.ndim, self._comm = series.shape, len(series.shape), slab.team.parent
         spans = [*map(range, series.components), series.times, slab.xs, *map(range, slab.cells[1:])]
-        self.local_index = tuple(slice(span.start, span.stop) for span in spans)
+        self.local_index = series.as_seen(tuple(slice(span.start, span.stop) for span in spans))
         self.local = np.empty([len(span) for span in spans])
         for j, k in enumerate(series.times):
-            self.local.swapaxes(0, axis)[j] = series.at(k)
+            np.moveaxis(self.local, axis, 0)[j] = series.at(k)
+        self.local = self.local.reshape(series.as_seen(self.local.shape))
 
     @property
     def size(self) -> int:

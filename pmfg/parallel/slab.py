@@ -72,7 +72,7 @@ class Slab:
             np.array(rows, dtype=np.int64).reshape(-1, 2),
             np.array([math.prod(self.padded[axis + 1 :]) for axis in range(grid.dimension)], dtype=np.int64),
             (np.array(grid.cells) > 1) / np.array(grid.widths),
-            1 / grid.dt,
+            0.0 if grid.is_stationary else 1 / grid.dt,
             len(self.times),
             len(self.times) if self.is_last else -1,
         )
@@ -122,6 +122,15 @@ class Slab:
         for axis in range(self.grid.dimension):
             self.fill_along(field, axis, mirror)
         self.fill_in_time(field)
+
+    def extend_at_walls(self, field: np.ndarray) -> None:
+        """After `fill`, set the ghosts beyond walls on the line through the two cells inside."""
+        for axis in np.flatnonzero(self.grid.walls).tolist() if self.active else ():
+            planes = self._planes(field, axis)
+            if axis or self.xs.start == 0:
+                planes[0] = 2 * planes[1] - planes[2]
+            if axis or self.xs.stop == self.grid.cells[0]:
+                planes[-1] = 2 * planes[-2] - planes[-3]
 
     def fill_in_time(self, field: np.ndarray) -> None:
         if not self.active:

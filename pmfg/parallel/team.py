@@ -74,7 +74,8 @@ class Team:
     def _reduce(self, values: Any, operation: MPI.Op) -> np.ndarray:
         result = np.array(values, dtype=float, ndmin=1)
         self.traffic.reductions += 1
-        self.comm.Allreduce(MPI.IN_PLACE, result, operation)
+        if self.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result
 
     def sum(self, values: Any) -> np.ndarray:
@@ -87,6 +88,10 @@ class Team:
     def collect(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
         return self.comm.allgather(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on rank 0 alone."""
+        return self.comm.gather(value) or []
 
     def exchange(self, sends: list[tuple[int, int, np.ndarray]], receives: list[tuple[int, int, np.ndarray]]) -> None:
         """Send and receive contiguous arrays, each given as (rank, tag, array)."""

@@ -84,11 +84,14 @@ def positions_in(old: Grid, target: Slab, lag: int) -> list[np.ndarray]:
     return positions
 
 
-def resample(source: Slab, field: np.ndarray, target: Slab, lag: int, known: np.ndarray | None = None) -> np.ndarray:
+def resample(
+    source: Slab, field: np.ndarray, target: Slab, lag: int, known: np.ndarray | None = None, is_sloped: bool = False
+) -> np.ndarray:
     """A field on another slab, by linear interpolation, as if the two boxes and horizons were the same.
 
     Step k holds the value at time index k + lag. Between equal grids this is an exact copy. Only the cells
-    at which the slice `known` is 1 count, if it is given; where none is near, the result is their mean.
+    at which the slice `known` is 1 count, if it is given; where none is near, the result is their mean. Beyond the
+    last nodes at a wall the field is level, unless it `is_sloped`.
     """
     if known is not None:
         weights = source.field()
@@ -102,6 +105,8 @@ def resample(source: Slab, field: np.ndarray, target: Slab, lag: int, known: np.
     positions = positions_in(source.grid, target, lag)
     times, xs = (range(math.floor(p[0]), math.ceil(p[-1]) + 1) if len(p) else range(0) for p in positions[:2])
     source.fill(field)
+    if is_sloped:
+        source.extend_at_walls(field)
     window = Window(source, (times, xs)).read(field).reshape(len(times), len(xs), *source.padded[1:])
     corner = (times.start, xs.start, -1, -1)
     result = target.field()

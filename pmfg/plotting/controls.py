@@ -23,7 +23,8 @@ def controls(solution: Solution, indices: list[int]) -> Figure:
             panel.plot(x, values, color=colour, label=plane.title)
         panel.set(xlabel="$x$", ylabel=f"control {name}", xmargin=0)
         draw_floor(panel, plane)
-        figure.legend(loc="outside right center", frameon=False)
+        if not grid.is_stationary:
+            figure.legend(loc="outside right center", frameon=False)
         return figure
     rows = {
         name: [next(plane for plane in planes if grid.axes.index(keys.axis) in plane.axes) for planes in moments]

@@ -85,10 +85,13 @@ def _curves(solution: Solution, indices: list[int]) -> Figure:
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     for name, panel in zip(("rho", "phi"), figure.subplots(1, 2), strict=True):
         for index, colour in zip(indices, colormaps["viridis"](np.linspace(0, 0.85, len(indices))), strict=True):
-            panel.plot(solution.x, getattr(solution, name)[index], color=colour, label=f"$t$ = {solution.t[index]:.3g}")
+            panel.plot(
+                solution.x, getattr(solution, name)[index], color=colour, label=planes_at(solution, index)[0].title
+            )
         panel.set(xlabel="$x$", ylabel=_LOOKS[name][0], xmargin=0)
         draw_floor(panel, *planes_at(solution, 0))
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    if not solution.problem.grid.is_stationary:
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure
 
 

@@ -61,10 +61,8 @@ class Plane(NamedTuple):
     @property
     def title(self) -> str:
         grid = self.solution.problem.grid
-        cuts = [
-            f", ${grid.axes[a]}$ = {grid.nodes(a)[i]:.2f}" for a, i in enumerate(self.through) if a not in self.axes
-        ]
-        return f"$t$ = {self.solution.t[self.moment]:.3g}" + "".join(cuts)
+        cuts = [f"${grid.axes[a]}$ = {grid.nodes(a)[i]:.2f}" for a, i in enumerate(self.through) if a not in self.axes]
+        return ", ".join(([] if grid.is_stationary else [f"$t$ = {self.solution.t[self.moment]:.3g}"]) + cuts)
 
 
 def planes_at(solution: Solution, index: int) -> list[Plane]:

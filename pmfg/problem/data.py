@@ -18,12 +18,12 @@ class RemoteMap(LazyArray):
 
     dtype = np.dtype(float)
 
-    def __init__(self, shape: tuple[int, ...], digest: str, fetch: Callable[[], Any]) -> None:
+    def __init__(self, shape: tuple[int, ...], digest: str | None, fetch: Callable[[], Any]) -> None:
         self.shape, self.ndim, self.digest, self._fetch = shape, len(shape), digest, fetch
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         values = self._fetch()
-        if fingerprint(values) != self.digest:
+        if self.digest and fingerprint(values) != self.digest:
             raise InputError("data: a map's file has changed since it was read. Read the problem again.")
         return np.asarray(values, dtype)
 
@@ -34,9 +34,9 @@ class RemoteMap(LazyArray):
         return self.shape[0]
 
 
-def read_map(name: str, source: Any, grid: Grid) -> Reading:
+def read_map(name: str, source: Any, grid: Grid, populations: tuple[str, ...] = ()) -> Reading:
     try:
-        return read_source(source, tuple(zip(grid.lower, grid.upper, strict=True)))
+        return read_source(source, tuple(zip(grid.lower, grid.upper, strict=True)), populations)
     except InputError as error:
         raise InputError(f"data.{name}: {error}") from None
 
@@ -49,7 +49,7 @@ def describe(reading: Reading) -> str:
 
 def fingerprint(values: Any) -> str:
     """A digest of a map's shape and contents."""
-    return values.digest if isinstance(values, RemoteMap) else digest(values.shape, [values])
+    return str(values.digest) if isinstance(values, RemoteMap) else digest(values.shape, [values])
 
 
 def digest(shape: tuple[int, ...], blocks: Iterable[np.ndarray]) -> str:

@@ -1,5 +1,6 @@
 """Problem files: reading with overrides, the built-in examples, and writing back as TOML."""
 
+import math
 import os
 import tomllib
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ import tomli_w
 
 from pmfg.errors import InputError, suggest
 from pmfg.problem.data import fingerprint
-from pmfg.problem.model import Problem
+from pmfg.problem.model import OPTIONAL, Problem
 from pmfg.readers.text import read_text
 from pmfg.values import expect
 
@@ -28,6 +29,8 @@ def read_problem(source: Problem | str | os.PathLike[str], overrides: Mapping[st
         return source
     tables = _tables_of(source) if isinstance(source, Problem) else _read_tables(source)
     for key, value in (overrides or {}).items():
+        if key == "grid.horizon" and isinstance(value, float) and value == math.inf:
+            _assign(tables, "grid.steps", (overrides or {}).get("grid.steps"))
         expect("overrides", key, str, 'its keys as text, such as "game.viscosity"')
         _assign(tables, key, value)
     return Problem(**tables)
@@ -78,8 +81,8 @@ def parse_override(setting: str) -> tuple[str, Any]:
 
 def to_toml(problem: Problem) -> str:
     """The problem with every default filled in. Data appear as digests; files keep the arrays beside it."""
-    tables = problem.model_dump(mode="json", exclude={"data"}, exclude_none=True)
-    tables = {name: table for name, table in tables.items() if table or name not in ("exits", "controls")}
+    tables = problem.model_dump(exclude={"data"}, exclude_none=True)
+    tables = {name: table for name, table in tables.items() if table or name not in OPTIONAL}
     if problem.data:
         tables["data"] = {name: {"sha256": fingerprint(values)} for name, values in problem.data.items()}
     return tomli_w.dumps(tables)

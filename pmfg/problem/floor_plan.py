@@ -10,7 +10,8 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.problem.grid import Grid
-from pmfg.problem.model import Problem, tree
+from pmfg.problem.keys import tree
+from pmfg.problem.model import Problem
 
 FREE, SOLID = 0, -1  # Exits are 1, 2, ... in the problem's order.
 _BLOCK = 2**22  # cells that are judged at once

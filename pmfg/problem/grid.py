@@ -1,13 +1,14 @@
 """The space-time grid."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import model_serializer, model_validator
 
 from pmfg.errors import InputError
-from pmfg.problem.section import Count, Formula, Number, Positive, Section
+from pmfg.problem.section import Count, Formula, Horizon, Number, Section
 from pmfg.readers.orientation import AXES
 from pmfg.values import plain
 
@@ -16,14 +17,15 @@ class Grid(Section):
     """A box in 1, 2 or 3 dimensions, cut into `cells`, and `steps` time steps up to `horizon`.
 
     `lower`, `upper` and `boundary` take one value for all axes, or a list with one for each. `order` is the
-    scheme's order of accuracy, 1 or 2. `solid` is true where nobody can be.
+    scheme's order of accuracy, 1 or 2. `solid` is true where nobody can be. A stationary game has the horizon
+    `math.inf`, and is given no steps.
     """
 
     prefix: ClassVar[str] = "grid."
 
     cells: tuple[Count, ...]
     steps: Count
-    horizon: Positive = 1.0
+    horizon: Horizon = 1.0
     lower: tuple[Number, ...] = ()
     upper: tuple[Number, ...] = ()
     boundary: tuple[Literal["periodic", "wall"], ...] = ()
@@ -36,10 +38,18 @@ class Grid(Section):
         if not isinstance(values, dict) or not isinstance(plain(values.get("cells")), list | tuple | np.ndarray):
             return values
         values = {"lower": 0.0, "upper": 1.0, "boundary": "periodic"} | values
+        if isinstance(plain(values.get("horizon")), float) and values["horizon"] == math.inf:
+            if values.get("steps") is not None:
+                raise InputError("grid.steps: a stationary game has none. Remove the key, or make grid.horizon finite.")
+            values["steps"] = 1
         for key in ("lower", "upper", "boundary"):
             if isinstance(plain(values[key]), str | int | float):
                 values[key] = [plain(values[key])] * len(values["cells"])
         return values
+
+    @model_serializer(mode="wrap")
+    def _without_idle_steps(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        return {name: value for name, value in dump(self).items() if name != "steps" or not self.is_stationary}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -54,7 +64,7 @@ class Grid(Section):
             raise InputError(f"grid.order: there is no scheme of order {self.order}. Give 1 or 2.")
         if min(self.sides) <= 0:
             raise InputError("grid.upper: the box is empty. Make it greater than grid.lower on every axis.")
-        for key, lengths in (("upper", self.widths), ("horizon", [self.dt])):
+        for key, lengths in (("upper", self.widths), ("horizon", [] if self.is_stationary else [self.dt])):
             if not all(1e-30 < length < 1e30 for length in lengths):
                 raise InputError(f"grid.{key}: the grid's spacing must lie between 1e-30 and 1e30. Change the units.")
         return self
@@ -62,6 +72,10 @@ class Grid(Section):
     @property
     def dimension(self) -> int:
         return len(self.cells)
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.horizon == math.inf
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -117,4 +131,20 @@ class Grid(Section):
         return inside if self.walls[axis] else indices % count
 
     def __str__(self) -> str:
-        return f"{'x'.join(map(str, self.cells))} cells, {self.steps} steps"
+        return (
+            f"{'x'.join(map(str, self.cells))} cells, {'stationary' if self.is_stationary else f'{self.steps} steps'}"
+        )
+
+
+class SteadyGrid(Grid):
+    """A stationary game's grid as the scheme takes it: one step without a difference in time. The horizon is only the
+    unit of time.
+    """
+
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
+
+def steady(grid: Grid, unit: float) -> Grid:
+    return SteadyGrid.model_construct(None, **(vars(grid) | {"horizon": unit}))

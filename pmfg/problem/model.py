@@ -1,4 +1,4 @@
-"""The problem: its tables together, and its formulas by key."""
+"""The problem: its tables together, and the checks that span them."""
 
 import math
 import os
@@ -13,39 +13,21 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 from pmfg.errors import InputError
 from pmfg.problem import formula
 from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
+from pmfg.problem.economy import check_groups, economy_of, require_common
 from pmfg.problem.grid import Grid
+from pmfg.problem.keys import BY_AXIS, NAMED, check_definitions, formula_keys, text_of, tree
 from pmfg.problem.polynomial import degree
-from pmfg.problem.section import Number, Section
-from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Solver
+from pmfg.problem.populations import Among, check_each, control_names, members
+from pmfg.problem.section import Formula, Number, Section, named_tables
+from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Population, Price, Solver
 from pmfg.readers.orientation import AXES
 from pmfg.readers.reading import Reading
 
-# What each formula may depend on, besides the parameters. "space" is the axes and the data;
-# a kernel's axes are a displacement, where the data have no value.
-_VARIABLES = {
-    "hamiltonian.speed": ("t", "space"),
-    "hamiltonian.congestion": ("rho",),
-    "game.initial_density": ("space",),
-    "game.final_density": ("space",),
-    "game.running_cost": ("t", "space", "rho"),
-    "game.terminal_cost": ("space", "rho"),
-    "game.running_kernel": ("displacement",),
-    "game.terminal_kernel": ("displacement",),
-    "game.max_density": ("t", "space"),
-    "game.source": ("t", "space"),
-    "grid.solid": ("space",),
-}
-_BY_AXIS = {"game.viscosity": ("t", "space"), "game.drift": ("t", "space")}  # A list's keys end in the axis.
-_BOUND = ("t", "space", "rho")
-_NAMED = {
-    "exits": {"where": ("space",), "cost": ("t", "space")},
-    "controls": {"velocity": (*_BOUND, "control"), "cost": (*_BOUND, "control"), "lower": _BOUND, "upper": _BOUND},
-}
+_KINDS: dict[str, type[Section]] = {"exits": Exit, "controls": Control, "prices": Price, "populations": Population}
+OPTIONAL = (*_KINDS, "aggregates", "definitions")  # the tables that a file leaves out if they are empty
 _IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 # Any other built-in name may be the user's too: a call is told by its parentheses, and otherwise the user's wins.
 _RESERVED = {"t", "rho", "pi", *AXES}
-_DATASETS = {"phi", "phi_relative", "flux", "velocity", "pressure", "solid", "mass", "outflow", "residuals", "phase"}
-_DATASETS |= {"t_start", "t_end", "direction", "axis", "exit", "iteration", "equation", "data", "mesh"}
 _FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
 
 
@@ -54,9 +36,13 @@ class Problem(Section):
 
     grid: Grid
     hamiltonian: Hamiltonian = Hamiltonian()
-    game: Game
+    game: Game = Game()
     exits: dict[str, Exit] = Field(default_factory=dict)
     controls: dict[str, Control] = Field(default_factory=dict)
+    populations: dict[str, Population] = Field(default_factory=dict)
+    aggregates: dict[str, Formula] = Field(default_factory=dict)
+    prices: dict[str, Price] = Field(default_factory=dict)
+    definitions: dict[str, Formula] = Field(default_factory=dict)
     parameters: dict[str, Number] = Field(default_factory=dict)
     data: dict[str, Any] = Field(default_factory=dict)
     solver: Solver = Solver()
@@ -64,26 +50,12 @@ class Problem(Section):
     # For each map: how it was understood, and the options that read it again if it came from a file.
     _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
     _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+    _among: Among | None = PrivateAttr(default=None)  # if it stands for one population of another problem
 
-    @field_validator("exits", "controls", mode="before")
+    @field_validator(*_KINDS, mode="before")
     @classmethod
     def _named_tables(cls, tables: Any, info: ValidationInfo) -> Any:
-        group, kind = info.field_name, Exit if info.field_name == "exits" else Control
-        for name, keys in tables.items() if isinstance(tables, dict) else ():
-            if not isinstance(keys, dict | kind):
-                what = kind.__name__.lower()
-                raise InputError(
-                    f"{group}.{name}: each {what} is a table with a name. Put its keys under [{group}.NAME]."
-                )
-            if not (isinstance(name, str) and re.fullmatch(r"\w[\w -]*", name)):
-                signs = "digits, spaces, - and _" if kind is Exit else "digits and _"
-                fix = "Save the file as UTF-8" if "\ufffd" in str(name) else f"Use letters, {signs}"
-                raise InputError(f"{group}.{name}: this cannot be a name. {fix}.")
-            try:
-                kind.model_validate(keys)
-            except InputError as error:
-                raise InputError(str(error).replace(kind.prefix, f"{group}.{name}.")) from None
-        return tables
+        return named_tables(tables, _KINDS[str(info.field_name)])
 
     @model_serializer(mode="wrap")
     def _with_one_law(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -91,34 +63,65 @@ class Problem(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        populations = tuple(self.populations)
+        for name, source in self.data.items():
+            fits = isinstance(source, RemoteMap) and source.shape[: -self.grid.dimension] in ((), (len(populations),))
+            if not fits or source.ndim < self.grid.dimension:
+                self.data[name], self._notes[name] = read_map(name, source, self.grid, populations)[:2]
+            if isinstance(source, str | os.PathLike | dict):
+                options = source if isinstance(source, dict) else {"file": source}
+                self._files[name] = options | {"file": os.path.abspath(options["file"])}
+        self._check_names()
+        everyone = members(self)
+        check_each(everyone, Problem._check_crowd)
+        if is_joint(self):
+            check_groups(everyone, economy_of(everyone).groups)
+        return self
+
+    def _check_names(self) -> None:
+        tables = {"parameters": list(self.parameters), "data": list(self.data), "controls": control_names(self)}
+        tables |= {table: list(getattr(self, table)) for table in ("aggregates", "prices", "definitions")}
+        own = {f"populations.{name}.parameters": list(keys.parameters) for name, keys in self.populations.items()}
+        homes: dict[str, str] = {}
+        for table, names in (tables | own).items():
+            for name in names:
+                if not re.fullmatch(_IDENTIFIER, name):
+                    raise InputError(f"{table}.{name}: a formula could not name it. Use letters, digits and _.")
+                home = homes.setdefault(name, table)
+                if name in _RESERVED or not (home == table or (home.endswith("parameters") and table in own)):
+                    where = "" if name in _RESERVED else f", as {home}.{name}"
+                    raise InputError(f"{table}.{name}: this name already has a meaning in formulas{where}. Rename it.")
+
+    def _check_crowd(self) -> None:
+        """Of one population."""
+        self._check_ends()
         if self.game.final_density is not None and (self.exits or self.game.source is not None):
             raise InputError(
                 f"game.final_density: it carries one and the same crowd to a given end, so it has no meaning with "
                 f"{'exits' if self.exits else 'game.source'}. Remove it, and steer the crowd by game.terminal_cost."
             )
-        taken = set(_RESERVED)
-        for table in ("parameters", "data", "controls"):
-            for name in getattr(self, table):
-                if not re.fullmatch(_IDENTIFIER, name):
-                    raise InputError(f"{table}.{name}: a formula could not name it. Use letters, digits and _.")
-                if name in taken:
-                    raise InputError(f"{table}.{name}: this name already has a meaning in formulas. Rename it.")
-                taken.add(name)
-        for key in _BY_AXIS:
+        for key in BY_AXIS:
             entries = getattr(self.game, key.removeprefix("game."))
             if isinstance(entries, tuple) and len(entries) != self.grid.dimension:
                 axes = ", ".join(self.grid.axes)
                 raise InputError(f"{key}: it has {len(entries)} formula(s). Give a list with one for each of {axes}.")
-        for name, source in self.data.items():
-            if not isinstance(source, RemoteMap) or source.ndim != self.grid.dimension:
-                self.data[name], self._notes[name], _ = read_map(name, source, self.grid)
-            if isinstance(source, str | os.PathLike | dict):
-                options = source if isinstance(source, dict) else {"file": source}
-                self._files[name] = options | {"file": os.path.abspath(options["file"])}
+        check_definitions(self)
         for key in formula_keys(self):
-            self._tree(key)
+            tree(self, key)
+            if key == "grid.solid" or (key.startswith("exits.") and key.endswith(".where")):
+                require_common(self, key)
         self._check_controls()
-        return self
+
+    def _check_ends(self) -> None:
+        game = self.game
+        if not self.grid.is_stationary:
+            if game.initial_density is None and not (self._among and self._among.keys.mass == 0):
+                raise InputError("game.initial_density: this key is required. Add it to the problem.")
+            return
+        ends = {"terminal_cost": game.is_charged, "terminal_kernel": game.terminal_kernel}
+        for key, value in (ends | {"final_density": game.final_density}).items():
+            if value:
+                raise InputError(f"game.{key}: a stationary game has no end. Remove the key, or set grid.horizon.")
 
     def _check_controls(self) -> None:
         if self.controls and self.hamiltonian.model_fields_set:
@@ -134,34 +137,21 @@ class Problem(Section):
                     "Give each axis at most one control."
                 )
             key = f"controls.{name}.velocity"
-            if (found := degree(self._tree(key), formula.CONTROL.value, self.parameters)) != 1:
+            if (found := degree(tree(self, key), formula.CONTROL.value, self.parameters)) != 1:
                 fault = "is not affine in" if found else "does not depend on"
                 raise InputError(
                     f"{key}: it {fault} {name}. Write it as a + b*{name}, if need be with the velocity as the control."
                 )
 
-    def _text(self, key: str) -> str | None:
-        section, first, *rest = key.split(".")
-        value = getattr(self, section)[first] if section in _NAMED else getattr(getattr(self, section), first)
-        if rest:
-            value = getattr(value, rest[0]) if section in _NAMED else value[AXES.index(rest[0])]
-        return value if isinstance(value, str) else None
-
-    def _tree(self, key: str) -> formula.Node:
-        section, first, *rest = key.split(".")
-        variables = _NAMED[section][rest[0]] if section in _NAMED else (_VARIABLES | _BY_AXIS)[f"{section}.{first}"]
-        groups = {"space": [*self.grid.axes, *self.data], "displacement": list(self.grid.axes), "control": [first]}
-        names = [name for group in variables for name in groups.get(group, [group])]
-        node = formula.parse(self._text(key) or "", key, [*names, *self.parameters], [*self.data, *self.controls])
-        return formula.substitute(node, first, formula.CONTROL) if "control" in variables else node
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self.solver == other.solver and not differences(self, other)
 
 
-def tree(problem: Problem, key: str) -> formula.Node:
-    """The parsed formula under a dotted key."""
-    return problem._tree(key)
+def is_joint(problem: Problem) -> bool:
+    """Whether it has unknowns besides one crowd's fields in time, so that it is solved as a society."""
+    return bool(
+        problem.populations or problem._among or problem.aggregates or problem.prices or problem.grid.is_stationary
+    )
 
 
 def at_order(problem: Problem, order: int) -> Problem:
@@ -174,37 +164,14 @@ def differences(one: Problem, other: Problem) -> list[str]:
     return [key for key in a | b if a.get(key) != b.get(key) and key not in _FREE_TO_CHANGE]
 
 
-def formula_keys(problem: Problem) -> list[str]:
-    """The dotted keys of the formulas that the problem has."""
-    keys = [*_VARIABLES, *dict.fromkeys(each for key in _BY_AXIS for each in keys_by_axis(problem, key))]
-    keys += [f"{group}.{name}.{key}" for group in _NAMED for name in getattr(problem, group) for key in _NAMED[group]]
-    return [key for key in keys if problem._text(key) is not None]
-
-
-def keys_by_axis(problem: Problem, key: str) -> list[str]:
-    """The key of each axis's formula for the viscosity or the drift; none if it is a plain number, or absent."""
-    value = getattr(problem.game, key.removeprefix("game."))
-    if isinstance(value, tuple):
-        return [f"{key}.{axis}" for axis in problem.grid.axes]
-    return [key] * problem.grid.dimension if isinstance(value, str) else []
-
-
-def varies_in_space(problem: Problem, node: formula.Node) -> bool:
-    return bool(formula.names_in(node) & {*problem.grid.axes, *problem.data})
-
-
 def has_own_motion(problem: Problem) -> bool:
     """Whether agents move otherwise than by the power law."""
     return bool(problem.controls) or problem.game.drift is not None
 
 
-def control_datasets(problem: Problem) -> dict[str, str]:
-    """Each control's name in a solution's file: its own, unless the file has another use for that."""
-    return {name: f"control {name}" if name in _DATASETS else name for name in problem.controls}
-
-
-def keeps_mass(problem: Problem) -> bool:
-    return not problem.exits and problem.game.source is None
+def ignores_constants(problem: Problem) -> bool:
+    """Whether a cost that is the same everywhere only shifts phi, by an amount that is known beforehand."""
+    return not (problem.exits or is_joint(problem))
 
 
 def map_bytes(problem: Problem) -> int:
@@ -221,22 +188,31 @@ def describe_maps(problem: Problem) -> list[str]:
 
 def without_maps(problem: Problem) -> Problem:
     """A copy that is small enough to send to every rank: the maps from files are left behind."""
+    populations = tuple(problem.populations)
     remote = {
-        name: RemoteMap(values.shape, fingerprint(values), partial(_read_again, name, file, problem.grid))
+        name: RemoteMap(values.shape, fingerprint(values), partial(_read_again, name, file, problem.grid, populations))
         for name, values in problem.data.items()
         if (file := problem._files.get(name))
     }
     return problem.model_copy(update={"data": problem.data | remote})
 
 
-def _read_again(name: str, file: dict[str, Any], grid: Grid) -> np.ndarray:
-    return read_map(name, file, grid).values
+def _read_again(name: str, file: dict[str, Any], grid: Grid, populations: tuple[str, ...]) -> np.ndarray:
+    return read_map(name, file, grid, populations).values
 
 
 def _identity(problem: Problem) -> dict[str, Any]:
-    tables = problem.model_dump(exclude={"data", *_NAMED}, exclude_none=True)
-    tables["data"] = {name: fingerprint(values) for name, values in problem.data.items()}
+    tables = problem.model_dump(exclude={"data", "populations", *NAMED}, exclude_none=True)
+    tables["data"] = {name: fingerprint(values) for name, values in problem.data.items() if not problem._among}
+    tables["definitions"] = {name: formula.normalise(text) for name, text in problem.definitions.items()}
     flat = {f"{table}.{key}": value for table, entries in tables.items() for key, value in entries.items()}
-    flat = {key: value for key, value in flat.items() if not (key in _BY_AXIS and isinstance(value, tuple))}
+    flat = {key: value for key, value in flat.items() if not (key in BY_AXIS and isinstance(value, tuple))}
     flat |= {f"controls.{name}.axis": control.axis for name, control in problem.controls.items()}
-    return flat | {key: formula.normalise(problem._text(key) or "") for key in formula_keys(problem)}
+    flat |= {key: formula.normalise(text_of(problem, key) or "") for key in formula_keys(problem)}
+    if not problem.populations:
+        return flat
+    own: dict[str, Any] = {"populations": list(problem.populations)}
+    for (name, keys), member in zip(problem.populations.items(), members(problem), strict=True):
+        entries = _identity(member) | {"mass": keys.mass}
+        own |= {f"populations.{name}.{key}": value for key, value in entries.items() if value != flat.get(key)}
+    return flat | own

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
@@ -48,6 +49,7 @@ def _viscosity(value: Any) -> float | str | tuple[str, ...]:
 
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
+Horizon = Annotated[float, Field(gt=0, allow_inf_nan=True), BeforeValidator(_number)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_number), Field(gt=0)]
 Flag = Annotated[StrictBool, BeforeValidator(plain)]
@@ -62,18 +64,24 @@ _SHAPES = {
 }
 
 
+def _is_derived(fault: Mapping[str, Any]) -> bool:
+    """The steps are not required if the horizon was meant to be infinite."""
+    return fault["type"] == "missing" and fault["loc"] == ("steps",)
+
+
 class Section(BaseModel):
     """An immutable table of the problem file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
     prefix: ClassVar[str] = ""
+    naming: ClassVar[tuple[str, str]] = r"\w[\w -]*", "letters, digits and _"  # if it has a name: the pattern, in words
 
     def __init__(self, /, **values: Any) -> None:
         try:
             super().__init__(**values)
         except ValidationError as error:
             # A misspelt key also shows as a missing one; the misspelling is the cause.
-            first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+            first = min(error.errors(), key=lambda fault: (fault["type"] != "extra_forbidden", _is_derived(fault)))
             raise InputError(self._explain(first)) from None
 
     @classmethod
@@ -88,3 +96,21 @@ class Section(BaseModel):
             return f"{key}: there is no such key. {fix}"
         cause = _SHAPES.get(fault["type"]) or fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
         return f"{key}: {cause}, but it is {repr(fault['input'])[:80]}. Change the value."
+
+
+def named_tables(tables: Any, kind: type[Section]) -> Any:
+    """Check a table of tables, so that a fault is reported under the name of the one that has it."""
+    group, (pattern, signs) = kind.prefix.removesuffix(".NAME."), kind.naming
+    for name, keys in tables.items() if isinstance(tables, dict) else ():
+        if not isinstance(keys, dict | kind):
+            what = kind.__name__.lower()
+            raise InputError(f"{group}.{name}: each {what} is a table with a name. Put its keys under [{group}.NAME].")
+        if not (isinstance(name, str) and re.fullmatch(pattern, name)):
+            fix = "Save the file as UTF-8" if "\ufffd" in str(name) else f"Use {signs}"
+            raise InputError(f"{group}.{name}: this cannot be a name. {fix}.")
+        try:
+            kind.model_validate(keys)
+        except InputError as error:
+            text = kind.prefix + str(error).removeprefix(kind.prefix)
+            raise InputError(text.replace(kind.prefix, f"{group}.{name}.")) from None
+    return tables

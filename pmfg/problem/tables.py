@@ -1,12 +1,24 @@
 """The tables of a problem file, other than the grid: every key, with its default."""
 
+from itertools import accumulate
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from pmfg.errors import InputError
-from pmfg.problem.section import ByAxis, Count, Flag, Formula, NonNegative, Number, Positive, Section, Viscosity
+from pmfg.problem.section import (
+    ByAxis,
+    Count,
+    Flag,
+    Formula,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Viscosity,
+    named_tables,
+)
 
 
 class Hamiltonian(Section):
@@ -37,7 +49,7 @@ class Game(Section):
     viscosity: Viscosity = 0.0
     drift: ByAxis | None = None
     discount: NonNegative = 0.0
-    initial_density: Formula
+    initial_density: Formula | None = None
     final_density: Formula | None = None
     normalize: Flag = True
     sampling: Literal["average", "point"] = "average"
@@ -48,11 +60,15 @@ class Game(Section):
     max_density: Formula | None = None
     source: Formula | None = None
 
+    @property
+    def is_charged(self) -> bool:
+        """It has a terminal cost."""
+        return self.terminal_cost.strip() not in ("0", "0.0")
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        charged = self.terminal_cost.strip() not in ("0", "0.0")
-        if self.final_density is not None and (charged or self.terminal_kernel is not None):
-            key = "terminal_cost" if charged else "terminal_kernel"
+        if self.final_density is not None and (self.is_charged or self.terminal_kernel is not None):
+            key = "terminal_cost" if self.is_charged else "terminal_kernel"
             raise InputError(
                 f"game.final_density: it fixes where the crowd ends, so game.{key} could change nothing. "
                 "Remove one of the two."
@@ -64,6 +80,7 @@ class Exit(Section):
     """The crowd leaves the game where `where` holds, and pays `cost`."""
 
     prefix: ClassVar[str] = "exits.NAME."
+    naming: ClassVar[tuple[str, str]] = Section.naming[0], "letters, digits, spaces, - and _"
 
     where: Formula
     cost: Formula = "0"
@@ -79,6 +96,64 @@ class Control(Section):
     cost: Formula
     lower: Formula | None = None
     upper: Formula | None = None
+
+
+class Price(Section):
+    """An unknown, between `lower` and `upper`, that makes the formula `clears` 0 at each time."""
+
+    prefix: ClassVar[str] = "prices.NAME."
+
+    clears: Formula
+    lower: Formula | None = None
+    upper: Formula | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        depths = accumulate((sign == "(") - (sign == ")") for sign in self.clears)
+        if any(sign in "=<>" and not depth for sign, depth in zip(self.clears, depths, strict=True)):
+            raise InputError("prices.NAME.clears: it is an excess, and not an equation. Write a - b for a = b.")
+        return self
+
+
+class Population(Section):
+    """One of several crowds. `switch` has its rates of changing to the others. Other keys replace the common ones."""
+
+    prefix: ClassVar[str] = "populations.NAME."
+    naming: ClassVar[tuple[str, str]] = r"[A-Za-z0-9_]+", "the letters a to z, digits and _"
+
+    mass: NonNegative | None = None
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    switch: dict[str, Formula] = Field(default_factory=dict)
+    hamiltonian: Hamiltonian | None = None
+    controls: dict[str, Control] | None = None
+    viscosity: Viscosity | None = None
+    drift: ByAxis | None = None
+    discount: NonNegative | None = None
+    initial_density: Formula | None = None
+    final_density: Formula | None = None
+    running_cost: Formula | None = None
+    terminal_cost: Formula | None = None
+    running_kernel: Formula | None = None
+    terminal_kernel: Formula | None = None
+    max_density: Formula | None = None
+    source: Formula | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_game(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and "game" in keys:
+            raise InputError(
+                "populations.NAME.game: there is no such table. Put its keys under the population's heading."
+            )
+        return keys
+
+    @field_validator("controls", mode="before")
+    @classmethod
+    def _named_tables(cls, tables: Any) -> Any:
+        return named_tables(tables, Control)
+
+
+CROWD_KEYS = [key for key in Population.model_fields if key in Game.model_fields]
 
 
 class Solver(Section):

@@ -87,4 +87,6 @@ def _data_array(dataset: h5py.Dataset) -> Any:
         for name, (scale, along) in scales.items()
         if scale.dtype.kind in "iuf" and not _text(scale.attrs.get("NAME", "")).startswith(NO_VARIABLE)
     }
+    if "population" in scales and h5py.check_string_dtype(scales["population"][0].dtype):
+        coordinates["population"] = ["population"], scales["population"][0].asstr()[()], {}
     return xarray.DataArray(values, coordinates, names, attrs=attributes)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.errors import InputError, suggest
 from pmfg.readers.long_table import long_table, names_axes
-from pmfg.readers.orientation import Dimension, axis_named, by_index, by_names
+from pmfg.readers.orientation import Dimension, axis_named, by_index, by_names, by_population
 from pmfg.readers.reading import Reading, Request
 
 # The attributes by which netCDF's conventions pack values and mark missing ones.
@@ -18,11 +19,31 @@ _UNWRITTEN = {"float32": 9.969209968386869e36, "float64": 9.969209968386869e36, 
 def read_data_array(array: Any, request: Request) -> Reading:
     import xarray
 
+    if "population" in array.coords and "population" in array.dims:
+        return _read_populations(array, request)
+    if request.population is not None:
+        raise InputError("it has no dimension population. Remove the option population.")
     notes = [f"unpacked by its {name}" for name in ENCODINGS[:2] if name in array.attrs]
     is_invalid = _is_invalid(array.to_numpy(), array.attrs) if array.dtype.kind in "iuf" else np.False_
     array = xarray.decode_cf(array.to_dataset(name="values"), decode_times=False, decode_timedelta=False)["values"]
     values = np.where(is_invalid, np.nan, array.to_numpy()) if is_invalid.any() else array.to_numpy()
     return by_names(values, [_dimension(array, name) for name in array.dims], request).noting(*notes)
+
+
+def _read_populations(array: Any, request: Request) -> Reading:
+    """The one that the user named, or else each of the problem's."""
+    held = [name.decode() if isinstance(name, bytes) else str(name) for name in array["population"].to_numpy()]
+    wanted = request.populations if request.population is None else (request.population,)
+    if not wanted:
+        raise InputError(f'it has the populations {", ".join(held)}. Name one: {{..., population = "{held[0]}"}}.')
+    for name in wanted:
+        if name not in held:
+            raise InputError(f"it has no population {name}. {suggest(name, held)} The option population names one.")
+    readings = [
+        read_data_array(array.isel(population=held.index(name), drop=True), request._replace(population=None))
+        for name in wanted
+    ]
+    return by_population(readings) if request.population is None else readings[0].noting(f"population {wanted[0]}")
 
 
 def _is_invalid(stored: np.ndarray, attributes: dict[str, Any]) -> Any:

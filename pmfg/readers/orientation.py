@@ -40,10 +40,20 @@ def is_even(coordinates: np.ndarray) -> bool:
 
 
 def by_index(values: Any, request: Request) -> Reading:
-    """An array without names is array[x, y, z], unless the user says otherwise."""
+    """An array without names is array[x, y, z], unless the user says otherwise.
+
+    With one more axis in front, it may hold a map for each population.
+    """
+    if values.ndim == request.dimension + 1 and len(values) == len(request.populations):
+        return by_population([by_index(each, request) for each in values])
     if request.axes:
         return by_names(values, [Dimension(f"axis {index + 1}") for index in range(values.ndim)], request)
     return Reading(values, (f"taken as array[{', '.join(AXES[: request.dimension])}]",))
+
+
+def by_population(readings: Sequence[Reading]) -> Reading:
+    notes = ("a map for each population", *readings[0].notes)
+    return Reading(np.stack([each.values for each in readings]), notes, is_by_population=True)
 
 
 def as_it_looks(rows: np.ndarray, request: Request) -> Reading:

@@ -13,6 +13,7 @@ class Request(NamedTuple):
     """The box that the map is to cover, and the user's options."""
 
     box: tuple[tuple[float, float], ...]
+    populations: tuple[str, ...] = ()  # the problem's
     dataset: str | None = None
     axes: tuple[str, ...] | None = None
     missing: float | None = None
@@ -20,6 +21,7 @@ class Request(NamedTuple):
     decimal: str | None = None
     skip_rows: int | None = None
     skip_columns: int | None = None
+    population: str | None = None
 
     @property
     def dimension(self) -> int:
@@ -32,6 +34,7 @@ class Reading(NamedTuple):
     values: Any
     notes: tuple[str, ...] = ()
     white: float = 1.0  # the values are still to be divided by this
+    is_by_population: bool = False  # It has a map for each, along a first axis.
 
     def noting(self, *notes: str) -> "Reading":
         return self._replace(notes=(*notes, *self.notes))

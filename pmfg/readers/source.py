@@ -26,18 +26,21 @@ _READERS = {
     "tiff": (".tif", ".tiff"),
     "picture": (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".gif"),
 }
-_OPTIONS = ("file", *Request._fields[1:])
+_OPTIONS = ("file", *Request._fields[2:])
 _PICTURES = ("tiff", "picture")
+_SOLUTION = "solution.h5"  # A run's directory stands for this.
 
 
-def read_source(source: Any, box: tuple[tuple[float, float], ...]) -> Reading:
+def read_source(source: Any, box: tuple[tuple[float, float], ...], populations: tuple[str, ...] = ()) -> Reading:
     """A finite, read-only float64 array with axes x, y, z, from an array, a path or a table of options."""
     if isinstance(source, str | os.PathLike):
         source = {"file": source}
     if not isinstance(source, dict):
-        return _checked(_read_object(source, Request(box)), Request(box))
-    request = _request({key: plain(value) for key, value in source.items()}, box)
+        request = Request(box, populations)
+        return _checked(_read_object(source, request), request)
+    request = _request({key: plain(value) for key, value in source.items()}, box)._replace(populations=populations)
     path = Path(source["file"])
+    path = path / _SOLUTION if os.path.isfile(path / _SOLUTION) else path
     kind = path.suffix.lower()
     reader = next((name for name, kinds in _READERS.items() if kind in kinds), None)
     if not os.path.isfile(path):
@@ -45,14 +48,9 @@ def read_source(source: Any, box: tuple[tuple[float, float], ...]) -> Reading:
     if reader is None:
         known = ", ".join(kind for kinds in _READERS.values() for kind in kinds)
         raise InputError(f"{path} is of no known kind. Save it as one of {known}.")
-    if (
-        stray := "axes"
-        if request.axes and reader in _PICTURES
-        else "raw"
-        if request.raw and reader not in _PICTURES
-        else ""
-    ):
-        raise InputError(f"the option {stray} means nothing for a {kind} file. Remove it.")
+    is_stray = {"axes": reader in _PICTURES, "raw": reader not in _PICTURES, "population": reader != "hdf5"}
+    for option in [option for option, holds in is_stray.items() if holds and getattr(request, option)]:
+        raise InputError(f"the option {option} means nothing for a {kind} file. Remove it.")
     read = import_module(f"pmfg.readers.{reader}").read
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -84,6 +82,7 @@ def _request(options: dict[str, Any], box: tuple[tuple[float, float], ...]) -> R
         "missing": (lambda value: type(value) in (int, float) and math.isfinite(value), "a number"),
         "raw": (lambda value: type(value) is bool, "true or false"),
         "decimal": (lambda value: value in (".", ","), '"." or ","'),
+        "population": (lambda value: isinstance(value, str), "a name in quotes"),
         "skip_rows": count,
         "skip_columns": count,
     }
@@ -116,15 +115,15 @@ def _read_object(source: Any, request: Request) -> Reading:
 
 
 def _checked(reading: Reading, request: Request) -> Reading:
-    values, dimension = np.asarray(reading.values), request.dimension
+    values, dimension = np.asarray(reading.values), request.dimension + reading.is_by_population
     if values.dtype.kind not in "biuf":
         raise InputError(f"it holds {values.dtype} values. Give real numbers.")
     if values.ndim > dimension == np.squeeze(values).ndim:
         values = np.squeeze(values)
     if values.ndim != dimension or not values.size:
-        raise InputError(
-            f"its shape is {values.shape}, but the grid has {dimension} dimension(s). Give one axis for each."
-        )
+        fault = f"its shape is {values.shape}, but the grid has {request.dimension} dimension(s)"
+        more = ", after one for the populations if they differ" if request.populations else ""
+        raise InputError(f"{fault}. Give one axis for each{more}.")
     values, notes = np.array(values, float, order="C"), reading.notes
     if reading.white != 1:
         values /= reading.white

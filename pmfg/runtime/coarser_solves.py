@@ -7,28 +7,35 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pmfg.analysis.accuracy import Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
-from pmfg.analysis.comparison import distance
+from pmfg.analysis.comparison import Distance, distance
 from pmfg.analysis.saved_game import game_of, problem_of
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError
 from pmfg.outcome import Outcome, Progress
-from pmfg.parallel.layout import Layout, choose_layout
+from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
+from pmfg.problem.datasets import aggregate_datasets
 from pmfg.problem.grid import Grid
 from pmfg.problem.tables import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
-from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
 from pmfg.scheme.rooms.tallies import MILESTONES
+from pmfg.scheme.society.society import Society
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Answer, Logger
-from pmfg.solvers.methods import choose_method
-from pmfg.solvers.newton.levels import carry, game_on
+from pmfg.solvers.methods import choose_method, layout_for
+from pmfg.solvers.newton.levels import game_on
+from pmfg.solvers.society.station import JointAnswer
 from pmfg.storage.header import Header
+
+Found = Answer | JointAnswer
 
 _FEWEST = 8  # cells along an axis, and steps, that can be halved twice
 _FEW = 4  # A coarsest grid with fewer shows no order to rely on.
@@ -62,30 +69,47 @@ def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Log
         )
     tolerance = max(min(problem.solver.tolerance, _UNSOLVED), _TOLERANCE / max(*grid.cells, grid.steps) ** grid.order)
     problem = problem.model_copy(update={"solver": Solver(tolerance=tolerance)})
-    game = game_of(problem, header, Slab(team, grid, choose_layout(grid, team.size)))
-    ratio = (grid.size / _halved(grid).size) ** (1 / (1 + len(grid.open_axes)))
+    game = game_of(problem, header, Slab(team, grid, layout_for(problem, team.size)))
+    ratio = (grid.size / _halved(grid).size) ** (1 / ((not grid.is_stationary) + len(grid.open_axes)))
     ladder = Ladder(ratio, grid.order, _NOISE * max(tolerance, residual))
     try:
-        return _estimate(Answer(game, *read_guess(game, start), Residuals(residual)), header, ladder, wanted, log)
+        return _estimate(_answer_of(game, read_guess(game, start), Residuals(residual)), header, ladder, wanted, log)
     except _Unknown as reason:
         return Accuracy(kinetic_cost=Estimate(math.nan, math.nan, header.attributes["kinetic_cost"]), doubt=str(reason))
 
 
-def _estimate(fine: Answer, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
+def _answer_of(game: DiscreteGame | Society, guess: Any, residuals: Residuals) -> Found:
+    if not isinstance(game, Society):
+        return Answer(game, guess[0], guess[1], residuals)
+    parts = [Answer(member, rho, phi, residuals) for member, (rho, phi) in zip(game.members, guess.fields, strict=True)]
+    point = game.settle([rho for rho, _ in guess.fields], [phi for _, phi in guess.fields], guess.numbers)
+    return JointAnswer(game, parts, guess.numbers, residuals, game.accounts.balance(point))
+
+
+def _distance(fine: Found, coarse: Found) -> Distance:
+    """Populations count by their mass."""
+    pairs = list(
+        zip(*[each.parts if isinstance(each, JointAnswer) else [each] for each in (fine, coarse)], strict=True)
+    )
+    masses = [one.game.slab.integrals(one.rho).sum() for _, one in pairs]
+    return Distance(*np.average([distance(*pair) for pair in pairs], axis=0, weights=masses).tolist())
+
+
+def _estimate(fine: Found, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
     grid = fine.game.grid
     if _shortest(grid) < _FEWEST:
         raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
     half, quarter = _halved(grid), _halved(_halved(grid))
     middle = _solve(fine, half, log)
-    near = distance(fine, middle)
+    near = _distance(fine, middle)
     try:
         between = _solve(middle, quarter.model_copy(update={"steps": half.steps}), log)
-        coarse = _solve(between, quarter, log)
+        coarse = between if grid.is_stationary else _solve(between, quarter, log)
     except _Unknown as reason:  # Two grids show no order, so the first is assumed.
         rho, phi = (each / (ladder.ratio - 1) for each in near)
         return Accuracy(rho, phi, doubt=str(reason), **_numbers(header, [middle], ladder._replace(order=1), 1))
-    far = distance(middle, coarse)
-    in_space, in_time = distance(middle, between).rho, distance(between, coarse).rho
+    far = _distance(middle, coarse)
+    in_space, in_time = _distance(middle, between).rho, _distance(between, coarse).rho
 
     error, order = ladder.error(near.rho, far.rho), ladder.expected(near.rho, far.rho)
     doubt = ladder.doubt(near.rho, far.rho)
@@ -101,7 +125,10 @@ def _estimate(fine: Answer, header: Header, ladder: Ladder, wanted: float | None
             finer = grid_for(grid, order, (share * error, (1 - share) * error), wanted)
             need = memory.needed(fine.game.problem.model_copy(update={"grid": finer}), Layout(1, 1), 1)
             needed = Needed(
-                wanted, finer.cells, finer.steps, need.newton if header.history[:, 3].any() else need.splitting
+                wanted,
+                finer.cells,
+                None if grid.is_stationary else finer.steps,
+                need.newton if header.history[:, 3].any() else need.splitting,
             )
     return Accuracy(
         rho=error,
@@ -114,9 +141,9 @@ def _estimate(fine: Answer, header: Header, ladder: Ladder, wanted: float | None
     )
 
 
-def _numbers(header: Header, coarser: list[Answer], ladder: Ladder, order: float) -> dict[str, Any]:
+def _numbers(header: Header, coarser: list[Found], ladder: Ladder, order: float) -> dict[str, Any]:
     """The estimates of the scalar results."""
-    outputs = [Outputs(each.game, each.rho, each.phi, each.w, each.anchors) for each in coarser]
+    outputs = [each.outputs() for each in coarser]
     costs = [header.attributes["kinetic_cost"], *[each.kinetic_cost for each in outputs]]
     tallies = [each for each in (header.tallies, *[each.tallies for each in outputs]) if each and header.problem.exits]
     grids = [header.problem.grid, *[each.game.grid for each in coarser]]
@@ -124,6 +151,23 @@ def _numbers(header: Header, coarser: list[Answer], ladder: Ladder, order: float
         name: [each.time_to_leave(grid.times, share) for each, grid in zip(tallies, grids, strict=True)]
         for name, share in (MILESTONES.items() if tallies else ())
     }
+    results, problem = [header.results, *[each.results for each in outputs]], header.problem
+
+    def steady(dataset: str, index: Any = ()) -> Estimate:
+        return ladder.extrapolate([float(np.asarray(each[dataset])[index]) for each in results], order)
+
+    if problem.grid.is_stationary:
+        constants: Any = {
+            name: steady("ergodic_constant", p)
+            for p, name in enumerate(problem.populations)
+            if "ergodic_constant" in results[0]
+        }
+        return {
+            "kinetic_cost": ladder.extrapolate(costs, order),
+            "outflow": {name: steady("outflow", index) for index, name in enumerate(problem.exits)},
+            "aggregates": {name: steady(dataset) for name, dataset in aggregate_datasets(problem).items()},
+            "ergodic_constant": constants or (steady("ergodic_constant") if "ergodic_constant" in results[0] else None),
+        }
     return {
         "kinetic_cost": ladder.extrapolate(costs, order),
         "outflow": {
@@ -137,17 +181,17 @@ def _numbers(header: Header, coarser: list[Answer], ladder: Ladder, order: float
 
 
 def _shortest(grid: Grid) -> int:
-    return min(grid.steps, *[grid.cells[axis] for axis in grid.open_axes])
+    return min([grid.cells[axis] for axis in grid.open_axes] + ([] if grid.is_stationary else [grid.steps]))
 
 
 def _halved(grid: Grid) -> Grid:
     return grid.model_copy(update={"cells": tuple(-(-n // 2) for n in grid.cells), "steps": -(-grid.steps // 2)})
 
 
-def _solve(finer: Answer, grid: Grid, log: Logger) -> Answer:
+def _solve(finer: Any, grid: Grid, log: Logger) -> Found:
     log(f"Solving on {grid}")
     try:
-        game = game_on(finer.game, grid, choose_layout)
+        game = game_on(finer.game, grid, whole_time_layout if isinstance(finer, JointAnswer) else choose_layout)
         game.check()
     except InputError as error:
         raise _Unknown(f"the game has no meaning on {grid} ({error})") from None
@@ -156,13 +200,11 @@ def _solve(finer: Answer, grid: Grid, log: Logger) -> Answer:
     room, clock = memory.check(game.problem.model_copy(update={"grid": grid}), game.slab.layout, game.team), Clock()
     method = choose_method(game, clock, lambda _: None, room)()
     try:
-        guess = carry(finer.game, finer.rho, finer.phi, game.slab)
-        game.keep_free(*guess)
-        method.start(guess)
+        method.start(finer.guess_for(game))
         outcome = drive(method, game.problem.solver, Record(), _Unwatched(), clock)
     except PmfgError as error:
         raise _Unknown(f"the solve on {grid} failed ({error})") from None
-    answer = method.answer()
+    answer: Found = method.answer()
     if outcome == Outcome.FIRST_ORDER or not answer.residuals.worst <= _NOISE * game.problem.solver.tolerance:
         raise _Unknown(f"the solve on {grid} did not converge")
     return answer

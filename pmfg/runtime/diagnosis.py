@@ -10,7 +10,7 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, RunError
-from pmfg.parallel.layout import Layout, choose_layout
+from pmfg.parallel.layout import Layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
@@ -19,7 +19,7 @@ from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.solvers.memory import Room
-from pmfg.solvers.methods import choose_method, game_for
+from pmfg.solvers.methods import choose_method, game_for, layout_for
 from pmfg.storage.reader import read_field
 from pmfg.storage.writer import Description, Writer, has_parallel_hdf5
 
@@ -82,7 +82,7 @@ def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
         sizes[axis] = -(-sizes[axis] // 2)
         grid = grid.model_copy(update={"steps": sizes[0], "cells": tuple(sizes[1:])})
     room = Room(newton=True, double=True)
-    game = game_for(problem, Slab(team, grid, choose_layout(grid, team.size)), room)
+    game = game_for(problem, Slab(team, grid, layout_for(problem.model_copy(update={"grid": grid}), team.size)), room)
     warnings = game.check() + (game.thin_features() if grid.cells == problem.grid.cells else [])
     choose_method(game, Clock(), lambda _: None, room)
     return grid, warnings

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from pmfg.runtime.warm_start import read_guess, start_in_file
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.society.society import Society
 from pmfg.solvers.method import Method
 from pmfg.storage import format1, format2
 from pmfg.storage.directory import Directory, Saved
@@ -19,14 +20,16 @@ class Resumed(NamedTuple):
     method: Method | None  # None if the file is a solution within the tolerance
 
 
-def resume(game: DiscreteGame, directory: Directory, new_method: Callable[[], Method]) -> Resumed | None:
+def resume(game: DiscreteGame | Society, directory: Directory, new_method: Callable[[], Method]) -> Resumed | None:
     """Damaged files are passed over, and noted in the directory."""
 
     def is_finished(saved: Saved) -> bool:
         attributes = saved.header.attributes
         if not attributes.get("converged") or not attributes["residual"] <= game.problem.solver.tolerance:
             return False
-        return not format1.is_format_1(saved.header) or format1.holds_up(game, saved.header)
+        return (
+            isinstance(game, Society) or not format1.is_format_1(saved.header) or format1.holds_up(game, saved.header)
+        )
 
     for saved in sorted(directory.saved, key=lambda item: not is_finished(item)):
         # A new method for each file, so that nothing is left over from a damaged one.
@@ -45,8 +48,11 @@ def resume(game: DiscreteGame, directory: Directory, new_method: Callable[[], Me
     return None
 
 
-def _restore(game: DiscreteGame, saved: Saved, method: Method) -> None:
+def _restore(game: DiscreteGame | Society, saved: Saved, method: Method) -> None:
     notes, read = json.loads(saved.header.attributes["state"]), partial(read_sound_field, saved.path)
+    if isinstance(game, Society):
+        method.restore(notes, read)
+        return
     if saved.header.attributes["format_version"] <= 2:
         notes = format2.migrate(game, notes)
     if not format1.is_format_1(saved.header):

@@ -16,7 +16,6 @@ from pmfg.compiled.cache import compile_seconds
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError, ProblemWarning
 from pmfg.outcome import Outcome
-from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem, describe_maps, map_bytes
@@ -25,11 +24,13 @@ from pmfg.runtime.summary import summary, verdict
 from pmfg.runtime.supervisor import Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.society.outputs import JointOutputs
+from pmfg.scheme.society.society import Society
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
-from pmfg.solvers.methods import choose_method, game_for
+from pmfg.solvers.methods import choose_method, game_for, layout_for
 from pmfg.storage.directory import Directory
 from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header
 from pmfg.storage.status import CHECKPOINTS
@@ -46,7 +47,7 @@ class Files:
 
 class Result(NamedTuple):
     outcome: Outcome
-    unwritten: tuple[Header, Outputs] | None = None  # the answer, if it is not in the output directory
+    unwritten: tuple[Header, Outputs | JointOutputs] | None = None  # the answer, if it is not in the output directory
 
 
 class Run:
@@ -58,19 +59,23 @@ class Run:
         self._clock, self._writing, self._record = Clock(), Clock(), Record()
         self._compiled_before = compile_seconds()
         self._directory: Directory | None = None
-        layout = choose_layout(problem.grid, team.size, problem.solver.layout)
+        layout = layout_for(problem, team.size, problem.solver.layout)
         self._room = memory.check(problem, layout, team)
         self._game = game_for(problem, Slab(team, problem.grid, layout), self._room)
+        self._members = self._game.members if isinstance(self._game, Society) else [self._game]
         self._warnings = self._game.check() + self._game.thin_features()
-        with team.agree():  # The user may have made warnings errors.
-            for text in self._warnings if team.is_root else ():
-                warnings.warn(text, ProblemWarning, stacklevel=3)
+        self._warn(self._warnings)
         self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._room)
         # Once there is a checkpoint, the solution that the run began from may be gone.
         if files.start_from and not team.from_root(
             lambda: files.output and os.path.exists(files.output / CHECKPOINTS[0])
         ):
             find_start(self._game, files.start_from)
+
+    def _warn(self, texts: list[str]) -> None:
+        with self._team.agree():  # The user may have made warnings errors.
+            for text in texts if self._team.is_root else ():
+                warnings.warn(text, ProblemWarning, stacklevel=4)
 
     def execute(self, wants_stopped_fields: bool) -> Result:
         files, supervisor = self._files, self._supervisor
@@ -115,11 +120,8 @@ class Run:
 
     def _solve(self, method: Method, wants_stopped_fields: bool) -> Result:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
-        supervisor.begin(
-            partial(self._checkpoint, method),
-            8.0 * grid.size * (5 + (1 + grid.order + 6 * self._game.law.remembers) * grid.dimension)
-            + map_bytes(self._problem),
-        )
+        fields = sum(5 + (1 + grid.order + 6 * each.law.remembers) * grid.dimension for each in self._members)
+        supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * fields + map_bytes(self._problem))
         start_up = time.monotonic() - self._started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem.solver, self._record, supervisor, self._clock)
 
@@ -139,7 +141,8 @@ class Run:
             elif outcome != Outcome.ITERATION_LIMIT:
                 outcome = Outcome.FIRST_ORDER
         with self._writing("output"):
-            outputs = Outputs(answer.game, answer.rho, answer.phi, answer.w, answer.anchors)
+            outputs = answer.outputs()
+            doubts = outputs.doubts() if grid.is_stationary and outcome == Outcome.CONVERGED else []
             header = self._header(
                 outcome=str(outcome),
                 converged=outcome == Outcome.CONVERGED,
@@ -147,7 +150,10 @@ class Run:
                 order=answer.game.grid.order,
                 mass_error=outputs.mass_error,
                 kinetic_cost=outputs.kinetic_cost,
-            )._replace(tallies=outputs.tallies)
+            )._replace(tallies=outputs.tallies, results=outputs.results)
+            if grid.is_stationary:
+                header.attributes["time_unit"] = answer.game.grid.horizon
+                header.attributes.update({"unique": not doubts} if outcome == Outcome.CONVERGED else {})
             if outcome == Outcome.STOPPED:
                 return Result(outcome, (header, outputs))
             if directory:
@@ -155,6 +161,9 @@ class Run:
         seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
         supervisor.log(summary(header, answer.residuals, seconds, self._team.collect(memory.peak()), directory))
         self._close_status(header)
+        for text in doubts:
+            supervisor.log_to_file(f"Warning: {text}")
+        self._warn(doubts)
         return Result(outcome, None if directory else (header, outputs))
 
     def _compiling(self) -> float:
@@ -182,7 +191,7 @@ class Run:
             log(f"Note: {team.size - layout.ranks} of the {team.size} ranks stay idle in this layout")
         if directory and team.size > 1 and not directory.writer.is_collective:
             log(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
-        if solver.method == "auto" and not self._room.newton:
+        if solver.method == "auto" and not (self._room.newton or isinstance(self._game, Society)):
             log("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
         for text in describe_maps(self._problem) if team.is_root else ():
             log(text)
@@ -197,7 +206,7 @@ class Run:
         record = self._record
         attributes |= {
             "format_version": FORMAT_VERSION,
-            "closing_step": CLOSING_STEPS[self._game.model.closes_by_mean],
+            "closing_step": CLOSING_STEPS[any(each.model.closes_by_mean for each in self._members)],
             "solve_seconds": record.earlier_seconds + self._clock.total,
             "resumed_at": record.resumed_at,
             "ranks": self._team.size,

@@ -10,12 +10,11 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock, working_time
 from pmfg.errors import PmfgError
-from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem
 from pmfg.solvers import memory
-from pmfg.solvers.methods import choose_method, game_for
+from pmfg.solvers.methods import choose_method, game_for, layout_for
 
 _COUNTS = ("messages", "bytes", "reductions", "state_bytes")
 
@@ -40,7 +39,7 @@ def measure(problem: Problem, everyone: Team, ranks: int, iterations: int) -> li
 
 
 def _solve(problem: Problem, team: Team, iterations: int) -> list[dict[str, Any]]:
-    layout = choose_layout(problem.grid, team.size)
+    layout = layout_for(problem, team.size)
     room = memory.check(problem, layout, team)
     game = game_for(problem, Slab(team, problem.grid, layout), room)
     method = choose_method(game, Clock(), lambda _: None, room)()

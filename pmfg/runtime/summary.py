@@ -2,8 +2,12 @@
 
 import math
 import shlex
+from collections.abc import Iterable
+
+import numpy as np
 
 from pmfg.outcome import Outcome
+from pmfg.problem.datasets import aggregate_datasets
 from pmfg.scheme.residual import Residuals
 from pmfg.scheme.rooms.tallies import MILESTONES
 from pmfg.solvers.memory import describe
@@ -44,6 +48,11 @@ def verdict(header: Header) -> str:
             f"Not converged {reached}: the solver stalled. Check that the game has a solution, and raise grid.steps "
             "until the crowd crosses no more than two cells in each. Some viscosity makes it easier too."
         )
+    if header.problem.prices:
+        return (
+            f"Not converged {reached}: the solver stalled. Check that each market can clear, and give its price "
+            "bounds near the answer."
+        )
     softer = "a control's square in its cost" if header.problem.controls else "a larger hamiltonian.epsilon"
     return (
         f"Not converged {reached}: the solver stalled. Check that the game has a solution. More viscosity or "
@@ -67,6 +76,39 @@ def _departures(header: Header) -> dict[str, str]:
     return rows
 
 
+def _society(header: Header) -> list[tuple[str, str]]:
+    """Its populations and numbers, each by its name."""
+    problem, results = header.problem, header.results
+
+    def words(values: np.ndarray) -> str:
+        if not np.ndim(values):
+            return f"{values:.8g}"
+        text, ends = f"from {values[0]:.6g} to {values[-1]:.6g}", values[[0, -1]]
+        is_wider = np.ptp(values) > 1.01 * np.ptp(ends) + 1e-6 * np.abs(values).max()
+        return f"{text}, between {values.min():.6g} and {values.max():.6g}" if is_wider else text
+
+    def lines(label: str, names: Iterable[str], values: Iterable[np.ndarray], lead: str = "") -> list[tuple[str, str]]:
+        texts = [f"{name}: {lead}{words(each)}" for name, each in zip(names, values, strict=False)]
+        return [("" if index else label, text) for index, text in enumerate(texts)]
+
+    datasets, constants = aggregate_datasets(problem), results.get("ergodic_constant")
+    rows = lines("populations", problem.populations, results.get("population_mass", ()), "mass ")
+    for label, names in (("aggregates", problem.aggregates), ("prices", problem.prices)):
+        rows += lines(label, names, [results[datasets[name]] for name in names])
+    if constants is not None:
+        rows += (
+            lines("ergodic cost", problem.populations, constants)
+            if np.ndim(constants)
+            else [("ergodic cost", words(constants))]
+        )
+    if "outflow" in results:
+        rows += [
+            ("inside", words(results["mass"])),
+            *lines("leaving by", problem.exits, results["outflow"], "a rate of "),
+        ]
+    return rows + ([] if header.attributes.get("unique", True) else [("density", "not unique")])
+
+
 def summary(
     header: Header, residuals: Residuals, seconds: dict[str, float], peaks: list[float], directory: Directory | None
 ) -> str:
@@ -85,7 +127,7 @@ def summary(
         if header.order < header.problem.grid.order:
             marked = "  (marked as of first order, and not converged)"
         rows |= {"solution": f"{directory.path / SOLUTION}{marked}", "log": str(directory.path / LOG)}
-    lines = [verdict(header), *[f"  {name:<15}{text}" for name, text in rows.items()]]
+    lines = [verdict(header), *[f"  {name:<15}{text}" for name, text in [*_society(header), *rows.items()]]]
     if header.attributes["residual"] <= header.problem.solver.tolerance:
         command = f"pmfg accuracy {shlex.quote(str(directory.path))}" if directory else "pmfg.accuracy(solution)"
         lines.append(f"The residual is not the error, which depends on the grid. To estimate that: {command}")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmfg.analysis.saved_game import numbers_in
 from pmfg.errors import InputError
 from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.layout import choose_layout
@@ -15,8 +16,10 @@ from pmfg.parallel.team import Team
 from pmfg.parallel.transfer import resample
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.society.society import Society
 from pmfg.scheme.units import TINY
 from pmfg.solution import Solution
+from pmfg.solvers.society.station import Guess
 from pmfg.storage.directory import Saved
 from pmfg.storage.format1 import is_format_1
 from pmfg.storage.header import Header, opened
@@ -44,36 +47,46 @@ def start_of(team: Team, source: Path | Solution) -> Start:
     return start_in_file(team, Saved(*team.from_root(partial(find_solution, source))))
 
 
-def find_start(game: DiscreteGame, source: Path | Solution) -> Start:
+def find_start(game: DiscreteGame | Society, source: Path | Solution) -> Start:
     """The solution that `start_from` names."""
     start = start_of(game.team, source)
-    grid = start.header.problem.grid
+    grid, held = start.header.problem.grid, start.header.problem.populations
+    name = "start_from: it" if isinstance(source, Solution) else f"--start-from: {source}"
     if grid.dimension != game.grid.dimension:
-        name = "start_from: it" if isinstance(source, Solution) else f"--start-from: {source}"
         raise InputError(f"{name} has {grid}. Give a solution with as many axes as grid.cells.")
+    if held and not set(held) >= set(game.problem.populations or [""]):
+        raise InputError(f"{name} has the populations {', '.join(held)}. Give a solution with this problem's, or none.")
     return start
 
 
-def read_guess(game: DiscreteGame, start: Start) -> tuple[np.ndarray, np.ndarray]:
-    """A solution's rho and phi on the game's own slab."""
-    target, grid = game.slab, start.header.problem.grid
+def read_guess(game: DiscreteGame | Society, start: Start) -> Any:
+    """A solution's rho and phi on the game's own slab; for a society each population's, with the numbers."""
+    target, grid, held = game.slab, start.header.problem.grid, list(start.header.problem.populations)
     source = target if grid == target.grid else Slab(game.team, grid, choose_layout(grid, game.team.size))
+    rho, phi = (source.field(*[len(held)] if held else []) for _ in range(2))
+    start.read("rho", source, rho, 1)
+    start.read("phi_relative" if start.has_relative_phi else "phi", source, phi, 0)
+    if not isinstance(game, Society):
+        return _fitted(game, start.header, source, rho, phi)
+    fields, total = [], sum(member.total for member in game.members)
+    for name, member in zip(game.problem.populations or [""], game.members, strict=True):
+        own = (rho[held.index(name)], phi[held.index(name)]) if held else (rho * (member.total / total), phi.copy())
+        fields.append(_fitted(member, start.header, source, *own))
+    return Guess(fields, numbers_in(game, start.header))
 
-    def read(name: str, lag: int) -> np.ndarray:
-        field = source.field()
-        start.read(name, source, field, lag)
-        return field
 
-    rho, phi = read("rho", 1), read("phi_relative" if start.has_relative_phi else "phi", 0)
-    known = None
-    if has_floor_plan(start.header.problem):
+def _fitted(
+    game: DiscreteGame, header: Header, source: Slab, rho: np.ndarray, phi: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    target, known = game.slab, None
+    if has_floor_plan(header.problem):
         # Its solid cells need not be this game's. Its exits hold their cost, which is a fair guess of phi.
         known = 1.0 * np.isfinite(phi[1])
     if source is not target or known is not None:
         rho, phi = resample(source, rho, target, 1, known), resample(source, phi, target, 0, known)
     if game.model.is_singular:
         np.maximum(rho[1:-1], TINY * game.units.density, out=rho[1:-1])
-    if is_format_1(start.header):
+    if is_format_1(header):
         game.remove_level(rho, phi)
     game.keep_free(rho, phi)
     return rho, phi
@@ -81,21 +94,26 @@ def read_guess(game: DiscreteGame, start: Start) -> tuple[np.ndarray, np.ndarray
 
 def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.ndarray, lag: int) -> None:
     values, xs, team = fields[name], slice(slab.xs.start, slab.xs.stop), slab.team
+    lead: Any = (slice(None),) * (field.ndim - 2)
+    is_timed = not slab.grid.is_stationary
     if not team.max(isinstance(values, DistributedArray))[0]:
         with team.agree():
             for k, step in enumerate(slab.times):
-                slab.own(field)[k] = values[step + lag, xs]
+                slab.own(field)[(*lead, k)] = values[(*lead, step + lag, xs) if is_timed else (*lead, xs)]
         return
     # It is spread over ranks that may be fewer than this team's, so the team puts each slice together itself.
-    times, *space = values.local_index if isinstance(values, DistributedArray) else (slice(0, 0),)
+    index = values.local_index[len(lead) :] if isinstance(values, DistributedArray) else None
     for step in range(slab.grid.steps):
-        mine = np.zeros((2, *slab.grid.cells))
-        if times.start <= step + lag < times.stop:
-            mine[0][tuple(space)], mine[1][tuple(space)] = values.local[step + lag - times.start], 1
+        mine = np.zeros((2, *field.shape[:-2], *slab.grid.cells))
+        if index and not is_timed:
+            mine[0][(*lead, *index)], mine[1][(*lead, *index)] = values.local, 1
+        elif index and index[0].start <= step + lag < index[0].stop:
+            place = (*lead, *index[1:])
+            mine[0][place], mine[1][place] = values.local[(*lead, step + lag - index[0].start)], 1
         total, holders = team.sum(mine)
         if not holders.all():
             raise InputError(
                 "start_from: a part of it is on ranks outside comm. Save it with output, and give the path."
             )
         if step in slab.times:
-            slab.own(field)[step - slab.times.start] = (total / holders)[xs]
+            slab.own(field)[(*lead, step - slab.times.start)] = (total / holders)[(*lead, xs)]

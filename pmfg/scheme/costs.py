@@ -11,7 +11,8 @@ from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Dual, Row, Span, add, scratch_dual
 from pmfg.parallel.slab import Frame
 from pmfg.problem.formula import split_constant
-from pmfg.problem.model import tree
+from pmfg.problem.keys import tree
+from pmfg.problem.model import ignores_constants
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
@@ -65,7 +66,7 @@ class LocalCost:
         self._formulas, self.key, self._duration, self._densities = formulas, key, duration, densities
         self._constant, self._rest = split_constant(tree(formulas.problem, key), formulas.problem.parameters)
         with formulas.slab.team.agree():
-            self._function = formulas.compile(self._rest, shiftable=True)
+            self._function = formulas.compile(self._rest, shiftable=True, at_end=key == "game.terminal_cost")
         self.table = self._function.table
         self.level = self._shift = self.lowest = 0.0
         self._price: _Price | None = None
@@ -87,7 +88,7 @@ class LocalCost:
         stakes, is_large = survey.stakes(self._duration, limit, self._constant + survey.lowest)
         self.lowest = self._constant + survey.lowest
         # Agents who leave stop paying, so beside exits a constant is a cost like any other.
-        if is_large and math.isfinite(self._constant) and not self._formulas.problem.exits:
+        if is_large and math.isfinite(self._constant) and ignores_constants(self._formulas.problem):
             self.level, self._shift = self._constant + survey.lowest, -survey.lowest
         else:
             self._shift = self._constant

@@ -15,6 +15,8 @@ class Discount(NamedTuple):
 
 def discount_of(problem: Problem, grid: Grid) -> Discount:
     rate, dt = problem.game.discount, grid.dt
+    if grid.is_stationary:
+        return Discount(rate, 0.0, grid.horizon)
     if not rate * dt:
         return Discount(0.0, 1 / dt, grid.horizon)
     kept = math.exp(-min(rate * dt, 100.0))

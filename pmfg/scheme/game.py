@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,11 +27,21 @@ from pmfg.scheme.terms.term import Conventions, Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit
 
 
+class Place(NamedTuple):
+    """What a population takes from the society that it belongs to."""
+
+    mass: float | None  # to which its start is scaled
+    least_total: float = 0.0  # It may grow to about this by switching.
+    guesses: dict[str, float] | None = None  # for `Formulas`
+    floor: Floor | None = None  # one with the same plan
+
+
 class DiscreteGame:
     """Made collectively.
 
     The slab's grid may be coarser than the problem's; the game on the problem's own is then the `original`, whose
-    mass, units and conventions this one shares.
+    mass, units and conventions this one shares. A society sets `outside`: fields that are added to the running cost,
+    and to the defect of continuity.
     """
 
     mass: float
@@ -43,22 +54,28 @@ class DiscreteGame:
         slab: Slab,
         original: "DiscreteGame | None" = None,
         conventions: Conventions | None = None,
+        place: Place | None = None,
     ) -> None:
+        self.place: Place = original.place if original else place or Place(1.0 if problem.game.normalize else None)
+        self.outside: np.ndarray | None = None
         self.problem, self.slab, self.grid, self.team = problem, slab, slab.grid, slab.team
         self.floor: Floor | None = None
         if has_floor_plan(problem):
-            self.floor = Floor(problem, slab, original.floor if original else None)
-        self.formulas = formulas = Formulas(problem, slab, self.floor)
+            self.floor = Floor(problem, slab, original.floor if original else self.place.floor)
+        self.formulas = formulas = Formulas(problem, slab, self.floor, self.place.guesses)
         self.noise, self.discount = Noise(formulas), discount_of(problem, self.grid)
         self.source = None if problem.game.source is None else Source(formulas)
         self.arrivals = np.cumsum(self.source.arrivals) if self.source else np.zeros(self.grid.steps)
         self._conventions: Conventions = original._conventions if original else conventions or Conventions()
-        start = read_density(formulas, "game.initial_density", self._conventions.adaptive, bool(self.arrivals[-1]))
-        mass = original.mass if original else 1.0 if problem.game.normalize else None
+        may_be_empty = bool(self.arrivals[-1] or self.place.least_total)
+        start = read_density(formulas, "game.initial_density", self._conventions.adaptive, may_be_empty)
+        mass = original.mass if original else self.place.mass
         self.start = start if mass is None else start.scaled(mass)
         self.mass = self.start.mass
         self.total = self.mass + float(self.arrivals[-1])  # all who ever take part
-        mean = self.total / (math.prod(self.grid.sides) * (self.floor.share if self.floor else 1))
+        mean = max(self.total, self.place.least_total) / (
+            math.prod(self.grid.sides) * (self.floor.share if self.floor else 1)
+        )
 
         self.law = laws.law_of(problem)(formulas, mean)
         setting = Setting(formulas, self.start, mass is not None, self._conventions, mean, self.arrivals, None)
@@ -68,6 +85,8 @@ class DiscreteGame:
         ]
         # The crowd spread evenly, within each room.
         self.even: np.ndarray | float = self.floor.evened(self._people()) if self.floor else mean
+        if self.floor and self.place.least_total:
+            self.even = mean * self.floor.free
         self._peak = max([self.start.peak, mean, *[term.peak_density for term in self.terms]])
         self.costs = running, terminal = (
             LocalCost(formulas, "game.running_cost", self.discount.duration, (mean, self._peak)),
@@ -99,6 +118,10 @@ class DiscreteGame:
         self.is_nonlocal = any(term.is_nonlocal for term in self.terms)
         self.nonlocal_norm = sum(term.norm for term in self.terms)
         self._nonlocal_cost = slab.field() if self.is_nonlocal else NO_FIELD
+
+    def on(self, slab: Slab) -> "DiscreteGame":
+        """The same game on another grid, or in another layout."""
+        return DiscreteGame(self.problem, slab, self)
 
     def at_first_order(self) -> "DiscreteGame":
         """The game that the problem would be with grid.order = 1."""
@@ -194,6 +217,8 @@ class DiscreteGame:
             middle = middle._replace(limits=middle.limits._replace(share=model.share))
             reconstruct(self.slab, middle, model.walls, rho, phi, fine_phi)
         given = self.nonlocal_cost(middle.values.rho if middle else rho)
+        if self.outside is not None:
+            given = np.add(given, self.outside[0], out=given) if self.is_nonlocal else self.outside[0]
         fields = Fields(rho, phi, given, fine_phi=fine_phi, middle=middle)
         if not model.closes_by_mean:
             return fields
@@ -214,9 +239,15 @@ class DiscreteGame:
         """Complete A rho + B w with what crosses the slab's faces, rho_0 and arrivals included."""
         slab = self.slab
         slab.fold(balance, mirror=not self.floor)
-        before = slab.before(rho)
-        first = (1 - model.trickle) * self.start.values if before is None else before
-        slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
+        if not self.grid.is_stationary:
+            before = slab.before(rho)
+            first = (1 - model.trickle) * self.start.values if before is None else before
+            slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
+        elif model.turnover or model.trickle:
+            leaving = (model.turnover + model.trickle) * rho[1:-1] - model.turnover * self.start.values
+            balance[1:-1] += leaving / model.units.time
+        if self.outside is not None:
+            balance[1:-1] += self.outside[1, 1:-1]
         for k in range(1, len(slab.times) + 1):
             if model.trickle:
                 balance[k] -= model.trickle / model.units.time * self.even

@@ -47,7 +47,7 @@ class _Coefficients(NamedTuple):
 
     @property
     def variant(self) -> str:
-        return self.stencil.dtype.name
+        return self.stencil.dtype.char
 
 
 class Jacobian:
@@ -118,6 +118,10 @@ class Jacobian:
             edges = slab.own(self._coefficients.stencil[PER_AXIS * axis + EDGE])
             edges[-2:] += factor * slab.frame.inverse_h[axis] ** 2 * slab.inner(is_open)
 
+    def moving(self, x: np.ndarray) -> np.ndarray:
+        """The change of the density that moves in each step, for the x of the last product."""
+        return self._tangent.changes.rho if self._tangent else x[1]
+
     def multiply(self, stencil: Stencil, x: np.ndarray, out: np.ndarray) -> None:
         """out = J x, for an x whose ghosts are filled, except beyond walls."""
         game, slab = self._game, self._game.slab
@@ -132,7 +136,7 @@ class Jacobian:
             _add_cross_terms(slab.frame, self._coefficients, x[0], out[1])
             slab.fold(out[1], mirror=not game.floor)
         if game.is_nonlocal and not self._uncoupled:
-            cost = game.nonlocal_cost(self._tangent.changes.rho if self._tangent else x[1])
+            cost = game.nonlocal_cost(self.moving(x))
             cost *= game.units.density * game.units.time / self.value
             out[0] -= cost
         if self._tangent or has_cross_terms or game.is_nonlocal:

@@ -37,6 +37,7 @@ class Model(NamedTuple):
     trickle: float = 0.0  # This share of the crowd is missing at the start, and arrives evenly in space and time.
     share: float = 1.0  # of the second order's corrections
     walls: Walls = NO_WALLS
+    turnover: float = 0.0  # In a stationary game, this share of the crowd starts anew in each unit of time.
 
 
 class Fields(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmfg.problem.formula import names_in
-from pmfg.problem.model import keys_by_axis, tree
+from pmfg.problem.keys import keys_by_axis, tree
 from pmfg.scheme.rooms.walls import open_sides
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features

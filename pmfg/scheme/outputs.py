@@ -8,9 +8,12 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Frame, span_of
+from pmfg.problem.datasets import control_datasets
 from pmfg.problem.floor_plan import SOLID
-from pmfg.problem.model import control_datasets, has_own_motion, tree
+from pmfg.problem.keys import tree
+from pmfg.problem.model import has_own_motion, is_joint
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.laws.law import Cells
 from pmfg.scheme.laws.steering import Anchors
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.residual import measure
@@ -33,7 +36,7 @@ class Outputs:
         anchors: Anchors | None = None,
     ) -> None:
         slab, grid = game.slab, game.grid
-        self._model = game.model._replace(law=game.model.law._replace(**anchors._asdict())) if anchors else game.model
+        self._model = with_anchors(game.model, anchors)
         fields = game.fields(rho, phi)
         self._game, self._fields, self._w = game, fields._replace(given_cost=fields.given_cost.copy()), w
         last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]
@@ -60,11 +63,15 @@ class Outputs:
                     derived[_FLUX:] if w is None else w[:, k], moving[k], game.noise.on_slice(k)
                 )
         self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
-        mass, outflow = np.append(game.mass, slab.integrals(rho)), game.team.sum(rates).cumsum(axis=1) * grid.dt
-        self.tallies = Tallies(mass, outflow) if game.floor or game.source else None
-        self.mass_error = float(
-            np.abs(mass[1:] + outflow[:, 1:].sum(axis=0) - game.mass - game.arrivals).max() / game.total
-        )
+        self.mass = np.append(game.mass, slab.integrals(rho))
+        self.outflow = game.team.sum(rates).cumsum(axis=1) * grid.dt
+        self.tallies = Tallies(self.mass, self.outflow) if game.floor or game.source else None
+        self.imbalance = self.mass[1:] + self.outflow[:, 1:].sum(axis=0) - game.mass - game.arrivals
+        self.results: dict[str, np.ndarray] = {}  # Only a society has any.
+
+    @property
+    def mass_error(self) -> float:
+        return float(np.abs(self.imbalance).max() / self._game.total)
 
     def _solved(self) -> Solved:
         return Solved(self._game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])
@@ -73,9 +80,9 @@ class Outputs:
         return _derived(self._game, self._model, self._fields, k)
 
     def _control(self, axis: int, step: int) -> np.ndarray:
-        slab, out = self._game.slab, np.zeros(self._game.slab.size)
-        _find_control(slab.frame, self._model, (step - slab.times.start + 1, axis), self._fields, out)
-        return slab.inner(np.where(self._game.formulas.free, out, np.nan))
+        slab, out = self._game.slab, np.zeros((1, self._game.slab.size))
+        _find_control(slab.frame, self._model, (step - slab.times.start + 1, axis, 0, 0.0), self._fields, out)
+        return slab.inner(np.where(self._game.formulas.free, out[0], np.nan))
 
     def series(self) -> dict[str, Series]:
         game, slab, steps = self._game, self._game.slab, self._game.grid.steps
@@ -114,9 +121,9 @@ class Outputs:
         }
         if saves_velocity(game):
             series["velocity"] = Series(slab, (game.grid.dimension,), steps, times, velocity)
-        for name, dataset in control_datasets(game.problem).items():
-            axis = game.grid.axes.index(game.problem.controls[name].axis)
-            series[dataset] = Series(slab, (), steps, times, partial(self._control, axis))
+        for name, keys in game.problem.controls.items():
+            axis = game.grid.axes.index(keys.axis)
+            series[control_datasets(game.problem)[name]] = Series(slab, (), steps, times, partial(self._control, axis))
         if self._keeps_relative:
             series["phi_relative"] = series["phi"]._replace(at=relative_phi)
         for term in game.terms:
@@ -124,9 +131,14 @@ class Outputs:
         return series
 
 
+def with_anchors(model: Model, anchors: Anchors | None) -> Model:
+    return model._replace(law=model.law._replace(**anchors._asdict())) if anchors else model
+
+
 def saves_velocity(game: DiscreteGame) -> bool:
     """The flux does not give it at second order, nor beside an exit. Drifts and controls act in empty cells too."""
-    return game.grid.order == 2 or bool(game.problem.exits) or has_own_motion(game.problem)
+    problem = game.problem
+    return game.grid.order == 2 or bool(problem.exits) or has_own_motion(problem) or is_joint(problem)
 
 
 def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
@@ -135,6 +147,20 @@ def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
     for k in range(1, len(game.slab.times) + 1):
         w[:, k] = _derived(game, model, fields, k)[_FLUX:]
     return w
+
+
+def mean_speeds(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
+    """Along each axis, in the middle step of a slab that has them all. It is collective."""
+    velocity = _derived(game, model, fields, (game.grid.steps + 1) // 2)[_VELOCITY:][: game.grid.dimension]
+    speeds = np.where(game.formulas.free, np.abs(velocity), 0.0).sum(axis=1)
+    return game.team.sum(speeds) * game.grid.steps / game.slab.counted
+
+
+def control_field(game: DiscreteGame, model: Model, fields: Fields, axis: int, nudge: tuple[int, float]) -> np.ndarray:
+    """The control that steers an axis, with an amount added to one side's slope, or for side -1 to the density."""
+    out = np.zeros((len(game.slab.times) + 2, game.slab.size))
+    _find_control(game.slab.frame, model, (1, axis, *nudge), fields, out[1:-1])
+    return out
 
 
 def _derived(game: DiscreteGame, model: Model, fields: Fields, k: int) -> np.ndarray:
@@ -166,10 +192,19 @@ def _derive(frame: Frame, model: Model, k: int, fields: Fields, out: np.ndarray)
 
 
 @kernel
-def _find_control(frame: Frame, model: Model, which: tuple[int, int], fields: Fields, out: np.ndarray) -> None:
-    """On a slice, for an axis."""
-    room = scratch_local()
-    for row in range(len(frame.rows)):
-        span = span_of(frame, which[0], row)
-        cells = evaluate_local(frame, model, span, fields, room).cells
-        model.law.compute_control(span, cells, which[1], at(out, (span.start,)))
+def _find_control(
+    frame: Frame, model: Model, which: tuple[int, int, int, float], fields: Fields, out: np.ndarray
+) -> None:
+    """On as many slices as `out` has, from a first one on, for an axis and a nudge."""
+    room, (first, axis, j, amount) = scratch_local(), which
+    for k in range(len(out)):
+        for row in range(len(frame.rows)):
+            span = span_of(frame, first + k, row)
+            cells = evaluate_local(frame, model, span, fields, room).cells
+            copy(span.n, room.cells.rho, cells.rho)
+            nudged = room.cells.rho if j < 0 else side(cells.slopes, j)
+            for i in range(span.n):
+                nudged[i] += amount
+            model.law.compute_control(
+                span, Cells(cells.sides, cells.slopes, room.cells.rho), axis, at(out, (k, span.start))
+            )

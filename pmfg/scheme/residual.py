@@ -1,6 +1,7 @@
 """How far the discrete equations are from holding."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,10 @@ class Residuals(NamedTuple):
     @property
     def worst(self) -> float:
         return float(np.max(self))
+
+
+def worst_of(residuals: Iterable[Residuals]) -> Residuals:
+    return Residuals(*np.max(list(residuals), axis=0).tolist())
 
 
 class Defects(NamedTuple):

@@ -97,6 +97,8 @@ class Level(NamedTuple):
 
     def by_time(self, masses: np.ndarray, discount: Discount) -> np.ndarray:
         """What they add to phi at each time, given the mass at the end of each step."""
+        if not any(self):
+            return np.zeros(len(masses) + 1)
         levels, whole = [self.terminal + self.terminal_per_mass * masses[-1]], discount.later + discount.rate
         for paid in (self.running + self.running_per_mass * masses)[::-1]:
             levels.append(levels[-1] * (discount.later / whole) + paid / whole)

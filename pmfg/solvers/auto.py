@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.solvers.method import SPLITTING, Answer, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
+from pmfg.solvers.newton.crowd import Crowd, Means
 from pmfg.solvers.newton.levels import carry, coarsest_level, sound_level
 from pmfg.solvers.splitting.iteration import Splitting, Variant
 
@@ -74,7 +76,7 @@ class Auto:
         self._tolerance = game.problem.solver.tolerance
         self._notes = _Notes()
         self._best: Answer | None = None
-        self._phase: Splitting | Continuation | None = None
+        self._phase: Splitting | Continuation[Answer] | None = None
 
     @property
     def _scales(self) -> Scales:
@@ -85,8 +87,10 @@ class Auto:
         self._phase = Splitting(self._game, _variant(self._game, self._scales), self._clock)
         return self._phase
 
-    def _continuation(self) -> Continuation:
-        self._phase = Continuation(self._game, self._scales, self._clock, self._log, self._phases.double)
+    def _continuation(self) -> Continuation[Answer]:
+        self._phase = Continuation(
+            self._game, partial(Crowd, Means(self._scales, self._clock, self._phases.double)), self._log
+        )
         return self._phase
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
@@ -138,8 +142,11 @@ class Auto:
 
     def state(self) -> State:
         assert self._phase is not None
-        fields = {name: (self._phase.game.slab, values) for name, values in self._phase.fields.items()}
-        self._notes.newton = self._phase.state().notes if isinstance(self._phase, Continuation) else None
+        if isinstance(self._phase, Continuation):
+            self._notes.newton, fields = self._phase.state()
+        else:
+            self._notes.newton = None
+            fields = {name: (self._game.slab, values) for name, values in self._phase.fields.items()}
         self._notes.best = list(self._best.residuals) if self._best else None
         if best := self._best:
             fields |= {"best_rho": (best.game.slab, best.rho), "best_phi": (best.game.slab, best.phi)}

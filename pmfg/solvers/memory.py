@@ -14,12 +14,15 @@ from pmfg.parallel.layout import Layout, whole_time_layout
 from pmfg.parallel.team import Team
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.formula import CONTROL, Node, names_in
-from pmfg.problem.model import Problem, formula_keys, has_own_motion, keys_by_axis, map_bytes, tree
+from pmfg.problem.keys import formula_keys, keys_by_axis, tree
+from pmfg.problem.model import Problem, has_own_motion, is_joint, map_bytes
 from pmfg.problem.polynomial import degree
+from pmfg.problem.populations import members
 from pmfg.scheme.terms import terms_of
 
 _INTERPRETER = 200e6
 _LONG_BASIS, _LONGEST_BASIS = 6500, 2**31  # what a careful linear solver may add: bytes a cell, and in all
+_FACTORS = 300e6  # about the most that a society's merged cells take on each rank
 _DOUBLE = 1.8  # times Newton's memory, with its linear solver in double precision
 
 
@@ -39,6 +42,17 @@ class Room(NamedTuple):
 
 
 def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
+    if not is_joint(problem):
+        return _needed_alone(problem, layout, ranks, 0)
+    # The defects and a trial, the surroundings, and for each number its column, its row and its maps. A stationary
+    # game's linear solver is in double precision.
+    more = 10 + 5 * (len(problem.aggregates) + len(problem.prices)) + 18 * problem.grid.is_stationary
+    size = sum(_needed_alone(member, layout, ranks, more).newton - _INTERPRETER for member in members(problem))
+    size += _INTERPRETER + min(4 * size, _FACTORS)
+    return Need(size, size, map_bytes(problem))
+
+
+def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Need:
     grid = problem.grid
     parts: list[Node] = []
     for key in formula_keys(problem):
@@ -52,10 +66,11 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     def size(layout: Layout, fields: float) -> float:
         plane = (-(-grid.cells[0] // layout.x) + 2) * math.prod(count + 2 for count in grid.cells[1:])
         # Two dozen slices go to ghosts in time, buffers and tables, and one to each map.
-        return _INTERPRETER + 8.0 * plane * (fields * -(-grid.steps // layout.time) + 24 + len(problem.data))
+        slices = 3 if grid.is_stationary else -(-grid.steps // layout.time)
+        return _INTERPRETER + 8.0 * plane * (fields * slices + 24 + len(problem.data))
 
     splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
-    newton: float = {1: 33, 2: 30, 3: 32}[grid.dimension] + data
+    newton: float = {1: 33, 2: 30, 3: 32}[grid.dimension] + data + more
     newton += 4 * (problem.hamiltonian.beta != 2) + 2 * (problem.game.max_density is not None)
     newton += 2 * has_floor_plan(problem)
     if keys_by_axis(problem, "game.viscosity"):  # its maps on each level, and at order 2 a second stencil

@@ -10,7 +10,9 @@ from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.steering import Anchors
+from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.residual import Residuals
+from pmfg.solvers.newton.levels import carry
 
 # An eased game is one on a coarser grid or with added viscosity; its residuals are not the problem's.
 PHASES = SPLITTING, EASED_NEWTON, NEWTON = "splitting", "Newton, eased", "Newton"
@@ -34,6 +36,16 @@ class Answer(NamedTuple):
     w: np.ndarray | None = None  # if the method has a flux of its own
     anchors: Anchors | None = None  # that gave it, under a law with jumps
 
+    def outputs(self) -> Outputs:
+        """It is collective."""
+        return Outputs(self.game, self.rho, self.phi, self.w, self.anchors)
+
+    def guess_for(self, game: DiscreteGame) -> tuple[np.ndarray, np.ndarray]:
+        """On its slab. It is collective."""
+        guess = carry(self.game, self.rho, self.phi, game.slab)
+        game.keep_free(*guess)
+        return guess
+
 
 class State(NamedTuple):
     notes: dict[str, Any]  # anything JSON can hold
@@ -41,8 +53,8 @@ class State(NamedTuple):
 
 
 class Method(Protocol):
-    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
-        """Begin from (rho, phi) on the game's slab, or from nothing."""
+    def start(self, guess: Any) -> None:
+        """Begin from what an answer's `guess_for` gives, or from nothing."""
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         """Begin from a saved state, whose fields `read` fills in."""
@@ -52,8 +64,8 @@ class Method(Protocol):
 
     def state(self) -> State: ...
 
-    def answer(self) -> Answer:
-        """The best fields so far."""
+    def answer(self) -> Any:
+        """The best fields so far: an `Answer`, or a society's like of it."""
 
 
 def not_finite(game: DiscreteGame, rho: np.ndarray) -> RunError:

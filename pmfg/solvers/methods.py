@@ -5,10 +5,13 @@ from functools import partial
 
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
+from pmfg.linalg.direct import load_libraries
+from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, is_joint
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.power import PowerLaw
+from pmfg.scheme.society.society import Society
 from pmfg.scheme.terms.cap import Cap
 from pmfg.scheme.terms.final_density import FinalDensity
 from pmfg.scheme.terms.kernel import Kernel
@@ -17,22 +20,38 @@ from pmfg.solvers.auto import Auto, Phases
 from pmfg.solvers.memory import Room
 from pmfg.solvers.method import Logger, Method
 from pmfg.solvers.second_order import SecondOrder
+from pmfg.solvers.society.attempts import Attempts
 from pmfg.solvers.splitting.pdhg import Pdhg, choose_variant
 
 # Splitting needs a resolvent for each cell, and equations that an FFT can invert. Newton's method takes any game.
 SPLITTING = frozenset({PowerLaw.name, Cap.name, FinalDensity.name, Kernel.name})
 
 
-def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame:
+def layout_for(problem: Problem, ranks: int, wanted: tuple[int, int] | None = None) -> Layout:
+    """A society is never split, so each rank has all its steps."""
+    return whole_time_layout(problem.grid, ranks) if is_joint(problem) else choose_layout(problem.grid, ranks, wanted)
+
+
+def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame | Society:
     """Only Newton's method can solve a mean closing step."""
+    if is_joint(problem):
+        return Society(problem, slab)
     return DiscreteGame(
         problem, slab, conventions=Conventions(may_empty=problem.solver.method == "auto" and room.newton)
     )
 
 
-def choose_method(game: DiscreteGame, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
+def choose_method(game: DiscreteGame | Society, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
     """What makes the problem's method. One that cannot solve it is refused here, before any memory is taken."""
     name = game.problem.solver.method
+    if isinstance(game, Society):
+        if name != "auto":
+            raise InputError(
+                f"solver.method: {name} solves one crowd's game over a finite horizon, without aggregates or prices. "
+                'Use "auto".'
+            )
+        load_libraries()
+        return partial(Attempts, game, clock, log, room.double)
     others = game.floor, game.source, game.noise if game.noise.varies else None
     parts = [game.law.name, *[part.name for part in (*game.terms, *others) if part]]
     parts += ["a discount"] if game.discount.rate else []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pmfg.scheme.scales import Scales, estimate
 from pmfg.solvers.auto import Auto, Phases
 from pmfg.solvers.method import EASED_NEWTON, NEWTON, Answer, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
+from pmfg.solvers.newton.crowd import Crowd, Means
 from pmfg.solvers.newton.levels import carry, game_on
 
 _WARM, _DIRECT, _FIRST_ORDER, _RAISING = "warm", "direct", "first order", "raising"
@@ -37,7 +38,7 @@ class SecondOrder:
     def __init__(self, game: DiscreteGame, clock: Clock, log: Logger, phases: Phases) -> None:
         self._game, self._clock, self._log, self._phases = game, clock, log, phases
         self._notes = _Notes()
-        self._inner: Auto | Continuation | None = None
+        self._inner: Auto | Continuation[Answer] | None = None
         self._kept: Answer | None = None
 
     @cached_property
@@ -49,8 +50,8 @@ class SecondOrder:
         if stage == _FIRST_ORDER:
             self._inner = Auto(self._first, self._clock, self._log, self._phases)
         else:
-            scales, is_double = Scales(*self._notes.scales), self._phases.double
-            self._inner = Continuation(self._game, scales, self._clock, self._log, is_double, stage == _RAISING)
+            means = Means(Scales(*self._notes.scales), self._clock, self._phases.double, stage == _RAISING)
+            self._inner = Continuation(self._game, partial(Crowd, means), self._log)
         return self._inner
 
     def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:

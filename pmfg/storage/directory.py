@@ -119,6 +119,7 @@ class Directory:
     def write_solution(self, header: Header, series: dict[str, Series], keep_checkpoints: bool) -> None:
         problem = header.problem
         size = map_bytes(problem) + has_floor_plan(problem) * math.prod(problem.grid.cells)
+        size += sum(values.nbytes for values in header.results.values())
         rest = Description(partial(describe_solution, header=header), size)
         series = series | mesh_series(series["rho"].slab)
         self.writer.write(self.path / SOLUTION, series, rest, partial(self._remove_stale, SOLUTION))
@@ -126,7 +127,7 @@ class Directory:
         def finish() -> None:
             for name in () if keep_checkpoints else reversed(CHECKPOINTS):
                 (self.path / name).unlink(missing_ok=True)
-            write_xdmf(self.path / XDMF, SOLUTION, header.problem.grid)
+            write_xdmf(self.path / XDMF, SOLUTION, problem)
 
         with contextlib.suppress(OSError):  # The solution is written, so a failure here must not fail the run.
             self.team.from_root(finish)

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from pmfg.lazy import LazyField
+from pmfg.readers.orientation import AXES
 
 
 class StoredField(LazyField, h5py.Dataset):  # type: ignore[misc]
@@ -31,8 +32,8 @@ class StoredField(LazyField, h5py.Dataset):  # type: ignore[misc]
         return self[()].astype(*arguments, **options)
 
     def _partial_results(self, name: str) -> list[Any]:
-        leading = self.shape[: 2 if self.dims[0].label in ("direction", "axis") else 1]
-        return [getattr(self[index], name)() for index in np.ndindex(leading)]
+        leading = [size for size, axis in zip(self.shape, self.dims, strict=True) if axis.label not in AXES]
+        return [getattr(self[index], name)() for index in np.ndindex(*leading)]
 
 
 def _is_basic(part: Any) -> bool:

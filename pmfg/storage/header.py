@@ -10,7 +10,7 @@ import math
 import os
 import platform
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -22,12 +22,13 @@ import numpy as np
 import pmfg
 from pmfg.errors import InputError, PmfgError
 from pmfg.problem.data import RemoteMap, digest, fingerprint
+from pmfg.problem.datasets import result_axes
 from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.scheme.rooms.tallies import Tallies
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 CLOSING_STEPS = "implicit", "mean"
 
 
@@ -40,6 +41,7 @@ class Header(NamedTuple):
     history: np.ndarray  # by iteration: the residuals of continuity, HJB and flux, then the phase
     attributes: dict[str, Any]
     tallies: Tallies | None = None  # in the solution of a game with solid cells, exits or a source
+    results: Mapping[str, np.ndarray] = {}  # in that of a society
 
     @property
     def order(self) -> int:
@@ -96,12 +98,15 @@ def read_header(path: Path, with_maps: bool = False) -> Header:
         intact = all(fingerprint(values) in attributes["problem"] for values in data.values())
         if not intact or attributes["header_checksum"] != _digest(attributes["problem"], history):
             raise Damaged(f"{path}: its problem or its history fails its checksum.")
-        outflow = file["outflow"][()] if "outflow" in file else np.zeros((0, len(file.get("mass", ()))))
-        tallies = Tallies(file["mass"][()], outflow) if "mass" in file else None
         try:
-            return Header(from_toml(attributes["problem"], data), history, attributes, tallies)
+            problem = from_toml(attributes["problem"], data)
         except InputError as error:
             raise Damaged(f"{path}: its problem cannot be read: {error}") from None
+        results, tallies = {name: file[name][()] for name in result_axes(problem) if name in file}, None
+        if "mass" in file and not problem.grid.is_stationary:
+            outflow = file["outflow"][()] if "outflow" in file else np.zeros((0, len(file["mass"])))
+            tallies = Tallies(file["mass"][()], outflow)
+        return Header(problem, history, attributes, tallies, results)
 
 
 def _remote(path: Path, dataset: h5py.Dataset) -> RemoteMap:

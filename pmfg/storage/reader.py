@@ -15,8 +15,10 @@ def read_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 
     axis, lead = len(components), (slice(None),) * len(components)
     with slab.team.agree(), opened(path) as file:
         dataset = file[name]
-        extra = dataset.shape[axis] - slab.grid.steps
-        if dataset.shape[:axis] + dataset.shape[axis + 1 :] != components + slab.grid.cells or not lag <= extra <= 1:
+        shape, is_timed = dataset.shape, not slab.grid.is_stationary
+        shape, lag = (shape, lag) if is_timed else ((*shape[:axis], 1, *shape[axis:]), 0)
+        extra = shape[axis] - slab.grid.steps
+        if shape[:axis] + shape[axis + 1 :] != components + slab.grid.cells or not lag <= extra <= 1:
             raise Damaged(f"{path}: its dataset {name} has the wrong shape.")
         wanted = int(dataset.attrs["checksum"])
         mine = range(slab.times.start + lag, slab.times.stop + lag)
@@ -24,8 +26,11 @@ def read_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 
         end = range(1) if lag else range(slab.grid.steps, slab.grid.steps + extra)
         for span in (mine, end) if (slab.is_first if lag else slab.is_last) else (mine,):
             for times, xs in pieces(slab, components, span):
-                block = np.ascontiguousarray(dataset[(*lead, _slice(times, 0), _slice(xs, 0))], dtype=float)
-                total += checksum(block, dataset.shape, axis, (times, xs))
+                block = dataset[(*lead, *([_slice(times, 0)] if is_timed else []), _slice(xs, 0))]
+                block = np.ascontiguousarray(block, dtype=float).reshape(
+                    *components, len(times), len(xs), *slab.cells[1:]
+                )
+                total += checksum(block, shape, axis, (times, xs))
                 if span is mine:
                     own[(*lead, _slice(times, mine.start), _slice(xs, slab.xs.start))] = block
     return sum(slab.team.collect(total)) % 2**64 == wanted

@@ -7,8 +7,9 @@ import h5py
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.problem.datasets import aggregate_datasets, control_datasets, result_axes
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
-from pmfg.problem.model import Problem, control_datasets
+from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import NO_VARIABLE
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
@@ -39,10 +40,15 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         file["outflow"] = header.tallies.outflow
     if has_floor_plan(header.problem):
         file["solid"] = np.int8(FloorPlan(header.problem, grid).cells == SOLID)
+    for name, values in header.results.items():
+        file[name] = values
+    times = np.zeros(0) if grid.is_stationary else grid.times
     coordinates = {
-        "t": grid.times,
-        "t_start": grid.times[:-1],
-        "t_end": grid.times[1:],
+        "t": times,
+        "t_start": times[:-1],
+        "t_end": times[1:],
+        "population": np.array(list(header.problem.populations), dtype=h5py.string_dtype()),
+        "quantity": np.array(list(aggregate_datasets(header.problem)), dtype=h5py.string_dtype()),
         **{name: grid.nodes(axis) for axis, name in enumerate(grid.axes)},
         "direction": np.array([name + sign for name in grid.axes for sign in "+-"], dtype=h5py.string_dtype()),
         "axis": np.array(grid.axes, dtype=h5py.string_dtype()),
@@ -50,11 +56,13 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         "iteration": np.arange(1, len(header.history) + 1),
         "equation": np.array(["continuity", "hjb", "flux"], dtype=h5py.string_dtype()),
     }
-    dimensions = {name: (time, *grid.axes) for name, time in time_axes(header.problem).items()}
-    dimensions["flux"] = ("direction", *dimensions["flux"])
-    dimensions["velocity"] = ("axis", *dimensions["velocity"])
+    each, parts = ("population",) if header.problem.populations else (), {"flux": ("direction",), "velocity": ("axis",)}
+    dimensions = {
+        name: (*each, *parts.get(name, ()), *([] if grid.is_stationary else [time]), *grid.axes)
+        for name, time in time_axes(header.problem).items()
+    }
     dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}
-    dimensions |= {"mass": ("t",), "outflow": ("exit", "t"), "solid": grid.axes}
+    dimensions |= {"mass": ("t",), "outflow": ("exit", "t"), "solid": grid.axes} | result_axes(header.problem)
     for name, axes in dimensions.items():
         for dimension, axis in zip(file[name].dims, axes, strict=True) if name in file else ():
             if axis not in file:
@@ -63,9 +71,9 @@ def describe_solution(file: h5py.File, header: Header) -> None:
             dimension.attach_scale(file[axis])
             dimension.label = axis
     for name in AXES:
-        _name_dimensions(file["mesh"], name, ["node.t", *[f"node.{axis}" for axis in grid.axes]])
-    for name in header.problem.data:
-        _name_dimensions(file["data"], name, [f"{name}.{axis}" for axis in grid.axes])
+        _name_dimensions(file["mesh"], name, [f"node.{axis}" for axis in ("t", *grid.axes)][-file["mesh"][name].ndim :])
+    for name, values in header.problem.data.items():
+        _name_dimensions(file["data"], name, [f"{name}.{axis}" for axis in ("population", *grid.axes)][-values.ndim :])
 
 
 def _name_dimensions(group: h5py.Group, name: str, axes: list[str]) -> None:

@@ -114,7 +114,8 @@ def _blocks(series: Series) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]
         rows = (*lead, slice(xs.start - slab.xs.start, xs.stop - slab.xs.start))
         block = np.ascontiguousarray(np.stack([values[rows] for values in slices], axis))
         corner = (*[0] * axis, times.start, xs.start, *[0] * (len(slab.cells) - 1))
-        yield corner, block, checksum(block, series.shape, axis, (times, xs))
+        share = checksum(block, (*series.components, series.length, *slab.grid.cells), axis, (times, xs))
+        yield series.as_seen(corner), block.reshape(series.as_seen(block.shape)), share
 
 
 def _put(dataset: h5py.Dataset, corner: tuple[int, ...] | None, block: np.ndarray, transfer: Any) -> None:

@@ -4,6 +4,7 @@ XDMF's rectilinear meshes take an array's last axis for x, which would show a tr
 So the mesh is given point by point, by datasets in the solution's group `mesh`.
 """
 
+import itertools
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Slab
-from pmfg.problem.grid import Grid
+from pmfg.problem.model import Problem
 from pmfg.readers.orientation import AXES
 
 
@@ -28,33 +29,39 @@ def mesh_series(slab: Slab) -> dict[str, Series]:
     return {f"mesh/{name}": coordinate(axis) for axis, name in enumerate(AXES)}
 
 
-def write_xdmf(path: Path, solution: str, grid: Grid) -> None:
+def write_xdmf(path: Path, solution: str, problem: Problem) -> None:
+    """Each population's fields have its name after theirs."""
+    grid, names = problem.grid, list(problem.populations)
+
     def item(parent: Element, shape: tuple[int, ...], text: str | None = None, **attributes: str) -> Element:
         element = SubElement(parent, "DataItem", attributes, Dimensions=_words(shape))
         element.text = text
         return element
 
-    def dataset(parent: Element, name: str, length: int) -> None:
-        item(parent, (length, *grid.cells), f"{solution}:/{name}", Format="HDF", NumberType="Float", Precision="8")
+    def dataset(parent: Element, name: str, leading: tuple[int, ...]) -> None:
+        item(parent, (*leading, *grid.cells), f"{solution}:/{name}", Format="HDF", NumberType="Float", Precision="8")
 
     shape = (*[1] * (3 - grid.dimension), *grid.cells)
     root = Element("Xdmf", Version="2.0")
     series = SubElement(
         SubElement(root, "Domain"), "Grid", Name="pmfg", GridType="Collection", CollectionType="Temporal"
     )
-    for k, time in enumerate(grid.times.tolist()):
+    is_timed = not grid.is_stationary
+    for k, time in enumerate(grid.times.tolist() if is_timed else [0.0]):
         moment = SubElement(series, "Grid", Name=f"step {k}", GridType="Uniform")
         SubElement(moment, "Time", Value=repr(time))
         SubElement(moment, "Topology", TopologyType="3DSMesh", Dimensions=_words(shape))
         geometry = SubElement(moment, "Geometry", GeometryType="X_Y_Z")
         for name in AXES:
-            dataset(geometry, f"mesh/{name}", 1)
-        for name in ("rho", "phi"):
-            attribute = SubElement(moment, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-            selection = item(attribute, shape, ItemType="HyperSlab")
-            corner, strides = (k, *[0] * grid.dimension), (1,) * (grid.dimension + 1)
-            item(selection, (3, grid.dimension + 1), _words((*corner, *strides, 1, *grid.cells)), Format="XML")
-            dataset(selection, name, grid.steps + 1)
+            dataset(geometry, f"mesh/{name}", (1,) if is_timed else ())
+        for name, (p, population) in itertools.product(("rho", "phi"), enumerate(names or [""])):
+            label = f"{name}_{population}" if names else name
+            attribute = SubElement(moment, "Attribute", Name=label, AttributeType="Scalar", Center="Node")
+            places = ([(p, len(names))] if names else []) + ([(k, grid.steps + 1)] if is_timed else [])
+            selection, rank = item(attribute, shape, ItemType="HyperSlab"), len(places) + grid.dimension
+            corner, counts = (*[index for index, _ in places], *[0] * grid.dimension), (*[1] * len(places), *grid.cells)
+            item(selection, (3, rank), _words((*corner, *[1] * rank, *counts)), Format="XML")
+            dataset(selection, name, tuple(size for _, size in places))
     indent(root)
     ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 

@@ -18,10 +18,9 @@ def test_each_example_is_listed_written_and_solved(name, tmp_path, capsys):
     assert main(["init", name, "-o", str(path)]) == 2
     problem = pmfg.read_problem(path)
     assert problem == pmfg.read_problem(name)
-    cells = [count // 4 for count in problem.grid.cells]
-    smaller = (
-        {"game.viscosity": 0.05, "grid.steps": 4} if problem.grid.solid else {"grid.cells": cells, "grid.steps": 8}
-    )
+    steps = {} if problem.grid.is_stationary else {"grid.steps": 8}
+    smaller = steps | {"grid.cells": [count // 4 for count in problem.grid.cells]}
+    smaller = {"game.viscosity": 0.05, "grid.steps": 4} if problem.grid.solid else smaller
     assert pmfg.solve(pmfg.read_problem(path, smaller)).converged
 
 

@@ -6,6 +6,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+import reference_society
 from commands import ROOT
 from reference import relative_residual, residual
 
@@ -108,3 +109,15 @@ def test_files_of_controls(team, name, tmp_path):
     assert found.converged and relative_residual(found, with_flux=True) <= 1e-7 and not failures(team, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     np.testing.assert_allclose(found.controls["u"], wanted.controls["u"], atol=1e-4)
+
+
+@pytest.mark.parametrize("game", ["steady", "pair"])
+@pytest.mark.parametrize("name", ["solution", "checkpoint"])
+def test_files_of_societies(team, game, name, tmp_path):
+    wanted = pmfg.load(ROOT / f"tests/data/format-5/{game}-solution")
+    directory = shutil.copytree(ROOT / f"tests/data/format-5/{game}-{name}", tmp_path / name)
+    found = pmfg.solve(wanted.problem, output=directory)
+    assert found.converged and reference_society.residual(found) <= 1.1e-9 and not failures(team, directory)
+    assert found._header.attributes["resumed_at"] or name == "solution"
+    assert len(found.populations) == 2 and found.aggregates
+    np.testing.assert_allclose(list(found.aggregates.values()), list(wanted.aggregates.values()), atol=1e-8)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray
 from cases import FEATURES, lopsided
+from societies import society
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
@@ -46,3 +47,14 @@ def test_vtk_finds_each_value_at_its_own_place_and_time(name, tmp_path):
             np.testing.assert_array_equal(
                 vtk_to_numpy(mesh.GetPointData().GetArray(field)), getattr(solution, field)[k][index]
             )
+
+
+@pytest.mark.parametrize("name", ["pair", "ergodic"])
+def test_vtk_has_each_population_by_name(name, tmp_path):
+    solution, reader = pmfg.solve(society(name), output=tmp_path), vtkXdmfReader()
+    reader.SetFileName(str(tmp_path / "solution.xdmf"))
+    reader.UpdateTimeStep(1.0)
+    wanted = solution.rho[1] if solution.t is None else solution.rho[1, -1]
+    np.testing.assert_array_equal(
+        vtk_to_numpy(reader.GetOutputDataObject(0).GetPointData().GetArray("rho_b")), wanted.ravel()
+    )

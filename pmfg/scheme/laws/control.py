@@ -11,7 +11,7 @@ from pmfg.compiled.function import evaluate_jet
 from pmfg.compiled.rows import Jet, at, scratch
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.problem.formula import CONTROL, Node, names_in
-from pmfg.problem.model import tree, varies_in_space
+from pmfg.problem.keys import tree, varies_in_space
 from pmfg.problem.polynomial import affine_parts, degree
 from pmfg.scheme.laws.choice import COST, DRIFT, Stand, take_stand
 from pmfg.scheme.laws.drift import Drift

@@ -13,9 +13,8 @@ from pmfg.compiled.elementary import positive
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Dual, Row, Span, at, scratch, side
 from pmfg.problem.formula import Node
-from pmfg.problem.model import keys_by_axis, tree, varies_in_space
+from pmfg.problem.keys import keys_by_axis, tree, varies_in_space
 from pmfg.scheme.laws.law import Cells, Motion, Response
-from pmfg.scheme.rooms.walls import open_sides
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
 
@@ -112,7 +111,7 @@ class Drift:
         tables = [formulas.compile_on_faces(node, at_any_order=varies).table for node in self.trees]
         passable = np.zeros((0, 1))
         if tables or formulas.problem.controls:
-            passable = np.minimum(formulas.walls.reach, 1) if formulas.floor else open_sides(slab, formulas.walls)
+            passable = np.minimum(formulas.reach, 1)
         self.kernel = DriftKernel(np.array(tables, np.int64).reshape(-1, 4), passable, varies and slab.grid.order == 1)
         sums = np.zeros((2, slab.grid.dimension))
         with slab.team.agree():

@@ -18,7 +18,8 @@ from pmfg.compiled.rows import Dual, Row, Sides, Span, copy, fill, scratch, scra
 from pmfg.errors import InputError
 from pmfg.problem import formula
 from pmfg.problem.formula import RHO, Node, reciprocal
-from pmfg.problem.model import Problem, tree
+from pmfg.problem.keys import tree
+from pmfg.problem.model import Problem
 from pmfg.scheme.easing import Easing, setting
 from pmfg.scheme.laws.drift import Drift, DriftKernel, add_drift, carry_along, respond_in_drift, steer_in_drift
 from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, Motion, Response
@@ -236,8 +237,8 @@ class PowerLaw:
         return easings
 
     def _congestion(self, rho: np.ndarray) -> np.ndarray:
-        problem = self._formulas.problem
-        return np.broadcast_to(formula.evaluate(_congestion_of(problem), problem.parameters | {"rho": rho}), rho.shape)
+        node, numbers = _congestion_of(self._formulas.problem), self._formulas.numbers
+        return np.broadcast_to(formula.evaluate(node, numbers | {"rho": rho}), rho.shape)
 
     @np.errstate(all="ignore")
     def _elasticities(self, rho: np.ndarray) -> np.ndarray:

@@ -64,9 +64,9 @@ class Floor:
             cell = tuple(map(int, np.unravel_index(plan.free.argmax(), grid.cells)))
             return float(plan.free.mean()), float(max(extents)), cell, int(plan.rooms.max())
 
-        self.share, self.length, self.some_cell, self._room_count = self.ask(survey)
+        self.share, self.length, self.some_cell, self.room_count = self.ask(survey)
         slab.counted = self.share * grid.size
-        self._shut = np.zeros(self._room_count + 1, bool)
+        self._shut = np.zeros(self.room_count + 1, bool)
         highest, lowest = team.max([part.costs.max(initial=-math.inf), -part.costs.min(initial=math.inf)])
         self.exit_costs = (-float(lowest), float(highest)) if problem.exits else None  # their range
 
@@ -107,7 +107,7 @@ class Floor:
 
     def masses(self, density: np.ndarray, counts: bool) -> np.ndarray:
         """A slice's mass in each room, added up over the time slabs for which `counts` is true."""
-        sums = np.bincount(self._rooms, density * self.is_inside * counts, self._room_count + 1)
+        sums = np.bincount(self._rooms, density * self.is_inside * counts, self.room_count + 1)
         return self._slab.team.sum(sums) * self._slab.grid.cell_volume
 
     def by_room(self, values: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ class Floor:
         if not self._problem.exits:
             return []
         masses = self.masses(people, True)
-        shares = masses / masses.sum()
+        shares = masses / (masses.sum() or 1.0)
         shares[self.ask(FloorPlan.rooms_with_exits)] = 0
         if shares.sum() <= UNNOTICED:
             return []

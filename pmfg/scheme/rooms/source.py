@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmfg.problem.model import tree
+from pmfg.problem.keys import tree
 from pmfg.scheme.sampling.density import LEAST_PEAK, left_out
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features

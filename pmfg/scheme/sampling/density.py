@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.problem.model import tree
+from pmfg.problem.keys import tree
 from pmfg.scheme.rooms.floor import UNNOTICED
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine

@@ -1,7 +1,8 @@
 """A problem's formulas on one slab: tabulated, or compiled as functions of rho."""
 
+from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,20 +15,34 @@ from pmfg.parallel.maps import deal
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
-from pmfg.problem.model import Problem, formula_keys, tree
+from pmfg.problem.keys import formula_keys, tree
+from pmfg.problem.model import Problem
 from pmfg.scheme.rooms.floor import Floor
 from pmfg.scheme.rooms.walls import NO_WALLS, open_sides
 from pmfg.scheme.sampling.boxes import Boxes, axes_of
-from pmfg.scheme.second_order.maps import with_faces
+from pmfg.scheme.second_order.maps import on_face, with_faces
+
+
+class _Live(NamedTuple):
+    """A map that depends on the aggregates, the prices or other populations."""
+
+    node: Node
+    names: set[str]
+    values: np.ndarray  # by step, by place in the cell, and then a slice; only the last step if it holds at the end
 
 
 class Formulas:
     """Made collectively. The tables that it gives are valid while it lives.
 
     Outside the free cells a table has the values of one that is free, so what a formula does there never counts.
+    Aggregates, prices and other populations' densities are the `guesses` until they are given by `follow`.
     """
 
-    def __init__(self, problem: Problem, slab: Slab, floor: Floor | None = None) -> None:
+    def __init__(
+        self, problem: Problem, slab: Slab, floor: Floor | None = None, guesses: Mapping[str, float] | None = None
+    ) -> None:
+        self._guesses, self._live = dict(guesses or {}), list[_Live]()
+        self.numbers = problem.parameters | self._guesses
         self.problem, self.slab, self.floor = problem, slab, floor
         self.free = floor.free if floor else np.ones(slab.size)
         self.walls = floor.walls if floor else NO_WALLS
@@ -35,6 +50,7 @@ class Formulas:
         self._nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
         self._nodes[0] = self._nodes[0][slab.xs.start : slab.xs.stop]
         self._names = {key: names_in(tree(problem, key)) for key in formula_keys(problem)}
+        self.keys = list(self._names)
         used = set().union(*self._names.values())
         maps = {
             name: deal(slab, partial(cell_averages, values, grid))
@@ -42,7 +58,7 @@ class Formulas:
             if name in used
         }
         coordinates = dict(zip(grid.axes, np.meshgrid(*self._nodes, indexing="ij", sparse=True), strict=True))
-        self._values: dict[str, Any] = problem.parameters | maps | coordinates
+        self._values: dict[str, Any] = self.numbers | maps | coordinates
         self._tabulated = dict(self._values)
         for name in [*maps, *coordinates] if floor else ():
             self._tabulated[name] = self._within_free_cells(self._values[name])
@@ -61,7 +77,7 @@ class Formulas:
         self.slab.inner(values)[...] = evaluate(node, self._values | {"t": time})
         return values
 
-    def tabulate(self, node: Node, lag: int = 0, on_faces: bool = False) -> np.ndarray:
+    def tabulate(self, node: Node, lag: int = 0, on_faces: bool = False, at_end: bool = False) -> np.ndarray:
         """A formula without rho as a number, a slice, or a field with the times of `Grid.time_of`.
 
         `on_faces`, each slice goes on with its values on each side of the cells.
@@ -69,17 +85,70 @@ class Formulas:
         slab, names = self.slab, names_in(node)
         if names <= set(self.problem.parameters):
             return np.array(evaluate(node, self._values))
-        places, is_timed = [self._tabulated, *(self._faces if on_faces else ())], "t" in names
+        places, is_live = [self._tabulated, *(self._faces if on_faces else ())], self._is_live(node)
+        is_timed = "t" in names or (is_live and not at_end)
         values = np.zeros((len(slab.times) + 2 if is_timed else 1, len(places), slab.size))
         for k, step in enumerate(slab.times, 1) if is_timed else [(0, 0)]:
             for place, out in zip(places, slab.inner(values[k]), strict=True):
                 out[...] = evaluate(node, place | {"t": slab.grid.time_of(step, lag)})
+        if is_live:
+            self._live.append(_Live(node, names, values[1:-1] if is_timed else values))
         return values.reshape(len(values), -1) if is_timed else values.ravel()
+
+    def _is_live(self, node: Node) -> bool:
+        return not names_in(node).isdisjoint(self._guesses)
+
+    @property
+    def live_names(self) -> set[str]:
+        """Those of the guesses that the tables depend on."""
+        return {name for live in self._live for name in live.names if name in self._guesses}
+
+    def follow(self, given: Mapping[str, np.ndarray], changed: str | None = None) -> None:
+        """Bring the tables up to date, or those that use one name, on a slab that has all the steps.
+
+        An aggregate or a price is given by step. A density is a field, whose ghosts are filled at second order.
+        """
+        for node, names, values in self._live if self.slab.active else ():
+            for side in range(-1, values.shape[1] - 1) if changed is None or changed in names else ():
+                own = {name: self._spread(given[name], side)[-len(values) :] for name in names if name in given}
+                place = self._tabulated if side < 0 else self._faces[side]
+                self.slab.inner(values[:, side + 1])[...] = evaluate(node, place | self._now[0] | own)
+
+    def sample(self, node: Node, given: Mapping[str, np.ndarray], lag: int, steps: int | None = None) -> np.ndarray:
+        """A formula of such values in the slab's own cells, in all or the first steps; 0 outside the free ones."""
+        own = {name: self._spread(given[name]) for name in names_in(node) if name in given}
+        times = self._now[lag]["t"][:steps]
+        values = np.broadcast_to(evaluate(node, self._tabulated | {"t": times} | own), (len(times), *self.slab.cells))
+        if "rho" in own and np.isnan(values).any():  # such as rho*log(rho), where nobody is
+            values = np.where(np.isnan(values) & (own["rho"] == 0), 0.0, values)
+        return np.where(self.slab.inner(self.free), values, 0.0) if self.floor else values
+
+    @cached_property
+    def _now(self) -> list[dict[str, np.ndarray]]:
+        grid = self.slab.grid
+        return [{"t": self._spread(np.array([grid.time_of(k, lag) for k in range(grid.steps)]))} for lag in (0, 1)]
+
+    def _spread(self, values: np.ndarray, side: int = -1) -> np.ndarray:
+        """By step and cell. On an open face a density is the mean of the two cells'."""
+        slab = self.slab
+        if values.ndim == 1:
+            return values[: len(slab.times)].reshape(-1, *[1] * slab.grid.dimension)
+        return slab.own(values if side < 0 else on_face(slab, self.is_open, values, side))
+
+    @cached_property
+    def is_open(self) -> np.ndarray:
+        """For each side of a cell, a slice that is 1 where a free cell lies beyond it."""
+        return open_sides(self.slab, self.walls)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """As in `Walls`, with or without a floor plan."""
+        return self.walls.reach if self.floor else self.is_open
 
     @cached_property
     def _faces(self) -> list[dict[str, Any]]:
         """What the names stand for on each side of the cells. A cell stands in for a face that is not open."""
-        slab, grid, is_open = self.slab, self.slab.grid, open_sides(self.slab, self.walls)
+        slab, grid, is_open = self.slab, self.slab.grid, self.is_open
         faces = [dict(self._tabulated) for _ in is_open]
         for name in sorted(set(self.problem.data) & set(self._tabulated)):
             values = np.zeros(slab.size)
@@ -102,14 +171,19 @@ class Formulas:
 
     def compile_for_law(self, node: Node) -> Function:
         """It is collective. At second order its maps are moved to each side of the cells by a limiter."""
+        if self.slab.grid.order == 1 or self._is_live(node):
+            return self.compile_on_faces(node)
         with self.slab.team.agree():
             function = self.compile(node)
-        if self.slab.grid.order == 2:
-            function.replace_maps(partial(with_faces, self.slab, open_sides(self.slab, self.walls)))
+        function.replace_maps(partial(with_faces, self.slab, self.is_open))
         return function
 
-    def compile(self, node: Node, lag: int = 0, shiftable: bool = False) -> Function:
-        self._functions.append(Function(node, self.problem.parameters, partial(self.tabulate, lag=lag), shiftable))
+    def compile(self, node: Node, lag: int = 0, shiftable: bool = False, at_end: bool = False) -> Function:
+        """One that holds `at_end` takes the last step's aggregates, prices and densities."""
+        tabulate = partial(self.tabulate, lag=lag, at_end=at_end)
+        self._functions.append(
+            Function(node, self.problem.parameters, tabulate, shiftable, is_live=self._is_live(node))
+        )
         return self._functions[-1]
 
     def table_of(self, values: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from pmfg.parallel.maps import deal
 from pmfg.problem.data import cell_averages, cell_extremes
 from pmfg.problem.formula import ZERO, Node, evaluate, names_in, reciprocal, substitute
-from pmfg.problem.model import tree
+from pmfg.problem.keys import tree
 from pmfg.scheme.sampling.boxes import Axis, Boxes, axes_of
 from pmfg.scheme.sampling.formulas import Formulas
 
@@ -91,7 +91,7 @@ def _own_cells(formulas: Formulas, names: set[str], rho: float) -> _Patch:
         for axis in range(1, grid.dimension):
             maps[name] = maps[name].take(indices[axis], axis + 1)
     nodes = [grid.nodes(axis)[index] for axis, index in enumerate(indices)]
-    return _Patch(axes_of(grid), nodes, problem.parameters | {"rho": rho}, maps)
+    return _Patch(axes_of(grid), nodes, formulas.numbers | {"rho": rho}, maps)
 
 
 def _places(formulas: Formulas, node: Node, patch: _Patch, threshold: Threshold) -> Iterator[str]:
@@ -105,7 +105,7 @@ def _places(formulas: Formulas, node: Node, patch: _Patch, threshold: Threshold)
         times = _Patch(
             [Axis("t", grid.dt)], [grid.times[np.clip(np.arange(-1, grid.steps + 2), 0, grid.steps)]], patch.numbers, {}
         )
-        for part in _parts_of_time(node, set(formulas.problem.parameters)):
+        for part in _parts_of_time(node, set(formulas.numbers)):
             size = np.nanmax(np.abs(evaluate(part, {**patch.numbers, "t": grid.times})), initial=0.0)
             yield from _search(_within(part, grid.horizon), times, [True], Threshold(0.1 * size, 0.0))
 

@@ -19,6 +19,16 @@ def with_faces(slab: Slab, is_open: np.ndarray, values: np.ndarray) -> np.ndarra
     return wide.reshape(len(field), -1) if values.ndim == 2 else wide[1].flatten()
 
 
+def beyond(slab: Slab, values: np.ndarray, side: int) -> np.ndarray:
+    """Each cell's neighbour's value, in a slice or a field whose ghosts are filled."""
+    return np.roll(values, (2 * (side % 2) - 1) * slab.frame.strides[side // 2], -1)
+
+
+def on_face(slab: Slab, is_open: np.ndarray, values: np.ndarray, side: int) -> np.ndarray:
+    """The mean of that and the cell's own, where the face is open."""
+    return np.where(is_open[side], (values + beyond(slab, values, side)) / 2, values)
+
+
 def _limited(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Half of van Leer's mean of two differences. It is less than either, and 0 at an extreme."""
     return np.where(np.sign(a) * np.sign(b) > 0, 1 / (1 / a + 1 / b), 0.0)

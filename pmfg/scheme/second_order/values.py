@@ -21,7 +21,7 @@ class Sharpened(NamedTuple):
 
     @property
     def variant(self) -> str:
-        return f"second-{self.rho.dtype.name}"
+        return f"second-{self.rho.dtype.char}"
 
 
 class Ends(NamedTuple):

@@ -1,6 +1,7 @@
 """What a game may have beside its law and its local costs, each whole in one module."""
 
-from pmfg.problem.model import Problem, formula_keys
+from pmfg.problem.keys import formula_keys
+from pmfg.problem.model import Problem
 from pmfg.scheme.terms.cap import Cap
 from pmfg.scheme.terms.final_density import FinalDensity
 from pmfg.scheme.terms.kernel import RunningKernel, TerminalKernel

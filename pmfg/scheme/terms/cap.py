@@ -4,7 +4,7 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.parallel.series import Series
-from pmfg.problem.model import tree
+from pmfg.problem.keys import tree
 from pmfg.scheme.bounds import EXACT, UPPER, Bound
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.model import Model

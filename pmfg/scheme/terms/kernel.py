@@ -10,7 +10,8 @@ from pmfg.errors import InputError
 from pmfg.parallel.convolution import Convolution, ring_of
 from pmfg.parallel.slab import Slab
 from pmfg.problem.formula import Node, evaluate, split_constant
-from pmfg.problem.model import keeps_mass, tree
+from pmfg.problem.keys import tree
+from pmfg.problem.model import ignores_constants
 from pmfg.scheme.costs import NOTICEABLE
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.model import Model
@@ -40,7 +41,8 @@ class Kernel(Term):
         cells, self._step = math.prod(ring.grid.cells), 1 / self.discount.later if self.at_end else 1.0
         mean = float(team.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
         spread = team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
-        if keeps_mass(problem) and not -_ROUNDING * spread <= constant + mean <= spread:
+        is_odd = not -_ROUNDING * spread <= constant + mean <= spread
+        if is_odd and ignores_constants(problem) and problem.game.source is None:
             self.level = Level(**{"terminal_per_mass" if self.at_end else "running_per_mass": constant + mean})
             constant = -mean
         self._convolution = Convolution(self.slab, ring, (values + constant) / self._step)

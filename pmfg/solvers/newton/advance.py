@@ -12,8 +12,6 @@ from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.bounds import EXACT, Bounds, follow_bound, held_on
 from pmfg.scheme.rooms.walls import Walls, keep_free
 
-_MOST_LOST = 0.9  # the share of its density that a cell may lose in one step
-
 
 class Iterate(NamedTuple):
     """All but the first two are empty, unless the law is not Lipschitz or there is a cap."""
@@ -35,10 +33,11 @@ class Move(NamedTuple):
     rho_factor: float
     least: float  # No density falls below this.
     thin: float  # A change of rho is measured beside rho plus this.
+    kept: float = 0.1  # the share of its density that a cell keeps in any case
 
     @property
     def variant(self) -> str:
-        return self.change.dtype.name
+        return self.change.dtype.char
 
 
 @kernel
@@ -61,7 +60,7 @@ def advance(frame: Frame, bounds: Bounds, walls: Walls, old: Iterate, move: Move
                 copy(n, new_rho, rho)
                 continue
             for i in range(n):
-                new_rho[i] = clip(new_rho[i], clip((1.0 - _MOST_LOST) * rho[i], move.least, math.inf), math.inf)
+                new_rho[i] = clip(new_rho[i], clip(move.kept * rho[i], move.least, math.inf), math.inf)
                 changes[i] = clip((new_rho[i] - rho[i]) / (rho[i] + move.thin), -1.0, 1.0)
             keep_free(walls, span, new_rho)
             rho_change += dot(n, changes, changes)

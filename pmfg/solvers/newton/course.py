@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
-from pmfg.solvers.newton.schedule import Schedule
 from pmfg.solvers.newton.step import Step
 
 # A stage on the way is done when a whole, well solved step changes rho by less than _SETTLED and the merit has fallen
@@ -34,6 +33,17 @@ _LEAST_PATIENCE = 1200
 # falls, unless multigrid laboured and the anchors' pull is falling well enough as it is.
 _ROUND_MERIT, _QUICK_ROUND, _WELL_ENOUGH = 0.3, 4, 0.6
 _STIFFER, _SOFTER, _SOFTER_AFTER_FAILURE = 0.5, 1.2, 4.0
+
+
+class Amounts(Protocol):
+    """What a course needs of a schedule."""
+
+    inviscid: float
+    warm: float
+    handover: float
+    names: list[str]
+
+    def least_amount(self, failures: int) -> float: ...
 
 
 @dataclass
@@ -93,7 +103,7 @@ class Course:
         is_slow = len(merits) > _PATIENCE and not min(merits) < _SETTLED_MERIT * min(merits[:-_PATIENCE])
         return step.length == 0 or is_slow or len(merits) > _MOST_STEPS
 
-    def advance(self, schedule: Schedule) -> None:
+    def advance(self, schedule: Amounts) -> None:
         """After a stage that succeeded."""
         if len(self.merits) <= _QUICK_STAGE:
             self.stride = max(self.stride**_BOLDER, _BOLDEST_AFTER_ONE if len(self.merits) == 1 else _BOLDEST)
@@ -104,7 +114,7 @@ class Course:
         self.good = self.easing
         self.begin_stage(schedule, max(self.easing * self.stride, schedule.handover if self.level else 0.0))
 
-    def retreat(self, schedule: Schedule) -> None:
+    def retreat(self, schedule: Amounts) -> None:
         """After one that failed, aim halfway to it, in the logarithm, from the last that succeeded."""
         failed = max(self.easing, schedule.least_amount(self.failures))
         self.failures += 1
@@ -133,6 +143,6 @@ class Course:
         self.softness *= _SOFTER_AFTER_FAILURE
         self.merits = []
 
-    def begin_stage(self, schedule: Schedule, amount: float) -> None:
+    def begin_stage(self, schedule: Amounts, amount: float) -> None:
         self.easing = amount if amount >= schedule.least_amount(self.failures) else 0.0
         self.merits, self.laboured, self.best, self.idle = [], 0, math.inf, 0

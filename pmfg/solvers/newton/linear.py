@@ -11,7 +11,7 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
 from pmfg.compiled.rows import at
 from pmfg.linalg.gmres import Gmres
-from pmfg.linalg.multigrid import CAREFUL, FAST, Design, Level, Numbers, Plan, Smoothing, finest_level, plan_for
+from pmfg.linalg.multigrid import CAREFUL, FAST, Bare, Design, Level, Numbers, Plan, Smoothing, finest_level, plan_for
 from pmfg.linalg.walled import WalledLevel
 from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
@@ -28,7 +28,7 @@ _FAST_PRODUCTS, _CAREFUL_PRODUCTS = 50, 400  # the most in a solve
 _SMALL_BASIS, _ROOMY_BASIS = 2**24, 2**27
 # Multigrid shares a change of rho in proportion to rho plus this share of the mean, since a thinner crowd is not
 # solved for closely. With a trickle it is, and nothing is added.
-_THIN = 1e-3
+THIN = 1e-3
 
 
 def merging_plan(game: DiscreteGame, scales: Scales, model: Model) -> Plan:
@@ -39,27 +39,65 @@ def merging_plan(game: DiscreteGame, scales: Scales, model: Model) -> Plan:
     return plan_for(game.grid, viscosities, law.drifts + scales.speed * law.stretch * law.steers)
 
 
+class Block:
+    """One game's Jacobian, and its multigrid unless it has no plan. The careful one has a steadier smoother."""
+
+    def __init__(self, game: DiscreteGame, plan: Plan | None, is_careful: bool, dtype: type) -> None:
+        self._game, slab, floor = game, game.slab, game.floor
+        smoothing = CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST
+        # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
+        smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
+        design = Design(dtype, smoothing, len(game.noise.maps) > 0)
+        self.level: Bare | Level | WalledLevel
+        if plan is None:
+            self.level = Bare(slab, (game.formulas.free, game.formulas.reach), design)
+        elif floor:
+            self.level = WalledLevel(slab, (floor.free, floor.walls.reach), floor.pieces(plan), design)
+        else:
+            self.level = finest_level(slab, design, plan)
+        self.jacobian = Jacobian(game, self.level.stencil.coefficients)
+
+    def prepare(self, model: Model, fields: Fields, loss: float = 0.0) -> None:
+        """After the Jacobian has been linearised."""
+        game, level = self._game, self.level
+        self.jacobian.add_surplus_noise()
+        nu = model.nu[:, None, None] + (game.noise.shared() if len(model.noise) else 0.0)
+        numbers = Numbers(nu * model.units.time, model.closes_by_mean, model.discount.rate * game.grid.dt, loss)
+        if isinstance(level, Bare):
+            level.prepare(numbers)
+        else:
+            np.multiply(fields.rho[1:-1], 1 / model.units.density, out=level.typical_v[1:-1], casting="same_kind")
+            level.prepare(numbers, 0.0 if model.trickle else THIN)
+
+    def cycle(self, right: np.ndarray, out: np.ndarray) -> None:
+        assert not isinstance(self.level, Bare)
+        self.level.cycle(right, out)
+
+
+def basis_for(game: DiscreteGame, is_careful: bool, is_double: bool) -> tuple[int, int]:
+    """How many vectors GMRES has, and the most products in a solve."""
+    room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_careful and is_double else _SMALL_BASIS)
+    products = _CAREFUL_PRODUCTS if is_careful else _FAST_PRODUCTS
+    return min(room // game.grid.size, products + 2), products
+
+
+def unweight(defects: np.ndarray, weights: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
+    """The right-hand side for the defects of HJB and continuity, each times a factor."""
+    _unweight(_Right(out, weights), factors, defects)
+
+
 class LinearSolver:
-    """The careful one has a steadier smoother, and more patience."""
+    """The careful one has more patience too."""
 
     def __init__(
         self, game: DiscreteGame, clock: Clock, plan: Plan, is_careful: bool = False, is_double: bool = False
     ) -> None:
         self._game, self._clock, slab, dtype = game, clock, game.slab, np.float64 if is_double else np.float32
-        smoothing = CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST
-        # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
-        smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
-        design, self.plan = Design(dtype, smoothing, len(game.noise.maps) > 0), plan
-        self._multigrid: Level | WalledLevel
-        if floor := game.floor:
-            self._multigrid = WalledLevel(slab, (floor.free, floor.walls.reach), floor.pieces(plan), design)
-        else:
-            self._multigrid = finest_level(slab, design, plan)
-        self._jacobian = Jacobian(game, self._multigrid.stencil.coefficients)
+        self._block, self.plan = Block(game, plan, is_careful, dtype), plan
+        self._jacobian = self._block.jacobian
         self.weights = self._jacobian.weights
-        room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_careful and is_double else _SMALL_BASIS)
-        products = _CAREFUL_PRODUCTS if is_careful else _FAST_PRODUCTS
-        self._vectors = slab.field(min(room // game.grid.size, products + 2), 2, dtype=dtype)
+        vectors, products = basis_for(game, is_careful, is_double)
+        self._vectors = slab.field(vectors, 2, dtype=dtype)
         # Without a cycle of references, the memory is freed as soon as the solver is dropped.
         self._gmres = Gmres(weakref.proxy(self), game.team, self._vectors, products)
         self.change = slab.field(2, dtype=dtype)  # in the expansion's value, and in mean densities
@@ -82,30 +120,25 @@ class LinearSolver:
         if self._screened is not None:
             unit = model.units.density * model.units.time / expansion.value
             self._stand_in = unit * sum(term.stand_in() for term in self._game.terms)
-            self._multigrid.stencil.coefficients[-1, 1:-1] += self._stand_in
-        self._jacobian.add_surplus_noise()
-        typical = self._multigrid.typical_v[1:-1]
-        np.multiply(fields.rho[1:-1], 1 / model.units.density, out=typical, casting="same_kind")
-        nu = model.nu[:, None, None] + (self._game.noise.shared() if len(model.noise) else 0.0)
-        numbers = Numbers(nu * model.units.time, model.closes_by_mean, model.discount.rate * self._game.grid.dt)
-        self._multigrid.prepare(numbers, 0.0 if model.trickle else _THIN)
+            self._block.level.stencil.coefficients[-1, 1:-1] += self._stand_in
+        self._block.prepare(model, fields)
 
     def solve(self, defects: np.ndarray, reduction: float, pause: Callable[[], None]) -> tuple[float, int]:
         """Find the `change` of (phi, rho) that cancels the defects. Returns the reduction reached, and the cycles."""
         factors = -self._game.units.time / np.array([self._jacobian.value, self._game.units.density])
-        _unweight(_Right(self._vectors[0], self.weights), factors, defects)
+        unweight(defects, self.weights, factors, self._vectors[0])
         self._cycles = 0
         return self._gmres.solve(self.change, reduction, pause), self._cycles
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._jacobian.multiply(self._multigrid.stencil, x, out)
+        self._jacobian.multiply(self._block.level.stencil, x, out)
         if self._screened is not None:
-            out[0, 1:-1] += self._stand_in * (self._multigrid.stencil.mass > 0) * x[1, 1:-1]
+            out[0, 1:-1] += self._stand_in * (self._block.level.stencil.mass > 0) * x[1, 1:-1]
 
     def precondition(self, right: np.ndarray, out: np.ndarray) -> None:
         self._cycles += 1
         with self._clock("multigrid"):
-            self._multigrid.cycle(self._screen(right), out)
+            self._block.cycle(self._screen(right), out)
 
     def _screen(self, right: np.ndarray) -> np.ndarray:
         if self._screened is None:
@@ -122,7 +155,7 @@ class _Right(NamedTuple):
 
     @property
     def variant(self) -> str:
-        return self.values.dtype.name
+        return self.values.dtype.char
 
 
 @kernel

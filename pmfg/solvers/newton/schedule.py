@@ -7,6 +7,7 @@ One amount sets them all. At 1 the game is easy from a flat start, and at 0 it i
     the law's own easings     a background density in the congestion, faster slow ground, a softer start from rest
     each term's own           such as a barrier below a cap
     a trickle of agents       where the equations need somebody everywhere
+    a turnover of agents      in a stationary game; it acts as a discount too, if there is none
     a lower order             if the second order is reached from the first
 
 Each is dropped once it is negligible, or falls to a lasting amount that does not show in the residual.
@@ -29,6 +30,7 @@ _OUTWEIGHING = 0.3  # nu / (speed length)
 _BESIDE_PHYSICAL = 0.3
 _BESIDE_NUMERICAL = 0.03
 _NEVER_NEGLIGIBLE = 0.01  # An amount above this is never dropped in one stage.
+_TURNOVER = 1.0  # for each unit of time
 _WARY = 8  # Each failure divides what is negligible by this, since dropping it may have been the cause.
 _WARM = 0.5  # of the amount that adds viscosity
 _NEARLY_RAISED = 0.1  # The last this share of the second order's corrections comes in one stage.
@@ -40,7 +42,9 @@ _HANDOVER, _HANDOVER_VISCOSITY = 0.02, 10
 class Schedule:
     """For a game on one grid. Making it is collective."""
 
-    def __init__(self, game: DiscreteGame, scales: Scales, is_cold: bool, raises_order: bool) -> None:
+    def __init__(
+        self, game: DiscreteGame, scales: Scales, is_cold: bool, raises_order: bool, is_viscous: bool = True
+    ) -> None:
         self._game, grid = game, game.grid
         self._price = _BOUND_PRICE * scales.value / grid.horizon
         law, axes = game.law, grid.open_axes
@@ -59,6 +63,10 @@ class Schedule:
         def add_viscosity(model: Model, amount: float) -> Model:
             return model._replace(nu=model.nu + amount * viscosity * law.stretch**2)
 
+        def add_turnover(model: Model, amount: float) -> Model:
+            discount = model.discount._replace(rate=model.discount.rate or amount * _TURNOVER / grid.horizon)
+            return model._replace(turnover=amount * _TURNOVER, discount=discount)
+
         def lower_prices(model: Model, amount: float) -> Model:
             running, terminal = (cost.ceiling(amount) for cost in game.costs)
             return model._replace(costs=model.costs._replace(ceilings=(running, terminal)))
@@ -69,7 +77,12 @@ class Schedule:
         priced = min(cost.negligible_amount for cost in game.costs)
         self._of_law = game.law.easings(scales.value / scales.length, game.units)
         self.easings = [
-            Easing("added viscosity", add_viscosity),
+            *([Easing("added viscosity", add_viscosity)] if is_viscous else []),
+            *(
+                [Easing("a turnover of agents", add_turnover)]
+                if grid.is_stationary and (is_viscous or not game.discount.rate)
+                else []
+            ),
             *(
                 [Easing("lower prices", lower_prices, min(priced, self.inviscid / 2), sharpens=True)]
                 if priced < math.inf
@@ -84,6 +97,7 @@ class Schedule:
                 else []
             ),
         ]
+        self.names = [each.name for each in self.easings]
         is_sharpening = any(each.sharpens and self._negligible(each) < self.inviscid for each in self.easings)
         # The amount at which a coarse grid has done its part.
         self.handover = min(_HANDOVER, _HANDOVER_VISCOSITY * self.inviscid) if is_sharpening else 0.0
@@ -109,4 +123,4 @@ class Schedule:
 
     def least_amount(self, failures: int) -> float:
         """Below this every easing is dropped."""
-        return min(self._negligible(each, failures) for each in self.easings)
+        return min((self._negligible(each, failures) for each in self.easings), default=1.0)

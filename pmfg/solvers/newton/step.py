@@ -1,7 +1,8 @@
 """One inexact Newton step on both equations, with a line search."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -64,108 +65,84 @@ class Step(NamedTuple):
     shortfall: float  # that over what it was asked for
     cycles: int  # of multigrid
     residuals: Residuals
+    is_interim: bool = False  # It only prepared for one that counts in the course.
 
 
-class Newton:
-    def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, linear: LinearSolver) -> None:
-        self._game, self._scales, self._clock = game, scales, clock
-        self._linear, self.plan = linear, linear.plan
+class Gauge(NamedTuple):
+    """Sizes of phi, for one step."""
+
+    spread: float
+    typical: float
+    value: float  # its unit in the linear system
+
+
+class Mover:
+    """What a step does with one game's iterate, apart from the linear solve."""
+
+    def __init__(self, game: DiscreteGame, scales: Scales) -> None:
+        self._game, self._scales = game, scales
         self._new_memory = new_field(game, "memory") if game.law.remembers else NO_MEMORY[1]
         self._value_unit = (
             _VALUE_UNIT if game.grid.order == 1 else min(_VALUE_UNIT, _VALUE_CELLS / max(game.grid.cells))
         )
 
-    def step(self, options: StepOptions, iterate: Iterate, pause: Callable[[], None]) -> Step:
-        """The iterate does not change before the last call of `pause`, so an interrupted step can be taken again."""
-        game, model, linear, density = self._game, options.model, self._linear, self._game.units.density
+    def begin(self, model: Model, iterate: Iterate) -> Gauge:
+        """It also puts a final density in its place."""
+        game = self._game
         if model.bounds.last.kind == EXACT and game.slab.is_last:
             iterate.rho[-2] = game.formulas.evaluate(model.bounds.last.table, 1, 0.0)[0]
-        with self._clock("linearisation"):
-            spread, fields = self._spread(iterate.phi), self._fields(model, iterate)
-            typical = max(spread, _LEAST_SPREAD * self._scales.value)
-        with self._clock("residual"):
-            start = defects(game, model, fields, defect := linear.lend(2))
-        with self._clock("linearisation"):
-            steadying = options.is_steadied * _STEADYING * min(start.residuals.continuity, 1.0)
-            steadying *= density * self._scales.mobility
-            value, slope = self._value_unit * typical, spread / self._scales.length
-            expansion = Expansion(
-                iterate.last_change, value, slope, options.hold_phi, steadying, (iterate.memory, self._new_memory)
-            )
-            linear.linearise(model, fields, expansion)
+        spread = self._spread(iterate.phi)
+        typical = max(spread, _LEAST_SPREAD * self._scales.value)
+        return Gauge(spread, typical, self._value_unit * typical)
 
-        def merit(found: Defects) -> float:
-            return math.hypot(found.hjb * game.units.time / (_VALUE_UNIT * typical), found.residuals.continuity)
+    def expansion(self, options: StepOptions, iterate: Iterate, gauge: Gauge, start: Defects) -> Expansion:
+        steadying = options.is_steadied * _STEADYING * min(start.residuals.continuity, 1.0)
+        steadying *= self._game.units.density * self._scales.mobility
+        slope, memory = gauge.spread / self._scales.length, (iterate.memory, self._new_memory)
+        return Expansion(iterate.last_change, gauge.value, slope, options.hold_phi, steadying, memory)
 
-        rise = _RISE_WITH_MEMORY if game.law.remembers else _RISE
-        may_rise = model.closes_by_mean and merit(start) < min(_NEAR, _RISE * options.earlier_merit)
-        if options.hold_phi:
-            defect[0] = 0
-        wanted = max(_FORCING, _LAST_FORCING * min(options.tolerance / max(start.residuals.worst, TINY), 1.0))
-        with self._clock("Krylov"):
-            reduction, cycles = linear.solve(defect, wanted, pause)
-        untaken = Step(
-            merit(start), merit(start), 0.0, math.inf, math.inf, reduction, reduction / wanted, cycles, start.residuals
-        )
+    def merit(self, found: Defects, gauge: Gauge) -> float:
+        return math.hypot(found.hjb * self._game.units.time / (_VALUE_UNIT * gauge.typical), found.residuals.continuity)
 
-        length, (defect, trial) = 1.0, self._room(iterate)
+    def move(self, model: Model, change: np.ndarray, gauge: Gauge, length: float) -> Move:
+        game, density = self._game, self._game.units.density
         least = density * max(TINY, _UNDER_TRICKLE * model.trickle / game.grid.steps)
         thin = model.trickle or (_LEFT_BEHIND if game.problem.exits else 1.0)
-        with self._clock("residual"):
-            if model.closes_by_mean:
-                game.slab.fill(iterate.rho)
-            while length >= _SHORTEST_STEP and reduction < 1:
-                move = Move(linear.change, length * value, length * density, least, thin * density)
-                squares = advance(game.slab.frame, model.bounds, model.walls, iterate, move, trial)
-                if model.closes_by_mean and not options.hold_phi:
-                    hold_fringe(game.slab.frame, model.walls, iterate, move, trial.phi)
-                if length == 1:
-                    rho_change, phi_change = game.slab.root_mean(*squares)
-                    untaken = untaken._replace(rho_change=rho_change, phi_change=phi_change / spread)
-                reached = defects(game, model, self._fields(model, trial), defect)
-                has_hjb_fallen = reached.residuals.hjb < _HJB_FALL * start.residuals.hjb
-                is_excused = options.hold_phi or may_rise or length <= _SHORT_STEP or has_hjb_fallen
-                if merit(reached) < (_BLOW_UP if is_excused else rise) * merit(start):
-                    self._accept(trial, move, iterate)
-                    return untaken._replace(merit_after=merit(reached), length=length, residuals=reached.residuals)
-                length /= 2
-        return untaken
+        return Move(change, length * gauge.value, length * density, least, thin * density)
 
-    def rounding(self, model: Model, iterate: Iterate) -> float:
-        """How much the residual changes when every value moves by its last digit, up and down like a chessboard."""
-        game, slab = self._game, self._game.slab
-        with self._clock("residual"):
-            before, after, shaken = self._linear.lend(6).reshape(3, 2, *iterate.rho.shape)
-            colour = (np.indices(slab.padded).sum(axis=0).ravel() + slab.xs.start) % 2
-            for moved, values in zip(shaken, (iterate.rho, iterate.phi), strict=True):
-                np.nextafter(values[1:-1], np.where(colour, np.inf, -np.inf), out=moved[1:-1])
-            found = defects(game, model, self._fields(model, iterate), before)
-            fine = iterate.fine_phi + (iterate.phi - shaken[1]) if len(iterate.fine_phi) else iterate.fine_phi
-            defects(
-                game, model, self._fields(model, iterate._replace(rho=shaken[0], phi=shaken[1], fine_phi=fine)), after
-            )
-            after -= before
-            hjb, continuity = slab.root_mean(*[sum_squares(slab.frame, change) for change in after])
-        as_judged = found.residuals.hjb / found.hjb if found.hjb else 0.0
-        return max(hjb * as_judged, continuity * game.units.time / game.units.density)
+    def advance(self, options: StepOptions, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
+        """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
+        slab, model = self._game.slab, options.model
+        squares: tuple[float, float] = advance(slab.frame, model.bounds, model.walls, iterate, move, trial)
+        if model.closes_by_mean and not options.hold_phi:
+            slab.fill(iterate.rho)
+            hold_fringe(slab.frame, model.walls, iterate, move, trial.phi)
+        return squares
 
-    def _fields(self, model: Model, iterate: Iterate) -> Fields:
-        fields = self._game.fields(iterate.rho, iterate.phi, model, iterate.fine_phi)
-        return fields._replace(multiplier=iterate.multiplier)
-
-    def _room(self, iterate: Iterate) -> tuple[np.ndarray, Iterate]:
-        """For the defects, and for a trial iterate."""
-        names = [name for name, values in iterate._asdict().items() if len(values) and name not in NOTES]
-        room = self._linear.lend(2 + len(names))
-        return room[:2], iterate._replace(**dict(zip(names, room[2:], strict=True)))
-
-    def _accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
+    def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
         if len(iterate.last_change):
             np.multiply(move.change[0], move.phi_factor, out=iterate.last_change, dtype=float)
         iterate.memory[:] = self._new_memory
         for new, old in zip(trial, iterate, strict=True):
             if new is not old:
                 old[:] = new
+
+    def shake(self, iterate: Iterate, room: np.ndarray) -> Iterate:
+        """With every value moved by its last digit, up and down like a chessboard."""
+        slab = self._game.slab
+        colour = (np.indices(slab.padded).sum(axis=0).ravel() + slab.xs.start) % 2
+        for moved, values in zip(room, (iterate.rho, iterate.phi), strict=True):
+            np.nextafter(values[1:-1], np.where(colour, np.inf, -np.inf), out=moved[1:-1])
+        fine = iterate.fine_phi + (iterate.phi - room[1]) if len(iterate.fine_phi) else iterate.fine_phi
+        return iterate._replace(rho=room[0], phi=room[1], fine_phi=fine)
+
+    def as_judged(self, changes: np.ndarray, found: Defects) -> float:
+        """The residual that a change of the defects amounts to."""
+        slab, units = self._game.slab, self._game.units
+        hjb, continuity = slab.root_mean(*[sum_squares(slab.frame, change) for change in changes])
+        return max(
+            hjb * (found.residuals.hjb / found.hjb if found.hjb else 0.0), continuity * units.time / units.density
+        )
 
     def _spread(self, phi: np.ndarray) -> float:
         """The root-mean-square distance of phi from its mean on each slice."""
@@ -175,6 +152,82 @@ class Newton:
         _sum_slices(slab.frame, free, phi, means, sums)
         spread = slab.root_mean(sums[1].sum())[0]
         return spread if spread > _FLAT * self._scales.value else self._scales.value
+
+
+def forcing(tolerance: float, residual: float) -> float:
+    """The share of the defects that a linear solve is to leave."""
+    return max(_FORCING, _LAST_FORCING * min(tolerance / max(residual, TINY), 1.0))
+
+
+def lengths() -> Iterator[float]:
+    """Those that a line search tries."""
+    return itertools.takewhile(lambda length: length >= _SHORTEST_STEP, (0.5**n for n in itertools.count()))
+
+
+def is_acceptable(options: StepOptions, remembers: bool, untaken: Step, tried: Step) -> bool:
+    may_rise = options.model.closes_by_mean and untaken.merit_before < min(_NEAR, _RISE * options.earlier_merit)
+    has_hjb_fallen = tried.residuals.hjb < _HJB_FALL * untaken.residuals.hjb
+    is_excused = options.hold_phi or may_rise or tried.length <= _SHORT_STEP or has_hjb_fallen
+    rise = _BLOW_UP if is_excused else _RISE_WITH_MEMORY if remembers else _RISE
+    return tried.merit_after < rise * untaken.merit_before
+
+
+def trial_names(iterate: Iterate) -> list[str]:
+    return [name for name, values in iterate._asdict().items() if len(values) and name not in NOTES]
+
+
+class Newton:
+    def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, linear: LinearSolver) -> None:
+        self._game, self._clock, self._mover = game, clock, Mover(game, scales)
+        self._linear, self.plan = linear, linear.plan
+
+    def step(self, options: StepOptions, iterate: Iterate, pause: Callable[[], None]) -> Step:
+        """The iterate does not change before the last call of `pause`, so an interrupted step can be taken again."""
+        game, model, linear, mover = self._game, options.model, self._linear, self._mover
+        with self._clock("linearisation"):
+            gauge, fields = mover.begin(model, iterate), self._fields(model, iterate)
+        with self._clock("residual"):
+            start = defects(game, model, fields, defect := linear.lend(2))
+        with self._clock("linearisation"):
+            linear.linearise(model, fields, mover.expansion(options, iterate, gauge, start))
+        if options.hold_phi:
+            defect[0] = 0
+        wanted, merit = forcing(options.tolerance, start.residuals.worst), mover.merit(start, gauge)
+        with self._clock("Krylov"):
+            reduction, cycles = linear.solve(defect, wanted, pause)
+        untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction, reduction / wanted, cycles, start.residuals)
+
+        names = trial_names(iterate)
+        room = linear.lend(2 + len(names))
+        defect, trial = room[:2], iterate._replace(**dict(zip(names, room[2:], strict=True)))
+        with self._clock("residual"):
+            for length in lengths() if reduction < 1 else ():
+                squares = mover.advance(
+                    options, iterate, move := mover.move(model, linear.change, gauge, length), trial
+                )
+                if length == 1:
+                    rho_change, phi_change = game.slab.root_mean(*squares)
+                    untaken = untaken._replace(rho_change=rho_change, phi_change=phi_change / gauge.spread)
+                found = defects(game, model, self._fields(model, trial), defect)
+                tried = untaken._replace(
+                    merit_after=mover.merit(found, gauge), length=length, residuals=found.residuals
+                )
+                if is_acceptable(options, game.law.remembers, untaken, tried):
+                    mover.accept(trial, move, iterate)
+                    return tried
+        return untaken
+
+    def rounding(self, model: Model, iterate: Iterate) -> float:
+        """How much the residual changes when every value moves by its last digit."""
+        with self._clock("residual"):
+            before, after, room = self._linear.lend(6).reshape(3, 2, *iterate.rho.shape)
+            found = defects(self._game, model, self._fields(model, iterate), before)
+            defects(self._game, model, self._fields(model, self._mover.shake(iterate, room)), after)
+            return self._mover.as_judged(np.subtract(after, before, out=after), found)
+
+    def _fields(self, model: Model, iterate: Iterate) -> Fields:
+        fields = self._game.fields(iterate.rho, iterate.phi, model, iterate.fine_phi)
+        return fields._replace(multiplier=iterate.multiplier)
 
 
 @kernel

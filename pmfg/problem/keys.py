@@ -1,0 +1,145 @@
+"""A problem's formulas by their dotted keys, and the names that each may use."""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+from pmfg.errors import InputError
+from pmfg.problem import formula
+from pmfg.problem.definitions import expand, in_order
+from pmfg.problem.formula import CONTROL, RHO, ZERO, Node, names_in, substitute
+from pmfg.problem.populations import OTHERS
+from pmfg.readers.orientation import AXES
+
+if TYPE_CHECKING:
+    from pmfg.problem.model import Problem
+
+# What each formula may depend on, besides the parameters. "space" is the axes and the data; a kernel's axes are a
+# displacement, where the data have no value. "rho" is every density, and "economy" the aggregates and the prices.
+_VARIABLES = {
+    "hamiltonian.speed": ("t", "space", "economy"),
+    "hamiltonian.congestion": ("rho", "economy"),
+    "game.initial_density": ("space",),
+    "game.final_density": ("space",),
+    "game.running_cost": ("t", "space", "rho", "economy"),
+    "game.terminal_cost": ("space", "rho", "economy"),
+    "game.running_kernel": ("displacement",),
+    "game.terminal_kernel": ("displacement",),
+    "game.max_density": ("t", "space"),
+    "game.source": ("t", "space"),
+    "grid.solid": ("space",),
+}
+BY_AXIS = {"game.viscosity": ("t", "space"), "game.drift": ("t", "space", "economy")}  # A list's keys end in the axis.
+_BOUND = ("t", "space", "rho", "economy")
+NAMED = {
+    "exits": {"where": ("space",), "cost": ("t", "space")},
+    "controls": {"velocity": (*_BOUND, "control"), "cost": (*_BOUND, "control"), "lower": _BOUND, "upper": _BOUND},
+    "prices": {"clears": ("t", "economy"), "lower": (), "upper": ()},
+}
+_LISTED = {"aggregates": (*_BOUND, "controls"), "switch": ("t", "space")}  # Their entries are formulas.
+
+
+_parse = lru_cache(maxsize=1024)(formula.parse)
+
+
+def _table(problem: "Problem", section: str) -> Any:
+    if section == "switch":
+        return problem._among.keys.switch if problem._among else {}
+    return getattr(problem, section)
+
+
+def text_of(problem: "Problem", key: str) -> str | None:
+    section, first, *rest = key.split(".")
+    table = _table(problem, section)
+    value = table[first] if isinstance(table, dict) else getattr(table, first)
+    if rest:
+        value = getattr(value, rest[0]) if section in NAMED else value[AXES.index(rest[0])]
+    return value if isinstance(value, str) else None
+
+
+def formula_keys(problem: "Problem") -> list[str]:
+    """The dotted keys of the formulas that the problem has, other than its definitions."""
+    keys = [*_VARIABLES, *dict.fromkeys(each for key in BY_AXIS for each in keys_by_axis(problem, key))]
+    keys += [f"{group}.{name}.{key}" for group in NAMED for name in getattr(problem, group) for key in NAMED[group]]
+    keys += [f"{group}.{name}" for group in _LISTED for name in _table(problem, group)]
+    return [key for key in keys if text_of(problem, key) is not None]
+
+
+def keys_by_axis(problem: "Problem", key: str) -> list[str]:
+    """The key of each axis's formula for the viscosity or the drift; none if it is a plain number, or absent."""
+    value = getattr(problem.game, key.removeprefix("game."))
+    if isinstance(value, tuple):
+        return [f"{key}.{axis}" for axis in problem.grid.axes]
+    return [key] * problem.grid.dimension if isinstance(value, str) else []
+
+
+def _controls(problem: "Problem") -> list[str]:
+    return list(problem._among.controls if problem._among else problem.controls)
+
+
+def _users_names(problem: "Problem") -> list[str]:
+    tables = problem.parameters, problem.data, problem.aggregates, problem.prices, problem.definitions
+    return [name for table in (*tables, _controls(problem)) for name in table]
+
+
+def densities(problem: "Problem") -> dict[str, Node]:
+    """The names of densities other than rho, and what each stands for."""
+    among = problem._among
+    everyone = list(among.populations) if among else []
+    names = {"rho_total": Node("add", (RHO, Node("name", value=OTHERS))) if len(everyone) > 1 else RHO}
+    names |= {f"rho_{name}": Node("name", value=f"rho_{name}") for name in everyone}
+    names |= {f"rho_{among.name}": RHO} if among else {}
+    taken = _users_names(problem)
+    return {name: node for name, node in names.items() if name not in taken}
+
+
+def _names(problem: "Problem", variables: tuple[str, ...], control: str = "") -> list[str]:
+    groups = {
+        "space": [*problem.grid.axes, *problem.data],
+        "displacement": list(problem.grid.axes),
+        "rho": ["rho", *densities(problem)],
+        "economy": [*problem.aggregates, *problem.prices],
+        "control": [control],
+        "controls": _controls(problem),
+    }
+    own = [name for group in variables for name in groups.get(group, [group])]
+    return [*own, *problem.parameters, *problem.definitions]
+
+
+def check_definitions(problem: "Problem") -> None:
+    """Those that nothing uses too."""
+    names = _names(problem, _LISTED["aggregates"])
+    trees = {name: formula.parse(text, f"definitions.{name}", names) for name, text in problem.definitions.items()}
+    in_order("definitions", {name: names_in(node) for name, node in trees.items()})
+
+
+def parsed(problem: "Problem", key: str) -> Node:
+    """The formula under a dotted key, with its definitions written out."""
+    section, first, *rest = key.split(".")
+    if section in NAMED:
+        variables = NAMED[section][rest[0]]
+    else:
+        variables = _LISTED.get(section) or (_VARIABLES | BY_AXIS)[f"{section}.{first}"]
+    names, elsewhere = tuple(_names(problem, variables, first)), tuple(_users_names(problem))
+
+    def parse_definition(name: str) -> Node:
+        return _parse(problem.definitions[name], f"{key}, through definitions.{name}", names, elsewhere)
+
+    node = _parse(text_of(problem, key) or "", key, names, elsewhere)
+    node = expand(node, key, problem.definitions, parse_definition)
+    if problem.grid.is_stationary and "t" in names_in(node):
+        raise InputError(f"{key}: it depends on t, which a stationary game lacks. Remove that, or set grid.horizon.")
+    return node
+
+
+def tree(problem: "Problem", key: str) -> Node:
+    """Likewise, as the scheme takes it. In an aggregate, a control that this population lacks is 0."""
+    node, (section, first, *_) = parsed(problem, key), key.split(".")
+    meanings = densities(problem) | {name: ZERO for name in _controls(problem) if name not in problem.controls}
+    meanings |= {first: CONTROL} if section == "controls" else {}
+    for name in sorted(names_in(node) & set(meanings)):
+        node = substitute(node, name, meanings[name])
+    return node
+
+
+def varies_in_space(problem: "Problem", node: Node) -> bool:
+    return bool(names_in(node) & {*problem.grid.axes, *problem.data})

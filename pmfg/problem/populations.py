@@ -1,0 +1,119 @@
+"""Each population as a problem of its own, whose formulas may name the others."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pmfg.errors import InputError, suggest
+from pmfg.problem.data import RemoteMap
+from pmfg.problem.tables import CROWD_KEYS, Game, Hamiltonian, Population
+
+if TYPE_CHECKING:
+    from pmfg.problem.model import Problem
+
+OTHERS = "the others"  # in a formula, the sum of the other populations' densities
+
+
+class Among(NamedTuple):
+    """What a population's problem knows of the whole."""
+
+    name: str
+    populations: dict[str, Population]
+    controls: tuple[str, ...]  # the names of every population's
+    own_names: frozenset[str]  # of the parameters and maps that may differ between them
+
+    @property
+    def keys(self) -> Population:
+        return self.populations[self.name]
+
+
+def control_names(problem: "Problem") -> list[str]:
+    """Of all the populations."""
+    tables = [_law_of(problem, keys)[1] for keys in problem.populations.values()] or [problem.controls]
+    return list(dict.fromkeys(name for table in tables for name in table))
+
+
+def maps_by_population(problem: "Problem") -> list[str]:
+    return [name for name, values in problem.data.items() if values.ndim > problem.grid.dimension]
+
+
+def members(problem: "Problem") -> list["Problem"]:
+    """One for each population; or the problem itself, if it has none."""
+    return [_member(problem, name) for name in problem.populations] or [problem]
+
+
+def _law_of(problem: "Problem", keys: Population) -> tuple[Hamiltonian, dict[str, Any]]:
+    if keys.hamiltonian is None and keys.controls is None:
+        return problem.hamiltonian, problem.controls
+    return keys.hamiltonian or Hamiltonian(), keys.controls or {}
+
+
+def _member(problem: "Problem", name: str) -> "Problem":
+    keys, maps = problem.populations[name], maps_by_population(problem)
+    own_names = frozenset(maps).union(*[each.parameters for each in problem.populations.values()])
+    among = Among(name, problem.populations, tuple(control_names(problem)), own_names)
+    for other in keys.switch:
+        if other == name or other not in problem.populations:
+            others = [each for each in problem.populations if each != name]
+            fault = "it is this population itself" if other == name else "there is no such population"
+            fix = suggest(other, others) if others else "Remove it."
+            raise InputError(f"populations.{name}.switch.{other}: {fault}. {fix}")
+    with blaming(among):
+        game = Game(**(problem.game.model_dump() | keys.model_dump(include=set(CROWD_KEYS), exclude_none=True)))
+    hamiltonian, controls = _law_of(problem, keys)
+    index = list(problem.populations).index(name)
+    tables = {
+        "game": game,
+        "hamiltonian": hamiltonian,
+        "controls": controls,
+        "parameters": problem.parameters | keys.parameters,
+        "data": problem.data | {each: _part(problem.data[each], index) for each in maps},
+        "populations": {},
+    }
+    member = problem.model_copy(update=tables)
+    member._among = among
+    return member
+
+
+def _part(values: Any, index: int) -> Any:
+    if isinstance(values, RemoteMap):
+        return RemoteMap(values.shape[1:], None, partial(np.take, values, index, 0))
+    return values[index]
+
+
+def named_for(among: Among | None, text: str) -> str:
+    """A message that begins with a key, with that key as the population has it, if it has its own."""
+    table, key = re.findall(r"^(\w*)\.?(\w*)", text)[0]
+    if among and (table == "switch" or getattr(among.keys, key if table == "game" else table, None) is not None):
+        return f"populations.{among.name}.{text.removeprefix('game.')}"
+    return text
+
+
+@contextlib.contextmanager
+def blaming(among: Among | None) -> Iterator[None]:
+    """A refusal within the block names the population."""
+    try:
+        yield
+    except InputError as error:
+        if among is None or str(error).startswith("populations."):
+            raise
+        text = named_for(among, str(error))
+        raise InputError(text.replace(":", f", for {among.name}:", text == str(error))) from None
+
+
+def check_each(everyone: list["Problem"], check: Callable[["Problem"], None]) -> None:
+    """A refusal names the population, unless all have the same fault in a common key."""
+    faults = []
+    for member in everyone:
+        try:
+            check(member)
+        except InputError as error:
+            faults.append((member._among, error))
+    for among, fault in faults:
+        is_common = len(faults) == len(everyone) and len({str(each).partition(":")[0] for _, each in faults}) == 1
+        with blaming(None if is_common and named_for(among, str(fault)) == str(fault) else among):
+            raise fault

@@ -1,0 +1,213 @@
+"""The populations' games together."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pmfg.errors import InputError
+from pmfg.parallel.slab import Slab
+from pmfg.problem.economy import Economy, economy_of
+from pmfg.problem.floor_plan import has_floor_plan
+from pmfg.problem.grid import steady
+from pmfg.problem.keys import densities
+from pmfg.problem.model import Problem, at_order
+from pmfg.problem.populations import OTHERS, blaming, members, named_for
+from pmfg.scheme.game import DiscreteGame, Place
+from pmfg.scheme.model import NO_FIELD, Model
+from pmfg.scheme.rooms.floor import Floor
+from pmfg.scheme.scales import Scales, estimate
+from pmfg.scheme.society import sketch
+from pmfg.scheme.society.accounts import Accounts
+from pmfg.scheme.society.checks import check_integrands, check_markets, rivalries
+from pmfg.scheme.society.point import Point, halfway, moving_density
+from pmfg.scheme.society.steadiness import check_rooms
+from pmfg.scheme.society.switching import Switching
+from pmfg.scheme.terms.term import Conventions
+
+
+class Society:
+    """Making it, and each method, is collective. Its slab has all the steps. An `original` is as for a game."""
+
+    members: list[DiscreteGame]
+    economy: Economy
+    scales: list[Scales]
+    guesses: dict[str, float]  # of the aggregates and the prices
+    _nominal: dict[str, float]
+
+    def __init__(self, problem: Problem, slab: Slab, original: "Society | None" = None) -> None:
+        self.problem, self.team = problem, slab.team
+        self._warnings: list[str] | None = None  # An original is checked as it is made.
+        if original:
+            self.economy, self.scales = original.economy, original.scales
+            self.guesses, self._nominal = original.guesses, original._nominal
+            self.members = [member.on(slab) for member in original.members]
+        else:
+            self._found(slab)
+        first = self.members[0]
+        self.slab, self.grid, self.floor = first.slab, first.grid, first.floor
+        self.switching, self.accounts = Switching(self.members), Accounts(self.members, self.economy, self._nominal)
+        self._has_outside = bool(self.switching.rates or self.accounts.ergodic)
+        for member in self.members:
+            member.outside = self.slab.field(2) if self._has_outside else None
+        self.names = [f"rho_{name}" for name in problem.populations]
+        self._uses = [self._densities_used(p) for p in range(len(self.members))]
+        if self.grid.order == 2 and self.grid.steps > 1:
+            self.accounts.initial[: len(self.accounts.aggregates)] = [
+                self.initial[name] for name in self.accounts.aggregates
+            ]
+
+    def _found(self, slab: Slab) -> None:
+        posed = members(self.problem)
+        problems = [sketch.with_start(member) for member in posed]
+        self.economy = economy = economy_of(problems)
+        if slab.grid.is_stationary:
+            slab = Slab(slab.team, steady(slab.grid, 1.0), slab.layout)
+        floor = Floor(problems[0], slab, None) if has_floor_plan(self.problem) else None
+        sketches, refusals = sketch.sketch_all(problems, slab, floor, economy.groups), []
+        check_integrands(sketches, economy)
+        for self.guesses in sketch.first_guesses(sketches, economy):
+            try:
+                check_markets(problems[0], economy, self.guesses)
+                if slab.grid.is_stationary:
+                    slab, sketches = sketch.steady_slab(sketches, economy, self.guesses)
+                self._make_members(sketches, slab, floor)
+                break
+            except InputError as error:
+                refusals.append(error)
+        else:
+            raise refusals[0]
+        if any(member.game.initial_density is None for member in posed):  # An even start needs no warning of walls.
+            self._warnings = [text for text in self.check() if not text.startswith("game.initial_density")]
+        self._warnings = self.check() + rivalries(sketches, economy, self.guesses)
+        self._nominal = sketch.integrals(sketches, economy, self.guesses, nominal=True)
+        self.scales = [estimate(member) for member in self.members]
+
+    def _make_members(self, sketches: list[sketch.Sketch], slab: Slab, floor: Floor | None) -> None:
+        totals = sketch.group_totals(sketches, self.economy.groups)
+        joined = {p for group in self.economy.groups if len(group) > 1 for p in group}
+        self.members = []
+        for p, guesses in enumerate(sketch.guesses_for(sketches, self.economy, self.guesses)):
+            problem, place = sketches[p].problem, Place(sketches[p].mass, totals[p] * (p in joined), guesses, floor)
+            with blaming(problem._among):
+                self.members.append(DiscreteGame(problem, slab, conventions=Conventions(may_empty=True), place=place))
+        self._warnings = self._check_members() + [text for each in sketches for text in each.warnings]
+        check_rooms(self.members)
+        laws = [member.law for member in self.members]
+        if any(law.has_jumps for law in laws) and any(not (law.has_jumps or law.is_lipschitz) for law in laws):
+            raise InputError(
+                "hamiltonian.beta: below 2 it cannot be solved beside a population whose speeds jump, since their "
+                "last stages differ. Add a small square to that control's cost."
+            )
+
+    def _check_members(self) -> list[str]:
+        texts = []
+        for member in self.members:
+            with blaming(member.problem._among):
+                texts += [named_for(member.problem._among, text) for text in member.check()]
+        return list(dict.fromkeys(texts))
+
+    def check(self) -> list[str]:
+        """As for a game. On a coarser grid only a term can lose its meaning."""
+        if self._warnings is None:
+            return self._check_members() if any(member.terms for member in self.members) else []
+        return self._warnings
+
+    def thin_features(self) -> list[str]:
+        texts = [named_for(each.problem._among, text) for each in self.members for text in each.thin_features()]
+        return list(dict.fromkeys(texts))
+
+    def lost_walls(self) -> list[str]:
+        return self.members[0].lost_walls()
+
+    def on(self, slab: Slab) -> "Society":
+        return Society(self.problem, slab, self)
+
+    def at_first_order(self) -> "Society":
+        grid = self.grid.model_copy(update={"order": 1})
+        return Society(at_order(self.problem, 1), Slab(self.team, grid, self.slab.layout))
+
+    def _densities_used(self, p: int) -> dict[str, int]:
+        """The names of other densities in a population's tables and integrands, and whose each is; -1 for all."""
+        member = self.members[p]
+        used = member.formulas.live_names.union(
+            *[member.formulas.names(f"aggregates.{name}") for name in self.economy.aggregates]
+        )
+        owners = {name: q for q, name in enumerate(self.names) if name in densities(member.problem)} | {OTHERS: -1}
+        return {name: q for name, q in owners.items() if name in used}
+
+    def uses(self, p: int) -> dict[str, int]:
+        return self._uses[p]
+
+    @cached_property
+    def is_crowded(self) -> bool:
+        """Whether anybody answers to the density nearby, and not only to aggregates and prices."""
+        keys = "game.running_cost", "game.terminal_cost", "hamiltonian.congestion"
+        return any(
+            member.terms
+            or member.law.may_jam
+            or member.problem.hamiltonian.alpha
+            or any("rho" in member.formulas.names(key) for key in keys)
+            or member.formulas.live_names & set(self._uses[p])
+            for p, member in enumerate(self.members)
+        )
+
+    def first_numbers(self) -> np.ndarray:
+        numbers = np.zeros((self.accounts.count, self.grid.steps))
+        numbers[: len(self.accounts.named)] = np.reshape([self.guesses[name] for name in self.accounts.named], (-1, 1))
+        return numbers
+
+    @cached_property
+    def initial(self) -> dict[str, float]:
+        """The aggregates of the state at time 0, and 0 for the others."""
+        found, slab = dict.fromkeys(self.economy.aggregates, 0.0), self.slab
+        given = self._with_densities([np.broadcast_to(each.start.values, (3, slab.size)) for each in self.members], {})
+        for name, (is_of_state, integrands) in self.economy.aggregates.items():
+            known = {each: np.array([value]) for each, value in found.items()} | {"t": np.zeros(1)}
+            parts = [
+                self.members[p].formulas.sample(node, given[p] | known, 0, 1)
+                for p, node in integrands.items()
+                if is_of_state
+            ]
+            found[name] = float(self.team.sum(sum(part.sum() for part in parts))[0]) * self.grid.cell_volume
+        return found
+
+    def _with_densities(self, rho: Sequence[np.ndarray], numbers: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+        total = sum(rho) if any(OTHERS in names for names in self._uses) else 0.0
+        return [
+            numbers | {"rho": own} | {name: rho[q] if q >= 0 else total - own for name, q in names.items()}
+            for own, names in zip(rho, self._uses, strict=True)
+        ]
+
+    def settle(
+        self,
+        rho: Sequence[np.ndarray],
+        phi: Sequence[np.ndarray],
+        numbers: np.ndarray,
+        models: list[Model] | None = None,
+        fine_phi: Sequence[np.ndarray] = (),
+    ) -> Point:
+        """Give each population its surroundings, so that it can be treated as a game by itself."""
+        accounts, models = self.accounts, models or [member.model for member in self.members]
+        outside = [member.outside for member in self.members if member.outside is not None]
+        for values in outside:
+            values[:] = 0
+        if self.switching.rates:
+            moved = [halfway(each) for each in phi] if self.grid.order == 2 else phi
+            self.switching.add_costs(moved, [values[0] for values in outside])
+        for index, group in accounts.ergodic.items():
+            for p in group:
+                outside[p][0] -= numbers[index, 0]
+        arguments = list(zip(rho, phi, models, itertools.chain(fine_phi, itertools.repeat(NO_FIELD)), strict=False))
+        fields = [member.fields(*each) for member, each in zip(self.members, arguments, strict=True)]
+        moving, during = [moving_density(each) for each in fields], accounts.in_step(numbers, accounts.initial)
+        self.switching.add_losses(moving, [values[1] for values in outside])
+        at_end = in_step = self._with_densities(rho, dict(zip(accounts.named, numbers, strict=False)))
+        if self.grid.order == 2:
+            in_step = self._with_densities(moving, dict(zip(accounts.named, during, strict=False)))
+        for p, member in enumerate(self.members):
+            member.formulas.follow(in_step[p])
+            if member.model.closes_by_mean:  # That step's H is part of the fields.
+                fields[p] = member.fields(*arguments[p])
+        return Point(models, fields, numbers, in_step, at_end)

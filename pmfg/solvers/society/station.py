@@ -1,0 +1,232 @@
+"""A society's fields and numbers on one grid of Newton's path."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.clock import Clock
+from pmfg.scheme.outputs import with_anchors
+from pmfg.scheme.residual import Residuals, measure
+from pmfg.scheme.society.accounts import Balance
+from pmfg.scheme.society.outputs import JointOutputs
+from pmfg.scheme.society.point import Point
+from pmfg.scheme.society.society import Society
+from pmfg.solvers.method import Answer, Read
+from pmfg.solvers.newton.course import Course
+from pmfg.solvers.newton.crowd import Crowd, Means
+from pmfg.solvers.newton.fields import iterate_of
+from pmfg.solvers.newton.schedule import Schedule
+from pmfg.solvers.newton.step import Step
+from pmfg.solvers.society.search import Search
+from pmfg.solvers.society.step import Holding, JointNewton, with_accounts
+
+_MOST_SETTLING = 30  # steps
+
+
+class JointAnswer(NamedTuple):
+    game: Society
+    parts: list[Answer]
+    numbers: np.ndarray
+    residuals: Residuals
+    balance: Balance
+
+    def outputs(self) -> JointOutputs:
+        """It is collective."""
+        models = [with_anchors(part.game.model, part.anchors) for part in self.parts]
+        rho, phi = [part.rho for part in self.parts], [part.phi for part in self.parts]
+        point = self.game.settle(rho, phi, self.numbers, models)
+        return JointOutputs(self.game, point, [part.outputs() for part in self.parts])
+
+    def guess_for(self, society: Society) -> "Guess":
+        """On its slab. It is collective."""
+        fields = [part.guess_for(member) for part, member in zip(self.parts, society.members, strict=True)]
+        return Guess(fields, self.numbers)
+
+
+class Guess(NamedTuple):
+    fields: list[tuple[np.ndarray, np.ndarray]]  # each population's rho and phi
+    numbers: np.ndarray
+
+
+class Attempt(NamedTuple):
+    clock: Clock
+    is_roomy: bool
+    is_viscous: bool
+    raises_order: bool = False
+    fixed: np.ndarray | None = None  # by unknown and step: the value of a price that is not to clear its market, or NaN
+
+
+def in_steps(numbers: np.ndarray, steps: int) -> np.ndarray:
+    """On another grid of time."""
+    old, new = ((np.arange(count) + 0.5) / count for count in (numbers.shape[1], steps))
+    return np.reshape([np.interp(new, old, each) for each in numbers], (-1, steps))
+
+
+class _Schedules:
+    """The populations' together. A brief one keeps its first amount up to the problem's own grid, and then has none."""
+
+    def __init__(self, schedules: list[Schedule], may_be_brief: bool) -> None:
+        self._schedules, self.names = schedules, list(dict.fromkeys(name for each in schedules for name in each.names))
+        self.inviscid, self.warm = min(each.inviscid for each in schedules), min(each.warm for each in schedules)
+        self.handover = max(each.handover for each in schedules)
+        self.is_brief = may_be_brief and not self.handover
+        if self.is_brief:
+            self.warm = self.handover = 1.0
+
+    def least_amount(self, failures: int) -> float:
+        return 1.0 if self.is_brief else min(each.least_amount(failures) for each in self._schedules)
+
+
+class Crowds:
+    """A `Station`. The equations of prices that are fixed, or pinned at a bound, do not count in its residuals."""
+
+    def __init__(self, attempt: Attempt, game: Society, course: Course) -> None:
+        self._attempt, self.game, self._course = attempt, game, course
+        self._crowds = [
+            Crowd(
+                Means(scales, attempt.clock, attempt.is_roomy, attempt.raises_order, attempt.is_viscous), member, course
+            )
+            for member, scales in zip(game.members, game.scales, strict=True)
+        ]
+        # Policy iteration needs no path, unless the costs of staying for ever are not finite.
+        is_plain = not (attempt.is_viscous or attempt.raises_order)
+        is_finite = all(member.discount.later + member.discount.rate for member in game.members)
+        self.schedule = _Schedules([each.schedule for each in self._crowds], is_plain and is_finite)
+        self.has_jumps = any(each.has_jumps for each in self._crowds)
+        self.is_lipschitz = all(each.is_lipschitz for each in self._crowds)
+        self.closes_by_mean = any(each.closes_by_mean for each in self._crowds)
+        self._newton: JointNewton | None = None
+        self._stage: tuple[float, ...] = ()  # what the eased models went by in the last step
+        numbers = game.first_numbers()
+        self._fixed = (
+            np.full_like(numbers, np.nan) if attempt.fixed is None else in_steps(attempt.fixed, game.grid.steps)
+        )
+        self._take(numbers)
+
+    def _take(self, numbers: np.ndarray) -> None:
+        numbers = np.clip(in_steps(numbers, self.game.grid.steps), *self.game.accounts.bounds)
+        numbers = np.where(np.isnan(self._fixed), numbers, self._fixed)
+        self.search = Search.at(numbers)
+
+    @property
+    def fields(self) -> dict[str, np.ndarray]:
+        return {f"{name}.{p}": values for p, crowd in enumerate(self._crowds) for name, values in crowd.fields.items()}
+
+    def begin(self, target: Society, guess: Guess | None) -> None:
+        for p, crowd in enumerate(self._crowds):
+            crowd.begin(target.members[p], guess.fields[p] if guess else None)
+        if guess:
+            self._take(guess.numbers)
+        elif not self._attempt.is_viscous:
+            for crowd in self._crowds:
+                crowd.stand_still()
+
+    def follow(self, coarse: "Crowds") -> None:
+        for crowd, other in zip(self._crowds, coarse._crowds, strict=True):
+            crowd.follow(other)
+        self._take(coarse.search.numbers)
+
+    def restore(self, read: Read, is_bare: bool) -> None:
+        for p, crowd in enumerate(self._crowds):
+            crowd.restore(partial(lambda p, name, *where: read(f"{name}.{p}", *where), p), is_bare)
+
+    def step(self, tolerance: float, pause: Callable[[], None]) -> Step:
+        society, course, search, attempt = self.game, self._course, self.search, self._attempt
+        options = [crowd.options(tolerance) for crowd in self._crowds]
+        self._newton = self._newton or JointNewton(society, attempt.clock, course.careful, attempt.is_roomy)
+        stage = course.easing, course.failures, course.softness, course.solved, course.holds_phi
+        if stage != self._stage:
+            self._stage = stage
+            self._forget()
+        is_fixed = ~np.isnan(self._fixed)
+        can_move = ~is_fixed & (np.arange(society.accounts.count) < len(society.accounts.named))[:, None]
+        search.enter(0.0 if self.schedule.is_brief else course.easing)
+        settles = bool(search.settling and can_move.any())
+        is_held = is_fixed | can_move & (settles or course.holds_phi)
+        step = self._newton.step(
+            options, [iterate_of(each.fields) for each in self._crowds], search, Holding(is_held, is_fixed), pause
+        )
+        if settles and search.settling > _MOST_SETTLING:
+            return step._replace(length=0.0)
+        return step._replace(is_interim=settles and step.length > 0)
+
+    def _forget(self) -> None:
+        if self._newton:
+            self._newton.reached = None
+
+    def _settle(self, prefix: str, is_eased: bool) -> Point:
+        self._forget()
+        rho, phi = ([crowd.fields[prefix + name] for crowd in self._crowds] for name in ("rho", "phi"))
+        models = [crowd.model() for crowd in self._crowds] if is_eased else None
+        return self.game.settle(rho, phi, self.search.good if prefix else self.search.numbers, models)
+
+    def _joined(self, society: Society, point: Point, parts: list[Answer]) -> JointAnswer:
+        balance, is_excused = society.accounts.balance(point), ~np.isnan(self._fixed) | self.search.is_pinned
+        residuals = with_accounts(
+            [part.residuals for part in parts], balance, society.grid == self.game.grid and is_excused
+        )
+        return JointAnswer(society, parts, point.numbers.copy(), residuals, balance)
+
+    def judge(self, step: Step) -> Residuals:
+        if not any(crowd.is_eased for crowd in self._crowds):
+            return step.residuals
+        with self._attempt.clock("residual"):
+            return self.answer("", self.game).residuals
+
+    def rounding(self) -> float:
+        assert self._newton is not None
+        options = [each.options(0.0) for each in self._crowds]
+        iterates = [iterate_of(each.fields) for each in self._crowds]
+        return self._newton.rounding(options, iterates, self.search.numbers)
+
+    def keep(self) -> None:
+        for crowd in self._crowds:
+            crowd.keep()
+        self.search.good = self.search.numbers.copy()
+
+    def go_back(self) -> None:
+        self._forget()
+        for crowd in self._crowds:
+            crowd.go_back()
+        self._take(self.search.good)
+
+    def drop_solver(self) -> None:
+        self._newton = None
+
+    def move_anchors(self) -> None:
+        self._settle("", True)
+        for crowd in self._crowds:
+            if crowd.has_jumps:
+                crowd.move_anchors()
+
+    def round_phi(self) -> None:
+        self._forget()
+        for crowd in self._crowds:
+            if not crowd.is_lipschitz:
+                crowd.round_phi()
+
+    def answer(self, prefix: str, target: Society) -> JointAnswer:
+        self._forget()
+        society = target if self._course.level else self.game
+        pairs = [crowd.on_grid_of(prefix, member) for crowd, member in zip(self._crowds, target.members, strict=True)]
+        numbers = in_steps(self.search.good if prefix else self.search.numbers, society.grid.steps)
+        point = society.settle([rho for rho, _ in pairs], [phi for _, phi in pairs], numbers)
+        parts = [
+            Answer(member, *pair, measure(member, *pair, society.slab.field()))
+            for member, pair in zip(society.members, pairs, strict=True)
+        ]
+        return self._joined(society, point, parts)
+
+    def anchored_answer(self) -> JointAnswer:
+        point = self._settle("", True)
+        parts = [each.anchored_answer() if each.has_jumps else each.answer("", each.game) for each in self._crowds]
+        return self._joined(self.game, point, parts)
+
+    def answer_with_flux(self) -> JointAnswer:
+        point = self._settle("good_", False)
+        parts = [
+            each.answer("good_", each.game) if each.is_lipschitz else each.answer_with_flux() for each in self._crowds
+        ]
+        return self._joined(self.game, point, parts)
