@@ -17,6 +17,7 @@ STUDIES = (
     "order",
     "rooms",
     "dynamics",
+    "economies",
     "peer",
     "transport",
     "scaling",

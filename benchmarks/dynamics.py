@@ -116,7 +116,7 @@ def play(case):
     return [seed, KINDS[seed % len(KINDS)], problem.grid.dimension, verdict_on(solution), solution.solve_seconds]
 
 
-def report(cases):
+def report(cases, play=play):
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         rows = pool.map(play, cases, chunksize=1)
     by_kind = defaultdict(list)
