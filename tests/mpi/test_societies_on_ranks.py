@@ -1,0 +1,67 @@
+"""Populations, aggregates, prices and stationary games on any ranks."""
+
+import numpy as np
+import pytest
+import reference_society
+from cases import solve_in_pieces
+from mpi4py import MPI
+from societies import NAMES, huggett, society
+from test_ranks import alone, assert_same
+
+import pmfg
+from pmfg.analysis.verification import verify
+from pmfg.problem.file import to_toml
+
+pytestmark = pytest.mark.mpi(min_size=2)
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_through_a_checkpoint(team, name, shared_path):
+    problem = society(name, order=1 + NAMES.index(name) // 2 % 2)
+    found, wanted = solve_in_pieces(problem, shared_path, [4]), alone(problem)
+    assert_same(found, wanted, 1e-8)
+    assert reference_society.residual(found) <= 1.1e-9 and all(each.passes for each in verify(team, shared_path))
+    for key, values in wanted.aggregates.items():
+        np.testing.assert_allclose(found.aggregates[key], values, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["herd", "room", "ergodic", "stream"])
+def test_merged_cells_that_straddle_ranks(name, monkeypatch):
+    monkeypatch.setattr("pmfg.solvers.society.linear.merged_counts", lambda game, _: [n // 3 for n in game.grid.cells])
+    assert_same(pmfg.solve(society(name)), alone(society(name)), 1e-8)
+
+
+@pytest.mark.parametrize("name", ["market", "ergodic"])
+def test_more_ranks_than_cells(name, shared_path):
+    problem = society(name, cells=[2] if name == "market" else [1, 5])
+    assert_same(solve_in_pieces(problem, shared_path, [2]), alone(problem), 1e-8)
+
+
+def test_a_run_of_one_rank_goes_on_with_all_and_serves_as_data(shared_path):
+    if WORLD.rank == 0:
+        seen = []
+        pmfg.solve(huggett(), comm=MPI.COMM_SELF, output=shared_path, progress=seen.append, stop=lambda: len(seen) == 5)
+        text = to_toml(huggett(**{"grid.horizon": 5, "grid.steps": 4, "game.initial_density": "x + 1"}))
+        text = text.replace('"x + 1"', '"start"').replace('terminal_cost = "0"', 'terminal_cost = "end"')
+        data = '[data]\nstart = {file = ".", dataset = "rho"}\nend = {file = ".", dataset = "phi"}\n'
+        (shared_path / "game.toml").write_text(text + data)
+    WORLD.Barrier()
+    steady = pmfg.solve(huggett(), output=shared_path)
+    assert_same(steady, alone(huggett()), 1e-8)
+    found = solve_in_pieces(shared_path / "game.toml", shared_path / "out", [2])
+    np.testing.assert_allclose(found.rho[:, -1], steady.rho[:], atol=1e-5)
+    assert pmfg.solve(huggett(), start_from=pmfg.solve(huggett())).iterations <= 2
+
+
+def test_refusals_and_warnings_reach_every_rank():
+    for keys, message in [
+        ({"populations.low.switch.high": "4.9 - x"}, "the rate is negative"),
+        ({"aggregates.bonds": "log(x)*rho"}, "the integrand is not finite"),
+        ({"prices.r.upper": 0.001}, "no price within its bounds"),
+    ]:
+        with pytest.raises(pmfg.InputError, match=message):
+            pmfg.solve(huggett(**keys))
+    game = {"running_cost": "cos(4*pi*x)", "discount": 0.5}
+    with pytest.raises(pmfg.ProblemWarning, match="not unique"):
+        pmfg.solve(pmfg.Problem(grid={"cells": [40], "horizon": np.inf}, game=game))
