@@ -1,6 +1,7 @@
 """Solving, and estimating accuracy, from Python."""
 
 import contextlib
+import dataclasses
 import os
 import sys
 import time
@@ -72,10 +73,11 @@ def solve(
             interval = as_seconds("checkpoint_every", checkpoint_every)
             budget = None if wall_time is None else as_seconds("wall_time", wall_time)
         posed = _agree_on(team, problem, files)
-        watcher = progress if callable(progress) else None
-        if progress and not watcher and team.is_root:
-            watcher = stack.enter_context(ProgressBar(posed.solver.tolerance, sys.stderr, lasting=True)).update
-        result = Run(team, posed, files, Limits(interval, budget, started, stop, watcher)).execute(True)
+        limits = Limits(interval, budget, started, stop, progress if callable(progress) else None)
+        if progress and not limits.progress and team.is_root:
+            bar = stack.enter_context(ProgressBar(posed.solver.tolerance, sys.stderr, lasting=True))
+            limits = dataclasses.replace(limits, progress=bar.update, waiting=bar.wait)
+        result = Run(team, posed, files, limits).execute(True)
         if result.unwritten is None:
             path, header = team.from_root(lambda: find_solution(output or ""))
             header = header._replace(problem=posed.model_copy(update={"solver": header.problem.solver}))

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Make .venv with pmfg and an MPI build of h5py. MPI, FFTW and HDF5 are used where they are found
-# (cluster modules, conda), and installed where they are not. An argument names an extra, such as test.
+# (cluster modules, conda), and installed where they are not. An argument names one more extra, such as test.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 extra=${1:-}
@@ -81,5 +81,5 @@ if ! .venv/bin/python -c 'import h5py, sys; sys.exit(not h5py.get_config().mpi)'
         "${pip[@]}" --force-reinstall --no-deps --no-cache-dir --no-build-isolation --no-binary=h5py h5py
 fi
 echo "Installing pmfg into .venv."
-PYTHONWARNINGS=ignore "${pip[@]}" --editable ".${extra:+[$extra]}"
+PYTHONWARNINGS=ignore "${pip[@]}" --editable ".[mpi${extra:+,$extra}]"
 echo "$wanted" | tee .venv/ready- > ".venv/ready-$extra"

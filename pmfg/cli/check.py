@@ -13,7 +13,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.parallel.team import Team, library
+    from pmfg.parallel import mpi
+    from pmfg.parallel.team import Team
     from pmfg.problem.model import describe_maps
     from pmfg.runtime.diagnosis import examine, try_fft, try_hdf5
     from pmfg.solvers import memory
@@ -30,7 +31,7 @@ def execute(options: argparse.Namespace) -> int:
     layout = layout_for(problem, ranks, problem.solver.layout)
     if options.ranks is None:
         memory.check(problem, layout, team)
-    show("MPI", f"ok: {library()}, {team.size} rank(s)")
+    show("MPI", f"ok: {mpi.library()}, {team.size} rank(s)" if mpi.load() else "none, so pmfg runs in one process")
     show("FFT", f"ok: {try_fft(team)}")
     show("HDF5", f"ok: {try_hdf5(team, [Path.cwd(), Path(tempfile.gettempdir())])}")
     grid, warnings = examine(problem, team)

@@ -49,6 +49,10 @@ class Display(logging.Handler):
         elif not hasattr(record, "is_progress"):
             self._bar.print_above(record.getMessage())
 
+    def wait(self, reason: str) -> None:
+        if self._bar:
+            self._bar.wait(reason)
+
     def update(self, progress: Progress) -> None:
         if self._bar:
             self._bar.update(progress)

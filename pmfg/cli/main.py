@@ -11,9 +11,10 @@ from typing import NoReturn
 
 import pmfg
 from pmfg.errors import InputError, PmfgError
+from pmfg.parallel import mpi
 from pmfg.parallel.launcher import launched_as
 
-_VERBS = ("run", "check", "status", "stop", "verify", "accuracy", "plot", "examples", "init", "bench")
+_VERBS = ("run", "check", "compile", "status", "stop", "verify", "accuracy", "plot", "examples", "init", "bench")
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except PmfgError as error:
         if speaks:
             print(f"pmfg: error: {error}", file=sys.stderr, flush=True)
-        elif "mpi4py.MPI" not in sys.modules or sys.modules["mpi4py.MPI"].COMM_WORLD.size == 1:
+        elif mpi.world_size() == 1:
             return 0  # A launcher kills everyone at the first failure, perhaps before rank 0 has said why.
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
@@ -59,6 +60,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _give_up(message: str, code: int) -> int:
     """The other ranks cannot know of this failure, and would wait for ever."""
     print(f"pmfg: error: {message}", file=sys.stderr, flush=True)
-    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
-        mpi.COMM_WORLD.Abort(code)
+    if mpi.world_size() > 1:
+        mpi.loaded().COMM_WORLD.Abort(code)
     return code

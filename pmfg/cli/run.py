@@ -43,8 +43,7 @@ def execute(options: argparse.Namespace) -> int:
     output = options.output or Path("results", Path(options.problem).stem)
     files = Files(output, options.overwrite, options.start_from, options.write_in_turn)
     with Display(problem.solver.tolerance, team.is_root) as display:
-        limits = Limits(
-            options.checkpoint_every, options.wall_time, options.started, lambda: bool(signals), display.update
-        )
+        times = options.checkpoint_every, options.wall_time, options.started
+        limits = Limits(*times, lambda: bool(signals), display.update, display.wait)
         outcome = Run(team, problem, files, limits).execute(wants_stopped_fields=False).outcome
     return {Outcome.CONVERGED: 0, Outcome.STOPPED: 3}.get(outcome, 4)

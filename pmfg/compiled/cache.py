@@ -9,6 +9,7 @@ import atexit
 import contextlib
 import fcntl
 import functools
+import gc
 import hashlib
 import os
 import shutil
@@ -49,6 +50,7 @@ summing: Callable[[Callable[..., Any]], Any] = numba.njit(**(_INTERNAL | {"fastm
 
 _BLAS = "scipy.linalg.cython_blas"
 _seconds = 0.0
+_watchers: list[Callable[[str], None]] = []
 
 
 def compile_seconds() -> float:
@@ -101,14 +103,38 @@ def _numba_cache_in(path: Path) -> Iterator[None]:
         numba.config.CACHE_DIR = previous
 
 
+@contextlib.contextmanager
+def watched(hear: Callable[[str], None]) -> Iterator[None]:
+    """Tell a function the name of each entry that is not ready when it is needed."""
+    _watchers.append(hear)
+    try:
+        yield
+    finally:
+        _watchers.remove(hear)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Numba makes many objects that last, so looking for garbage would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def cached(name: str, build: Callable[[Path, bool], T]) -> T:
     """Run `build(folder, cache)`, which compiles into the folder or loads from it."""
     global _seconds
     started = time.perf_counter()
     folder = directory() / name
     ready = folder / "ready"
+    for hear in () if os.path.exists(ready) else _watchers:
+        hear(name)
     try:
-        with _numba_cache_in(folder):
+        with _numba_cache_in(folder), _without_collection():
             folder.mkdir(parents=True, exist_ok=True)
             if ready.exists():
                 return build(folder, True)

@@ -60,8 +60,9 @@ class DistributedArray(LazyField):
         inside = [indices[mask] - own.start for indices, mask, own in zip(flat, held, self.local_index, strict=True)]
         mine = np.zeros([len(indices) for indices in flat])
         mine[np.ix_(*held)] = self.local[np.ix_(*inside)]
-        whole = np.empty_like(mine)
-        self._comm.Allreduce(mine, whole)
+        whole = mine.copy()
+        if self._comm:
+            self._comm.Allreduce(mine, whole)
         return whole.reshape([len(indices) for indices in wanted if indices.ndim])[()]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

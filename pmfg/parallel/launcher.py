@@ -8,8 +8,20 @@ _VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("FLUX_TASK_RANK", "FLUX_JOB_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_RANKS_ALONE = "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE"  # These launchers do not tell the size.
+_SIGNS = "PMI", "OMPI_COMM_", "MV2_COMM_", "MPI_LOCAL", "FLUX_TASK_", "SLURM_PROCID", "PALS_", "ALPS_"
+
+
+def may_be_launched() -> bool:
+    return any(name.startswith(_SIGNS) for name in os.environ)
+
+
+def without_launcher() -> dict[str, str]:
+    """The environment for a child that is no rank."""
+    return {name: value for name, value in os.environ.items() if not name.startswith((*_SIGNS, "OMPI_", "SLURM_"))}
 
 
 def _is_in_interactive_shell() -> bool:
@@ -27,7 +39,8 @@ def launched_as() -> tuple[int, int]:
             number = int(os.environ[rank]) if os.environ.get(rank, "").isdigit() else 0
             is_inherited = number == 0 and rank in ("PMI_RANK", "SLURM_PROCID") and _is_in_interactive_shell()
             return (0, 1) if is_inherited else (number, int(os.environ[size]))
-    return 0, 1
+    number = max(int(text) if (text := os.environ.get(name, "")).isdigit() else 0 for name in _RANKS_ALONE)
+    return number, number + 1
 
 
 def _has_terminal() -> bool:

@@ -1,26 +1,20 @@
-"""Spatial transforms through mpi4py-fft: Fourier on periodic axes, cosine (DCT-II) between walls.
+"""Spatial transforms: Fourier on periodic axes, cosine (DCT-II) between walls.
 
-They are put together from its FFTW plans and pencil transfers. Its PFFT class cannot follow a
+They are put together from plans and transpositions. mpi4py-fft's PFFT class cannot follow a
 Fourier axis with a cosine one, nor distribute a single axis.
 """
 
 import math
-import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-from mpi4py_fft import fftw
-from mpi4py_fft.pencil import Transfer
 
+from pmfg.parallel import fft
 from pmfg.parallel.layout import BATCH_CELLS, share
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Communicator
-
-# Measured plans can round differently from run to run, which would spoil exact restarts.
-_FLAGS = (fftw.FFTW_ESTIMATE,)
 
 
 def _groups(slab: Slab) -> tuple[Communicator, Communicator]:
@@ -30,7 +24,7 @@ def _groups(slab: Slab) -> tuple[Communicator, Communicator]:
 
 
 def _buffer(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    array: np.ndarray = fftw.aligned(shape, n=32, dtype=dtype)
+    array = fft.library().empty(shape, dtype)
     array[...] = 0
     return array
 
@@ -46,7 +40,7 @@ class Transform:
         grid, self._team = slab.grid, slab.team
         self._across, _ = _groups(slab)
         self._walls = (False, *grid.walls)
-        self._stages: list[tuple[Callable[[], Any], Callable[[], Any]]] = []
+        self._stages: list[fft.Plan] = []
         self.gain = math.prod(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
         ranks, place = slab.layout.x, slab.place[1]
         self.batch = max(1, min(len(slab.times), BATCH_CELLS * ranks // math.prod(grid.cells)))
@@ -90,42 +84,29 @@ class Transform:
         cosine = tuple(axis for axis in axes if self._walls[axis])
         fourier = tuple(axis for axis in axes if not self._walls[axis])
         if cosine:
-            real = array.view(float).reshape(*array.shape, -1)
-            forward, backward = (
-                plan(real, axes=cosine, flags=_FLAGS, output_array=real) for plan in (fftw.dctn, fftw.idctn)
-            )
-            self._stages.append((forward, backward))
+            self._stages.append(fft.library().cosine(array.view(float).reshape(*array.shape, -1), cosine))
         if not fourier:
             return array
         shape = list(array.shape)
         if np.isrealobj(array):
             shape[fourier[-1]] = shape[fourier[-1]] // 2 + 1
-            there, back = fftw.rfftn, partial(fftw.irfftn, s=[array.shape[axis] for axis in fourier])
-        else:
-            there, back = fftw.fftn, fftw.ifftn
         output = _buffer(tuple(shape), complex)
-        forward = there(array, axes=fourier, flags=_FLAGS, output_array=output)
-        self._stages.append((forward, back(output, axes=fourier, flags=_FLAGS, output_array=array)))
+        self._stages.append(fft.library().fourier(array, output, fourier))
         return output
 
     def _trade(self, array: np.ndarray, split: int, join: int, joined: int) -> np.ndarray:
         """Add a transposition that divides one axis among the ranks and makes another whole."""
         comm, team = self._across, self._team
-        whole = list(array.shape)
-        whole[join] = joined
-        shape = whole.copy()
-        shape[split] = len(share(whole[split], comm.size, comm.rank))
+        shape = list(array.shape)
+        shape[join], shape[split] = joined, len(share(shape[split], comm.size, comm.rank))
         output = _buffer(tuple(shape), array.dtype)
-        transfer = Transfer(comm, whole, array.dtype, array.shape, split, output.shape, join)
-        weakref.finalize(self, lambda: MPI.Is_finalized() or transfer.destroy())
+        forward, backward = fft.library().transposition(comm, array, output, split, join)
 
-        def move(method: Callable[..., None], source: np.ndarray, target: np.ndarray) -> None:
+        def counted(move: Callable[[], Any], source: np.ndarray) -> None:
             team.count(comm.size - 1, source.nbytes * (comm.size - 1) // comm.size)
-            method(source, target)
+            move()
 
-        self._stages.append(
-            (partial(move, transfer.forward, array, output), partial(move, transfer.backward, output, array))
-        )
+        self._stages.append((partial(counted, forward, array), partial(counted, backward, output)))
         return output
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, RunError
+from pmfg.parallel import fft
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
@@ -45,7 +46,7 @@ def try_fft(team: Team) -> str:
     difference = team.max(np.abs(transform.physical / transform.gain - values).max())[0]
     if not difference < 1e-12:
         raise InputError(f"mpi4py-fft's round trip is wrong by {difference:.1e}. {fix}")
-    return f"a real transform returns its input to {difference:.0e}"
+    return f"{fft.library().name}; a real transform returns its input to {difference:.0e}"
 
 
 def try_hdf5(team: Team, places: list[Path]) -> str:
@@ -72,16 +73,20 @@ def try_hdf5(team: Team, places: list[Path]) -> str:
     return f"h5py {h5py.__version__} on HDF5 {h5py.version.hdf5_version}, {kind}"
 
 
-def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
-    """The grid on which the problem was checked, thinned if its own is too large here, and the warnings."""
+def thinned(problem: Problem, most: int) -> Grid:
     grid = problem.grid
-    while grid.size > _CELLS_PER_RANK * team.size:
+    while grid.size > most:
         sizes = [grid.steps, *grid.cells]
         # A floor plan keeps its cells for as long as it can, or it would lose its doors.
         axis = 0 if has_floor_plan(problem) and grid.steps > 1 else int(np.argmax(sizes))
         sizes[axis] = -(-sizes[axis] // 2)
         grid = grid.model_copy(update={"steps": sizes[0], "cells": tuple(sizes[1:])})
-    room = Room(newton=True, double=True)
+    return grid
+
+
+def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
+    """The grid on which the problem was checked, thinned if its own is too large here, and the warnings."""
+    grid, room = thinned(problem, _CELLS_PER_RANK * team.size), Room(newton=True, double=True)
     game = game_for(problem, Slab(team, grid, layout_for(problem.model_copy(update={"grid": grid}), team.size)), room)
     warnings = game.check() + (game.thin_features() if grid.cells == problem.grid.cells else [])
     choose_method(game, Clock(), lambda _: None, room)

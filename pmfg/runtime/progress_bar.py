@@ -19,6 +19,7 @@ class ProgressBar:
         self._rich: Any = None
         self._recent: deque[Progress] = deque(maxlen=6)
         self._first = self._drawn = 0.0
+        self._has_line = False
 
     def __enter__(self) -> Self:
         if self._stream.isatty() and os.environ.get("TERM", "dumb") != "dumb":
@@ -41,11 +42,22 @@ class ProgressBar:
             self._draw()
         if self._rich:
             self._rich.stop()
-        elif self._recent:
+        elif self._has_line:
             print(file=self._stream, flush=True)
 
     def print_above(self, text: str) -> None:
         self._rich.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+    def wait(self, reason: str) -> None:
+        if self._rich:
+            self._rich.update(self._rich.task_ids[0], description=reason, left="", refresh=True)
+        else:
+            self._print(reason)
+        self._drawn = 0.0
+
+    def _print(self, line: str) -> None:
+        self._has_line = True
+        print(f"\r{line:<79}", end="", file=self._stream, flush=True)
 
     def update(self, progress: Progress) -> None:
         if not 0 <= progress.residual < math.inf:
@@ -71,4 +83,4 @@ class ProgressBar:
             self._rich.update(self._rich.task_ids[0], description=words, completed=done, left=left, refresh=True)
         else:
             bar = ("#" * int(done * _WIDTH)).ljust(_WIDTH, "-")
-            print(f"\r{words:<38} [{bar}] {done:4.0%} {left:<12}", end="", file=self._stream, flush=True)
+            self._print(f"{words:<38} [{bar}] {done:4.0%} {left}")

@@ -4,6 +4,7 @@ import logging
 import os
 import time
 import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,9 +17,11 @@ from pmfg.compiled.cache import compile_seconds
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError, ProblemWarning
 from pmfg.outcome import Outcome
+from pmfg.parallel import fft
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem, describe_maps, map_bytes
+from pmfg.runtime.compiling import announced
 from pmfg.runtime.resume import resume
 from pmfg.runtime.summary import summary, verdict
 from pmfg.runtime.supervisor import Limits, Supervisor
@@ -59,6 +62,14 @@ class Run:
         self._clock, self._writing, self._record = Clock(), Clock(), Record()
         self._compiled_before = compile_seconds()
         self._directory: Directory | None = None
+        with self._announced():
+            self._prepare()
+
+    def _announced(self) -> AbstractContextManager[None]:
+        return announced(self._problem, self._team, self._supervisor.say_compiling)
+
+    def _prepare(self) -> None:
+        team, problem, files = self._team, self._problem, self._files
         layout = layout_for(problem, team.size, problem.solver.layout)
         self._room = memory.check(problem, layout, team)
         self._game = game_for(problem, Slab(team, problem.grid, layout), self._room)
@@ -75,15 +86,16 @@ class Run:
     def _warn(self, texts: list[str]) -> None:
         with self._team.agree():  # The user may have made warnings errors.
             for text in texts if self._team.is_root else ():
-                warnings.warn(text, ProblemWarning, stacklevel=4)
+                warnings.warn(text, ProblemWarning, stacklevel=5)
 
     def execute(self, wants_stopped_fields: bool) -> Result:
         files, supervisor = self._files, self._supervisor
         if files.output is not None:
             self._directory = Directory(self._team, files.output, self._problem, files.overwrite, files.write_in_turn)
         try:
-            method = self._begin()
-            return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
+            with self._announced():
+                method = self._begin()
+                return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
         except Exception as error:
             message = str(error) if isinstance(error, PmfgError) else repr(error)
             supervisor.log_to_file(f"Failed: {message}")
@@ -189,6 +201,8 @@ class Run:
         log(f"{team.size} rank(s), laid out as {layout}")
         if layout.ranks < team.size:
             log(f"Note: {team.size - layout.ranks} of the {team.size} ranks stay idle in this layout")
+        if team.size > 1 and not fft.has_extra():
+            log("Note: the transforms are SciPy's. The extra pmfg[mpi] would add mpi4py-fft's faster ones")
         if directory and team.size > 1 and not directory.writer.is_collective:
             log(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
         if solver.method == "auto" and not (self._room.newton or isinstance(self._game, Society)):

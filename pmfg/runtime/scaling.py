@@ -1,7 +1,6 @@
 """Timing a solve's iterations on a number of ranks, and counting what each rank sends and holds."""
 
 import statistics
-import time
 from collections import defaultdict
 from dataclasses import astuple
 from typing import Any
@@ -23,15 +22,13 @@ def measure(problem: Problem, everyone: Team, ranks: int, iterations: int) -> li
     """One row for each phase of a solve on the first `ranks` ranks. The others sleep meanwhile."""
     comm, rows = everyone.group(("first", ranks), 0 if everyone.rank < ranks else None), []
     failure = None
-    if comm:
+    if everyone.rank < ranks:
         try:
             with Team(comm) as team:
                 rows = _solve(problem, team, iterations)
         except PmfgError as error:
             failure = error
-    waiting = everyone.comm.Ibarrier()
-    while not waiting.Test():
-        time.sleep(0.01)
+    everyone.sleep_until_all_come()
     with everyone.agree():
         if failure:
             raise failure

@@ -26,6 +26,7 @@ class Limits:
     started: float  # on the monotonic clock
     stop: Callable[[], bool] | None
     progress: Callable[[Progress], object] | None
+    waiting: Callable[[str], None] | None = None  # It is told what holds up the progress.
 
 
 class Supervisor:
@@ -47,6 +48,11 @@ class Supervisor:
         if self._team.is_root:
             LOGGER.log(level, "%s", text, extra=extra)
             self.log_to_file(text)
+
+    def say_compiling(self, topic: str) -> None:
+        self.log(f"Compiling {topic}, once for this machine", is_progress=True)
+        if self._limits.waiting:
+            self._limits.waiting(f"compiling {topic}")
 
     def log_to_file(self, text: str) -> None:
         """Write to the directory's log alone."""

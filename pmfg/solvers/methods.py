@@ -41,6 +41,17 @@ def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame | Society
     )
 
 
+def _beyond_splitting(game: DiscreteGame) -> list[str]:
+    others = game.floor, game.source, game.noise if game.noise.varies else None
+    parts = [game.law.name, *[part.name for part in (*game.terms, *others) if part]]
+    parts += ["a discount"] if game.discount.rate else []
+    return [part for part in parts if part not in SPLITTING]
+
+
+def can_split(game: DiscreteGame | Society) -> bool:
+    return not (isinstance(game, Society) or _beyond_splitting(game) or game.model.closes_by_mean)
+
+
 def choose_method(game: DiscreteGame | Society, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
     """What makes the problem's method. One that cannot solve it is refused here, before any memory is taken."""
     name = game.problem.solver.method
@@ -52,10 +63,7 @@ def choose_method(game: DiscreteGame | Society, clock: Clock, log: Logger, room:
             )
         load_libraries()
         return partial(Attempts, game, clock, log, room.double)
-    others = game.floor, game.source, game.noise if game.noise.varies else None
-    parts = [game.law.name, *[part.name for part in (*game.terms, *others) if part]]
-    parts += ["a discount"] if game.discount.rate else []
-    lacking = [part for part in parts if part not in SPLITTING]
+    lacking = _beyond_splitting(game)
     if game.grid.order == 2 and name != "auto":
         raise InputError(
             f'solver.method: {name} solves the paper\'s scheme, of first order. Use "auto", or set grid.order = 1.'
@@ -67,7 +75,7 @@ def choose_method(game: DiscreteGame | Society, clock: Clock, log: Logger, room:
         )
     if name != "auto":
         return partial(Pdhg, game, choose_variant(game), clock)
-    phases = Phases(not (lacking or game.model.closes_by_mean), room.newton, room.double)
+    phases = Phases(can_split(game), room.newton, room.double)
     lacking += ["grid.order = 2"] if game.grid.order == 2 else []
     if not (phases.newton or (phases.splitting and not lacking)):
         raise InputError(

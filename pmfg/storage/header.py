@@ -68,7 +68,8 @@ def opened(path: Path) -> Iterator[h5py.File]:
 
 def write_header(file: h5py.File, header: Header, fixed_length: bool) -> None:
     """HDF5 keeps strings of variable length in a heap without checksums, so checkpoints ask for fixed ones."""
-    versions = {name: metadata.version(name) for name in ("numpy", "numba", "mpi4py", "mpi4py-fft", "h5py")}
+    libraries = "numpy", "numba", "scipy", "mpi4py", "mpi4py-fft", "h5py"
+    versions = {name: found.version for name in libraries for found in metadata.distributions(name=name)}
     versions = {"pmfg": pmfg.__version__, "python": platform.python_version(), **versions}
     text = to_toml(header.problem)
     attributes = header.attributes | {

@@ -1,0 +1,23 @@
+"""Compile the kernels that a problem needs, so that a job's ranks find them in the cache."""
+
+import argparse
+
+from pmfg.cli.arguments import add_problem, problem_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+
+
+def execute(options: argparse.Namespace) -> int:
+    from pmfg.compiled.cache import directory
+    from pmfg.parallel.team import Team
+    from pmfg.runtime.compiling import announced, compile_for
+
+    team = Team()
+    problem = problem_from(options, team)
+    with announced(problem, team, lambda topic: print(f"Compiling {topic}", flush=True)):
+        compile_for(problem, team)
+    if team.is_root:
+        print(f"The kernels are in {directory()}")
+    return 0

@@ -1,0 +1,146 @@
+"""A cold cache: saying what is being compiled, and compiling ahead on a small copy of the problem."""
+
+import contextlib
+import math
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pmfg.compiled import cache
+from pmfg.compiled.clock import Clock
+from pmfg.parallel.launcher import without_launcher
+from pmfg.parallel.slab import Slab
+from pmfg.parallel.team import Team
+from pmfg.problem.floor_plan import has_floor_plan
+from pmfg.problem.model import Problem, map_bytes
+from pmfg.runtime.diagnosis import thinned
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.residual import measure
+from pmfg.scheme.scales import estimate
+from pmfg.scheme.society.society import Society
+from pmfg.solvers.auto import Auto, Phases
+from pmfg.solvers.memory import Room
+from pmfg.solvers.methods import can_split, choose_method, game_for, layout_for
+from pmfg.solvers.newton.linear import Block, merging_plan
+
+_FORMULAS, _EQUATIONS, _SPLITTING = "the problem's formulas", "the equations", "the splitting iteration"
+_TOPICS: dict[str | tuple[str, ...], str] = {  # by how the name of an entry of the cache begins
+    "pmfg_formula": _FORMULAS,
+    "pmfg.scheme.sampling": _FORMULAS,
+    "pmfg.solvers.splitting": _SPLITTING,
+    "pmfg.scheme.outputs": "the outputs",
+    ("pmfg.scheme.jacobian", "pmfg.scheme.second_order.tangent", "pmfg.solvers.newton.advance"): "Newton's step",
+    ("pmfg.linalg", "pmfg.solvers.newton.linear"): "the linear solver",
+    "pmfg.scheme": _EQUATIONS,
+}
+_SMALL, _MOST_ITERATIONS = 2**15, 60
+_LIGHT_MAPS = 2**26  # bytes, up to which a problem is worth passing to another process
+
+
+@contextlib.contextmanager
+def announced(problem: Problem, team: Team, say: Callable[[str], None]) -> Iterator[None]:
+    """Name each topic as its first kernel is compiled. A process by itself gets help from an idle core."""
+    topics, helpers = set[str](), list[None]()
+    with contextlib.ExitStack() as stack:
+
+        def hear(entry: str) -> None:
+            topic = next((words for start, words in _TOPICS.items() if entry.startswith(start)), None)
+            if topic and topic not in topics and team.is_root:
+                topics.add(topic)
+                say(topic)
+            is_long = topic in (_SPLITTING, _EQUATIONS) or not any(cache.directory().glob("pmfg.scheme.residual.*"))
+            if is_long and team.size == 1 and not helpers:
+                helpers.append(stack.enter_context(_helper(problem)))
+
+        stack.enter_context(cache.watched(hear))
+        yield
+
+
+@contextlib.contextmanager
+def _helper(problem: Problem) -> Iterator[None]:
+    """Another process, which fills the cache with what this one needs later. Nothing depends on its success."""
+    cores, process = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1, None
+    if cores > 1 and map_bytes(problem) <= _LIGHT_MAPS:
+        variables = without_launcher() | {"PMFG_CACHE_DIR": str(cache.directory().parent)}
+        with contextlib.suppress(OSError, pickle.PicklingError), tempfile.TemporaryFile() as orders:
+            pickle.dump(problem, orders)
+            orders.seek(0)
+            line, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+            process = subprocess.Popen(line, stdin=orders, stdout=quiet, stderr=quiet, env=variables)
+    try:
+        yield
+    finally:
+        if process:
+            process.kill()
+            process.wait()
+
+
+def _small_game(problem: Problem, team: Team) -> DiscreteGame | Society:
+    # A floor plan keeps its cells, or it would lose its doors.
+    grid = thinned(problem, max(_SMALL, 4 * math.prod(problem.grid.cells) * has_floor_plan(problem)))
+    layout = layout_for(problem.model_copy(update={"grid": grid}), team.size)
+    return game_for(problem, Slab(team, grid, layout), Room(newton=True, double=True))
+
+
+def _first(game: DiscreteGame | Society) -> tuple[DiscreteGame, np.ndarray, np.ndarray]:
+    """One crowd, spread evenly and at rest."""
+    one = game.members[0] if isinstance(game, Society) else game
+    return one, one.slab.field() + one.even, one.slab.field()
+
+
+def _outputs(game: DiscreteGame | Society) -> None:
+    one, rho, phi = _first(game)
+    measure(one, rho, phi, one.slab.field())
+    Outputs(one, rho, phi)
+
+
+def _multigrid(game: DiscreteGame | Society) -> None:
+    one, rho, phi = _first(game)
+    if one.slab.layout.time == 1:
+        dtype = np.float64 if one.grid.is_stationary else np.float32
+        block = Block(one, merging_plan(one, estimate(one), one.model), False, dtype)
+        block.prepare(one.model, one.fields(rho, phi))
+        block.cycle(*one.slab.field(2, 2, dtype=dtype))
+
+
+def _solve(game: DiscreteGame | Society, by_newton: bool) -> None:
+    """A small grid may need no Newton's method where the problem's own does."""
+    method = choose_method(game, Clock(), lambda _: None, Room(newton=True, double=True))()
+    if by_newton and isinstance(method, Auto) and isinstance(game, DiscreteGame):
+        method = Auto(game, Clock(), lambda _: None, Phases(splitting=False, newton=True))
+    method.start(None)
+    for _ in range(_MOST_ITERATIONS):
+        if method.step(lambda: None).outcome:
+            break
+    for series in method.answer().outputs().series().values():
+        for index in series.times[:1]:
+            series.at(index)
+
+
+@np.errstate(all="ignore")
+def compile_for(problem: Problem, team: Team) -> None:
+    """Fill the cache with what a run of the problem needs. It is collective."""
+    game = _small_game(problem, team)
+    _solve(game, by_newton=False)
+    if problem.solver.method == "auto":
+        _solve(game, by_newton=True)
+        _multigrid(game)
+
+
+def _help() -> None:
+    cache.load_numba_without_blas()
+    game = _small_game(pickle.load(sys.stdin.buffer), Team())
+    is_splitting = can_split(game) and game.grid.order == 1
+    for stage in [_outputs, _multigrid] if is_splitting else [_multigrid, _outputs]:
+        stage(game)
+    _solve(game, by_newton=True)
+
+
+if __name__ == "__main__":
+    _help()
