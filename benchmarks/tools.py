@@ -36,7 +36,7 @@ def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=
     """`pmfg run` as a process of its own, at residual 1e-5 on a given grid unless `keys` say otherwise."""
     directory = Path(keep or tempfile.mkdtemp(dir=RESULTS))
     overrides = settings(cells, steps, keys or {})
-    line = command("run", problem, "-o", directory, "--overwrite", *overrides, ranks=ranks)
+    line = command("run", problem, "-o", directory, "--overwrite", "--timings", *overrides, ranks=ranks)
     started = time.perf_counter()
     result = subprocess.run(
         line, env=(_ALONE if ranks <= 2 else ENVIRONMENT) | (env or {}), capture_output=True, text=True
@@ -49,7 +49,7 @@ def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=
         shutil.rmtree(directory)
     size, unit = re.search(r"([\d.,]+) (\w+) in all", result.stdout).groups()
     phases = {
-        name: float(value) for value, name in re.findall(r"([\d.]+) s  (.+)", result.stdout.split("time by phase")[1])
+        name: float(value) for value, name in re.findall(r"([\d.]+) s  (.+)", result.stdout.split("Time by phase")[1])
     }
     memory = float(size.replace(",", "")) * UNITS[unit]
     return Timing(

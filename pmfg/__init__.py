@@ -33,11 +33,12 @@ __all__ = [
     "load",
     "read_problem",
     "solve",
+    "sweep",
 ]
 
 if TYPE_CHECKING:
     from pmfg.analysis.accuracy import Accuracy
-    from pmfg.api import accuracy, solve
+    from pmfg.api import accuracy, solve, sweep
     from pmfg.problem.file import read_problem
     from pmfg.problem.grid import Grid
     from pmfg.problem.model import Problem
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
     from pmfg.solution import Solution, load
 else:
     _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}
-    _HOMES |= {"accuracy": "api", "Accuracy": "analysis.accuracy"}
+    _HOMES |= {"sweep": "api", "accuracy": "api", "Accuracy": "analysis.accuracy"}
 
     def __getattr__(name: str) -> object:
         if name not in __all__:

@@ -1,15 +1,16 @@
-"""Solving, and estimating accuracy, from Python."""
+"""Solving, sweeping and estimating accuracy, from Python."""
 
 import contextlib
 import dataclasses
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from pmfg.analysis.accuracy import Accuracy
-from pmfg.errors import InputError
+from pmfg.errors import InputError, suggest
 from pmfg.outcome import Progress
 from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.maps import share_problem
@@ -24,6 +25,9 @@ from pmfg.runtime.supervisor import LOGGER, Limits
 from pmfg.solution import Solution
 from pmfg.storage.solution_file import find_solution
 from pmfg.values import as_flag, as_seconds, as_share, expect, plain
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def solve(
@@ -89,6 +93,46 @@ def solve(
                 arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
                 solution = Solution(header, {name: a.local if team.size == 1 else a for name, a in arrays.items()})
     return solution
+
+
+def sweep(
+    problem: Problem | str | os.PathLike[str],
+    key: str,
+    values: Iterable[Any],
+    *,
+    comm: Communicator | None = None,
+    progress: Callable[[Progress], object] | bool | None = None,
+    output: str | os.PathLike[str] | None = None,
+    fields: bool = True,
+) -> "xarray.Dataset":
+    """Solve a game for each value of one key, each time from the last solution that converged.
+
+    Args:
+        key: a dotted key, or a parameter's name. Its last word names the new dimension of the result.
+        output: a directory, with one inside it for each value, from which the same call resumes.
+        fields: False leaves out all that varies in space. Otherwise every rank gets the fields whole.
+    """
+    from pmfg.analysis.labelled import stacked
+
+    expect("key", key, str, 'a dotted key, such as "game.viscosity"')
+    expect("values", None if isinstance(values, str) else values, Iterable, "a list, or an array")
+    expect("output", output, str | os.PathLike | None, "a directory's path")
+    base, given, has_fields = read_problem(problem), list(map(plain, values)), as_flag("fields", fields)
+    key = f"parameters.{key}" if key in base.parameters else key
+    if not given:
+        raise InputError("values: there are none. Give at least one.")
+    if key.startswith("parameters.") and key.removeprefix("parameters.") not in base.parameters:
+        raise InputError(f"key: the problem has no {key}. {suggest(key.removeprefix('parameters.'), base.parameters)}")
+    problems, datasets, start = [read_problem(base, {key: value}) for value in given], [], None
+    for index, each in enumerate(problems):
+        place = None if output is None else Path(output, str(index))
+        solution = solve(each, comm=comm, progress=progress, output=place, start_from=start)
+        dataset = solution._labelled(has_fields).assign(iterations=solution.iterations)
+        datasets.append(dataset.drop_dims(["iteration", "equation"]).load())
+        start = solution if solution.converged else start
+    name = key.rpartition(".")[2]
+    is_taken = name in datasets[0].variables or name in datasets[0].attrs
+    return stacked(datasets, key if is_taken else name, given)
 
 
 def accuracy(

@@ -7,6 +7,18 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
+def by_axis(key: Any, ndim: int) -> tuple[Any, ...] | None:
+    """An integer or a slice for each axis, or None if the key holds anything else."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    if not all(part is Ellipsis or isinstance(part, slice | int | np.integer) for part in parts):
+        return None
+    gap = next((i for i, part in enumerate(parts) if part is Ellipsis), len(parts))
+    parts[gap : gap + 1] = [slice(None)] * (ndim - len(parts) + (gap < len(parts)))
+    if len(parts) != ndim:
+        raise IndexError(f"too many indices for an array of {ndim} dimensions")
+    return tuple(parts)
+
+
 class LazyArray(NDArrayOperatorsMixin):
     """Gives a class that has `__array__` the arithmetic and the methods of the array that it stands for."""
 
@@ -26,6 +38,13 @@ class LazyField(LazyArray):
     """A space-time field. Its extremes, sum and mean are taken part by part, so they need no room for the whole."""
 
     shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
 
     def _partial_results(self, name: str) -> list[Any]:
         """The array method of this name, applied to each part."""

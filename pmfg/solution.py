@@ -4,15 +4,18 @@ import copy
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import h5py
 import numpy as np
 
-from pmfg.analysis.agents import Crowd, sample_agents
+from pmfg.analysis.agents import sample_agents
+from pmfg.analysis.results import result_rows
+from pmfg.analysis.velocity import Crowd, Velocity
 from pmfg.errors import InputError, suggest
 from pmfg.lazy import Part
 from pmfg.outcome import Outcome
+from pmfg.problem import markup
 from pmfg.problem.datasets import aggregate_datasets, control_datasets
 from pmfg.problem.economy import switches
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
@@ -24,6 +27,9 @@ from pmfg.storage.field import StoredField
 from pmfg.storage.header import Header
 from pmfg.storage.solution_file import find_solution, time_axes
 from pmfg.values import expect
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class Solution:
@@ -86,6 +92,36 @@ class Solution:
             return self._header.tallies.mass
         return np.array([self.rho[k].sum() for k in range(len(self.t))]) * self.problem.grid.cell_volume
 
+    @cached_property
+    def velocity(self) -> Any:
+        """Of the shape (dimension, steps, *cells). One that follows from the flux is 0 where nobody is."""
+        if "velocity" in self._fields:
+            return self._fields["velocity"]
+        return Velocity(self._crowd)[...] if isinstance(self.rho, np.ndarray) else Velocity(self._crowd)
+
+    @cached_property
+    def costs(self) -> dict[str, Any]:
+        """An agent's mean `total` cost, and its parts. With populations, there is such a dict for each name."""
+        if self._header.costs is None and self._path:
+            from pmfg.analysis.saved_game import costs_in
+
+            return costs_in(self._path)
+        return self._header.costs or {}
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """With the file's names. Stored fields are read when they are used, and spread ones are gathered."""
+        return self._labelled(True)
+
+    def _labelled(self, has_fields: bool) -> "xarray.Dataset":
+        from pmfg.analysis.labelled import to_dataset
+
+        arrays = self._fields | {"velocity": self.velocity} if has_fields else {}
+        arrays |= {"mass": self.mass, "residuals": self.residuals}
+        arrays |= {"outflow": np.array(list(self.outflow.values()))} if self.outflow else {}
+        arrays |= {"solid": self.solid} if self._plan and has_fields else {}
+        is_spread = not (self._file or isinstance(self.rho, np.ndarray))
+        return to_dataset(self._header, arrays | dict(self._header.results), self.costs, is_spread)
+
     @property
     def _crowd(self) -> Crowd:
         return Crowd(self.rho, self.flux, self._fields.get("velocity"), self._header.closes_by_mean)
@@ -144,6 +180,18 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"<Solution on {self.problem.grid}: {self.outcome}, residual {self.residual:.2e}>"
+
+    def _repr_html_(self) -> str:
+        names = ["rho", "phi", "velocity", "flux", *([] if self.pressure is None else ["pressure"])]
+        rows = [
+            ("outcome", f"{self.outcome} after {self.iterations} iterations, residual {self.residual:.2e}"),
+            *result_rows(self._header),
+            ("fields", ", ".join([*names, *[f'controls["{name}"]' for name in self.controls]])),
+            ("shape of rho", str(self.rho.shape)),
+            ("solver time", f"{self.solve_seconds:.2f} s"),
+            *([("file", str(self._path))] if self._path else []),
+        ]
+        return markup.table(f"A solution on {self.problem.grid}, at order {self.order}", rows)
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

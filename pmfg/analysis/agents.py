@@ -5,10 +5,10 @@ v is the velocity that the law gave, read back from the solution, so this works 
 
 import itertools
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmfg.analysis.velocity import Crowd, velocity
 from pmfg.analysis.walker import Walker
 from pmfg.problem.floor_plan import FloorPlan, sample
 from pmfg.problem.grid import Grid
@@ -17,25 +17,6 @@ from pmfg.problem.model import Problem, has_own_motion
 from pmfg.values import as_count
 
 _USUAL_SUBSTEPS, _MOST_SUBSTEPS = 32, 256
-
-
-class Crowd(NamedTuple):
-    """A solution's fields, wherever they are."""
-
-    rho: Any
-    flux: Any
-    velocity: Any  # None where it follows from the flux
-    closes_by_mean: bool
-
-
-def velocity(crowd: Crowd, step: int, where: tuple[Any, ...] = ()) -> np.ndarray:
-    """The velocity during a time step, by component, at the nodes that `where` selects."""
-    if crowd.velocity is not None:
-        return np.asarray(crowd.velocity[(slice(None), step, *where)])
-    flux, rho = crowd.flux[(slice(None), step, *where)], crowd.rho[(step + 1, *where)]
-    if crowd.closes_by_mean and step == len(crowd.rho) - 2:
-        rho = (rho + crowd.rho[(step, *where)]) / 2
-    return np.divide(flux[0::2] + flux[1::2], rho, out=np.zeros_like(flux[::2]), where=rho > 0)
 
 
 def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count: int, seed: int) -> np.ndarray:

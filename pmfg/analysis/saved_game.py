@@ -1,17 +1,31 @@
-"""The discrete game that a solution obeys."""
+"""The discrete game that a solution obeys, and the solution's fields on its slab."""
+
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.problem.datasets import aggregate_datasets
+from pmfg.problem.datasets import aggregate_datasets, control_datasets
 from pmfg.problem.model import Problem, at_order, is_joint
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.outputs import Outputs, saves_velocity
+from pmfg.scheme.residual import Residuals
+from pmfg.scheme.society.outputs import JointOutputs
 from pmfg.scheme.society.society import Society
 from pmfg.scheme.terms.term import Conventions
+from pmfg.solvers import memory
+from pmfg.solvers.methods import layout_for
 from pmfg.solvers.society.station import in_steps
-from pmfg.storage.format1 import is_format_1
-from pmfg.storage.header import Header
+from pmfg.storage import format1
+from pmfg.storage.header import Header, opened
+from pmfg.storage.reader import read_field
+from pmfg.storage.solution_file import find_solution
+
+# The same sums round differently on other ranks.
+_ROUNDING = 1.01
 
 
 def problem_of(team: Team, header: Header) -> Problem:
@@ -25,7 +39,7 @@ def problem_of(team: Team, header: Header) -> Problem:
 def game_of(problem: Problem, header: Header, slab: Slab) -> DiscreteGame | Society:
     if is_joint(problem):
         return Society(problem, slab)
-    return DiscreteGame(problem, slab, conventions=Conventions(not is_format_1(header), header.closes_by_mean))
+    return DiscreteGame(problem, slab, conventions=Conventions(not format1.is_format_1(header), header.closes_by_mean))
 
 
 def numbers_in(society: Society, header: Header) -> np.ndarray:
@@ -39,3 +53,83 @@ def numbers_in(society: Society, header: Header) -> np.ndarray:
     for index, group in society.accounts.ergodic.items():
         numbers[index] = constants[group[0] % len(constants)]
     return numbers
+
+
+class SavedFields:
+    """A file's fields on a slab. Each has a first axis for the populations, even if there are none."""
+
+    def __init__(self, path: Path, header: Header, members: list[DiscreteGame]) -> None:
+        slab, count, problem = members[0].slab, len(members), header.problem
+        self.path, self.header, self.limit = path, header, _ROUNDING * problem.solver.tolerance
+        self.allowed = Residuals(*[self.limit * factor for factor in format1.allowances(header)])
+        self.u, self.ends = slab.field(count, 1 + 2 * slab.grid.dimension), np.zeros((2, count, slab.size))
+        self.rho, self.phi, self.prices = self.u[:, 0], slab.field(count), slab.field(count)
+        self._own, xs = slice(None) if problem.populations else 0, slice(slab.xs.start, slab.xs.stop)
+        with slab.team.agree(), opened(path) as file:
+            self.is_relative = "phi_relative" in file
+            for out, name, k in zip(
+                self.ends, ("rho", "phi_relative" if self.is_relative else "phi"), (0, -1), strict=True
+            ):
+                if not problem.grid.is_stationary:
+                    slab.inner(out)[...] = file[name][(*self._lead(slice(None)), k, xs)]
+        fields = [("rho", self.rho, 1), ("phi", self.phi, 0), ("flux", self.u[:, 1:], 0)]
+        fields += [
+            (name, self.prices, 0) for name in sorted({n for m in members for t in m.terms for n in t.saved_prices})
+        ]
+        fields += [("phi_relative", self.phi, 0)] if self.is_relative else []
+        self.altered = sum(not read_field(path, name, slab, field[self._own], lag) for name, field, lag in fields)
+        if saves_velocity(members[0]):
+            self.altered += not read_field(path, "velocity", slab, slab.field(count, slab.grid.dimension)[self._own])
+        # Where speeds jump, phi does not give the controls.
+        self.controls: list[dict[str, np.ndarray]] = [{} for _ in members]
+        for name, dataset in control_datasets(problem).items():
+            values = slab.field(count)
+            self.altered += not read_field(path, dataset, slab, values[self._own])
+            for member, own, controls in zip(members, values, self.controls, strict=True):
+                controls |= {name: own} if member.law.has_jumps and problem.aggregates else {}
+
+    def _lead(self, index: slice | int) -> tuple[slice | int, ...]:
+        return (index,) if self.header.problem.populations else ()
+
+    def level_error(self, p: int, slab: Slab, levels: np.ndarray) -> float:
+        """How far phi is from phi_relative plus the level, as a share of their size."""
+        worst, xs = 0.0, slice(slab.xs.start, slab.xs.stop)
+        with slab.team.agree(), opened(self.path) as file:
+            for k in range(slab.times.start, slab.times.stop + slab.is_last):
+                phi, relative = (file[name][(*self._lead(p), k, xs)] for name in ("phi", "phi_relative"))
+                phi, relative = (
+                    np.where(np.isnan(phi) & np.isnan(relative), each, values)
+                    for each, values in ((levels[k], phi), (0, relative))
+                )
+                errors = np.abs(phi - relative - levels[k]) / (np.abs(relative) + np.abs(levels).max() + 1e-300)
+                worst = max(worst, np.nan_to_num(errors, nan=np.inf).max())
+        return float(slab.team.max(worst)[0])
+
+
+def open_saved(team: Team, source: Path) -> tuple[DiscreteGame | Society, SavedFields, memory.Room]:
+    """With phi as the solver had it."""
+    path, header = team.from_root(lambda: find_solution(source))
+    problem = problem_of(team, header)
+    layout = layout_for(problem, team.size)
+    room = memory.check(problem, layout, team)
+    game = game_of(
+        problem, header, Slab(team, problem.grid, whole_time_layout(problem.grid, team.size) if room.newton else layout)
+    )
+    members = game.members if isinstance(game, Society) else [game]
+    saved = SavedFields(path, header, members)
+    for p, member in enumerate(members):
+        if not saved.is_relative:
+            member.remove_level(saved.rho[p], saved.phi[p])
+            saved.ends[1, p] -= member.levels(saved.rho[p])[-1]
+        member.keep_free(saved.phi[p], saved.ends[1, p])
+    return game, saved, room
+
+
+@np.errstate(all="ignore")
+def costs_in(source: Path) -> dict[str, Any]:
+    """For a file that does not hold them. This process works them out by itself."""
+    game, saved, _ = open_saved(Team(is_alone=True), source)
+    if not isinstance(game, Society):
+        return Outputs(game, saved.rho[0], saved.phi[0], saved.u[0, 1:]).costs
+    point = game.settle(list(saved.rho), list(saved.phi), numbers_in(game, saved.header))
+    return JointOutputs(game, point, list(map(Outputs, game.members, saved.rho, saved.phi))).costs

@@ -7,26 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.analysis.exploitability import exploitability, joint_exploitability
-from pmfg.analysis.saved_game import game_of, numbers_in, problem_of
-from pmfg.parallel.layout import whole_time_layout
-from pmfg.parallel.slab import Slab
+from pmfg.analysis.saved_game import SavedFields, numbers_in, open_saved
 from pmfg.parallel.team import Team
-from pmfg.problem.datasets import control_datasets
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.outputs import Outputs, saves_velocity
-from pmfg.scheme.residual import OWN_SHARE, Residuals, crowd_share, measure, measure_inclusion, measure_with_flux
+from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.residual import OWN_SHARE, crowd_share, measure, measure_inclusion, measure_with_flux
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.scheme.society.outputs import JointOutputs
 from pmfg.scheme.society.society import Society
-from pmfg.solvers import memory
-from pmfg.solvers.methods import layout_for
-from pmfg.storage import format1
-from pmfg.storage.header import Header, opened
-from pmfg.storage.reader import read_field
-from pmfg.storage.solution_file import find_solution
-
-# The same sums round differently on other ranks.
-_ROUNDING = 1.01
+from pmfg.storage.header import Header
 
 
 class Finding(NamedTuple):
@@ -42,73 +31,9 @@ class Finding(NamedTuple):
         return abs(self.value) <= self.limit
 
 
-class _Saved:
-    """A file's fields on a slab. Each has a first axis for the populations, even if there are none."""
-
-    def __init__(self, path: Path, header: Header, members: list[DiscreteGame]) -> None:
-        slab, count, problem = members[0].slab, len(members), header.problem
-        self.path, self.header, self.limit = path, header, _ROUNDING * problem.solver.tolerance
-        self.allowed = Residuals(*[self.limit * factor for factor in format1.allowances(header)])
-        self.u, self.ends = slab.field(count, 1 + 2 * slab.grid.dimension), np.zeros((2, count, slab.size))
-        self.rho, self.phi, self.prices = self.u[:, 0], slab.field(count), slab.field(count)
-        self._own, xs = slice(None) if problem.populations else 0, slice(slab.xs.start, slab.xs.stop)
-        with slab.team.agree(), opened(path) as file:
-            self.is_relative = "phi_relative" in file
-            for out, name, k in zip(
-                self.ends, ("rho", "phi_relative" if self.is_relative else "phi"), (0, -1), strict=True
-            ):
-                if not problem.grid.is_stationary:
-                    slab.inner(out)[...] = file[name][(*self._lead(slice(None)), k, xs)]
-        fields = [("rho", self.rho, 1), ("phi", self.phi, 0), ("flux", self.u[:, 1:], 0)]
-        fields += [
-            (name, self.prices, 0) for name in sorted({n for m in members for t in m.terms for n in t.saved_prices})
-        ]
-        fields += [("phi_relative", self.phi, 0)] if self.is_relative else []
-        self.altered = sum(not read_field(path, name, slab, field[self._own], lag) for name, field, lag in fields)
-        if saves_velocity(members[0]):
-            self.altered += not read_field(path, "velocity", slab, slab.field(count, slab.grid.dimension)[self._own])
-        # Where speeds jump, phi does not give the controls.
-        self.controls: list[dict[str, np.ndarray]] = [{} for _ in members]
-        for name, dataset in control_datasets(problem).items():
-            values = slab.field(count)
-            self.altered += not read_field(path, dataset, slab, values[self._own])
-            for member, own, controls in zip(members, values, self.controls, strict=True):
-                controls |= {name: own} if member.law.has_jumps and problem.aggregates else {}
-
-    def _lead(self, index: slice | int) -> tuple[slice | int, ...]:
-        return (index,) if self.header.problem.populations else ()
-
-    def level_error(self, p: int, slab: Slab, levels: np.ndarray) -> float:
-        """How far phi is from phi_relative plus the level, as a share of their size."""
-        worst, xs = 0.0, slice(slab.xs.start, slab.xs.stop)
-        with slab.team.agree(), opened(self.path) as file:
-            for k in range(slab.times.start, slab.times.stop + slab.is_last):
-                phi, relative = (file[name][(*self._lead(p), k, xs)] for name in ("phi", "phi_relative"))
-                phi, relative = (
-                    np.where(np.isnan(phi) & np.isnan(relative), each, values)
-                    for each, values in ((levels[k], phi), (0, relative))
-                )
-                errors = np.abs(phi - relative - levels[k]) / (np.abs(relative) + np.abs(levels).max() + 1e-300)
-                worst = max(worst, np.nan_to_num(errors, nan=np.inf).max())
-        return float(slab.team.max(worst)[0])
-
-
 @np.errstate(all="ignore")
 def verify(team: Team, source: Path) -> list[Finding]:
-    path, header = team.from_root(lambda: find_solution(source))
-    problem = problem_of(team, header)
-    layout = layout_for(problem, team.size)
-    has_room, is_double = memory.check(problem, layout, team)
-    game = game_of(
-        problem, header, Slab(team, problem.grid, whole_time_layout(problem.grid, team.size) if has_room else layout)
-    )
-    members = game.members if isinstance(game, Society) else [game]
-    saved = _Saved(path, header, members)
-    for p, member in enumerate(members):
-        if not saved.is_relative:
-            member.remove_level(saved.rho[p], saved.phi[p])
-            saved.ends[1, p] -= member.levels(saved.rho[p])[-1]
-        member.keep_free(saved.phi[p], saved.ends[1, p])
+    game, saved, (has_room, is_double) = open_saved(team, source)
     if isinstance(game, Society):
         return _of_society(game, saved, is_double)
     findings, outputs = _of_crowd(game, saved, 0)
@@ -121,7 +46,7 @@ def verify(team: Team, source: Path) -> list[Finding]:
 _UNSOLVED = "the best response could not be solved"
 
 
-def _of_society(society: Society, saved: _Saved, is_double: bool) -> list[Finding]:
+def _of_society(society: Society, saved: SavedFields, is_double: bool) -> list[Finding]:
     """Of the populations' findings, the worst of each kind is given."""
     numbers, accounts = numbers_in(society, saved.header), society.accounts
     point = society.settle(list(saved.rho), list(saved.phi), numbers)._replace(controls=saved.controls)
@@ -149,7 +74,7 @@ def _of_society(society: Society, saved: _Saved, is_double: bool) -> list[Findin
     return findings
 
 
-def _of_crowd(game: DiscreteGame, saved: _Saved, p: int) -> tuple[list[Finding], Outputs]:
+def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int) -> tuple[list[Finding], Outputs]:
     """It adds a final density's price to the saved ones."""
     slab, method, allowed = game.slab, game.problem.solver.method, saved.allowed
     u, rho, phi, (first, last) = saved.u[p], saved.rho[p], saved.phi[p], saved.ends[:, p]
@@ -182,7 +107,7 @@ def _of_crowd(game: DiscreteGame, saved: _Saved, p: int) -> tuple[list[Finding],
     return findings, outputs
 
 
-def _of_all(game: DiscreteGame, saved: _Saved, outputs: Outputs | JointOutputs) -> list[Finding]:
+def _of_all(game: DiscreteGame, saved: SavedFields, outputs: Outputs | JointOutputs) -> list[Finding]:
     """Of the populations together. The game is any one's."""
     rho, outside = game.slab.own(saved.rho), game.slab.inner(game.formulas.free) == 0
     trespassers, negative = game.team.sum([np.count_nonzero(rho[:, :, outside]), (rho < 0).sum()]).tolist()

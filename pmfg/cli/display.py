@@ -24,13 +24,13 @@ def _is_watched() -> bool:
 
 
 class Display(logging.Handler):
-    def __init__(self, tolerance: float, speaks: bool) -> None:
-        super().__init__()
+    def __init__(self, tolerance: float, speaks: bool, shows_timings: bool) -> None:
+        super().__init__(logging.DEBUG if shows_timings else logging.INFO)
         self._bar = ProgressBar(tolerance, sys.stdout, lasting=False) if speaks and _is_watched() else None
 
     def __enter__(self) -> Self:
         logger = logging.getLogger("pmfg")
-        logger.setLevel(logging.INFO)
+        logger.setLevel(self.level)
         logger.addHandler(self)
         warnings.showwarning = lambda message, *_, **__: print(f"pmfg: warning: {message}", file=sys.stderr, flush=True)
         if self._bar:

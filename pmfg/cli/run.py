@@ -16,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint-every", type=duration, default="10m", metavar="TIME", help="default: %(default)s")
     add("--wall-time", type=duration, metavar="TIME", help="stop with a checkpoint, and exit 3, within this time")
     add("--start-from", type=Path, metavar="SOLUTION", help="begin from a similar problem's solution, on any grid")
+    add("--timings", action="store_true", help="close with the time by phase, which the log always has")
     add("--write-in-turn", action="store_true", help="let ranks write one after another, as NFS needs")
 
 
@@ -42,7 +43,7 @@ def execute(options: argparse.Namespace) -> int:
     problem = problem_from(options, team)
     output = options.output or Path("results", Path(options.problem).stem)
     files = Files(output, options.overwrite, options.start_from, options.write_in_turn)
-    with Display(problem.solver.tolerance, team.is_root) as display:
+    with Display(problem.solver.tolerance, team.is_root, options.timings) as display:
         times = options.checkpoint_every, options.wall_time, options.started
         limits = Limits(*times, lambda: bool(signals), display.update, display.wait)
         outcome = Run(team, problem, files, limits).execute(wants_stopped_fields=False).outcome

@@ -1,12 +1,11 @@
 """A finished field that stays spread over the ranks."""
 
-import math
 import operator
 from typing import Any
 
 import numpy as np
 
-from pmfg.lazy import LazyField
+from pmfg.lazy import LazyField, by_axis
 from pmfg.parallel.series import Series
 
 
@@ -29,29 +28,16 @@ class DistributedArray(LazyField):
             np.moveaxis(self.local, axis, 0)[j] = series.at(k)
         self.local = self.local.reshape(series.as_seen(self.local.shape))
 
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
     def _partial_results(self, name: str) -> list[Any]:
         mine = [getattr(self.local, name)()] if self.local.size else []
         return [result for results in self._comm.allgather(mine) for result in results]
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
     def __getitem__(self, key: Any) -> Any:
-        parts = key if isinstance(key, tuple) else (key,)
-        if not all(part is Ellipsis or isinstance(part, slice | int | np.integer) for part in parts):
+        if (parts := by_axis(key, self.ndim)) is None:
             return self[...][key]
-        key = list(parts)
-        gap = next((i for i, item in enumerate(key) if item is Ellipsis), len(key))
-        key[gap : gap + 1] = [slice(None)] * (self.ndim - len(key) + (gap < len(key)))
-        if len(key) != self.ndim:
-            raise IndexError(f"too many indices for an array of shape {self.shape}")
         wanted = [
             np.arange(size)[item if isinstance(item, slice) else operator.index(item)]
-            for size, item in zip(self.shape, key, strict=True)
+            for size, item in zip(self.shape, parts, strict=True)
         ]
         flat = [np.atleast_1d(indices) for indices in wanted]
         held = [

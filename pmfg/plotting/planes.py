@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.analysis.agents import velocity
+from pmfg.analysis.velocity import velocity
 from pmfg.problem.grid import Grid
 from pmfg.solution import Solution
 

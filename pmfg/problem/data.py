@@ -9,6 +9,7 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.lazy import LazyArray
 from pmfg.problem.grid import Grid
+from pmfg.problem.sampled import at_nodes
 from pmfg.readers.reading import Reading
 from pmfg.readers.source import read_source
 
@@ -35,10 +36,13 @@ class RemoteMap(LazyArray):
 
 
 def read_map(name: str, source: Any, grid: Grid, populations: tuple[str, ...] = ()) -> Reading:
+    box = tuple(zip(grid.lower, grid.upper, strict=True))
     try:
-        return read_source(source, tuple(zip(grid.lower, grid.upper, strict=True)), populations)
+        if callable(source):
+            return read_source(at_nodes(source, grid), box, populations)._replace(notes=("a function at the nodes",))
+        return read_source(source, box, populations)
     except InputError as error:
-        raise InputError(f"data.{name}: {error}") from None
+        raise InputError(f"data.{name}: {error}") from error.__cause__
 
 
 def describe(reading: Reading) -> str:

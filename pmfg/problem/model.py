@@ -11,13 +11,14 @@ import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_serializer, model_validator
 
 from pmfg.errors import InputError
-from pmfg.problem import formula
+from pmfg.problem import formula, markup
 from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
 from pmfg.problem.economy import check_groups, economy_of, require_common
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import BY_AXIS, NAMED, check_definitions, formula_keys, text_of, tree
 from pmfg.problem.polynomial import degree
 from pmfg.problem.populations import Among, check_each, control_names, members
+from pmfg.problem.sampled import Functions
 from pmfg.problem.section import Formula, Number, Section, named_tables
 from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Population, Price, Solver
 from pmfg.readers.orientation import AXES
@@ -50,6 +51,7 @@ class Problem(Section):
     # For each map: how it was understood, and the options that read it again if it came from a file.
     _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
     _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+    _functions: Functions = PrivateAttr(default_factory=Functions)
     _among: Among | None = PrivateAttr(default=None)  # if it stands for one population of another problem
 
     @field_validator(*_KINDS, mode="before")
@@ -68,6 +70,8 @@ class Problem(Section):
             fits = isinstance(source, RemoteMap) and source.shape[: -self.grid.dimension] in ((), (len(populations),))
             if not fits or source.ndim < self.grid.dimension:
                 self.data[name], self._notes[name] = read_map(name, source, self.grid, populations)[:2]
+            if callable(source):
+                self._functions[name] = source
             if isinstance(source, str | os.PathLike | dict):
                 options = source if isinstance(source, dict) else {"file": source}
                 self._files[name] = options | {"file": os.path.abspath(options["file"])}
@@ -142,6 +146,11 @@ class Problem(Section):
                 raise InputError(
                     f"{key}: it {fault} {name}. Write it as a + b*{name}, if need be with the velocity as the control."
                 )
+
+    def _repr_html_(self) -> str:
+        rows = [*markup.dotted(self.model_dump(exclude={"data"}, exclude_defaults=True))]
+        rows += [(key, text) for key, text in (line.split(": ", 1) for line in describe_maps(self))]
+        return markup.table(f"A mean-field game on {self.grid}", rows)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self.solver == other.solver and not differences(self, other)

@@ -201,7 +201,7 @@ def _solve(finer: Any, grid: Grid, log: Logger) -> Found:
     method = choose_method(game, clock, lambda _: None, room)()
     try:
         method.start(finer.guess_for(game))
-        outcome = drive(method, game.problem.solver, Record(), _Unwatched(), clock)
+        outcome = drive(method, game.problem, Record(), _Unwatched(), clock)
     except PmfgError as error:
         raise _Unknown(f"the solve on {grid} failed ({error})") from None
     answer: Found = method.answer()

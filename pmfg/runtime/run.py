@@ -1,5 +1,6 @@
 """One run of a solve, from checking the problem to writing the answer. The Python API and the command line share it."""
 
+import json
 import logging
 import os
 import time
@@ -23,7 +24,7 @@ from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem, describe_maps, map_bytes
 from pmfg.runtime.compiling import announced
 from pmfg.runtime.resume import resume
-from pmfg.runtime.summary import summary, verdict
+from pmfg.runtime.summary import summary, timings, verdict
 from pmfg.runtime.supervisor import Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.scheme.outputs import Outputs
@@ -111,7 +112,8 @@ class Run:
         directory, files, supervisor = self._directory, self._files, self._supervisor
         if directory and (resumed := resume(self._game, directory, self._new_method)):
             (path, header), method = resumed
-            self._record = Record(header.history.tolist(), header.attributes["solve_seconds"], len(header.history))
+            seconds = header.attributes["solve_seconds"]
+            self._record = Record(header.history.tolist(), seconds, len(header.history), header.grids)
             supervisor.directory = directory
             if method:
                 self._introduce(f"Resuming at iteration {self._record.iterations} from {path}")
@@ -135,7 +137,7 @@ class Run:
         fields = sum(5 + (1 + grid.order + 6 * each.law.remembers) * grid.dimension for each in self._members)
         supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * fields + map_bytes(self._problem))
         start_up = time.monotonic() - self._started - self._compiling() - self._clock.total
-        outcome = drive(method, self._problem.solver, self._record, supervisor, self._clock)
+        outcome = drive(method, self._problem, self._record, supervisor, self._clock)
 
         if outcome in (Outcome.STOPPED, Outcome.ITERATION_LIMIT):
             supervisor.checkpoint()
@@ -162,6 +164,7 @@ class Run:
                 order=answer.game.grid.order,
                 mass_error=outputs.mass_error,
                 kinetic_cost=outputs.kinetic_cost,
+                costs=json.dumps(outputs.costs),
             )._replace(tallies=outputs.tallies, results=outputs.results)
             if grid.is_stationary:
                 header.attributes["time_unit"] = answer.game.grid.horizon
@@ -171,7 +174,8 @@ class Run:
             if directory:
                 directory.write_solution(header, outputs.series(), keep_checkpoints=outcome == Outcome.ITERATION_LIMIT)
         seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
-        supervisor.log(summary(header, answer.residuals, seconds, self._team.collect(memory.peak()), directory))
+        supervisor.log(summary(header, answer.residuals, self._team.collect(memory.peak()), directory))
+        supervisor.log(timings(seconds), logging.DEBUG)
         self._close_status(header)
         for text in doubts:
             supervisor.log_to_file(f"Warning: {text}")
@@ -224,6 +228,7 @@ class Run:
             "solve_seconds": record.earlier_seconds + self._clock.total,
             "resumed_at": record.resumed_at,
             "ranks": self._team.size,
+            "grids": json.dumps(record.grids),
         }
         return Header(self._problem, np.array(record.history, dtype=float).reshape(-1, 4), attributes)
 

@@ -1,6 +1,7 @@
 """What users are given, derived from rho and phi a slice at a time."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pmfg.problem.datasets import control_datasets
 from pmfg.problem.floor_plan import SOLID
 from pmfg.problem.keys import tree
 from pmfg.problem.model import has_own_motion, is_joint
+from pmfg.scheme.bill import Bill, for_each
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import Cells
 from pmfg.scheme.laws.steering import Anchors
@@ -55,13 +57,15 @@ class Outputs:
             game.fields(rho, phi)
 
         work, rates = 0.0, np.zeros((len(game.problem.exits), grid.steps + 1))
+        bill, moving = Bill(game, fields, self._solved()), fields.middle.values.rho if fields.middle else rho
         for k, step in enumerate(slab.times, 1):
-            derived, moving = self._derived(k), fields.middle.values.rho if fields.middle else rho
-            work += slab.inner(derived[_WORK]).sum()
+            derived, leaving = self._derived(k), 0.0
+            work += (spent := slab.inner(derived[_WORK]).sum())
             if game.floor:
-                rates[:, step + 1] = game.floor.outflow(
-                    derived[_FLUX:] if w is None else w[:, k], moving[k], game.noise.on_slice(k)
-                )
+                flux = derived[_FLUX:] if w is None else w[:, k]
+                rates[:, step + 1], leaving = game.floor.outflow(flux, moving[k], game.noise.on_slice(k), k)
+            bill.add_step(k, spent, leaving)
+        self.paid = bill.sums(self.terminal + self.levels[-1])
         self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
         self.mass = np.append(game.mass, slab.integrals(rho))
         self.outflow = game.team.sum(rates).cumsum(axis=1) * grid.dt
@@ -72,6 +76,10 @@ class Outputs:
     @property
     def mass_error(self) -> float:
         return float(np.abs(self.imbalance).max() / self._game.total)
+
+    @property
+    def costs(self) -> dict[str, Any]:
+        return for_each(self.paid, self._game.total)
 
     def _solved(self) -> Solved:
         return Solved(self._game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])

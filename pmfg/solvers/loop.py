@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome, Progress
-from pmfg.problem.tables import Solver
-from pmfg.solvers.method import PHASES, Method
+from pmfg.problem.grid import Grid
+from pmfg.problem.model import Problem
+from pmfg.solvers.method import PHASES, Method, Report
 
 
 @dataclass
@@ -19,10 +20,18 @@ class Record:
     history: list[list[float]] = field(default_factory=list)  # the three residuals and the phase, by iteration
     earlier_seconds: float = 0.0
     resumed_at: int = 0
+    grids: list[list[Any]] = field(default_factory=list)  # each as its first iteration, cells, steps and order
 
     @property
     def iterations(self) -> int:
         return len(self.history)
+
+    def add(self, report: Report, own: Grid) -> None:
+        self.history.append([*report.residuals, PHASES.index(report.phase)])
+        grid = report.grid or own
+        entry = [self.iterations, list(grid.cells), grid.steps, grid.order]
+        if not self.grids or self.grids[-1][1:] != entry[1:]:
+            self.grids.append(entry)
 
 
 class Interrupted(Exception):
@@ -37,8 +46,9 @@ class Watcher(Protocol):
         """Collective. Raises `Interrupted` to stop."""
 
 
-def drive(method: Method, solver: Solver, record: Record, watcher: Watcher, clock: Clock) -> Outcome:
+def drive(method: Method, problem: Problem, record: Record, watcher: Watcher, clock: Clock) -> Outcome:
     """Step until the method ends, the limit is reached or the watcher says stop."""
+    solver = problem.solver
     while record.iterations < solver.max_iterations:
         try:
             # The methods look for NaN and infinity themselves.
@@ -46,7 +56,7 @@ def drive(method: Method, solver: Solver, record: Record, watcher: Watcher, cloc
                 report = method.step(watcher.within_step)
         except Interrupted:
             return Outcome.STOPPED
-        record.history.append([*report.residuals, PHASES.index(report.phase)])
+        record.add(report, problem.grid)
         estimate = report.estimate if math.isfinite(report.estimate) else math.inf
         progress = Progress(record.iterations, report.phase, estimate, record.earlier_seconds + clock.total)
         last = report.outcome is not None or record.iterations == solver.max_iterations

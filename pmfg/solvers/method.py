@@ -8,6 +8,7 @@ import numpy as np
 from pmfg.errors import RunError
 from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
+from pmfg.problem.grid import Grid
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.steering import Anchors
 from pmfg.scheme.outputs import Outputs
@@ -26,6 +27,7 @@ class Report(NamedTuple):
     residuals: Residuals
     estimate: float  # of the full residual
     outcome: Outcome | None = None
+    grid: Grid | None = None  # of this iteration, if it may not be the problem's
 
 
 class Answer(NamedTuple):

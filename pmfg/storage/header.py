@@ -49,6 +49,15 @@ class Header(NamedTuple):
         return int(self.attributes.get("order", 1))
 
     @property
+    def grids(self) -> list[list[Any]]:
+        """Those that the solve went through, as far as they were recorded."""
+        return json.loads(self.attributes.get("grids", "[]"))
+
+    @property
+    def costs(self) -> dict[str, Any] | None:
+        return json.loads(self.attributes.get("costs", "null"))
+
+    @property
     def closes_by_mean(self) -> bool:
         return bool(self.attributes.get("closing_step") == CLOSING_STEPS[True])
 

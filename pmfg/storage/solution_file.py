@@ -30,20 +30,10 @@ def time_axes(problem: Problem) -> dict[str, str]:
     return _TIME_AXES | dict.fromkeys(control_datasets(problem).values(), "t_start")
 
 
-def describe_solution(file: h5py.File, header: Header) -> None:
-    """Add the header, and name every dimension, as netCDF readers such as xarray expect."""
-    write_header(file, header, fixed_length=False)
+def coordinates_of(header: Header) -> dict[str, np.ndarray]:
     grid = header.problem.grid
-    if header.tallies:
-        file["mass"] = header.tallies.mass
-    if header.tallies and header.problem.exits:
-        file["outflow"] = header.tallies.outflow
-    if has_floor_plan(header.problem):
-        file["solid"] = np.int8(FloorPlan(header.problem, grid).cells == SOLID)
-    for name, values in header.results.items():
-        file[name] = values
     times = np.zeros(0) if grid.is_stationary else grid.times
-    coordinates = {
+    return {
         "t": times,
         "t_start": times[:-1],
         "t_end": times[1:],
@@ -56,14 +46,34 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         "iteration": np.arange(1, len(header.history) + 1),
         "equation": np.array(["continuity", "hjb", "flux"], dtype=h5py.string_dtype()),
     }
-    each, parts = ("population",) if header.problem.populations else (), {"flux": ("direction",), "velocity": ("axis",)}
+
+
+def dimensions_of(problem: Problem) -> dict[str, tuple[str, ...]]:
+    """For each dataset that a solution may have."""
+    grid = problem.grid
+    each, parts = ("population",) if problem.populations else (), {"flux": ("direction",), "velocity": ("axis",)}
     dimensions = {
         name: (*each, *parts.get(name, ()), *([] if grid.is_stationary else [time]), *grid.axes)
-        for name, time in time_axes(header.problem).items()
+        for name, time in time_axes(problem).items()
     }
     dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}
-    dimensions |= {"mass": ("t",), "outflow": ("exit", "t"), "solid": grid.axes} | result_axes(header.problem)
-    for name, axes in dimensions.items():
+    return dimensions | {"mass": ("t",), "outflow": ("exit", "t"), "solid": grid.axes} | result_axes(problem)
+
+
+def describe_solution(file: h5py.File, header: Header) -> None:
+    """Add the header, and name every dimension, as netCDF readers such as xarray expect."""
+    write_header(file, header, fixed_length=False)
+    grid = header.problem.grid
+    if header.tallies:
+        file["mass"] = header.tallies.mass
+    if header.tallies and header.problem.exits:
+        file["outflow"] = header.tallies.outflow
+    if has_floor_plan(header.problem):
+        file["solid"] = np.int8(FloorPlan(header.problem, grid).cells == SOLID)
+    for name, values in header.results.items():
+        file[name] = values
+    coordinates = coordinates_of(header)
+    for name, axes in dimensions_of(header.problem).items():
         for dimension, axis in zip(file[name].dims, axes, strict=True) if name in file else ():
             if axis not in file:
                 file[axis] = coordinates[axis]

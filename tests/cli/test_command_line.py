@@ -19,7 +19,7 @@ RANK = "import os; rank = int(os.environ['OMPI_COMM_WORLD_RANK'])"
 
 def test_the_default_run_writes_the_documented_file(tmp_path):
     log = pmfg("run", cwd=tmp_path).stdout
-    for words in ("Converged", "continuity", "mass error", "time by phase", "peak memory", "results/paper/solution.h5"):
+    for words in ("Converged", "continuity", "mass error", "mean cost", "peak memory", "results/paper/solution.h5"):
         assert words in log and words in (tmp_path / "results/paper/pmfg.log").read_text()
     assert "\r" not in log and "\x1b" not in log
     with h5py.File(tmp_path / "results/paper/solution.h5") as file:

@@ -140,14 +140,16 @@ class Floor:
             "If that is not meant, give it a door in grid.solid."
         ]
 
-    def outflow(self, flux: np.ndarray, rho: np.ndarray, nu: np.ndarray) -> np.ndarray:
-        """This rank's share of the rate of leaving by each exit, from slices of rho, the signed flux and nu."""
+    def outflow(self, flux: np.ndarray, rho: np.ndarray, nu: np.ndarray, k: int) -> tuple[np.ndarray, float]:
+        """This rank's share of the rate of leaving by each exit, and of what that costs, on slice k.
+
+        The signed flux, rho and nu are slices.
+        """
         (places, sides), slab = self.walls.faces.T, self._slab
         inverse_h, spread = slab.frame.inverse_h[sides // 2], nu[sides // 2, places] * rho[places]
         rates = ((1 - 2 * (sides % 2)) * flux[sides, places] + EXIT * spread * inverse_h) * inverse_h
-        return (
-            np.bincount(self._exits, rates * self.is_inside[places], len(self._problem.exits)) * slab.grid.cell_volume
-        )
+        rates *= self.is_inside[places] * slab.grid.cell_volume
+        return np.bincount(self._exits, rates, len(self._problem.exits)), float(rates @ self.walls.costs[k])
 
     def pieces(self, plan: Plan) -> list[Piece]:
         """This rank's part of each coarse level of multigrid."""

@@ -1,11 +1,13 @@
 """What users are given of a society: the populations' fields side by side, and its numbers by name."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pmfg.parallel.series import Series
 from pmfg.problem.datasets import aggregate_datasets
+from pmfg.scheme.bill import for_each
 from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.rooms.tallies import Tallies
 from pmfg.scheme.society.point import Point, at_middles
@@ -38,6 +40,17 @@ class JointOutputs:
             for index, group in society.accounts.ergodic.items():
                 constants[group] = point.numbers[index, 0]
             self.results["ergodic_constant"] = constants if problem.populations else constants[0]
+
+    @property
+    def costs(self) -> dict[str, Any]:
+        """Those who switch count for each population by their share of the time in it."""
+        society, found = self._society, dict[int, dict[str, float]]()
+        for group in society.economy.groups:
+            present = np.array([self._parts[p].mass[1:].mean() for p in group])
+            everybody = sum(society.members[p].total for p in group)
+            people = present if society.grid.is_stationary else everybody * present / (present.sum() or 1.0)
+            found |= {p: for_each(self._parts[p].paid, float(size)) for p, size in zip(group, people, strict=True)}
+        return {name: found[p] for p, name in enumerate(society.problem.populations)} or found[0]
 
     def _mass_error(self, group: list[int]) -> float:
         members, parts = [self._society.members[p] for p in group], [self._parts[p] for p in group]

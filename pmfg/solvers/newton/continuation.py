@@ -96,11 +96,11 @@ class Continuation(Generic[Found]):
         course.work += (
             (cycles + _STEP_CYCLES) * (game.grid.size + _FIXED_CELLS) / (self._target.grid.size + _FIXED_CELLS)
         )
-        report = Report(NEWTON if is_last else EASED_NEWTON, step.residuals, step.residuals.worst)
+        report = Report(NEWTON if is_last else EASED_NEWTON, step.residuals, step.residuals.worst, grid=game.grid)
         if course.level == 0 and step.residuals.worst <= _NEARLY * self._tolerance:
             residuals = station.judge(step)
             if residuals.worst <= self._tolerance:
-                return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED)
+                return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED, game.grid)
         if station.closes_by_mean and not course.steadied and step.cycles > _MANY_CYCLES:
             course.steadied = True
             self._log("The linear solver is labouring; steadying the last steps")
@@ -118,7 +118,7 @@ class Continuation(Generic[Found]):
         if outcome is None and course.is_hopeless:
             outcome = Outcome.STALLED
         if outcome and course.solved and (residuals := station.answer_with_flux().residuals).worst <= self._tolerance:
-            return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED)
+            return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED, game.grid)
         return report._replace(outcome=outcome)
 
     def _judge_stage(self, step: Step) -> Outcome | None:
