@@ -8,7 +8,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: run test lint bench setup setup-test
+.PHONY: run test test-plain lint bench gallery setup setup-test
 
 run: setup
 	mpirun -n $(RANKS) $(PY) -m pmfg run $(ARGS)
@@ -20,6 +20,13 @@ test: setup-test
 		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --color=no --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
 	done
 
+# The install that has only wheels, with MPI out of its reach.
+test-plain: setup
+	[ -x .venv/plain/bin/python ] || $(PY) -m venv .venv/plain
+	.venv/plain/bin/python -m pip install --quiet --disable-pip-version-check --only-binary=:all: --editable . pytest
+	.venv/plain/bin/python -m pytest -q tests/test_install.py
+	MPI4PY_LIBMPI=none .venv/plain/bin/python -m pytest -q tests/solvers/test_solutions.py -k "every_feature"
+
 lint: setup-test
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
@@ -27,6 +34,9 @@ lint: setup-test
 
 bench: setup
 	$(PY) -m benchmarks $(ARGS)
+
+gallery: setup
+	$(PY) -m benchmarks gallery
 
 setup:
 	@bash scripts/setup.sh

@@ -26,7 +26,7 @@ STUDIES = (
     "games",
     "paper",
     "kills",
-    "examples",
+    "gallery",
 )
 
 parser = argparse.ArgumentParser(description=__doc__)

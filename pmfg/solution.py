@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -30,6 +31,7 @@ from pmfg.values import expect
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.animation import FuncAnimation
 
 
 class Solution:
@@ -135,6 +137,11 @@ class Solution:
         """True in the solid cells."""
         return self._plan.cells == SOLID if self._plan else np.zeros(self.problem.grid.cells, bool)
 
+    def _check_population(self, population: str | None) -> None:
+        if population is not None and population not in self.populations:
+            fix = suggest(str(population), self.populations) if self.populations else "Leave it out."
+            raise InputError(f"population: {population} is none of this solution's. {fix}")
+
     def _alone(self, population: str | None) -> Self:
         """One population's fields, as if they were a solution. A stationary one has them at two times."""
         if not (self.populations or self.problem.grid.is_stationary):
@@ -147,6 +154,7 @@ class Solution:
             for name, values in self._fields.items()
         }
         view.rho, view.phi, view.flux = (view._fields[name] for name in ("rho", "phi", "flux"))
+        view.pressure = view._fields["pressure"] if view.problem.game.max_density else None
         view.controls = {name: view._fields[control_datasets(self.problem)[name]] for name in view.problem.controls}
         if grid.is_stationary:
             view.problem, view.t = view.problem.model_copy(update={"grid": steady(grid, 1.0)}), np.arange(2.0)
@@ -159,13 +167,45 @@ class Solution:
         """
         if self.problem.grid.is_stationary:
             raise InputError("agents: a stationary game has no times for their paths. Solve its transition instead.")
-        if population not in self.populations and (population is not None or self.populations):
-            fix = suggest(str(population), self.populations) if self.populations else "Leave it out."
-            raise InputError(f"population: {population} is none of this solution's. {fix}")
+        self._check_population(population)
+        if self.populations and population is None:
+            raise InputError(f"population: agents belong to one. Name one of {', '.join(self.populations)}.")
         if population and any(self.populations.index(population) in pair for pair in switches(members(self.problem))):
             raise InputError(f"agents: those of {population} switch, and paths are drawn only within one population.")
         own = self._alone(population)
         return sample_agents(own._crowd, own.problem, self._plan, count, seed)
+
+    def plot(
+        self,
+        field: str | Sequence[str] = "rho",
+        *,
+        times: Any = None,
+        population: str | None = None,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Draw with Matplotlib, and return the Axes, or an array of them.
+
+        Args:
+            field: "rho", "phi", "pressure" or a control; or "mass", "history", an aggregate or a price; or a list.
+            times: one or several; by default five, or as many as there are axes. "all" draws a game in 1D whole.
+            population: draw this one alone.
+            ax: where to draw, in place of a new figure.
+            options: `figsize`, `cmap`, `vmin`, `vmax`, `norm`; `colorbar`, `legend`, `arrows` and `scenery`, which
+                are True; `plane` in 3D, such as "xz"; a count of `agents` and their `seed`. Any other goes to
+                Matplotlib's `imshow` or `plot`.
+        """
+        from pmfg.plotting.plot import plot
+
+        return plot(self, field, times, population, ax=ax, **options)
+
+    def animate(
+        self, field: str = "rho", *, times: Any = None, population: str | None = None, ax: Any = None, **options: Any
+    ) -> "FuncAnimation":
+        """A field at 40 times, or at the given ones. The options are those of `plot`, and `fps`."""
+        from pmfg.plotting.plot import animate
+
+        return animate(self, field, times, population, ax=ax, **options)
 
     def close(self) -> None:
         """Release the file, if there is one."""

@@ -3,9 +3,11 @@
 import re
 import sys
 
+import nbformat
 import numpy as np
 import pytest
-from commands import ROOT, run
+from commands import ENVIRONMENT, ROOT, run
+from nbclient import NotebookClient
 from PIL import Image
 
 import pmfg
@@ -42,7 +44,7 @@ def test_code_blocks_run(page, tmp_path):
             check_output(code, result)
         else:
             program += code
-    result = run([sys.executable, "-c", program], cwd=tmp_path)
+    result = run([sys.executable, "-c", program], {"MPLBACKEND": "agg"}, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     check_output(program, result)
     for comment in re.findall(r"# prints: (.*)", program):
@@ -57,6 +59,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_notebook_runs_and_shows_its_results(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/tour.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=240).execute(cwd=tmp_path, env=ENVIRONMENT)
+    shown = [kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())]
+    assert shown.count("image/png") == 4 and shown.count("text/html") == 4
 
 
 def test_every_key_and_public_name_is_documented():

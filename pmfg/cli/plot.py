@@ -1,94 +1,80 @@
-"""Draw a solution: snapshots, the convergence history, an animation and, if asked, agents' paths."""
+"""Draw a solution: snapshots, series, the convergence history and an animation; or just the fields that you name."""
 
 import argparse
+import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from pmfg.cli.arguments import add_directory, count
 from pmfg.errors import InputError
 from pmfg.parallel.launcher import launched_as
 
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
-
-_EMPTY = 0.05  # of the greatest mass
+_MOST_PIXELS = 2**14  # along a side
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_directory(parser)
     add = parser.add_argument
     add("-o", "--output", type=Path, metavar="DIR", help="where the figures go (default: beside the solution)")
-    add("--times", type=float, nargs="+", metavar="T", help="the times of the snapshots (default: five)")
+    add(
+        "--field",
+        nargs="+",
+        metavar="NAME",
+        help="rho, phi, pressure, mass, history, a control, an aggregate or a price",
+    )
+    add(
+        "--times", type=float, nargs="+", metavar="T", help="the times of the snapshots (default: five, or three in 3D)"
+    )
+    add("--population", metavar="NAME", help="draw this one alone")
+    add("--plane", choices=("xy", "xz", "yz"), help="the view of a game in 3D")
+    add("--size", type=float, nargs=2, metavar=("WIDTH", "HEIGHT"), help="of each figure, in inches")
+    add("--colours", "--colors", "--cmap", metavar="MAP", help="one of Matplotlib's colour maps")
+    add("--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the colours or the curves; it needs --field")
     add("--agents", type=count, metavar="N", help="draw this many agents' paths, which reads every time step")
     add("--seed", type=int, default=0, help="for the agents (default: %(default)s)")
     add("--format", choices=("png", "pdf", "svg"), default="png", help="default: %(default)s")
+    add("--dpi", type=count, default=200, help="default: %(default)s")
     add("--no-animation", action="store_true", help="leave out animation.gif")
 
 
-def _indices(solution: "Solution", times: list[float] | None) -> list[int]:
-    """Of the snapshots."""
-    grid = solution.problem.grid
-    if grid.is_stationary:
-        if times:
-            raise InputError("--times: a stationary game has none. Leave the option out.")
-        return [0]
-    # A room that empties early would leave most of the snapshots dark.
-    last = solution.t[solution.mass > _EMPTY * solution.mass.max()][-1] if solution.outflow else grid.horizon
-    times = times or [last * (quarter / 4) for quarter in range(5)]
-    if not all(0 <= time <= grid.horizon for time in times):
-        raise InputError(f"--times: the game runs from 0 to {grid.horizon:g}. Give times in that span.")
-    return sorted({round(time / grid.dt) for time in times})
-
-
-def _draw(solution: "Solution", options: argparse.Namespace) -> dict[str, Any]:
-    """The figures by name. Those of one population have its name after theirs."""
-    from pmfg.plotting import controls, figures, rooms, society
-    from pmfg.problem.populations import members
-
-    grid, indices = solution.problem.grid, _indices(solution, options.times)
-    drawn = {"snapshots": society.populations(solution, indices)} if solution.populations else {}
-    for name in solution.populations or [""]:
-        one = solution._alone(name)
-        own = {"snapshots": figures.snapshots(one, indices)}
-        own |= {"controls": controls.controls(one, indices)} if one.controls else {}
-        own |= {"space-time": figures.space_time(one)} if grid.dimension == 1 and not grid.is_stationary else {}
-        if options.agents:
-            own["agents"] = figures.agents(one, solution.sample_agents(options.agents, options.seed, name or None))
-        for kind, figure in own.items():
-            drawn[f"{kind}-{name}" if name else kind] = figure
-            if name:
-                figure.suptitle(name)
-    drawn["history"] = figures.history(solution)
-    if grid.is_stationary:
-        drawn["snapshots"].suptitle(society.steady_numbers(solution), fontsize=10, wrap=True)
-    elif solution.aggregates or solution.populations:
-        drawn["aggregates"] = society.series(solution)
-    if solution._header.tallies and (solution.outflow or any(each.game.source for each in members(solution.problem))):
-        drawn["remaining"] = rooms.remaining(solution)
-    return drawn
+def _check(options: argparse.Namespace) -> None:
+    if not all(0 < inches * options.dpi <= _MOST_PIXELS for inches in options.size or [12]):
+        raise InputError(f"--size: with --dpi, each side must have between 1 and {_MOST_PIXELS} pixels. Change them.")
+    if options.range and not (options.field and -math.inf < options.range[0] < options.range[1] < math.inf):
+        raise InputError("--range: give a number and a greater one, and name their field with --field.")
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.plotting.figures import save_animation
+    from matplotlib.figure import Figure
+
+    from pmfg.plotting.album import album, figure_of
+    from pmfg.plotting.plot import animate
     from pmfg.solution import load
 
     if launched_as()[0]:
         return 0
-    solution = load(options.directory)
-    drawn = _draw(solution, options)
+    _check(options)
+    solution, agents = load(options.directory), {"agents": options.agents or 0, "seed": options.seed}
+    looks = {"population": options.population, "plane": options.plane, "figsize": options.size, "cmap": options.colours}
+    chosen = looks | {"times": options.times} | dict(zip(("vmin", "vmax"), options.range or (), strict=False))
+    if options.field:
+        drawn = {name: figure_of(solution, name, **chosen | agents) for name in options.field}
+    else:
+        drawn = dict(album(solution, agents, chosen))
     if not solution.converged:
         print(f"Warning: this solution is not converged; its residual is {solution.residual:.2e}.")
     folder = options.output or (options.directory if options.directory.is_dir() else options.directory.parent)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, figure in drawn.items():
-            figure.savefig(path := folder / f"{name}.{options.format}", dpi=200, bbox_inches="tight")
+            path = folder / f"{name}.{options.format}"
+            figure.savefig(path, dpi=options.dpi, bbox_inches=None if options.size else "tight")
             print(path)
-        for name in () if options.no_animation or solution.t is None else solution.populations or [""]:
-            save_animation(solution._alone(name), path := folder / f"animation{name and '-'}{name}.gif")
+        if not (options.no_animation or options.field or solution.t is None):
+            animate(solution, "rho", new_figure=Figure, **looks).save(
+                path := folder / "animation.gif", "pillow", dpi=90
+            )
             print(path)
     except OSError as error:
-        raise InputError(
-            f"{folder}: the figures cannot be written there ({error.strerror}). Choose a place with -o."
-        ) from None
+        fault = f"the figures cannot be written there ({error.strerror})"
+        raise InputError(f"{folder}: {fault}. Choose a place with -o.") from None
     return 0

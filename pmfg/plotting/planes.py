@@ -1,15 +1,20 @@
 """Reading just the planes of a solution that a figure draws."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pmfg.analysis.velocity import velocity
+from pmfg.problem.floor_plan import sample
+from pmfg.problem.formula import names_in
 from pmfg.problem.grid import Grid
-from pmfg.solution import Solution
+from pmfg.problem.keys import text_of, tree
 
-_PIXELS = 600
-_ARROWS = 16
+if TYPE_CHECKING:
+    from pmfg.solution import Solution
+
+_PIXELS = {1: 20_000, 2: 600, 3: 200}  # along an axis, by the grid's dimension
+_ARROWS, _PROBES = 14, 32
 
 
 def drawn_shape(grid: Grid, axes: tuple[int, ...]) -> np.ndarray:
@@ -18,58 +23,85 @@ def drawn_shape(grid: Grid, axes: tuple[int, ...]) -> np.ndarray:
     return np.maximum(sides / sides.max(), 0.25)
 
 
-class Plane(NamedTuple):
-    """Two axes at one time, thinned to what a picture can show; in 3D it passes through the densest cell."""
+def formula_at(crowd: "Solution", key: str, points: list[Any], moment: Any) -> np.ndarray | None:
+    """For an even crowd, at indices of time. None if it is absent."""
+    problem = crowd.problem
+    if text_of(problem, key) is None:
+        return None
+    given = dict.fromkeys(names_in(tree(problem, key)), np.max(crowd.mass) / np.prod(problem.grid.sides))
+    given |= {name: values[moment] if np.ndim(values) else values for name, values in crowd.aggregates.items()}
+    with np.errstate(all="ignore"):
+        return sample(problem, key, points, crowd.t[moment], given)
 
-    solution: Solution
+
+class Plane(NamedTuple):
+    """One crowd at one time, along one or two axes, thinned to what a picture can show.
+
+    In 3D it passes `through` a cell. If it has none, it adds up the density along the third axis.
+    """
+
+    crowd: "Solution"
     moment: int  # the index of the time
     axes: tuple[int, ...]
-    through: tuple[int, ...]
+    through: tuple[int, ...] = ()
 
-    def _where(self, strides: list[int]) -> tuple[Any, ...]:
-        return tuple(
-            slice(s // 2, None, s) if axis in self.axes else self.through[axis] for axis, s in enumerate(strides)
-        )
+    @property
+    def grid(self) -> Grid:
+        return self.crowd.problem.grid
 
-    def _nodes(self, where: tuple[Any, ...]) -> list[np.ndarray]:
-        return [self.solution.problem.grid.nodes(axis)[where[axis]] for axis in self.axes]
+    @property
+    def summed(self) -> tuple[int, ...]:
+        return () if self.through else tuple(set(range(self.grid.dimension)) - set(self.axes))
 
-    def _pixels(self, field: Any, index: int) -> tuple[list[np.ndarray], np.ndarray]:
-        where = self._where([-(-count // _PIXELS) for count in self.solution.problem.grid.cells])
-        return self._nodes(where), field[(index, *where)]
+    def _where(self, strides: list[int] | None = None) -> tuple[Any, ...]:
+        strides = strides or [-(-count // _PIXELS[self.grid.dimension]) for count in self.grid.cells]
+        strides = [1 if axis in self.summed else stride for axis, stride in enumerate(strides)]
+        spans = self.axes + self.summed
+        return tuple(slice(s // 2, None, s) if a in spans else self.through[a] for a, s in enumerate(strides))
 
-    def read(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
-        return self._pixels(getattr(self.solution, name), self.moment)
+    @property
+    def nodes(self) -> list[np.ndarray]:
+        return [self.grid.nodes(axis)[self._where()[axis]] for axis in self.axes]
 
-    def read_control(self, name: str) -> tuple[list[np.ndarray], np.ndarray]:
-        """In the step that begins at this time, or else in the last."""
-        return self._pixels(self.solution.controls[name], min(self.moment, self.solution.problem.grid.steps - 1))
+    def read(self, name: str) -> np.ndarray:
+        """A control and the pressure are those of the step that begins at this time, or else of the last."""
+        crowd, where = self.crowd, self._where()
+        field = crowd.controls[name] if name in crowd.controls else getattr(crowd, name)
+        values = field[(self.moment if name in ("rho", "phi") else min(self.moment, self.grid.steps - 1), *where)]
+        return values.sum(self.summed) * np.prod([self.grid.widths[axis] for axis in self.summed])
+
+    def formula(self, key: str, sign: int) -> np.ndarray | None:
+        """Times a sign. Along an axis that is added up, it is the greatest value."""
+        grid, where = self.grid, self._where()
+        nodes = [np.atleast_1d(grid.nodes(axis)[part]) for axis, part in enumerate(where)]
+        nodes = [each[:: -(-len(each) // _PROBES)] if a in self.summed else each for a, each in enumerate(nodes)]
+        values = formula_at(self.crowd, key, list(np.meshgrid(*nodes, indexing="ij", sparse=True)), self.moment)
+        return None if values is None else (sign * values).max(tuple(set(range(grid.dimension)) - set(self.axes)))
 
     def arrows(self) -> tuple[list[np.ndarray], np.ndarray]:
-        """Evenly spaced nodes, and the velocity within the plane there; NaN where hardly anybody is."""
-        grid = self.solution.problem.grid
+        """Evenly spaced nodes, and the crowd's velocity within the plane there; NaN where hardly anybody is."""
+        grid = self.grid
         sides = dict(zip(self.axes, drawn_shape(grid, self.axes).tolist(), strict=True))
-        where = self._where(
-            [max(1, min(count, round(count / _ARROWS / sides.get(axis, 1.0)))) for axis, count in enumerate(grid.cells)]
-        )
-        field = velocity(self.solution._crowd, min(self.moment, grid.steps - 1), where)[list(self.axes)]
-        # The picture may stretch one axis, and the arrows with it.
-        field = field * np.array([sides[axis] / grid.sides[axis] for axis in self.axes]).reshape(-1, 1, 1)
-        rho = self.solution.rho[(self.moment, *where)]
-        return self._nodes(where), np.where(rho > 0.05 * rho.max(), field, np.nan)
+        where = self._where([max(1, round(n / _ARROWS / sides.get(a, 1.0))) for a, n in enumerate(grid.cells)])
+        field = velocity(self.crowd._crowd, min(self.moment, grid.steps - 1), where)[list(self.axes)]
+        rho = self.crowd.rho[(self.moment, *where)]
+        flux, rho = (field * rho).sum(tuple(axis + 1 for axis in self.summed)), rho.sum(self.summed)
+        shown = np.where(rho > 0.08 * rho.max(initial=0), rho, np.nan)
+        return [grid.nodes(axis)[where[axis]] for axis in self.axes], flux / shown
 
     @property
     def title(self) -> str:
-        grid = self.solution.problem.grid
-        cuts = [f"${grid.axes[a]}$ = {grid.nodes(a)[i]:.2f}" for a, i in enumerate(self.through) if a not in self.axes]
-        return ", ".join(([] if grid.is_stationary else [f"$t$ = {self.solution.t[self.moment]:.3g}"]) + cuts)
+        grid = self.grid
+        cuts = [f"${grid.axes[a]}$ = {grid.nodes(a)[i]:.2g}" for a, i in enumerate(self.through) if a not in self.axes]
+        return ", ".join(([] if grid.is_stationary else [f"$t$ = {self.crowd.t[self.moment]:.3g}"]) + cuts)
 
 
-def planes_at(solution: Solution, index: int) -> list[Plane]:
-    grid = solution.problem.grid
-    if grid.dimension < 3:
-        return [Plane(solution, index, tuple(range(grid.dimension)), ())]
+def plane_of(crowd: "Solution", field: str, moment: int, axes: tuple[int, ...]) -> Plane:
+    """In 3D the density is added up, unless walls would be lost in that. Any other plane meets the densest cell."""
+    grid = crowd.problem.grid
+    if grid.dimension < 3 or (field == "rho" and crowd._plan is None):
+        return Plane(crowd, moment, axes)
     strides = [-(-count // 48) for count in grid.cells]
-    sample = solution.rho[(index, *[slice(None, None, s) for s in strides])]
-    peak = tuple(int(i) * s for i, s in zip(np.unravel_index(sample.argmax(), sample.shape), strides, strict=True))
-    return [Plane(solution, index, axes, peak) for axes in ((0, 1), (0, 2), (1, 2))]
+    rho = crowd.rho[(moment, *[slice(None, None, stride) for stride in strides])]
+    peak = np.multiply(np.unravel_index(rho.argmax(), rho.shape), strides)
+    return Plane(crowd, moment, axes, tuple(peak.tolist()))

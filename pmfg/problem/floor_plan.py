@@ -23,11 +23,13 @@ def has_floor_plan(problem: Problem) -> bool:
     return problem.grid.solid is not None or bool(problem.exits)
 
 
-def sample(problem: Problem, key: str, points: Sequence[Any], time: Any = 0.0) -> np.ndarray:
-    """A formula at points, given axis by axis. A map has the value of the pixel that holds the point."""
+def sample(
+    problem: Problem, key: str, points: Sequence[Any], time: Any = 0.0, others: dict[str, Any] | None = None
+) -> np.ndarray:
+    """A formula at points, given axis by axis, with any other names. A map has the value of the pixel at the point."""
     grid, node = problem.grid, tree(problem, key)
     shares = [(x - low) / side for x, low, side in zip(points, grid.lower, grid.sides, strict=True)]
-    values: dict[str, Any] = {**problem.parameters, "t": time}
+    values: dict[str, Any] = {**(others or {}), **problem.parameters, "t": time}
     for name, x, share, side, wall in zip(grid.axes, points, shares, grid.sides, grid.walls, strict=True):
         values[name] = x if wall else x - side * np.floor(share)
     for name in names_in(node) & set(problem.data):

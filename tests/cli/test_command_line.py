@@ -1,7 +1,9 @@
 """The command line, as subprocesses."""
 
+import contextlib
 import os
 import pty
+import shutil
 import subprocess
 
 import h5py
@@ -12,6 +14,7 @@ from reference import residual
 
 from pmfg import load, read_problem, solve
 from pmfg.cli.arguments import duration
+from pmfg.compiled.cache import directory
 
 SMALL = ["--set", "grid.cells=[9,8]", "--set", "grid.steps=5"]
 RANK = "import os; rank = int(os.environ['OMPI_COMM_WORLD_RANK'])"
@@ -151,6 +154,22 @@ def test_the_cache_serves_racing_runs_new_numbers_and_survives_damage(tmp_path, 
             path.write_bytes(b"damaged")
     pmfg("run", "-o", tmp_path / "d", *easy)
     np.testing.assert_allclose(load(tmp_path / "d").rho, solve(load(tmp_path / "a").problem).rho, atol=1e-12)
+
+
+def test_a_cold_cache_is_named_and_can_be_filled_ahead(tmp_path):
+    cache = tmp_path / "cache" / directory().name
+    with contextlib.suppress(shutil.Error):  # Another test may be writing there.
+        shutil.copytree(directory(), cache, ignore=shutil.ignore_patterns("*gram._pack"))
+    env = {"PMFG_CACHE_DIR": str(cache.parent)}
+    assert "Compiling the splitting iteration" in pmfg("compile", *SMALL, env=env).stdout
+    report = pmfg("run", "-o", tmp_path, *SMALL, "--set", "game.viscosity=0", "--timings", env=env).stdout
+    assert "Newton" in report and "Compiling" not in report and "s  multigrid" in report
+    assert (
+        "Compiling the problem's formulas"
+        in pmfg(
+            "run", "-o", tmp_path / "new", *SMALL, "--set", "game.running_cost=erf(rho) + atan(rho)", env=env
+        ).stdout
+    )
 
 
 def test_a_cache_that_cannot_be_written_is_replaced(tmp_path):

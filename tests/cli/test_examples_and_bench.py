@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from commands import ROOT
 from commands import pmfg as command
 
 import pmfg
@@ -22,6 +23,12 @@ def test_each_example_is_listed_written_and_solved(name, tmp_path, capsys):
     smaller = steps | {"grid.cells": [count // 4 for count in problem.grid.cells]}
     smaller = {"game.viscosity": 0.05, "grid.steps": 4} if problem.grid.solid else smaller
     assert pmfg.solve(pmfg.read_problem(path, smaller)).converged
+
+
+def test_the_gallery_has_each_example_in_its_own_words():
+    page = (ROOT / "docs/gallery.md").read_text()
+    for name, path in examples().items():
+        assert f"### {name}\n" in page and path.read_text().split("\n\n")[0].replace("# ", "") in page
 
 
 def test_bench_reports_each_rank_count(tmp_path):

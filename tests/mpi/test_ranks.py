@@ -13,6 +13,7 @@ import pmfg
 from benchmarks.games import random_game
 from benchmarks.rooms import random_plan
 from pmfg.analysis.verification import verify
+from pmfg.parallel import fft
 from pmfg.parallel.team import Team
 from pmfg.problem.file import to_toml
 
@@ -37,6 +38,12 @@ def assert_same(found, wanted, tolerance=1e-10):
 def test_gram_inverse(team, grid, layout):
     wide = grid | {"cells": [grid["cells"][0], 10]} if len(grid["cells"]) == 2 else grid
     check_gram(team, wide, layout, planning=len(grid["cells"]) == 1)
+
+
+@pytest.mark.parametrize("grid", [GRIDS[0], GRIDS[2], GRIDS[5]], ids=str)
+def test_gram_inverse_by_scipys_transforms(team, grid, monkeypatch):
+    monkeypatch.setattr(fft, "library", fft.Scipy)
+    check_gram(team, grid, (1, WORLD.size))
 
 
 @pytest.mark.parametrize("name", FEATURES)
@@ -226,6 +233,16 @@ def test_no_rank_holds_a_whole_field_and_indexing_gathers():
     assert found.rho.local.size < wanted.rho.size == WORLD.allreduce(found.rho.local.size)
     for key in (-1, (2, 3, 4), (..., 1), (slice(None, None, -2), slice(3, 9))):
         np.testing.assert_allclose(found.rho[key], wanted.rho[key], atol=1e-8, strict=True)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_costs_velocities_and_sweeps_on_ranks(layout):
+    problem = lopsided([11, 10], **FEATURES["cap"], running_kernel="cos(2*pi*x)", terminal_kernel="0.1*cos(2*pi*y)")
+    found, wanted = pmfg.solve(pmfg.read_problem(problem, {"solver.layout": layout})), alone(problem)
+    assert found.costs == pytest.approx(wanted.costs, abs=1e-8)
+    np.testing.assert_allclose(found.velocity[1, 2], wanted.velocity[1, 2], atol=1e-7)
+    swept = pmfg.sweep(found.problem, "game.viscosity", [0.09, 0.08])
+    np.testing.assert_allclose(swept.rho[1], wanted.rho, atol=1e-7)
 
 
 def test_errors_reach_every_rank():

@@ -87,7 +87,7 @@ def test_a_file_without_these_keys_keeps_its_layout(tmp_path):
     ("name", "words", "figures"),
     [
         ("huggett", ["low: mass 0.5", "bonds: ", "r: 0.01"], ["snapshots-low", "controls-high"]),
-        ("switching", ["b: mass from 0 to"], ["space-time-b", "aggregates"]),
+        ("switching", ["b: mass from 0 to", "mean cost"], ["space-time-b", "aggregates"]),
         ("stream", ["east"], ["snapshots"]),
     ],
 )
