@@ -27,6 +27,7 @@ STUDIES = (
     "paper",
     "kills",
     "gallery",
+    "install",
 )
 
 parser = argparse.ArgumentParser(description=__doc__)

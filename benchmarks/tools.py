@@ -32,11 +32,13 @@ def settings(cells, steps, keys):
     return [f"--set={key}={value}" for key, value in (sizes | keys).items()]
 
 
-def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=None):
+def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=None, prelude=None):
     """`pmfg run` as a process of its own, at residual 1e-5 on a given grid unless `keys` say otherwise."""
     directory = Path(keep or tempfile.mkdtemp(dir=RESULTS))
     overrides = settings(cells, steps, keys or {})
-    line = command("run", problem, "-o", directory, "--overwrite", "--timings", *overrides, ranks=ranks)
+    line = command(
+        "run", problem, "-o", directory, "--overwrite", "--timings", *overrides, ranks=ranks, prelude=prelude
+    )
     started = time.perf_counter()
     result = subprocess.run(
         line, env=(_ALONE if ranks <= 2 else ENVIRONMENT) | (env or {}), capture_output=True, text=True

@@ -23,6 +23,7 @@ _ARROW = {
     "width": 0.017,
     "minlength": 0,
 }
+_KEY_LIFT = 0.1  # inches above the panel
 _REACH, _TOO_FAST = 1 / 11, 2.5  # of the picture, for a fast arrow; one that is so much faster again is left out
 
 
@@ -83,7 +84,7 @@ class Pictures:
         if self._fast:
             plane, speed = self._planes[0][0], float(f"{self._fast / self._per_length[0]:.1g}")
             label = rf"$\dot {plane.grid.axes[plane.axes[0]]}$ = {speed:g}"
-            lift = 1 + 0.05 / self.shape[1] ** 0.7
+            lift = 1 + _KEY_LIFT * panel.figure.dpi / panel.get_window_extent().height
             panel.quiverkey(
                 self._quiver, 0.88, lift, speed, label, labelpos="W", labelsep=0.04, fontproperties={"size": 8}
             )
