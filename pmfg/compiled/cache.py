@@ -77,7 +77,8 @@ def directory() -> Path:
     for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
         text = source.read_bytes()
         if b"pmfg.compiled" in text or source.parent.name == "compiled" or b"NamedTuple" in text:
-            digest.update(text)
+            # Numba compiles again for a file that has moved or been touched, so such entries are not ready.
+            digest.update(text + os.fsencode(f"{source}{source.stat().st_mtime}"))
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     chosen = os.environ.get("PMFG_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR") or os.path.join(home, "pmfg")
     for root in (Path(chosen), Path(tempfile.gettempdir(), f"pmfg-{os.getuid()}")):

@@ -5,7 +5,6 @@ import logging
 import os
 import time
 import warnings
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -55,7 +54,7 @@ class Result(NamedTuple):
 
 
 class Run:
-    """Making one refuses bad input and changes nothing; `execute` then solves. Both are collective."""
+    """`execute` is collective. It refuses bad input before it changes anything."""
 
     def __init__(self, team: Team, problem: Problem, files: Files, limits: Limits) -> None:
         self._team, self._problem, self._files, self._started = team, problem, files, limits.started
@@ -63,11 +62,6 @@ class Run:
         self._clock, self._writing, self._record = Clock(), Clock(), Record()
         self._compiled_before = compile_seconds()
         self._directory: Directory | None = None
-        with self._announced():
-            self._prepare()
-
-    def _announced(self) -> AbstractContextManager[None]:
-        return announced(self._problem, self._team, self._supervisor.say_compiling)
 
     def _prepare(self) -> None:
         team, problem, files = self._team, self._problem, self._files
@@ -90,13 +84,17 @@ class Run:
                 warnings.warn(text, ProblemWarning, stacklevel=5)
 
     def execute(self, wants_stopped_fields: bool) -> Result:
+        with announced(self._problem, self._team, self._supervisor.say_compiling):
+            self._prepare()
+            return self._run(wants_stopped_fields)
+
+    def _run(self, wants_stopped_fields: bool) -> Result:
         files, supervisor = self._files, self._supervisor
         if files.output is not None:
             self._directory = Directory(self._team, files.output, self._problem, files.overwrite, files.write_in_turn)
         try:
-            with self._announced():
-                method = self._begin()
-                return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
+            method = self._begin()
+            return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
         except Exception as error:
             message = str(error) if isinstance(error, PmfgError) else repr(error)
             supervisor.log_to_file(f"Failed: {message}")
