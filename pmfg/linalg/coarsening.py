@@ -38,7 +38,7 @@ class Coarsening:
     """`ratios` are 1 or 2 for each axis. It is made, and used, collectively."""
 
     def __init__(self, fine: Slab, coarse: Slab, ratios: list[int], dtype: type) -> None:
-        self._fine, self._coarse = fine, coarse
+        self._fine = fine
 
         def merged(rank: int) -> range:
             xs = fine.box(rank)[1]
@@ -115,11 +115,8 @@ def _restrict(
                 coarse[i] = 0.0
             for row in range(len(frame.rows)):
                 _, start, n = span_of(frame, k, row)
-                values, share, weight = (
-                    at(fine, (component, k, start)),
-                    at(factor, (start,)),
-                    at(parents.weights, (k, start)),
-                )
+                values, share = at(fine, (component, k, start)), at(factor, (start,))
+                weight = at(parents.weights, (k, start))
                 if component < weighted:
                     for i in range(n):
                         terms[i] = values[i] * share[i] * weight[i]
@@ -175,13 +172,8 @@ def _weigh(frame: Frame, parents: _Parents, freedom: np.ndarray, means: np.ndarr
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
-            _spread_pairs(
-                n,
-                parents.second[-1, row],
-                at(means, (0, k, parents.places[row])),
-                at(means, (0, k, parents.places[row])),
-                spread,
-            )
+            mean = at(means, (0, k, parents.places[row]))
+            _spread_pairs(n, parents.second[-1, row], mean, mean, spread)
             own, weight = at(freedom, (k, start)), at(parents.weights, (k, start))
             for i in range(n):
                 weight[i] = own[i] / spread[i]

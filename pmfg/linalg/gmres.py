@@ -47,12 +47,8 @@ class _Fit:
     """The least-squares problem of a cycle, kept triangular by Givens's rotations."""
 
     def __init__(self, length: int, size: float) -> None:
-        self._rotation, self._triangle, self._size, self._count = (
-            np.eye(length + 1),
-            np.zeros((length, length)),
-            size,
-            0,
-        )
+        self._rotation, self._triangle = np.eye(length + 1), np.zeros((length, length))
+        self._size, self._count = size, 0
 
     def add(self, column: np.ndarray) -> float:
         """Take the next column of Hessenberg's matrix, and return the residual that is then left."""

@@ -145,6 +145,7 @@ def _numbers(header: Header, coarser: list[Found], ladder: Ladder, order: float)
     """The estimates of the scalar results."""
     outputs = [each.outputs() for each in coarser]
     costs = [header.attributes["kinetic_cost"], *[each.kinetic_cost for each in outputs]]
+    found: dict[str, Any] = {"kinetic_cost": ladder.extrapolate(costs, order)}
     tallies = [each for each in (header.tallies, *[each.tallies for each in outputs]) if each and header.problem.exits]
     grids = [header.problem.grid, *[each.game.grid for each in coarser]]
     times = {
@@ -162,14 +163,12 @@ def _numbers(header: Header, coarser: list[Found], ladder: Ladder, order: float)
             for p, name in enumerate(problem.populations)
             if "ergodic_constant" in results[0]
         }
-        return {
-            "kinetic_cost": ladder.extrapolate(costs, order),
+        return found | {
             "outflow": {name: steady("outflow", index) for index, name in enumerate(problem.exits)},
             "aggregates": {name: steady(dataset) for name, dataset in aggregate_datasets(problem).items()},
             "ergodic_constant": constants or (steady("ergodic_constant") if "ergodic_constant" in results[0] else None),
         }
-    return {
-        "kinetic_cost": ladder.extrapolate(costs, order),
+    return found | {
         "outflow": {
             name: ladder.extrapolate([float(each.outflow[index, -1]) for each in tallies], order)
             for index, name in enumerate(header.problem.exits)

@@ -4,7 +4,6 @@ from collections import defaultdict
 
 import numpy as np
 
-from pmfg.parallel.series import Series
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Fields
 from pmfg.scheme.terms.term import Solved
@@ -22,7 +21,7 @@ class Bill:
         at_end = sum(term.terminal_value(solved) for term in game.terms if term.is_nonlocal)
         if game.is_nonlocal and game.slab.is_last:
             self._nonlocal[-2] -= game.discount.later * at_end
-        self._prices: list[Series] = [series for term in game.terms for series in term.results(solved).values()]
+        self._prices = [term.results(solved)[name] for term in game.terms for name in term.saved_prices]
 
     def _kept(self, steps: int) -> float:
         rate, later, _ = self._game.discount

@@ -20,7 +20,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import NO_MEMORY, Earlier, scratch_response
 from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, scratch_local
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
-from pmfg.scheme.rooms.walls import EXIT, keep_free, open_sides, scale_by_reach
+from pmfg.scheme.rooms.walls import EXIT, keep_free, scale_by_reach
 from pmfg.scheme.second_order.middle import fill_ghosts
 from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, respond_on_faces
 
@@ -114,7 +114,7 @@ class Jacobian:
     def _add_to_last_edges(self, model: Model, expansion: Expansion) -> None:
         slab, units = self._game.slab, model.units
         factor = expansion.added_edge * units.time * expansion.value / units.density
-        for axis, is_open in enumerate(open_sides(slab, model.walls)[::2]):
+        for axis, is_open in enumerate(self._game.formulas.is_open[::2]):
             edges = slab.own(self._coefficients.stencil[PER_AXIS * axis + EDGE])
             edges[-2:] += factor * slab.frame.inverse_h[axis] ** 2 * slab.inner(is_open)
 

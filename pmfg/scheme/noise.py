@@ -4,9 +4,9 @@ import numpy as np
 
 from pmfg.problem.formula import names_in
 from pmfg.problem.keys import keys_by_axis, tree
-from pmfg.scheme.rooms.walls import open_sides
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
+from pmfg.scheme.second_order.maps import beyond
 
 _NOTICEABLE = 1e-3  # nu T / side^2
 
@@ -23,11 +23,9 @@ class Noise:
         varied: dict[int, np.ndarray] = {}
         with slab.team.agree():
             for axis, key in enumerate(self._keys):
-                values = formulas.tabulate(tree(problem, key))
-                for k in formulas.slices_of(key):
-                    now = values[k] if values.ndim == 2 else values + np.zeros(slab.size)
-                    fault = f"it is negative or not finite{formulas.when(key, k)}"
-                    formulas.require(np.isfinite(now) & (now >= 0), key, fault, "Use a formula such as max(0, ...).")
+                values = formulas.tabulate_rates(
+                    key, "it is negative or not finite", "Use a formula such as max(0, ...)."
+                )
                 if values.ndim:
                     varied[axis] = values
                 else:
@@ -60,9 +58,8 @@ class Noise:
 
     def surplus(self, j: int) -> np.ndarray:
         """The rest, as a rate through one side, in horizons. To multigrid it is a drift."""
-        slab, (axis, is_backward) = self._formulas.slab, divmod(j, 2)
-        beyond = np.roll(self.maps[axis], (2 * is_backward - 1) * slab.frame.strides[axis], -1)
-        rates = np.maximum(self.maps[axis] - beyond, 0) * open_sides(slab, self._formulas.walls)[j]
+        slab, axis = self._formulas.slab, j // 2
+        rates = np.maximum(self.maps[axis] - beyond(slab, self.maps[axis], j), 0) * self._formulas.is_open[j]
         return slab.inner(rates) * slab.frame.inverse_h[axis] ** 2 * slab.grid.horizon
 
     def thin_features(self) -> list[str]:

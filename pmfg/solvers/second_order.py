@@ -64,11 +64,8 @@ class SecondOrder:
         if self._notes.kept:
             game = game_on(self._first, self._first.grid)
             slab = game.slab
-            rho, phi, w = (
-                slab.field(),
-                slab.field(),
-                slab.field(2 * game.grid.dimension) if self._notes.has_flux else None,
-            )
+            rho, phi = slab.field(), slab.field()
+            w = slab.field(2 * game.grid.dimension) if self._notes.has_flux else None
             softness = self._notes.softness
             anchors = Anchors(np.array(softness), slab.field(2 * game.grid.dimension)) if softness else None
             self._kept = Answer(game, rho, phi, Residuals(*self._notes.kept), w, anchors)

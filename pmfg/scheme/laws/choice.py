@@ -137,14 +137,8 @@ def _search(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> Non
     n, softness, jet = span.n, lever.softness, scratch_jet()
     direction, sizes, pulls, reach, nudges = scratch(), scratch(), scratch(), scratch(), scratch()
     low, high = scratch_jet(), scratch_jet()  # the fields of an `_End`
-    control, trial, fitted, last_step, last_bend, is_open = (
-        scratch(),
-        scratch(),
-        scratch(),
-        scratch(),
-        scratch(),
-        scratch(),
-    )
+    control, trial, fitted = scratch(), scratch(), scratch()
+    last_step, last_bend, is_open = scratch(), scratch(), scratch()
     amount, cost, give = scratch(), scratch(), scratch()
     for own, given in ((direction, out.direction), (reach, out.reach), (nudges, out.nudge), (trial, out.nudge)):
         copy(n, own, given)

@@ -95,6 +95,14 @@ class Formulas:
             self._live.append(_Live(node, names, values[1:-1] if is_timed else values))
         return values.reshape(len(values), -1) if is_timed else values.ravel()
 
+    def tabulate_rates(self, key: str, fault: str, fix: str) -> np.ndarray:
+        """Likewise for a key, which is refused wherever it is negative or not finite."""
+        values = self.tabulate(tree(self.problem, key))
+        for k in self.slices_of(key):
+            now = values[k] if values.ndim == 2 else values + np.zeros(self.slab.size)
+            self.require(np.isfinite(now) & (now >= 0), key, fault + self.when(key, k), fix)
+        return values
+
     def _is_live(self, node: Node) -> bool:
         return not names_in(node).isdisjoint(self._guesses)
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmfg.problem.economy import switches
-from pmfg.problem.keys import tree
 from pmfg.problem.populations import blaming
 from pmfg.scheme.game import DiscreteGame
 
@@ -16,13 +15,9 @@ class Switching:
     def __init__(self, members: list[DiscreteGame]) -> None:
         self.rates: dict[tuple[int, int], np.ndarray] = {}
         for (p, q), key in switches([member.problem for member in members]).items():
-            formulas, slab = members[p].formulas, members[p].slab
-            with blaming(formulas.problem._among), slab.team.agree():
-                self.rates[p, q] = rates = formulas.tabulate(tree(formulas.problem, key))
-                for k in formulas.slices_of(key):
-                    now = rates[k] if rates.ndim == 2 else rates + np.zeros(slab.size)
-                    fault = f"the rate is negative or not finite{formulas.when(key, k)}"
-                    formulas.require(np.isfinite(now) & (now >= 0), key, fault, "Give one that is 0 or more.")
+            with blaming(members[p].problem._among), members[p].team.agree():
+                fault, fix = "the rate is negative or not finite", "Give one that is 0 or more."
+                self.rates[p, q] = members[p].formulas.tabulate_rates(key, fault, fix)
 
     def add_costs(self, phi: Sequence[np.ndarray], out: list[np.ndarray]) -> None:
         """What an agent expects to lose by changing, for each unit of time."""

@@ -106,14 +106,8 @@ def _guess_slope(frame: Frame, n: int, phi: Row, square: Row) -> None:
 def resolve(frame: Frame, model: Model, sigma: Steps, span: Span, phi: Row, rows: Rows) -> None:
     """phi only gives the first guess of r."""
     law = model.law
-    congestion, cost, top, log_r, p, pending = (
-        scratch_dual(),
-        scratch_dual(),
-        scratch(),
-        scratch(),
-        scratch(),
-        scratch(),
-    )
+    congestion, cost = scratch_dual(), scratch_dual()
+    top, log_r, p, pending = scratch(), scratch(), scratch(), scratch()
     (c, dc), (f, df), (y, square, rho, ratio) = congestion, cost, rows
     n, beta, least = span.n, law.beta, law.least_density
     pinned = bound_on(frame, model.bounds, span, top) == EXACT
