@@ -97,12 +97,12 @@ class Bare:
     def __init__(self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], design: Design) -> None:
         (free, reach), strides, mass = shape, slab.frame.strides, zeros_with_slack((slab.size,), design.dtype)
         slab.inner(mass)[...] = slab.inner(free) * slab.grid.steps
-        sides = np.zeros((len(strides), 2, slab.size))
-        slab.inner(sides.reshape(reach.shape))[...] = slab.inner(reach)
+        sides = np.zeros((len(strides), 2, 3, slab.size))  # as fields of one step, so that their ghosts can be filled
+        slab.inner(sides[:, :, 1])[...] = slab.inner(reach.reshape(-1, 2, slab.size))
         for axis in range(len(strides) if slab.active else 0):
             slab.fill_along(sides[axis], axis, mirror=False)
         edges = np.array(
-            [np.maximum(ahead, np.roll(behind, -s)) for (ahead, behind), s in zip(sides, strides, strict=True)]
+            [np.maximum(ahead, np.roll(behind, -s)) for (ahead, behind), s in zip(sides[:, :, 1], strides, strict=True)]
         )
         self._slab, self._conductance = slab, edges * slab.frame.inverse_h[:, None] ** 2
         coefficients = slab.field(PER_AXIS * len(strides) + 1, dtype=design.dtype)
