@@ -4,7 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from pmfg.errors import InputError
+from matplotlib.collections import QuadMesh
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+
+from pmfg.errors import InputError, suggest
 from pmfg.plotting import choices, sheet
 from pmfg.plotting.paths import draw_paths
 from pmfg.plotting.style import Style
@@ -14,6 +18,8 @@ if TYPE_CHECKING:
     from pmfg.solution import Solution
 
 _FRAMES = 40
+_OWN = "times", "population", "plane", "ax", "figsize", *Style._fields[:-1]
+_OF_IMAGES = "aspect", "shading"
 
 
 def pyplot_figure(**options: Any) -> Any:
@@ -34,6 +40,9 @@ def _style(
     scenery: bool = True,
     **options: Any,
 ) -> Style:
+    for name in options:
+        if not any(hasattr(kind, f"set_{name}") for kind in (Line2D, AxesImage, QuadMesh)) and name not in _OF_IMAGES:
+            raise InputError(f"{name}: neither pmfg nor Matplotlib has this option. {suggest(name, _OWN)}")
     return Style(cmap, vmin, vmax, norm, colorbar, legend, arrows, scenery, options)
 
 

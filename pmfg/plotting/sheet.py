@@ -36,7 +36,7 @@ class Canvas(NamedTuple):
         if self.ax is not None:
             if len(self.given) != sum(counts):
                 raise InputError(
-                    f"ax: this picture needs {sum(counts)} axes. Give as many, or name one time and one population."
+                    f"ax: this picture needs {sum(counts)} panel(s). Give as many, or name one time and one population."
                 )
             return [self.given[end - count : end] for count, end in zip(counts, np.cumsum(counts), strict=True)]
         columns = max(counts) if max(counts) > 1 else min(len(counts), _MOST_ACROSS)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm, LinearSegmentedColormap, Normalize, PowerNorm
 
 Keys = dict[str, Any]  # a legend's handles, by label
@@ -48,7 +49,7 @@ class Scale:
             low if style.vmin is None else style.vmin, high if style.vmax is None else style.vmax
         )
         if style.norm is not None:
-            self.norm = style.norm
+            self.norm = ScalarMappable(style.norm).norm  # It may be a scale's name.
             self.norm.autoscale_None(np.concatenate(known))
         elif style.vmin is None and style.vmax is None:
             self._bend(known, 0.0 if is_signed else low)

@@ -82,8 +82,11 @@ def test_it_draws_on_the_users_axes_with_the_users_options():
     assert solution.plot("phi", ax=left, cmap="gray", vmax=9, colorbar=False, alpha=0.5) is left
     assert (left.images[0].cmap.name, left.images[0].norm.vmax, left.images[0].get_alpha()) == ("gray", 9, 0.5)
     assert len(figure.axes) == 2 and not pyplot.get_fignums()
-    with pytest.raises(pmfg.InputError, match="needs 2 axes"):
+    with pytest.raises(pmfg.InputError, match="needs 2 panel"):
         solution.plot(times=[0, 1], ax=right)
+    with pytest.raises(pmfg.InputError, match="Did you mean times"):
+        solution.plot(time=0)
+    assert solution.plot(times=1, norm="log").images[0].norm.vmin == solution.rho[-1].min()
     assert solution.animate(ax=right)._repr_html_().count("data:image/png") == 8
 
 
