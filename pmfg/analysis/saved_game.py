@@ -13,7 +13,6 @@ from pmfg.problem.model import Problem, at_order, is_joint
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs, saves_velocity
 from pmfg.scheme.residual import Residuals
-from pmfg.scheme.society.outputs import JointOutputs
 from pmfg.scheme.society.society import Society
 from pmfg.scheme.terms.term import Conventions
 from pmfg.solvers import memory
@@ -127,9 +126,7 @@ def open_saved(team: Team, source: Path) -> tuple[DiscreteGame | Society, SavedF
 
 @np.errstate(all="ignore")
 def costs_in(source: Path) -> dict[str, Any]:
-    """For a file that does not hold them. This process works them out by itself."""
+    """For a file of format 4 or before, which does not hold them. This process works them out by itself."""
     game, saved, _ = open_saved(Team(is_alone=True), source)
-    if not isinstance(game, Society):
-        return Outputs(game, saved.rho[0], saved.phi[0], saved.u[0, 1:]).costs
-    point = game.settle(list(saved.rho), list(saved.phi), numbers_in(game, saved.header))
-    return JointOutputs(game, point, list(map(Outputs, game.members, saved.rho, saved.phi))).costs
+    assert isinstance(game, DiscreteGame)
+    return Outputs(game, saved.rho[0], saved.phi[0], saved.u[0, 1:]).costs
