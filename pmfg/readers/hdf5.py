@@ -6,11 +6,21 @@ from typing import Any
 import h5py
 import numpy as np
 
+from pmfg.errors import InputError
 from pmfg.readers.labelled import ENCODINGS, LIMITS, read_data_array
 from pmfg.readers.orientation import by_index
 from pmfg.readers.reading import Reading, Request, check_size, choose
 
 NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
+_FILTERS = {
+    4: "szip",
+    307: "bzip2",
+    32001: "Blosc",
+    32004: "LZ4",
+    32008: "bitshuffle",
+    32013: "ZFP",
+    32015: "Zstandard",
+}
 
 
 def open_hdf5(path: Path) -> h5py.File:
@@ -26,7 +36,22 @@ def load(dataset: h5py.Dataset) -> np.ndarray:
     if dataset.dtype.kind not in "biuf":  # One such value may be of any size, and its type is refused anyway.
         return np.empty((0,) * dataset.ndim, dataset.dtype.base.kind)
     check_size(dataset.shape)
-    return dataset[()]
+    try:
+        return dataset[()]
+    except OSError:
+        _check_filters(dataset)
+        raise
+
+
+def _check_filters(dataset: h5py.Dataset) -> None:
+    properties = dataset.id.get_create_plist()
+    for code, _, _, label in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            name = _FILTERS.get(code) or _text(label).split(";")[0] or "an unknown one"
+            raise InputError(
+                f"{dataset.name.lstrip('/')} is compressed by the filter {code} ({name}), which this HDF5 lacks. Set "
+                "HDF5_PLUGIN_PATH to a directory that has it, or save the file with gzip or no compression."
+            )
 
 
 def read(path: Path, request: Request) -> Reading:

@@ -13,7 +13,16 @@ from pmfg.readers.reading import Reading, Request
 ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 LIMITS = ("valid_range", "valid_min", "valid_max")
 # What netCDF leaves where nothing was written, unless a _FillValue is given.
-_UNWRITTEN = {"float32": 9.969209968386869e36, "float64": 9.969209968386869e36, "int16": -32767, "int32": -2147483647}
+_UNWRITTEN = {
+    "float32": 9.969209968386869e36,
+    "float64": 9.969209968386869e36,
+    "int16": 1 - 2**15,
+    "int32": 1 - 2**31,
+    "int64": 2 - 2**63,
+    "uint16": 2**16 - 1,
+    "uint32": 2**32 - 1,
+    "uint64": 2**64 - 2,
+}
 
 
 def read_data_array(array: Any, request: Request) -> Reading:
@@ -46,14 +55,18 @@ def _read_populations(array: Any, request: Request) -> Reading:
     return by_population(readings) if request.population is None else readings[0].noting(f"population {wanted[0]}")
 
 
+@np.errstate(over="ignore")
 def _is_invalid(stored: np.ndarray, attributes: dict[str, Any]) -> Any:
     """The missing values that xarray does not mask."""
     low, high = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
-    is_invalid = np.False_
-    # The limits of packed values are often given unpacked, so they count only if they have the stored type.
+    is_invalid, is_packed = np.False_, any(name in attributes for name in ENCODINGS[:2])
     for limit, is_beyond in ((low, np.less), (high, np.greater)):
-        if limit is not None and np.asarray(limit).dtype.name == stored.dtype.name and "_Unsigned" not in attributes:
-            is_invalid = is_invalid | is_beyond(stored, limit)
+        # The limits of packed values are often given unpacked, so they count only if they are of the stored kind.
+        if limit is None or "_Unsigned" in attributes or np.asarray(limit).dtype.kind not in "iuf":
+            continue
+        if not is_packed or (np.asarray(limit).dtype.kind == "f") == (stored.dtype.kind == "f"):
+            # A value that was written at a limit such as 0.1 has been rounded, so the limit is rounded alike.
+            is_invalid = is_invalid | is_beyond(stored, stored.dtype.type(limit) if stored.dtype.kind == "f" else limit)
     if "_FillValue" not in attributes and stored.dtype.name in _UNWRITTEN:
         is_invalid = is_invalid | (stored == _UNWRITTEN[stored.dtype.name])
     return is_invalid

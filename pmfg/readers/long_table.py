@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.readers.orientation import AXES, Dimension, axis_named, by_names, is_even
+from pmfg.readers.orientation import AXES, Dimension, axis_named, by_names, is_even, unwrapped
 from pmfg.readers.reading import Reading, Request, check_size, choose
 
 
@@ -43,7 +43,7 @@ def long_table(numbers: np.ndarray, names: list[str], request: Request) -> Readi
     coordinates = [numbers[:, column] for column in columns]
     if not np.isfinite(coordinates).all():
         raise InputError("a coordinate is missing. Give every row its place.")
-    levels, places = zip(*map(_levels, coordinates), strict=True)
+    levels, places = zip(*map(_levels, map(unwrapped, coordinates, AXES)), strict=True)
     shape = tuple(map(len, levels))
     if not all(map(is_even, levels)):
         raise InputError("its places do not lie on an evenly spaced grid. Bin or interpolate them to one.")

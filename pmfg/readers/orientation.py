@@ -39,6 +39,15 @@ def is_even(coordinates: np.ndarray) -> bool:
     return len(coordinates) == 1 or bool((np.abs(coordinates - line) < _ROUNDED * abs(step)).all())
 
 
+def unwrapped(coordinates: np.ndarray, name: str) -> np.ndarray:
+    """Longitudes that cross 0 or 180, as 350, 355, 0, 5 do, with a turn taken from those west of the crossing."""
+    levels = np.unique(coordinates)
+    if axis_named(name) != "x" or len(levels) < 3 or is_even(levels) or not np.ptp(levels) < 360:
+        return coordinates
+    turned = np.where(coordinates > levels[np.diff(levels).argmax()], coordinates - 360, coordinates)
+    return turned if is_even(np.unique(turned)) else coordinates
+
+
 def by_index(values: Any, request: Request) -> Reading:
     """An array without names is array[x, y, z], unless the user says otherwise.
 
@@ -105,7 +114,7 @@ def _match(dimensions: Sequence[Dimension], wanted: tuple[str, ...], shown: str)
 
 
 def _rising(values: np.ndarray, index: int, dimension: Dimension) -> tuple[np.ndarray, str]:
-    coordinates = np.asarray(dimension.coordinates, float)
+    coordinates = unwrapped(np.asarray(dimension.coordinates, float), dimension.axis or dimension.name)
     order = np.argsort(coordinates)
     if not is_even(coordinates[order]):
         raise InputError(

@@ -18,6 +18,7 @@ from pmfg.readers.reading import Reading, Request, check_size
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # A faulty file gets pmfg's one message.
 
 _GREY = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.MINISWHITE)
+_DIRECT = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB)
 _GEO_TAGS = ("ModelPixelScaleTag", "ModelTransformationTag", "GeoKeyDirectoryTag", "GDAL_NODATA")
 
 
@@ -38,23 +39,29 @@ def read(path: Path, request: Request) -> Reading:
                 f"each pixel holds {first.samplesperpixel} numbers. Save one band, or a volume as pages "
                 '(in tifffile, with photometric="minisblack").'
             )
-        if is_picture and not in_planes and (first.photometric not in _GREY or first.samplesperpixel > 1):
-            pages, white = _colours(path, [i for i, page in enumerate(file.pages) if not page.is_reduced])
+        is_mixed = is_picture and not in_planes and (first.photometric not in _GREY or first.samplesperpixel > 1)
+        if is_mixed and request.raw and first.bitspersample == 16 and first.photometric in _DIRECT:
+            channels = [np.moveaxis(series.asarray(), series.axes.index("S"), -1) for series in stack]
+            pages = np.concatenate([picture.deep_brightness(each).reshape(-1, *each.shape[-3:-1]) for each in channels])
+            pages, white = _upright(pages, first), 65535.0
+        elif is_mixed:
+            indices = [i for i, page in enumerate(file.pages) if not page.is_reduced]
+            pages, white = _colours(path, indices, bool(request.raw))
         else:
             pages = np.concatenate([series.asarray().reshape(-1, *series.shape[-2:]) for series in stack])
             white = 2**first.bitspersample - 1 if is_picture else 1
-            if is_picture and first.photometric == _GREY[1]:
+            if is_picture and first.photometric == _GREY[1] and not request.raw:
                 pages = white - pages
             pages = _upright(_without_gaps(pages, first), first)
     return picture.scaled(as_it_looks(pages[0] if len(pages) == 1 else pages, request), white, request)
 
 
-def _colours(path: Path, indices: list[int]) -> tuple[np.ndarray, float]:
+def _colours(path: Path, indices: list[int], is_raw: bool) -> tuple[np.ndarray, float]:
     with picture.opened(path) as image:
         pages = []
         for index in indices:
             image.seek(index)
-            pages.append(picture.brightness(image))
+            pages.append(picture.pixels(image, is_raw))
     return np.array([rows for rows, _ in pages]), pages[0][1]
 
 
