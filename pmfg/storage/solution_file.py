@@ -14,6 +14,7 @@ from pmfg.readers.hdf5 import NO_VARIABLE
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
+from pmfg.storage.xdmf import add_reversed_views, reversed_views
 
 _TIME_AXES = {
     "rho": "t",
@@ -82,6 +83,13 @@ def describe_solution(file: h5py.File, header: Header) -> None:
             dimension.label = axis
     for name in AXES:
         _name_dimensions(file["mesh"], name, [f"node.{axis}" for axis in ("t", *grid.axes)][-file["mesh"][name].ndim :])
+    add_reversed_views(file, grid)
+    for name, view in reversed_views(grid).items():
+        axes = [f"node.{axis}" for axis in grid.axes]
+        leading = (
+            ["node.t"] * (file[name].ndim - 3) if name == "mesh/x" else [f"view.{a.label}" for a in file[name].dims]
+        )
+        _name_dimensions(file["mesh"], view.removeprefix("mesh/"), leading[: file[name].ndim - 3] + axes)
     for name, values in header.problem.data.items():
         _name_dimensions(file["data"], name, [f"{name}.{axis}" for axis in ("population", *grid.axes)][-values.ndim :])
 

@@ -1,17 +1,20 @@
 """The XDMF file through which ParaView plays a solution.
 
 XDMF's rectilinear meshes take an array's last axis for x, which would show a transposed picture.
-So the mesh is given point by point, by datasets in the solution's group `mesh`.
+So the mesh is given point by point, by datasets in the solution's group `mesh`. In 3D its cells would then be
+left-handed, and have negative volumes. So there it is read through views that run backwards along x.
 """
 
 import itertools
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
+import h5py
 import numpy as np
 
 from pmfg.parallel.series import Series
 from pmfg.parallel.slab import Slab
+from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.readers.orientation import AXES
 
@@ -29,6 +32,21 @@ def mesh_series(slab: Slab) -> dict[str, Series]:
     return {f"mesh/{name}": coordinate(axis) for axis, name in enumerate(AXES)}
 
 
+def reversed_views(grid: Grid) -> dict[str, str]:
+    """The name of the view of each dataset that needs one."""
+    names = ("mesh/x", "rho", "phi") if grid.dimension == 3 else ()
+    return {name: f"mesh/reversed_{name.removeprefix('mesh/')}" for name in names}
+
+
+def add_reversed_views(file: h5py.File, grid: Grid) -> None:
+    """They are virtual datasets, and take no room."""
+    for name, view in reversed_views(grid).items():
+        source, layout = h5py.VirtualSource(".", name, file[name].shape), h5py.VirtualLayout(file[name].shape, "<f8")
+        for plane in range(grid.cells[0]):
+            layout[..., grid.cells[0] - 1 - plane, :, :] = source[..., plane, :, :]
+        file.create_virtual_dataset(view, layout)
+
+
 def write_xdmf(path: Path, solution: str, problem: Problem) -> None:
     """Each population's fields have its name after theirs."""
     grid, names = problem.grid, list(problem.populations)
@@ -39,7 +57,8 @@ def write_xdmf(path: Path, solution: str, problem: Problem) -> None:
         return element
 
     def dataset(parent: Element, name: str, leading: tuple[int, ...]) -> None:
-        item(parent, (*leading, *grid.cells), f"{solution}:/{name}", Format="HDF", NumberType="Float", Precision="8")
+        place = f"{solution}:/{reversed_views(grid).get(name, name)}"
+        item(parent, (*leading, *grid.cells), place, Format="HDF", NumberType="Float", Precision="8")
 
     shape = (*[1] * (3 - grid.dimension), *grid.cells)
     root = Element("Xdmf", Version="2.0")

@@ -7,6 +7,7 @@ from cases import FEATURES, lopsided
 from societies import society
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import pmfg
@@ -58,3 +59,20 @@ def test_vtk_has_each_population_by_name(name, tmp_path):
     np.testing.assert_array_equal(
         vtk_to_numpy(reader.GetOutputDataObject(0).GetPointData().GetArray("rho_b")), wanted.ravel()
     )
+
+
+@pytest.mark.parametrize("name", ["2d", "3d", "3d maps"])
+def test_vtk_integrates_a_positive_mass(name, tmp_path):
+    problem = society(name) if name == "3d maps" else lopsided(**FEATURES[name])
+    solution, reader, integrator = pmfg.solve(problem, output=tmp_path), vtkXdmfReader(), vtkIntegrateAttributes()
+    reader.SetFileName(str(tmp_path / "solution.xdmf"))
+    reader.UpdateTimeStep(solution.t[-1])
+    integrator.SetInputData(reader.GetOutputDataObject(0))
+    integrator.Update()
+    wanted, label = (solution.rho[1, -1], "rho_b") if solution.populations else (solution.rho[-1], "rho")
+    for width in problem.grid.widths:
+        wanted = np.trapezoid(wanted, dx=width, axis=0)
+    assert integrator.GetOutput().GetPointData().GetArray(label).GetValue(0) == pytest.approx(wanted, rel=0.02)
+    for engine in ("h5netcdf", "netcdf4"):
+        with xarray.open_datatree(tmp_path / "solution.h5", engine=engine) as tree:
+            assert tree["rho"].shape == solution.rho.shape
