@@ -7,6 +7,7 @@ use, so importing pmfg starts neither MPI nor the compiler.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from pmfg import errors
 from pmfg.errors import InputError, PmfgError, ProblemWarning, RunError
 from pmfg.outcome import Outcome, Progress
 
@@ -51,6 +52,7 @@ else:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'pmfg' has no attribute {name!r}")
+        errors.require_posix()
         return getattr(import_module(f"pmfg.{_HOMES.get(name, 'problem.model')}"), name)
 
     def __dir__() -> list[str]:

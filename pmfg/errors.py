@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from importlib.util import find_spec
 
 
 class PmfgError(Exception):
@@ -27,3 +28,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean {known[close[0]]}?"
     return f"Choose from: {', '.join(known.values())}."
+
+
+def require_posix() -> None:
+    if find_spec("fcntl") is None:
+        raise InputError("pmfg needs file locks (fcntl), which this system lacks. On Windows, run it inside WSL.")

@@ -1,6 +1,7 @@
 """pmfg with and without MPI and mpi4py-fft, and with a cold cache. A plain install runs these too."""
 
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -60,6 +61,58 @@ def test_a_plain_install_under_a_launcher(tmp_path):
     assert not (tmp_path / "none").exists()
 
 
-def test_a_copy_that_is_not_the_first_never_runs_alone(tmp_path):
-    command("run", "-o", tmp_path / "out", prelude=BARE, env={"PMIX_RANK": "3"})
-    assert not (tmp_path / "out").exists()
+@pytest.mark.parametrize(
+    ("variables", "speaks"),
+    [
+        ({"PMIX_RANK": "3"}, True),
+        ({"ALPS_APP_PE": "1"}, True),
+        ({"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "4"}, True),
+        ({"PALS_RANKID": "5", "PALS_LOCAL_SIZE": "4"}, False),
+        ({"PALS_RANKID": "1", "PALS_LOCAL_SIZE": "1"}, True),
+        ({"PMI_ID": "0", "MPI_LOCALNRANKS": "2"}, True),
+        ({"PMI_ID": "1", "MPI_LOCALNRANKS": "2"}, False),
+        ({"PMIX_RANK": "0", "JSM_NAMESPACE_SIZE": "6"}, True),
+    ],
+    ids=str,
+)
+def test_one_of_several_copies_never_runs_alone(variables, speaks, tmp_path):
+    """A copy is silent only if the first one is sure to fail."""
+    result = command("run", "-o", tmp_path / "out", prelude=BARE, env=variables, code=2 * speaks)
+    assert ("MPI cannot be loaded" in result.stderr) == speaks and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"PMI_RANK": "1", "PMI_SIZE": "2", "PMI_FD": "97", "MPI_LOCALRANKID": "1", "MPI_LOCALNRANKS": "2"},
+        {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_NTASKS": "1", "PMIX_RANK": "2"},
+    ],
+    ids=["a rank's child", "a job from a step"],
+)
+def test_inherited_variables_are_no_launch(variables, tmp_path):
+    assert "1 rank(s)" in command("run", "-o", tmp_path, env=variables).stdout
+
+
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="there is no launcher")
+def test_an_mpich_under_open_mpis_launcher_is_refused_before_it_aborts(tmp_path):
+    stand_in = """
+import os, sys, types, importlib.machinery as machinery, mpi4py
+class Mpich:
+    def find_spec(self, name, *_):
+        return machinery.ModuleSpec(name, self) if name == "mpi4py.MPI" else None
+    def create_module(self, spec):
+        return None
+    def exec_module(self, module):
+        module.Init_thread, module.Is_initialized = os.abort, lambda: False
+        module.get_vendor, module.Get_library_version = lambda: ("MPICH", (5, 0, 2)), lambda: "MPICH Version: 5.0.2"
+        mpi4py.rc.initialize and module.Init_thread()
+sys.meta_path.insert(0, Mpich())
+"""
+    assert "which is MPICH Version: 5.0.2" in refusal("run", "-o", tmp_path / "out", ranks=2, prelude=stand_in)
+
+
+def test_without_file_locks_wsl_is_named(monkeypatch):
+    assert "WSL" in refusal("run", prelude="import sys; sys.modules['fcntl'] = None")
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    with pytest.raises(pmfg.InputError, match="WSL"):
+        pmfg.solve("paper")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from pmfg.outcome import Progress
+from pmfg.parallel.launcher import is_under_open_mpi
 from pmfg.runtime.progress_bar import ProgressBar
 
 
@@ -16,7 +17,7 @@ def _is_watched() -> bool:
     """Open MPI gives rank 0 a terminal of its own making, so there it is the launcher's output that counts."""
     if not sys.stdout.isatty() or os.environ.get("TERM", "dumb") == "dumb":
         return False
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+    if not is_under_open_mpi():
         return True
     with contextlib.suppress(OSError):
         return os.readlink(Path("/proc", str(os.getppid()), "fd", "1")).startswith(("/dev/pts", "/dev/tty"))

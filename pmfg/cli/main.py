@@ -10,9 +10,9 @@ from importlib import import_module
 from typing import NoReturn
 
 import pmfg
-from pmfg.errors import InputError, PmfgError
+from pmfg.errors import InputError, PmfgError, require_posix
 from pmfg.parallel import mpi
-from pmfg.parallel.launcher import launched_as
+from pmfg.parallel.launcher import launch
 
 _VERBS = ("run", "check", "compile", "status", "stop", "verify", "accuracy", "plot", "examples", "init", "bench")
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -28,8 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Before NumPy loads: its BLAS would start a thread for each core in each rank.
     for name in _THREADS:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1").split(",")[0])
-    speaks = launched_as()[0] == 0
+    launched = launch()
     try:
+        require_posix()
         parser = _Parser(prog="pmfg", description="A parallel solver for mean-field games.", allow_abbrev=False)
         parser.add_argument("--version", action="version", version=f"pmfg {pmfg.__version__}")
         verbs = parser.add_subparsers(required=True, metavar="VERB")
@@ -41,9 +42,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parser.parse_args(arguments)
         code: int = options.execute(options)
     except PmfgError as error:
-        if speaks:
+        is_cut_off = launched.rank > 0 and mpi.world_size() == 1
+        # Where the launcher tells rank 0 of no others, it may see nothing wrong, so they must speak.
+        if not launched.rank or (is_cut_off and not launched.is_size_told):
             print(f"pmfg: error: {error}", file=sys.stderr, flush=True)
-        elif mpi.world_size() == 1:
+        elif is_cut_off:
             return 0  # A launcher kills everyone at the first failure, perhaps before rank 0 has said why.
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
@@ -53,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if not isinstance(error, OSError | MemoryError):
             traceback.print_exc()
-        return _give_up(f"rank {launched_as()[0]} failed: {type(error).__name__}: {error}", 1)
+        return _give_up(f"rank {launched.rank} failed: {type(error).__name__}: {error}", 1)
     return code
 
 

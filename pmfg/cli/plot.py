@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pmfg.cli.arguments import add_directory, count
 from pmfg.errors import InputError
-from pmfg.parallel.launcher import launched_as
+from pmfg.parallel.launcher import launch
 
 _MOST_PIXELS = 2**14  # along a side
 
@@ -50,7 +50,7 @@ def execute(options: argparse.Namespace) -> int:
     from pmfg.plotting.plot import animate
     from pmfg.solution import load
 
-    if launched_as()[0]:
+    if launch().rank:
         return 0
     _check(options)
     solution, agents = load(options.directory), {"agents": options.agents or 0, "seed": options.seed}

@@ -1,46 +1,97 @@
-"""What the launcher says about this process. It can be asked before MPI is loaded."""
+"""What the launcher says about this process. It can be asked before MPI is loaded.
+
+A launcher speaks through the environment, which children and submitted jobs inherit. Such a process is no rank, and
+MPI would abort or wait for ever if it believed those variables.
+"""
 
 import contextlib
 import os
+import re
+import stat
 from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
-_VARIABLES = (
+# The rank and the size. Launchers run inside one another, so the innermost comes first.
+_EXACT = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("FLUX_TASK_RANK", "FLUX_JOB_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
-_RANKS_ALONE = "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE"  # These launchers do not tell the size.
-_SIGNS = "PMI", "OMPI_COMM_", "MV2_COMM_", "MPI_LOCAL", "FLUX_TASK_", "SLURM_PROCID", "PALS_", "ALPS_"
+# Hydra's -pmi-port, PALS, aprun, jsrun and bare PMIx tell the rank, and at most how many share its node.
+_RANKS = "PMI_ID", "PALS_RANKID", "ALPS_APP_PE", "JSM_NAMESPACE_RANK", "PMIX_RANK"
+_LEAST_SIZES = "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE", "JSM_NAMESPACE_SIZE"
+_OF_STEP = "SLURM_", "PMI_", "PMIX_", "MPI_LOCAL", "HYDI_"
+_SIGNS = "PMI", "OMPI_COMM_", "MV2_COMM_", "MPI_LOCAL", "FLUX_TASK_", "PALS_", "ALPS_", "JSM_"
 
 
-def may_be_launched() -> bool:
-    return any(name.startswith(_SIGNS) for name in os.environ)
+class Launch(NamedTuple):
+    rank: int
+    size: int  # the least that it can be
+    is_exact: bool = True
+    is_size_told: bool = True  # If there are several, rank 0 knows that too.
 
 
-def without_launcher() -> dict[str, str]:
-    """The environment for a child that is no rank."""
-    return {name: value for name, value in os.environ.items() if not name.startswith((*_SIGNS, "OMPI_", "SLURM_"))}
+ALONE = Launch(0, 1)
 
 
-def _is_in_interactive_shell() -> bool:
-    """Whether this was typed into a shell from srun --pty, and so has only inherited that step's variables."""
-    variables = os.environ
-    is_task = variables.get("SLURM_TASK_PID") == str(os.getpid())
-    is_pty = any(name.startswith("SLURM_PTY_") for name in variables)
-    return is_pty and variables.get("SLURM_PROCID", "0") == "0" and not is_task
+def _number(name: str) -> int:
+    return int(text) if (text := os.environ.get(name, "")).isdigit() else 0
 
 
-def launched_as() -> tuple[int, int]:
-    """This process's (rank, size). A batch script's shell, or an interactive one, is no launch and counts as (0, 1)."""
-    for rank, size in _VARIABLES:
-        if os.environ.get(size, "").isdigit():
-            number = int(os.environ[rank]) if os.environ.get(rank, "").isdigit() else 0
-            is_inherited = number == 0 and rank in ("PMI_RANK", "SLURM_PROCID") and _is_in_interactive_shell()
-            return (0, 1) if is_inherited else (number, int(os.environ[size]))
-    number = max(int(text) if (text := os.environ.get(name, "")).isdigit() else 0 for name in _RANKS_ALONE)
-    return number, number + 1
+def _has(*prefixes: str) -> bool:
+    return any(name.startswith(prefixes) for name in os.environ)
+
+
+def launch() -> Launch:
+    """A batch script's shell, an interactive one and a rank's child are not launched, and are `ALONE`."""
+    if not is_under_open_mpi():
+        if _has_lost_its_socket():
+            return ALONE
+        if not _has("MPI_LOCAL", "MV2_COMM_", "FLUX_TASK_", "PALS_") and _is_in_shell_of_slurm():
+            # A true step that was started from an interactive shell inherits its variables, but not its terminal.
+            return Launch(0, 1, not (_has("SLURM_PTY_") and _has("PMI")) or _has_terminal())
+    for rank, size in _EXACT:
+        if _number(size):
+            return Launch(_number(rank), _number(size))
+    if _number("SLURM_STEP_NUM_TASKS") and not _has(*_RANKS[:-1]):
+        return Launch(_number("SLURM_PROCID"), _number("SLURM_STEP_NUM_TASKS"))
+    number = next((_number(name) for name in _RANKS if name in os.environ), 0)
+    least = max(map(_number, _LEAST_SIZES))
+    return Launch(number, max(number + 1, least), False, least > 1) if _has(*_SIGNS) else ALONE
+
+
+def is_under_open_mpi() -> bool:
+    return "OMPI_COMM_WORLD_SIZE" in os.environ
+
+
+def speaks_only_pmix() -> bool:
+    """The launcher is Open MPI's, or srun --mpi=pmix."""
+    is_of_slurm = os.environ.get("PMIX_NAMESPACE", "").startswith("slurm.") and not _has("PMI_")
+    return is_under_open_mpi() or is_of_slurm
+
+
+def _has_lost_its_socket() -> bool:
+    """A rank reaches its launcher through the descriptor PMI_FD, which is closed in the rank's children."""
+    if not _number("PMI_FD"):
+        return False
+    with contextlib.suppress(OSError):
+        return not (stat.S_ISSOCK(os.fstat(_number("PMI_FD")).st_mode) and os.get_inheritable(_number("PMI_FD")))
+    return True
+
+
+def _is_in_shell_of_slurm() -> bool:
+    """That of srun --pty, or the script of a job that was submitted from inside a step."""
+    if "SLURM_STEP_NUM_TASKS" not in os.environ or _number("SLURM_PROCID"):
+        return False
+    if _has("SLURM_PTY_") and _number("SLURM_TASK_PID") != os.getpid():
+        return True
+    with contextlib.suppress(OSError, IndexError):
+        parent = Path(f"/proc/{_number('SLURM_TASK_PID')}/stat").read_text().rpartition(")")[2].split()[1]
+        if step := re.match(rb"slurmstepd: \[\d+\.(\w+)", Path(f"/proc/{parent}/cmdline").read_bytes()):
+            return step[1] == b"batch"
+    return _number("SLURM_NTASKS") not in (0, _number("SLURM_STEP_NUM_TASKS"))
 
 
 def _has_terminal() -> bool:
@@ -49,15 +100,16 @@ def _has_terminal() -> bool:
     return False
 
 
+def without_launcher() -> dict[str, str]:
+    """The environment for a child that is no rank."""
+    return {name: value for name, value in os.environ.items() if not name.startswith((*_SIGNS, *_OF_STEP, "OMPI_"))}
+
+
 @contextlib.contextmanager
-def without_inherited_step() -> Iterator[None]:
-    """For starting MPI, which in an interactive shell would wait for the step's other tasks, or abort."""
-    names = [name for name in os.environ if name.startswith(("SLURM_", "PMI_", "PMIX_"))]
-    is_under_mpirun = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"))
-    # A true step that was started from such a shell inherits its variables, but not its terminal.
-    could_be_step = any(name.startswith("PMI") for name in names) and not _has_terminal()
-    hides = _is_in_interactive_shell() and not is_under_mpirun and not could_be_step
-    hidden = {name: os.environ.pop(name) for name in names if hides}
+def hidden_if_alone() -> Iterator[None]:
+    """For starting MPI. A process by itself starts it as if no launcher were there."""
+    is_hidden = launch() == ALONE and not is_under_open_mpi()
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if is_hidden and name.startswith(_OF_STEP)}
     try:
         yield
     finally:

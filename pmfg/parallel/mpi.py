@@ -1,4 +1,4 @@
-"""Whether MPI is there. A process that no launcher started does without it, until something asks for it."""
+"""Whether MPI is there. A process by itself does without it, until something asks for it."""
 
 import sys
 from functools import cache
@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from pmfg.errors import InputError
-from pmfg.parallel.launcher import launched_as, may_be_launched, without_inherited_step
+from pmfg.parallel.launcher import ALONE, hidden_if_alone, launch, speaks_only_pmix
 
 _MODULE = "mpi4py.MPI"
 
@@ -15,36 +15,53 @@ _MODULE = "mpi4py.MPI"
 def _attempt() -> Any:
     """The module, or else why it cannot be loaded."""
     try:
-        with without_inherited_step():
-            return import_module(_MODULE)
+        with hidden_if_alone():
+            return _start_under_pmix() if speaks_only_pmix() and _MODULE not in sys.modules else import_module(_MODULE)
     except (ImportError, RuntimeError, OSError) as failure:
         return str(failure).splitlines()[0]
 
 
+def _start_under_pmix() -> Any:
+    """An MPICH without PMIx would abort as it starts, so the library is asked what it is before that."""
+    settings = import_module("mpi4py").rc
+    starts, ends = settings.initialize, settings.finalize
+    settings.initialize, settings.finalize = False, starts if ends is None else ends
+    try:
+        mpi = import_module(_MODULE)
+    finally:
+        settings.initialize, settings.finalize = starts, ends
+    can_start = mpi.get_vendor()[0] != "MPICH" or "pmix" in mpi.Get_library_version().lower()
+    if can_start and not mpi.Is_initialized():
+        mpi.Init_thread()
+    return mpi
+
+
 def load() -> Any:
     """mpi4py's module, or None."""
-    return None if isinstance(found := _attempt(), str) else found
+    return None if isinstance(_attempt(), str) else loaded()
 
 
 def loaded() -> Any:
-    """Likewise, but only if it is loaded already."""
-    return sys.modules.get(_MODULE)
+    """Likewise, but only if MPI has started already."""
+    mpi = sys.modules.get(_MODULE)
+    return mpi if mpi and mpi.Is_initialized() else None
 
 
 def world() -> Any:
     """The communicator of all ranks, or None for a process by itself. Several copies must not each be rank 0."""
-    mpi: Any = load() if loaded() or may_be_launched() else None
-    size = launched_as()[1]
-    if size > 1 and not mpi:
+    _, size, is_exact, _ = launched = launch()
+    mpi: Any = load() if loaded() or launched != ALONE else None
+    started = f"the launcher started {size}{'' if is_exact else ' or more'} processes"
+    if size > 1 and isinstance(_attempt(), str):
         raise InputError(
-            f"the launcher started {size} processes, but MPI cannot be loaded ({_attempt()}). Load your cluster's MPI "
-            "module, or set MPI4PY_LIBMPI to the launcher's libmpi. Or run pmfg without the launcher."
+            f"{started}, but MPI cannot be loaded ({_attempt()}). Load your cluster's MPI module, or set "
+            "MPI4PY_LIBMPI to the launcher's libmpi. Or run pmfg without the launcher."
         )
-    if size > 1 and mpi.COMM_WORLD.size == 1:
+    if size > 1 and world_size() == 1:
         raise InputError(
-            f"the launcher started {size} processes, but they cannot see each other: it does not match mpi4py's MPI, "
-            f"which is {library()}. Use that MPI's mpirun (or srun --mpi=pmix), or set MPI4PY_LIBMPI to the "
-            "launcher's libmpi, or rebuild mpi4py for it."
+            f"{started}, but they cannot see each other: it does not match mpi4py's MPI, which is {library()}. Use "
+            "that MPI's mpirun (or srun with its --mpi), or set MPI4PY_LIBMPI to the launcher's libmpi, or rebuild "
+            "mpi4py for it."
         )
     return mpi.COMM_WORLD if mpi else None
 
@@ -56,4 +73,4 @@ def world_size() -> int:
 
 def library() -> str:
     """The name and version of the one that is loaded."""
-    return " ".join(loaded().Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+    return " ".join(sys.modules[_MODULE].Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())

@@ -171,6 +171,15 @@ def test_a_shell_from_srun_pty_is_not_a_launch(slurm, place):
     assert re.findall(r"(\d) rank\(s\)", (place / "log").read_text()) == ["1", "2"]
 
 
+def test_a_lone_process_in_a_step_and_a_job_from_a_step(slurm, place):
+    solve = f"{shlex.quote(sys.executable)} -c 'import pmfg; print(pmfg.solve(\"paper\").outcome)'"
+    assert run(["srun", "--ntasks=1", "bash", "-c", f"{solve}; true"], slurm, cwd=place).stdout == "converged\n"
+    (place / "job.sh").write_text(f"#!/bin/bash\n{solve}\n")
+    line = ["srun", "--ntasks=2", "bash", "-c", '[ "$SLURM_PROCID" = 0 ] || sbatch --ntasks=2 job.sh']
+    submit_and_wait(line, slurm, place)
+    assert [path.read_text() for path in place.glob("slurm-*.out")] == ["converged\n"]
+
+
 def test_slurm_array_sweeps_a_key(slurm, place):
     costs = ["0.1*rho", "rho * (x > 0.5)", "0.3*rho^2"]
     line = ["bash", "slurm-sweep.sh", f"{AWKWARD}.toml", AWKWARD, "game.running_cost", *costs, "--", "--ntasks=1"]
