@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pmfg.analysis.accuracy import Accuracy
-from pmfg.errors import InputError, suggest
+from pmfg.errors import InputError, PmfgError, suggest
 from pmfg.outcome import Progress
 from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.maps import share_problem
@@ -21,6 +21,7 @@ from pmfg.readers.hdf5 import open_hdf5
 from pmfg.runtime.coarser_solves import estimate
 from pmfg.runtime.progress_bar import ProgressBar
 from pmfg.runtime.run import Files, Run
+from pmfg.runtime.summary import verdict
 from pmfg.runtime.supervisor import LOGGER, Limits
 from pmfg.solution import Solution
 from pmfg.storage.solution_file import find_solution
@@ -107,32 +108,49 @@ def sweep(
 ) -> "xarray.Dataset":
     """Solve a game for each value of one key, each time from the last solution that converged.
 
+    A value whose solve is refused or fails is marked in `converged`, `outcome` and `reason`, and the sweep goes on.
+
     Args:
         key: a dotted key, or a parameter's name. Its last word names the new dimension of the result.
         output: a directory, with one inside it for each value, from which the same call resumes.
         fields: False leaves out all that varies in space. Otherwise every rank gets the fields whole.
     """
-    from pmfg.analysis.labelled import stacked
+    from pmfg.analysis.labelled import Swept, stacked
 
     expect("key", key, str, 'a dotted key, such as "game.viscosity"')
     expect("values", None if isinstance(values, str) else values, Iterable, "a list, or an array")
     expect("output", output, str | os.PathLike | None, "a directory's path")
-    base, given, has_fields = read_problem(problem), list(map(plain, values)), as_flag("fields", fields)
+    expect("progress", plain(progress), Callable | bool | None, "a function of one argument, or True for a bar")
+    with Team(comm):  # A fault here would be that of every value.
+        base, given, has_fields = read_problem(problem), list(map(plain, values)), as_flag("fields", fields)
     key = f"parameters.{key}" if key in base.parameters else key
     if not given:
         raise InputError("values: there are none. Give at least one.")
     if key.startswith("parameters.") and key.removeprefix("parameters.") not in base.parameters:
         raise InputError(f"key: the problem has no {key}. {suggest(key.removeprefix('parameters.'), base.parameters)}")
-    problems, datasets, start = [read_problem(base, {key: value}) for value in given], [], None
-    for index, each in enumerate(problems):
+    problems, results, start = [_with_value(base, key, value) for value in given], [], None
+    for index, (value, each) in enumerate(zip(given, problems, strict=True)):
         place = None if output is None else Path(output, str(index))
-        solution = solve(each, comm=comm, progress=progress, output=place, start_from=start)
-        dataset = solution._labelled(has_fields).assign(iterations=solution.iterations)
-        datasets.append(dataset.drop_dims(["iteration", "equation"]).load())
+        try:
+            solution = solve(each, comm=comm, progress=progress, output=place, start_from=start)
+        except PmfgError as error:
+            outcome = "refused" if isinstance(error, InputError) else "failed"
+            ending = {"converged": False, "outcome": outcome, "iterations": 0, "reason": str(error)}
+            results.append(Swept(value, None, ending))
+            continue
+        dataset = solution._labelled(has_fields).drop_dims(["iteration", "equation"]).load()
+        ending = {"converged": solution.converged, "iterations": solution.iterations}
+        ending["reason"] = "" if solution.converged else verdict(solution._header)
+        results.append(Swept(value, dataset, dataset.attrs | ending))
         start = solution if solution.converged else start
-    name = key.rpartition(".")[2]
-    is_taken = name in datasets[0].variables or name in datasets[0].attrs
-    return stacked(datasets, key if is_taken else name, given)
+    return stacked(results, key)
+
+
+def _with_value(problem: Problem, key: str, value: Any) -> Problem:
+    try:
+        return read_problem(problem, {key: value})
+    except InputError as error:
+        raise InputError(f"values: with {key} = {repr(value)[:80]}, {error}") from None
 
 
 def accuracy(

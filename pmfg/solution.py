@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import h5py
 import numpy as np
 
-from pmfg.analysis.agents import sample_agents
+from pmfg.analysis.agents import Paths, sample_agents
 from pmfg.analysis.results import result_rows
 from pmfg.analysis.velocity import Crowd, Velocity
 from pmfg.errors import InputError, suggest
@@ -165,6 +165,9 @@ class Solution:
 
         An agent stays where it met an exit, and is NaN before it arrives. If there are populations, name one.
         """
+        return self._paths(count, seed, population, with_turns=False).places
+
+    def _paths(self, count: int, seed: int, population: str | None, with_turns: bool) -> Paths:
         if self.problem.grid.is_stationary:
             raise InputError("agents: a stationary game has no times for their paths. Solve its transition instead.")
         self._check_population(population)
@@ -173,7 +176,7 @@ class Solution:
         if population and any(self.populations.index(population) in pair for pair in switches(members(self.problem))):
             raise InputError(f"agents: those of {population} switch, and paths are drawn only within one population.")
         own = self._alone(population)
-        return sample_agents(own._crowd, own.problem, self._plan, count, seed)
+        return sample_agents(own._crowd, own.problem, self._plan, count, seed, with_turns)
 
     def plot(
         self,
@@ -217,6 +220,21 @@ class Solution:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored solution is pickled with its fields, as one in memory is, so the copy needs no file."""
+        if self._path is None:
+            return vars(self)
+        if not self._file:
+            with load(self._path) as reopened:
+                return reopened.__getstate__()
+        held = Solution(self._header, {name: field[()] for name, field in self._fields.items()})
+        return vars(held) | {"costs": self.costs}
 
     def __repr__(self) -> str:
         return f"<Solution on {self.problem.grid}: {self.outcome}, residual {self.residual:.2e}>"

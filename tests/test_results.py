@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import shutil
 from html.parser import HTMLParser
 
 import numpy as np
@@ -86,6 +87,47 @@ def test_a_sweep_starts_warm_and_resumes(tmp_path):
     assert found.r.sel(discount=0.051) == pytest.approx(cold.aggregates["r"], abs=1e-7)
     assert found.iterations[-1] < cold.iterations
     xarray.testing.assert_equal(pmfg.sweep(huggett(300), "game.discount", rates, output=tmp_path), found)
+
+
+def test_a_sweep_marks_a_value_that_fails_and_goes_on():
+    found = pmfg.sweep(huggett(300, **{"grid.upper": 3}), "game.discount", [0.1, 0.05, 0.1, 0.04])
+    assert found.converged.values.tolist() == [False, True, False, True] and found.outcome[0] == "refused"
+    assert found.r[1] == pytest.approx(0.030781, abs=1e-6) and found.r[3] < found.r[1]
+    assert "no price within its bounds" in found.reason[2].item() and found.reason[1] == ""
+    assert found.r[::2].isnull().all() and found.rho[::2].isnull().all() and found.rho[1].notnull().all()
+    utility = {"parameters.gamma": 2, "controls.c.cost": "c^(1 - gamma)/(gamma - 1)"}
+    assert "controls.c.cost" in pmfg.sweep(huggett(**utility), "gamma", [1]).reason.item()
+    assert "max_iterations" in pmfg.sweep(lopsided([9]), "solver.max_iterations", [1, 500]).reason[0].item()
+
+
+def test_a_sweep_keeps_an_aggregate_that_is_named_as_an_ending():
+    found = pmfg.sweep(lopsided([9], aggregates={"order": "2*rho"}), "game.viscosity", [0.1])
+    assert found.order == 1 and np.allclose(found["aggregate order"], 2)
+
+
+@pytest.mark.parametrize("game", [huggett, lopsided])
+def test_a_stored_solution_and_its_dataset_are_copied_and_pickled(game, tmp_path):
+    wanted, stored = pmfg.solve(game()), pmfg.solve(game(), output=tmp_path)
+    for call in (
+        lambda data: data.copy(deep=True).velocity,
+        lambda data: data.rho.interp(x=0.31),
+        lambda data: data.sortby("x", ascending=False).phi,
+        lambda data: xarray.align(data.rho, data.phi.isel(x=slice(3, 9)))[0],
+        lambda data: pickle.loads(pickle.dumps(data)).velocity,
+        lambda data: pickle.loads(pickle.dumps(data.rho.isel(x=xarray.DataArray([4, 1], dims="p")))),
+    ):
+        xarray.testing.assert_equal(call(stored.to_xarray()), call(wanted.to_xarray()))
+    data = stored.to_xarray()
+    assert len(pickle.dumps(data.flux.variable[..., :1])) < len(pickle.dumps(data.flux.variable)) - data.flux.nbytes / 2
+    data.rho.copy()[0] = -1
+    assert data.rho.min() >= 0
+    pickles = [pickle.dumps(stored), pickle.dumps(stored.rho)]
+    stored.close()
+    pickles.append(pickle.dumps(stored))
+    shutil.rmtree(tmp_path)
+    first, rho, closed = map(pickle.loads, pickles)
+    np.testing.assert_array_equal([first.rho, rho, closed.rho], [wanted.rho] * 3)
+    assert first.costs == wanted.costs and pmfg.solve(game(), start_from=first).iterations <= 2
 
 
 def test_a_sweep_of_a_parameter_or_of_the_grid():

@@ -5,6 +5,7 @@ v is the velocity that the law gave, read back from the solution, so this works 
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,18 @@ from pmfg.values import as_count
 _USUAL_SUBSTEPS, _MOST_SUBSTEPS = 32, 256
 
 
-def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count: int, seed: int) -> np.ndarray:
+class Paths(NamedTuple):
+    times: np.ndarray
+    places: np.ndarray  # by time, agent and axis
+
+
+def sample_agents(
+    crowd: Crowd, problem: Problem, plan: FloorPlan | None, count: int, seed: int, with_turns: bool
+) -> Paths:
     """Steps short enough that a typical agent crosses one cell: Heun's if the velocity is saved, or else Euler's.
 
-    One slice is read at a time.
+    One slice is read at a time. The places are those at the grid's times, or `with_turns` wherever a path bends, so
+    that straight lines between them pass no wall.
     """
     count, seed = as_count("count", count, 1), as_count("seed", seed, 0)
     grid, rng = problem.grid, np.random.default_rng(seed)
@@ -31,8 +40,7 @@ def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count:
     walker = Walker(plan, cells) if plan else None
     place = first + (cells + rng.uniform(-0.5, 0.5, cells.shape)) * widths
     place = place if walker else _confine(place, grid)
-    paths = np.empty((grid.steps + 1, count, grid.dimension))
-    paths[0], most = place, _MOST_SUBSTEPS if has_own_motion(problem) else _USUAL_SUBSTEPS
+    noted, most = [(0.0, place)], _MOST_SUBSTEPS if has_own_motion(problem) else _USUAL_SUBSTEPS
 
     def drift_at(places: np.ndarray) -> np.ndarray:
         return _interpolate(field, (places - first) / widths, grid, plan.free if plan else None)
@@ -46,21 +54,23 @@ def sample_agents(crowd: Crowd, problem: Problem, plan: FloorPlan | None, count:
             crossings = max(crossed.max(initial=1.0), spread[:, grid.open_axes].max())
             substeps = min(math.ceil(crossings), _MOST_SUBSTEPS)
         dt = grid.dt / substeps
-        for _ in range(substeps * is_moving.any()):
+        for substep in range(substeps * is_moving.any()):
             noise = np.sqrt(2 * _viscosities(problem, place, step) * dt) * rng.standard_normal(place.shape)
             drift = drift_at(place)
             if crowd.velocity is not None:
                 drift = (drift + drift_at(_confine(place + dt * drift + noise, grid))) / 2
             if walker:
-                place = first + widths * walker.walk(
-                    (place - first) / widths, is_moving[:, None] * (dt * drift + noise) / widths
-                )
+                turns = walker.walk((place - first) / widths, is_moving[:, None] * (dt * drift + noise) / widths)
+                reached = [first + widths * each for each in turns]
             else:
-                place = _confine(place + is_moving[:, None] * dt * drift + is_moving[:, None] * noise, grid)
-        paths[step + 1] = place
+                reached = [_confine(place + is_moving[:, None] * dt * drift + is_moving[:, None] * noise, grid)]
+            for place in reached:
+                noted += [(step + (substep + 1) / substeps, place)] if with_turns else []
+        noted.append((step + 1.0, place))
+    steps, paths = (np.array(each) for each in zip(*noted, strict=True))
     paths = _confine(paths, grid) if walker else paths
-    paths[np.arange(grid.steps + 1)[:, None] < entries] = np.nan
-    return paths
+    paths[steps[:, None] < entries] = np.nan
+    return Paths(steps * grid.dt, paths)
 
 
 def _viscosities(problem: Problem, places: np.ndarray, step: int) -> np.ndarray:

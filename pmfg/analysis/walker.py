@@ -1,5 +1,7 @@
 """Moving agents through a floor plan, one face at a time, so that none passes a wall or an exit."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan
@@ -12,8 +14,8 @@ class Walker:
         self._plan, self._cells = plan, cells.copy()
         self.is_inside = np.ones(len(cells), bool)
 
-    def walk(self, places: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Along straight lines, which reflect at solid cells and end at exits."""
+    def walk(self, places: np.ndarray, moves: np.ndarray) -> Iterator[np.ndarray]:
+        """Along straight lines, which reflect at solid cells and end at exits. It gives the places at each face."""
         grid, places, moves = self._plan.grid, places.copy(), moves.copy()
         agents = np.flatnonzero(self.is_inside)
         while len(agents):
@@ -30,4 +32,4 @@ class Walker:
             moves[agents, axes] *= np.where(beyond == SOLID, -1, 1)
             self.is_inside[agents[beyond > 0]] = False
             agents = agents[beyond <= 0]
-        return places
+            yield places

@@ -39,7 +39,7 @@ def album(solution: Solution, agents: dict[str, int], options: dict[str, Any]) -
         own, suffix = options | {"population": name or None}, f"-{name}" if name else ""
         if name:
             yield f"snapshots{suffix}", _snapshots(solution, own)
-        if controls := list(solution._alone(name).controls):
+        if controls := choices.controls_of(solution._alone(name)):
             yield f"controls{suffix}", figure_of(solution, controls, **own)
         if grid.dimension == 1 and not grid.is_stationary:
             yield f"space-time{suffix}", figure_of(solution, ["rho", "phi"], **own | {"times": "all"})
@@ -49,10 +49,7 @@ def album(solution: Solution, agents: dict[str, int], options: dict[str, Any]) -
     if grid.is_stationary:
         return
     is_switching = any(keys.switch for keys in solution.problem.populations.values())
-    if (
-        names := [name for name in solution.aggregates if name not in choices.fields_of(solution)]
-        + ["mass"] * is_switching
-    ):
+    if names := choices.aggregates_of(solution) + ["mass"] * is_switching:
         yield "aggregates", figure_of(solution, names, **size)
     if solution.outflow or any(each.game.source for each in members(solution.problem)):
         yield "remaining", figure_of(solution, "mass", **size)

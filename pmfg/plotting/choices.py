@@ -1,6 +1,6 @@
 """From what the user asks for to rows of panels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,12 +21,31 @@ _EMPTY = 0.05  # of the greatest mass
 _PLANES = {"xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 
 
+def _own_fields(solution: "Solution") -> list[str]:
+    return ["rho", "phi", *([] if solution.pressure is None else ["pressure"])]
+
+
+def _figure_names(solution: "Solution", kind: str, names: Iterable[str]) -> list[str]:
+    """A name of the user's has its kind in front if one of pmfg's figures has that name, as in `aggregate mass`."""
+    taken = [*_own_fields(solution), "mass", "history"]
+    return [f"{kind} {name}" if name in taken else name for name in names]
+
+
+def controls_of(solution: "Solution") -> list[str]:
+    return _figure_names(solution, "control", solution.controls)
+
+
+def aggregates_of(solution: "Solution") -> list[str]:
+    problem = solution.problem
+    return _figure_names(solution, "aggregate", problem.aggregates) + _figure_names(solution, "price", problem.prices)
+
+
 def fields_of(solution: "Solution") -> list[str]:
-    return ["rho", "phi", *([] if solution.pressure is None else ["pressure"]), *solution.controls]
+    return _own_fields(solution) + controls_of(solution)
 
 
 def series_of(solution: "Solution") -> list[str]:
-    return [*([] if solution.t is None else [*solution.aggregates, "mass"]), "history"]
+    return [*([] if solution.t is None else [*aggregates_of(solution), "mass"]), "history"]
 
 
 def check_names(names: Sequence[Any], known: list[str], cmap: Any) -> None:

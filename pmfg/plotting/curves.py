@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmfg.plotting.planes import Plane, formula_at
+from pmfg.plotting.planes import Plane, field_of, formula_at
 from pmfg.plotting.scenery import draw_floor, draw_regions
 from pmfg.plotting.style import Keys, Scale, Style, colours_for, label_of
 
@@ -81,7 +81,7 @@ class SpaceTime(Curves):
     def draw(self, panel: Any, index: int) -> Keys:
         crowd, field, style = self._crowd, self._field, self._style
         times, xs = (slice(None, None, -(-len(nodes) // _PIXELS)) for nodes in (crowd.t, crowd.x))
-        values = (crowd.controls[field] if field in crowd.controls else getattr(crowd, field))[times, xs]
+        values = field_of(crowd, field)[times, xs]
         moments, self._scale = np.arange(len(crowd.t))[times][: len(values)], Scale(field, list(values), style)
         nodes, looks = [crowd.x[xs], crowd.t[moments]], {"rasterized": True} | style.options
         self._image = panel.pcolormesh(*nodes, values, cmap=self._scale.cmap, norm=self._scale.norm, **looks)

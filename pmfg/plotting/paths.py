@@ -5,18 +5,20 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
+from pmfg.analysis.agents import Paths
 from pmfg.plotting.style import Keys
 from pmfg.problem.grid import Grid
 
 _COLOUR = "#005f73"
 
 
-def draw_paths(panel: Any, grid: Grid, paths: np.ndarray, axes: tuple[int, ...]) -> Keys:
+def draw_paths(panel: Any, grid: Grid, traced: Paths, axes: tuple[int, ...]) -> Keys:
     """Each leads from a ring to a dot. In 1D they lie over space and time."""
+    times, paths = traced
     broken = np.repeat(paths, 2, axis=0)[:-1]
     broken[1::2][(np.abs(np.diff(paths, axis=0)) > np.array(grid.sides) / 2).any(axis=2)] = np.nan  # at a periodic seam
     x = broken[..., axes[0]]
-    y = broken[..., axes[1]] if len(axes) > 1 else np.repeat(grid.times, 2)[:-1, None] + np.zeros(paths.shape[1])
+    y = broken[..., axes[1]] if len(axes) > 1 else np.repeat(times, 2)[:-1, None] + np.zeros(paths.shape[1])
     panel.autoscale(False)
     panel.plot(x, y, color=_COLOUR, linewidth=0.7, alpha=min(0.8, 8 / paths.shape[1] ** 0.5))
     first, looks = (np.isfinite(x).argmax(axis=0), np.arange(x.shape[1])), {"markersize": 3, "markeredgewidth": 0.6}

@@ -66,7 +66,7 @@ class Plane(NamedTuple):
     def read(self, name: str) -> np.ndarray:
         """A control and the pressure are those of the step that begins at this time, or else of the last."""
         crowd, where = self.crowd, self._where()
-        field = crowd.controls[name] if name in crowd.controls else getattr(crowd, name)
+        field = field_of(crowd, name)
         values = field[(self.moment if name in ("rho", "phi") else min(self.moment, self.grid.steps - 1), *where)]
         return values.sum(self.summed) * np.prod([self.grid.widths[axis] for axis in self.summed])
 
@@ -94,6 +94,12 @@ class Plane(NamedTuple):
         grid = self.grid
         cuts = [f"${grid.axes[a]}$ = {grid.nodes(a)[i]:.2g}" for a, i in enumerate(self.through) if a not in self.axes]
         return ", ".join(([] if grid.is_stationary else [f"$t$ = {self.crowd.t[self.moment]:.3g}"]) + cuts)
+
+
+def field_of(crowd: "Solution", name: str) -> Any:
+    """By the name of its figure."""
+    own = {"rho": crowd.rho, "phi": crowd.phi, "pressure": crowd.pressure}.get(name)
+    return crowd.controls[name.removeprefix("control ")] if own is None else own
 
 
 def plane_of(crowd: "Solution", field: str, moment: int, axes: tuple[int, ...]) -> Plane:

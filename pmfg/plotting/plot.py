@@ -70,7 +70,8 @@ def plot(
     crowds = [choices.crowds_with(solution, name, population) for name in names]
     overlay = None
     if as_count("agents", agents, 0):
-        overlay = partial(draw_paths, grid=grid, paths=solution.sample_agents(agents, seed, population), axes=planes[0])
+        traced = solution._paths(agents, seed, population, with_turns=True)
+        overlay = partial(draw_paths, grid=grid, traced=traced, axes=planes[0])
         style = style._replace(arrows=False)
         if times is None:
             times = "all" if grid.dimension == 1 else 0 if solution.outflow else grid.horizon

@@ -81,10 +81,10 @@ def draw_rows(canvas: Canvas, rows: Sequence[Row], style: Style, overlay: Callab
 def draw_series(canvas: Canvas, solution: "Solution", names: Sequence[str], style: Style) -> Any:
     panels = canvas.panels([1] * len(names), [np.array([1.0, 0.62])], False)
     for name, (panel,) in zip(names, panels, strict=True):
-        if name in solution.aggregates:
-            keys = series.aggregate(panel, solution, name, style.options)
-        else:
+        if name in ("mass", "history"):
             keys = (series.masses if name == "mass" else series.history)(panel, solution, style.options)
+        else:
+            keys = series.aggregate(panel, solution, name.split()[-1], style.options)
         if style.vmin is not None or style.vmax is not None:
             panel.set_ylim(style.vmin, style.vmax)
         own = canvas if len(names) == 1 else canvas._replace(ax=panel)

@@ -32,7 +32,7 @@ class Style(NamedTuple):
 
 
 def label_of(field: str) -> str:
-    return _LOOKS[field][0] if field in _LOOKS else f"control {field}"
+    return _LOOKS[field][0] if field in _LOOKS else f"control {field.removeprefix('control ')}"
 
 
 class Scale:

@@ -28,6 +28,10 @@ class StoredField(LazyField, h5py.Dataset):  # type: ignore[misc]
             return super().__getitem__(wanted.tolist())[(order, *parts[1:])]
         return self[()][key]
 
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        """A copy or a pickle is a NumPy array."""
+        return np.asarray, (self[()],)
+
     def astype(self, *arguments: Any, **options: Any) -> np.ndarray:
         return self[()].astype(*arguments, **options)
 

@@ -12,6 +12,7 @@ from societies import huggett, society
 
 import pmfg
 from pmfg.cli.main import main
+from pmfg.plotting.album import album
 
 
 @pytest.fixture(autouse=True)
@@ -149,3 +150,26 @@ def test_a_corridor_with_a_wall_an_exit_a_cap_and_arrivals(tmp_path):
     assert (
         main(["plot", str(tmp_path), "--agents", "20", "--dpi", "50"]) == 0 and len(list(tmp_path.glob("*.png"))) == 5
     )
+
+
+def test_drawn_paths_pass_no_wall():
+    keys = {"boundary": "wall", "solid": "(abs(x - 0.5) < 0.05)*(y < 0.7)", "viscosity": 0.01, "running_cost": "0"}
+    keys |= {"initial_density": "(x < 0.3)*(y < 0.3)", "terminal_cost": "20*(1 - x + y)"}
+    solution = pmfg.solve(lopsided([20, 20], steps=3, **keys))
+    lines = [line.get_xydata() for line in solution.plot(agents=30).lines if len(line.get_xdata()) > 30]
+    assert len(lines) == 30 and np.mean([line[-1, 0] > 0.55 for line in lines]) > 0.8
+    for line in lines:
+        x, y = (line[:-1] + np.linspace(0, 1, 9)[:, None, None] * np.diff(line, axis=0)).T
+        assert not ((np.abs(x - 0.5) < 0.0499) & (y < 0.6999)).any()
+
+
+def test_a_name_of_the_users_replaces_no_figure():
+    names = {"aggregates": {"mass": "x*rho", "history": "2*rho"}}
+    names["controls.phi"] = {"axis": "x", "velocity": "phi", "cost": "phi^2"}
+    solution = pmfg.solve(lopsided([9], source="1", **names))
+    figures = dict(album(solution, {"agents": 0}, {}))
+    assert figures["history"].axes[0].get_xlabel() == "iteration"
+    np.testing.assert_array_equal(figures["remaining"].axes[0].lines[0].get_ydata(), solution.mass)
+    assert [panel.get_ylabel() for panel in figures["aggregates"].axes] == ["mass", "history"]
+    for name, wanted in (("phi", solution.phi), ("control phi", solution.controls["phi"])):
+        np.testing.assert_array_equal(solution.plot(name, times=0).lines[0].get_ydata(), wanted[0])
