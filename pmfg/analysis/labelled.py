@@ -7,7 +7,7 @@ import xarray
 from xarray.core import indexing
 
 from pmfg.storage.header import Header
-from pmfg.storage.solution_file import coordinates_of, dimensions_of
+from pmfg.storage.solution_file import coordinates_of, dimensions_of, marks_of, time_axes
 
 ENDINGS = "converged", "outcome", "residual", "order", "mass_error", "kinetic_cost", "solve_seconds"
 
@@ -51,6 +51,8 @@ def to_dataset(header: Header, arrays: dict[str, Any], costs: dict[str, Any], is
 
     dimensions, scales, names = dimensions_of(header.problem), coordinates_of(header), list(header.problem.populations)
     variables = {name: xarray.Variable(dimensions[name], data(values)) for name, values in arrays.items()}
+    for name in variables.keys() & time_axes(header.problem):
+        variables[name].attrs = marks_of(header)
     scales = {name: np.array(scales[name].tolist()) for each in variables.values() for name in each.dims}
     if variables.keys().isdisjoint(["mean_cost", "cost_part"]):
         own = [costs[name] for name in names] or [costs]

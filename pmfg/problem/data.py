@@ -9,8 +9,9 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.lazy import LazyArray
 from pmfg.problem.grid import Grid
+from pmfg.problem.placing import placed
 from pmfg.problem.sampled import at_nodes
-from pmfg.readers.reading import Reading
+from pmfg.readers.reading import Origin, Reading
 from pmfg.readers.source import read_source
 
 
@@ -40,7 +41,10 @@ def read_map(name: str, source: Any, grid: Grid, populations: tuple[str, ...] = 
     try:
         if callable(source):
             return read_source(at_nodes(source, grid), box, populations)._replace(notes=("a function at the nodes",))
-        return read_source(source, box, populations)
+        if isinstance(source, Origin):
+            return placed(source, grid)
+        reading = read_source(source, box, populations)
+        return placed(reading.origin, grid) if reading.origin else reading
     except InputError as error:
         raise InputError(f"data.{name}: {error}") from error.__cause__
 

@@ -128,7 +128,7 @@ def check_groups(members: list["Problem"], groups: list[list[int]]) -> None:
                     f"populations.{member._among.name}.mass: in a stationary game with exits, the source decides it. "
                     "Remove the key."
                 )
-        if not has_exits and len({member.game.discount > 0 for member in group}) > 1:
+        if not has_exits and len({bool(member.game.discount) for member in group}) > 1:
             raise InputError(
                 f"game.discount: {names} switch, so in a stationary game all or none of them must discount. Change it."
             )

@@ -43,7 +43,7 @@ def _tables_of(problem: Problem) -> dict[str, Any]:
     for key in ("lower", "upper", "boundary"):
         if len(set(tables["grid"][key])) == 1:  # so that grid.cells may change the dimension
             tables["grid"][key] = tables["grid"][key][0]
-    return tables | {"data": problem.data | problem._functions}
+    return tables | {"data": problem.data | problem._functions | problem._origins}
 
 
 def _read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:

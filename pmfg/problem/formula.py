@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.errors import InputError, suggest
+from pmfg.errors import InputError
 from pmfg.problem.functions import FUNCTIONS, SYNONYMS, VARIADIC, hint
 
 MAX_LENGTH = 10_000
@@ -59,6 +59,12 @@ _LOOKALIKES |= {"&": "and", "|": "or, or abs(...),", "~": "not", "â‰¤": "<=", "â
 _GRAMMAR = "Use numbers, names, + - * / ^, comparisons and functions; write every product with *, as in 2*x"
 
 
+class UnknownName(InputError):
+    """A formula has a name that it may not use."""
+
+    name = ""
+
+
 def parse(text: str, key: str, names: Collection[str], elsewhere: Collection[str] = ()) -> Node:
     """The tree of a formula that may use `names`. Faults are reported under `key`.
 
@@ -76,7 +82,8 @@ def parse(text: str, key: str, names: Collection[str], elsewhere: Collection[str
         source = normalise(text, [word for word in _KEYWORDS if word not in taken])
         return _convert(ast.parse(source, mode="eval").body, leaves, 0)
     except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+        error.args = (f"{key}: {error}",)
+        raise
     except (RecursionError, MemoryError):
         pass
     except SyntaxError as error:
@@ -163,8 +170,11 @@ def _convert(node: ast.AST, leaves: Mapping[str, Node], depth: int) -> Node:
 def _leaf(name: str, leaves: Mapping[str, Node]) -> Node:
     if name in leaves:
         return leaves[name]
-    fix = f"For the function, write {name}(...)." if name in FUNCTIONS or name in SYNONYMS else suggest(name, leaves)
-    raise InputError(f"the name {name} cannot be used here. {fix} Named numbers go under [parameters].")
+    if name in FUNCTIONS or name in SYNONYMS:
+        raise InputError(f"the name {name} cannot be used here. For the function, write {name}(...).")
+    error = UnknownName(f"the name {name} cannot be used here")
+    error.name = name
+    raise error
 
 
 def reciprocal(node: Node) -> Node:

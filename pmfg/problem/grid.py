@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_serializer, model_validator
 
 from pmfg.errors import InputError
-from pmfg.problem.section import Count, Formula, Horizon, Number, Section
+from pmfg.problem.section import Count, Formula, Horizon, Number, Section, has_formula
 from pmfg.readers.orientation import AXES
 from pmfg.values import plain
 
@@ -38,6 +38,8 @@ class Grid(Section):
         if not isinstance(values, dict) or not isinstance(plain(values.get("cells")), list | tuple | np.ndarray):
             return values
         values = {"lower": 0.0, "upper": 1.0, "boundary": "periodic"} | values
+        if isinstance(plain(values.get("horizon")), str) and values["horizon"].strip() == "inf":
+            raise InputError("grid.horizon: should be a number, written without quotes. Write horizon = inf.")
         if isinstance(plain(values.get("horizon")), float) and values["horizon"] == math.inf:
             if values.get("steps") is not None:
                 raise InputError("grid.steps: a stationary game has none. Remove the key, or make grid.horizon finite.")
@@ -62,6 +64,8 @@ class Grid(Section):
                 raise InputError(f"grid.{key}: grid.cells has {self.dimension} entries. Give as many here.")
         if self.order > 2:
             raise InputError(f"grid.order: there is no scheme of order {self.order}. Give 1 or 2.")
+        if any(map(has_formula, (self.lower, self.upper, self.horizon))):
+            return self
         if min(self.sides) <= 0:
             raise InputError("grid.upper: the box is empty. Make it greater than grid.lower on every axis.")
         for key, lengths in (("upper", self.widths), ("horizon", [] if self.is_stationary else [self.dt])):

@@ -1,12 +1,11 @@
 """A problem's formulas by their dotted keys, and the names that each may use."""
 
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from pmfg.errors import InputError
-from pmfg.problem import formula
-from pmfg.problem.definitions import expand, in_order
+from pmfg.problem.definitions import in_order
 from pmfg.problem.formula import CONTROL, RHO, ZERO, Node, names_in, substitute
+from pmfg.problem.names import controls_of, parse_as, users_names, written_out
 from pmfg.problem.populations import OTHERS
 from pmfg.readers.orientation import AXES
 
@@ -26,6 +25,7 @@ _VARIABLES = {
     "game.terminal_kernel": ("displacement",),
     "game.max_density": ("t", "space"),
     "game.source": ("t", "space"),
+    "game.discount": ("prices",),  # Any other formula there has become a number.
     "grid.solid": ("space",),
 }
 BY_AXIS = {"game.viscosity": ("t", "space"), "game.drift": ("t", "space", "economy")}  # A list's keys end in the axis.
@@ -36,9 +36,6 @@ NAMED = {
     "prices": {"clears": ("t", "economy"), "lower": (), "upper": ()},
 }
 _LISTED = {"aggregates": (*_BOUND, "controls"), "switch": ("t", "space")}  # Their entries are formulas.
-
-
-_parse = lru_cache(maxsize=1024)(formula.parse)
 
 
 def _table(problem: "Problem", section: str) -> Any:
@@ -72,15 +69,6 @@ def keys_by_axis(problem: "Problem", key: str) -> list[str]:
     return [key] * problem.grid.dimension if isinstance(value, str) else []
 
 
-def _controls(problem: "Problem") -> list[str]:
-    return list(problem._among.controls if problem._among else problem.controls)
-
-
-def _users_names(problem: "Problem") -> list[str]:
-    tables = problem.parameters, problem.data, problem.aggregates, problem.prices, problem.definitions
-    return [name for table in (*tables, _controls(problem)) for name in table]
-
-
 def densities(problem: "Problem") -> dict[str, Node]:
     """The names of densities other than rho, and what each stands for."""
     among = problem._among
@@ -88,7 +76,7 @@ def densities(problem: "Problem") -> dict[str, Node]:
     names = {"rho_total": Node("add", (RHO, Node("name", value=OTHERS))) if len(everyone) > 1 else RHO}
     names |= {f"rho_{name}": Node("name", value=f"rho_{name}") for name in everyone}
     names |= {f"rho_{among.name}": RHO} if among else {}
-    taken = _users_names(problem)
+    taken = users_names(problem)
     return {name: node for name, node in names.items() if name not in taken}
 
 
@@ -98,17 +86,18 @@ def _names(problem: "Problem", variables: tuple[str, ...], control: str = "") ->
         "displacement": list(problem.grid.axes),
         "rho": ["rho", *densities(problem)],
         "economy": [*problem.aggregates, *problem.prices],
+        "prices": list(problem.prices),
         "control": [control],
-        "controls": _controls(problem),
+        "controls": controls_of(problem),
     }
     own = [name for group in variables for name in groups.get(group, [group])]
-    return [*own, *problem.parameters, *problem.definitions]
+    return [*own, *problem.parameters]
 
 
 def check_definitions(problem: "Problem") -> None:
     """Those that nothing uses too."""
     names = _names(problem, _LISTED["aggregates"])
-    trees = {name: formula.parse(text, f"definitions.{name}", names) for name, text in problem.definitions.items()}
+    trees = {name: parse_as(problem, f"definitions.{name}", text, names) for name, text in problem.definitions.items()}
     in_order("definitions", {name: names_in(node) for name, node in trees.items()})
 
 
@@ -119,13 +108,7 @@ def parsed(problem: "Problem", key: str) -> Node:
         variables = NAMED[section][rest[0]]
     else:
         variables = _LISTED.get(section) or (_VARIABLES | BY_AXIS)[f"{section}.{first}"]
-    names, elsewhere = tuple(_names(problem, variables, first)), tuple(_users_names(problem))
-
-    def parse_definition(name: str) -> Node:
-        return _parse(problem.definitions[name], f"{key}, through definitions.{name}", names, elsewhere)
-
-    node = _parse(text_of(problem, key) or "", key, names, elsewhere)
-    node = expand(node, key, problem.definitions, parse_definition)
+    node = written_out(problem, key, text_of(problem, key) or "", _names(problem, variables, first))
     if problem.grid.is_stationary and "t" in names_in(node):
         raise InputError(f"{key}: it depends on t, which a stationary game lacks. Remove that, or set grid.horizon.")
     return node
@@ -134,7 +117,7 @@ def parsed(problem: "Problem", key: str) -> Node:
 def tree(problem: "Problem", key: str) -> Node:
     """Likewise, as the scheme takes it. In an aggregate, a control that this population lacks is 0."""
     node, (section, first, *_) = parsed(problem, key), key.split(".")
-    meanings = densities(problem) | {name: ZERO for name in _controls(problem) if name not in problem.controls}
+    meanings = densities(problem) | {name: ZERO for name in controls_of(problem) if name not in problem.controls}
     meanings |= {first: CONTROL} if section == "controls" else {}
     for name in sorted(names_in(node) & set(meanings)):
         node = substitute(node, name, meanings[name])

@@ -1,5 +1,6 @@
 """The problem: its tables together, and the checks that span them."""
 
+import contextlib
 import math
 import os
 import re
@@ -16,13 +17,14 @@ from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
 from pmfg.problem.economy import check_groups, economy_of, require_common
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import BY_AXIS, NAMED, check_definitions, formula_keys, text_of, tree
+from pmfg.problem.numbers import number_of, parameter_values, with_numbers
 from pmfg.problem.polynomial import degree
-from pmfg.problem.populations import Among, check_each, control_names, members
+from pmfg.problem.populations import Among, check_each, control_names, members, own_parameters, parameters_of
 from pmfg.problem.sampled import Functions
-from pmfg.problem.section import Formula, Number, Section, named_tables
+from pmfg.problem.section import Formula, Number, Section, has_formula, named_tables
 from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Population, Price, Solver
 from pmfg.readers.orientation import AXES
-from pmfg.readers.reading import Reading
+from pmfg.readers.reading import Origin, Reading
 
 _KINDS: dict[str, type[Section]] = {"exits": Exit, "controls": Control, "prices": Price, "populations": Population}
 OPTIONAL = (*_KINDS, "aggregates", "definitions")  # the tables that a file leaves out if they are empty
@@ -52,6 +54,7 @@ class Problem(Section):
     _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
     _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
     _functions: Functions = PrivateAttr(default_factory=Functions)
+    _origins: dict[str, Origin] = PrivateAttr(default_factory=dict)  # of those from solutions, on a rank that has them
     _among: Among | None = PrivateAttr(default=None)  # if it stands for one population of another problem
 
     @field_validator(*_KINDS, mode="before")
@@ -65,22 +68,57 @@ class Problem(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        populations = tuple(self.populations)
-        for name, source in self.data.items():
-            fits = isinstance(source, RemoteMap) and source.shape[: -self.grid.dimension] in ((), (len(populations),))
-            if not fits or source.ndim < self.grid.dimension:
-                self.data[name], self._notes[name] = read_map(name, source, self.grid, populations)[:2]
-            if callable(source):
-                self._functions[name] = source
-            if isinstance(source, str | os.PathLike | dict):
-                options = source if isinstance(source, dict) else {"file": source}
-                self._files[name] = options | {"file": os.path.abspath(options["file"])}
         self._check_names()
+        self._evaluate_numbers()
+        for name in self.data:
+            self._read_map(name)
         everyone = members(self)
         check_each(everyone, Problem._check_crowd)
         if is_joint(self):
             check_groups(everyone, economy_of(everyone).groups)
         return self
+
+    def _evaluate_numbers(self) -> None:
+        """A common key that needs a population's own parameter stays a formula here, and is a number in each member."""
+        own, written, tables = own_parameters(self), self.parameters, vars(self)
+        if has_formula(written):
+            try:
+                values = parameter_values(self, written)
+            except InputError:
+                if not self.populations:
+                    raise
+                values = written | parameters_of(self, next(iter(self.populations)))
+                values = {name: written[name] if name in own else values[name] for name in written}
+            tables["parameters"], self._written = values, {"parameters": (written, values)}
+        common = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
+        for key in ("grid", "solver"):
+            tables[key] = with_numbers(self, tables[key], {name: common[name] for name in common if name not in own})
+        for key in ("game", "hamiltonian"):
+            with contextlib.suppress(*[InputError] if self.populations else []):
+                tables[key] = with_numbers(self, tables[key], common)
+        for name, keys in self.populations.items():
+            parameters, prefix = parameters_of(self, name), f"populations.{name}."
+            keys = with_numbers(self, keys, parameters, prefix)
+            if keys.hamiltonian:
+                law = with_numbers(self, keys.hamiltonian, parameters, f"{prefix}hamiltonian.")
+                keys = keys.model_copy(update={"hamiltonian": law})
+            self.populations[name] = keys
+
+    def _read_map(self, name: str) -> None:
+        source, populations = self.data[name], tuple(self.populations)
+        if isinstance(source, dict) and isinstance(source.get("missing"), str):
+            source = source | {"missing": number_of(self, f"data.{name}.missing", source["missing"], self.parameters)}
+        fits = isinstance(source, RemoteMap) and source.shape[: -self.grid.dimension] in ((), (len(populations),))
+        if not fits or source.ndim < self.grid.dimension:
+            reading = read_map(name, source, self.grid, populations)
+            self.data[name], self._notes[name] = reading.values, reading.notes
+            if reading.origin:
+                self._origins[name] = reading.origin
+        if callable(source):
+            self._functions[name] = source
+        if isinstance(source, str | os.PathLike | dict):
+            options = source if isinstance(source, dict) else {"file": source}
+            self._files[name] = options | {"file": os.path.abspath(options["file"])}
 
     def _check_names(self) -> None:
         tables = {"parameters": list(self.parameters), "data": list(self.data), "controls": control_names(self)}
@@ -195,6 +233,15 @@ def describe_maps(problem: Problem) -> list[str]:
     ]
 
 
+def doubtful_maps(problem: Problem) -> list[str]:
+    """Warnings of maps from solutions that cannot be relied on, on the rank that holds them."""
+    names = {name: origin.flaw for name, origin in reversed(problem._origins.items()) if origin.flaw}
+    return [
+        f"data.{name}: it comes from a solution that {flaw}, so this game inherits its error. Solve that one first."
+        for flaw, name in {flaw: name for name, flaw in names.items()}.items()
+    ]
+
+
 def without_maps(problem: Problem) -> Problem:
     """A copy that is small enough to send to every rank: the maps from files are left behind."""
     populations = tuple(problem.populations)
@@ -203,7 +250,9 @@ def without_maps(problem: Problem) -> Problem:
         for name, values in problem.data.items()
         if (file := problem._files.get(name))
     }
-    return problem.model_copy(update={"data": problem.data | remote})
+    light = problem.model_copy(update={"data": problem.data | remote})
+    light._origins = {}
+    return light
 
 
 def _read_again(name: str, file: dict[str, Any], grid: Grid, populations: tuple[str, ...]) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 
 from pmfg.errors import InputError, suggest
 from pmfg.problem.data import RemoteMap
+from pmfg.problem.numbers import parameter_values, with_numbers
+from pmfg.problem.section import has_formula
 from pmfg.problem.tables import CROWD_KEYS, Game, Hamiltonian, Population
 
 if TYPE_CHECKING:
@@ -41,6 +43,27 @@ def maps_by_population(problem: "Problem") -> list[str]:
     return [name for name, values in problem.data.items() if values.ndim > problem.grid.dimension]
 
 
+def parameters_of(problem: "Problem", name: str) -> dict[str, float]:
+    """A population's. A common one that is a formula is evaluated with the population's own."""
+    own = problem.populations[name]._as_written("parameters")
+    try:
+        return parameter_values(problem, problem._as_written("parameters") | own)
+    except InputError as error:
+        is_own = re.split(r"[.:,]", str(error))[1] in own
+        raise InputError(
+            f"populations.{name}.{error}" if is_own else str(error).replace(":", f", for {name}:", 1)
+        ) from None
+
+
+def own_parameters(problem: "Problem") -> frozenset[str]:
+    """Those that may differ between the populations."""
+    names = frozenset[str]().union(*[each.parameters for each in problem.populations.values()])
+    if not has_formula(problem._as_written("parameters")):
+        return names
+    tables = [parameters_of(problem, name) for name in problem.populations]
+    return names | {name for name in problem.parameters if any(each[name] != tables[0][name] for each in tables)}
+
+
 def members(problem: "Problem") -> list["Problem"]:
     """One for each population; or the problem itself, if it has none."""
     return [_member(problem, name) for name in problem.populations] or [problem]
@@ -54,23 +77,23 @@ def _law_of(problem: "Problem", keys: Population) -> tuple[Hamiltonian, dict[str
 
 def _member(problem: "Problem", name: str) -> "Problem":
     keys, maps = problem.populations[name], maps_by_population(problem)
-    own_names = frozenset(maps).union(*[each.parameters for each in problem.populations.values()])
-    among = Among(name, problem.populations, tuple(control_names(problem)), own_names)
+    among = Among(name, problem.populations, tuple(control_names(problem)), own_parameters(problem).union(maps))
     for other in keys.switch:
         if other == name or other not in problem.populations:
             others = [each for each in problem.populations if each != name]
             fault = "it is this population itself" if other == name else "there is no such population"
             fix = suggest(other, others) if others else "Remove it."
             raise InputError(f"populations.{name}.switch.{other}: {fault}. {fix}")
+    parameters, (hamiltonian, controls) = parameters_of(problem, name), _law_of(problem, keys)
     with blaming(among):
         game = Game(**(problem.game.model_dump() | keys.model_dump(include=set(CROWD_KEYS), exclude_none=True)))
-    hamiltonian, controls = _law_of(problem, keys)
+        game, hamiltonian = with_numbers(problem, game, parameters), with_numbers(problem, hamiltonian, parameters)
     index = list(problem.populations).index(name)
     tables = {
         "game": game,
         "hamiltonian": hamiltonian,
         "controls": controls,
-        "parameters": problem.parameters | keys.parameters,
+        "parameters": parameters,
         "data": problem.data | {each: _part(problem.data[each], index) for each in maps},
         "populations": {},
     }

@@ -3,20 +3,36 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    StrictBool,
+    ValidationError,
+    WrapValidator,
+    field_serializer,
+)
 
 from pmfg.errors import InputError, suggest
 from pmfg.values import plain
 
 
+class NumberFormula(str):
+    """A formula of parameters, where a key takes a number. The problem that has the parameters evaluates it."""
+
+    __slots__ = ()
+
+
 def _number(value: Any) -> Any:
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ValueError("should be a number, written without quotes")
+        raise ValueError("should be a number" + ", written without quotes" * isinstance(value, str))
     return value
 
 
@@ -47,10 +63,31 @@ def _viscosity(value: Any) -> float | str | tuple[str, ...]:
     return float(plain(value))
 
 
-Number = Annotated[float, BeforeValidator(_number)]
-Positive = Annotated[Number, Field(gt=0)]
-Horizon = Annotated[float, Field(gt=0, allow_inf_nan=True), BeforeValidator(_number)]
-NonNegative = Annotated[Number, Field(ge=0)]
+def _or_formula(value: Any, as_number: Callable[[Any], float]) -> float | str:
+    return NumberFormula(plain(value)) if isinstance(plain(value), str) else as_number(value)
+
+
+def has_formula(value: Any) -> bool:
+    """Whether a key's value, or one in its list or table, is still a formula of parameters."""
+    entries = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else [value]
+    return any(isinstance(each, NumberFormula) for each in entries)
+
+
+def each_formula(value: Any, change: Callable[[NumberFormula, str], Any], name: str = "") -> Any:
+    """A key's value with each such formula changed. One in a table is given with its name."""
+    if isinstance(value, dict):
+        return {each: each_formula(entry, change, each) for each, entry in value.items()}
+    if isinstance(value, tuple):
+        return tuple(each_formula(entry, change) for entry in value)
+    return change(value, name) if isinstance(value, NumberFormula) else value
+
+
+_IS_NUMBER, _OR_FORMULA = BeforeValidator(_number), WrapValidator(_or_formula)
+Number = Annotated[float, _IS_NUMBER, _OR_FORMULA]
+Positive = Annotated[float, Field(gt=0), _IS_NUMBER, _OR_FORMULA]
+AboveOne = Annotated[float, Field(gt=1), _IS_NUMBER, _OR_FORMULA]
+Horizon = Annotated[float, Field(gt=0, allow_inf_nan=True), _IS_NUMBER, _OR_FORMULA]
+NonNegative = Annotated[float, Field(ge=0), _IS_NUMBER, _OR_FORMULA]
 Count = Annotated[int, BeforeValidator(_number), Field(gt=0)]
 Flag = Annotated[StrictBool, BeforeValidator(plain)]
 Formula = Annotated[str, BeforeValidator(_formula)]
@@ -76,6 +113,9 @@ class Section(BaseModel):
     prefix: ClassVar[str] = ""
     naming: ClassVar[tuple[str, str]] = r"\w[\w -]*", "letters, digits and _"  # if it has a name: the pattern, in words
 
+    # For each key that was given as a formula of parameters: that, and the value which it has here.
+    _written: dict[str, tuple[Any, Any]] = PrivateAttr(default_factory=dict)
+
     def __init__(self, /, **values: Any) -> None:
         try:
             super().__init__(**values)
@@ -83,6 +123,17 @@ class Section(BaseModel):
             # A misspelt key also shows as a missing one; the misspelling is the cause.
             first = min(error.errors(), key=lambda fault: (fault["type"] != "extra_forbidden", _is_derived(fault)))
             raise InputError(self._explain(first)) from None
+
+    def _as_written(self, key: str) -> Any:
+        written, value = self._written.get(key, (None, None))
+        return written if written is not None and value == getattr(self, key) else getattr(self, key)
+
+    @field_serializer("*", mode="wrap")
+    def _with_formulas(self, value: Any, dump: Callable[[Any], Any], field: Any) -> Any:
+        """Formulas are kept, so that they follow a change of the parameters."""
+        if not has_formula(written := self._as_written(field.field_name)):
+            return dump(value)
+        return each_formula(written, lambda text, _: str(text))
 
     @classmethod
     def _explain(cls, fault: Mapping[str, Any]) -> str:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from pmfg.errors import InputError
 from pmfg.problem.section import (
+    AboveOne,
     ByAxis,
     Count,
     Flag,
@@ -27,7 +28,7 @@ class Hamiltonian(Section):
     prefix: ClassVar[str] = "hamiltonian."
 
     alpha: NonNegative = 0.0
-    beta: Number = Field(default=2.0, gt=1)
+    beta: AboveOne = 2.0
     epsilon: NonNegative = 0.0
     speed: Formula | None = None
     congestion: Formula | None = None

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.readers.labelled import ENCODINGS, LIMITS, read_data_array
+from pmfg.readers.labelled import ENCODINGS, LIMITS, MARKS, read_data_array
 from pmfg.readers.orientation import by_index
 from pmfg.readers.reading import Reading, Request, check_size, choose
 
@@ -67,11 +67,22 @@ def read(path: Path, request: Request) -> Reading:
             if item.shape and not item.is_scale and name.split("/")[-1] not in helpers
         ]
         name = choose(list(datasets), request.dataset.lstrip("/")) if request.dataset else choose(maps, None)
-        dataset = datasets[name]
-        is_named = any(len(one) or one.label for one in dataset.dims)
-        if is_named or any(key in dataset.attrs for key in ENCODINGS):
-            return read_data_array(_data_array(dataset), request).noting(f"dataset {name}")
-        return by_index(load(dataset), request).noting(f"dataset {name}")
+        return read_dataset(datasets[name], request).noting(f"dataset {name}")
+
+
+def read_dataset(dataset: h5py.Dataset, request: Request) -> Reading:
+    file, is_named = dataset.file, any(len(one) or one.label for one in dataset.dims)
+    is_ours = "format_version" in file.attrs and "header_checksum" in file.attrs
+    if is_ours and "outcome" not in file.attrs:
+        raise InputError("it is a checkpoint of pmfg's, and no solution. Let its run finish, and name its solution.h5.")
+    if not (is_named or any(key in dataset.attrs for key in ENCODINGS)):
+        return by_index(load(dataset), request)
+    array = _data_array(dataset)
+    array.attrs |= {key: file.attrs[key] for key in MARKS if is_ours and key in file.attrs}
+    reading = read_data_array(array, request)
+    if reading.origin and dataset.name == "/phi" and "time_unit" in file.attrs and "rho" in file:
+        return reading._replace(origin=reading.origin._replace(steady_density=read_dataset(file["rho"], request)))
+    return reading
 
 
 def _text(value: Any) -> str:
@@ -114,4 +125,4 @@ def _data_array(dataset: h5py.Dataset) -> Any:
     }
     if "population" in scales and h5py.check_string_dtype(scales["population"][0].dtype):
         coordinates["population"] = ["population"], scales["population"][0].asstr()[()], {}
-    return xarray.DataArray(values, coordinates, names, attrs=attributes)
+    return xarray.DataArray(values, coordinates, names, dataset.name.split("/")[-1], attributes)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from pmfg.errors import InputError, suggest
+from pmfg.outcome import Outcome
 from pmfg.readers.long_table import long_table, names_axes
 from pmfg.readers.orientation import Dimension, axis_named, by_index, by_names, by_population
-from pmfg.readers.reading import Reading, Request
+from pmfg.readers.reading import Origin, Reading, Request
 
 # The attributes by which netCDF's conventions pack values and mark missing ones.
 ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+MARKS = ("outcome", "unique")  # of a solution, which each of its fields carries too
 LIMITS = ("valid_range", "valid_min", "valid_max")
 # What netCDF leaves where nothing was written, unless a _FillValue is given.
 _UNWRITTEN = {
@@ -32,11 +34,22 @@ def read_data_array(array: Any, request: Request) -> Reading:
         return _read_populations(array, request)
     if request.population is not None:
         raise InputError("it has no dimension population. Remove the option population.")
-    notes = [f"unpacked by its {name}" for name in ENCODINGS[:2] if name in array.attrs]
+    notes, origin = [f"unpacked by its {name}" for name in ENCODINGS[:2] if name in array.attrs], _origin(array)
     is_invalid = _is_invalid(array.to_numpy(), array.attrs) if array.dtype.kind in "iuf" else np.False_
     array = xarray.decode_cf(array.to_dataset(name="values"), decode_times=False, decode_timedelta=False)["values"]
     values = np.where(is_invalid, np.nan, array.to_numpy()) if is_invalid.any() else array.to_numpy()
-    return by_names(values, [_dimension(array, name) for name in array.dims], request).noting(*notes)
+    reading = by_names(values, [_dimension(array, name) for name in array.dims], request).noting(*notes)
+    return reading._replace(origin=origin)
+
+
+def _origin(array: Any) -> Origin | None:
+    """pmfg's fields are known by their attributes."""
+    outcome = array.attrs.get("outcome", "converged" if isinstance(array.attrs.get("checksum"), np.uint64) else None)
+    if outcome not in list(Outcome):
+        return None
+    flaw = None if array.attrs.get("unique", 1) else "is marked as not unique"
+    flaw = flaw if outcome == Outcome.CONVERGED else f"is marked as not converged ({outcome})"
+    return Origin(array.name == "rho", flaw)
 
 
 def _read_populations(array: Any, request: Request) -> Reading:

@@ -62,7 +62,7 @@ def by_index(values: Any, request: Request) -> Reading:
 
 def by_population(readings: Sequence[Reading]) -> Reading:
     notes = ("a map for each population", *readings[0].notes)
-    return Reading(np.stack([each.values for each in readings]), notes, is_by_population=True)
+    return readings[0]._replace(values=np.stack([each.values for each in readings]), notes=notes, is_by_population=True)
 
 
 def as_it_looks(rows: np.ndarray, request: Request) -> Reading:
@@ -94,7 +94,9 @@ def by_names(values: Any, dimensions: Sequence[Dimension], request: Request) -> 
         if one.coordinates is not None:
             values, words = _rising(values, index, one)
             notes[-1] += words
-    return Reading(values.transpose([axes.index(axis) for axis in wanted]), tuple(notes))
+    order = [axes.index(axis) for axis in wanted]
+    coordinates = tuple(None if (each := dimensions[i].coordinates) is None else np.sort(each) for i in order)
+    return Reading(values.transpose(order), tuple(notes), coordinates=coordinates)
 
 
 def _match(dimensions: Sequence[Dimension], wanted: tuple[str, ...], shown: str) -> tuple[str, ...]:

@@ -35,9 +35,21 @@ class Reading(NamedTuple):
     notes: tuple[str, ...] = ()
     white: float = 1.0  # the values are still to be divided by this
     is_by_population: bool = False  # It has a map for each, along a first axis.
+    coordinates: tuple[Any, ...] = ()  # by axis: the cells' centres, or None if they are not given
+    origin: "Origin | None" = None
 
     def noting(self, *notes: str) -> "Reading":
         return self._replace(notes=(*notes, *self.notes))
+
+
+class Origin(NamedTuple):
+    """A field of one of pmfg's own solutions, as it was saved. Unlike other maps, it is placed by its coordinates."""
+
+    is_density: bool
+    flaw: str | None  # why the solution cannot be relied on
+    saved: Reading = Reading(None)
+    steady_density: Reading | None = None  # that goes with a stationary phi
+    missing: float | None = None  # the user's value for where it has none
 
 
 def check_size(shape: Sequence[int]) -> None:

@@ -98,6 +98,8 @@ def _read_object(source: Any, request: Request) -> Reading:
     families = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(source).__mro__}
     if ("xarray", "DataArray") in families:
         return read_data_array(source, request)
+    if ("h5py", "Dataset") in families and "checksum" in source.attrs and source.ndim <= request.dimension + 1:
+        return import_module("pmfg.readers.hdf5").read_dataset(source, request)
     if ("xarray", "Dataset") in families:
         raise InputError(f"it is a Dataset. Give one of its arrays: {', '.join(map(str, source.data_vars))}.")
     if families & {("pandas", "DataFrame"), ("pandas", "Series")}:
@@ -138,4 +140,5 @@ def _checked(reading: Reading, request: Request) -> Reading:
             'missing values you can give the number to use, as in {file = "...", missing = 0}.'
         )
     values.flags.writeable = False
-    return Reading(values, notes)
+    checked = Reading(values, notes, coordinates=reading.coordinates)
+    return checked._replace(origin=reading.origin and reading.origin._replace(saved=checked, missing=request.missing))

@@ -20,7 +20,7 @@ from pmfg.outcome import Outcome
 from pmfg.parallel import fft
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.problem.model import Problem, describe_maps, map_bytes
+from pmfg.problem.model import Problem, describe_maps, doubtful_maps, map_bytes
 from pmfg.runtime.compiling import announced
 from pmfg.runtime.resume import resume
 from pmfg.runtime.summary import summary, timings, verdict
@@ -69,7 +69,9 @@ class Run:
         self._room = memory.check(problem, layout, team)
         self._game = game_for(problem, Slab(team, problem.grid, layout), self._room)
         self._members = self._game.members if isinstance(self._game, Society) else [self._game]
-        self._warnings = self._game.check() + self._game.thin_features()
+        self._warnings = (
+            team.from_root(lambda: doubtful_maps(problem)) + self._game.check() + self._game.thin_features()
+        )
         self._warn(self._warnings)
         self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._room)
         # Once there is a checkpoint, the solution that the run began from may be gone.

@@ -63,7 +63,7 @@ class DiscreteGame:
         if has_floor_plan(problem):
             self.floor = Floor(problem, slab, original.floor if original else self.place.floor)
         self.formulas = formulas = Formulas(problem, slab, self.floor, self.place.guesses)
-        self.noise, self.discount = Noise(formulas), discount_of(problem, self.grid)
+        self.noise, self.discount = Noise(formulas), discount_of(problem, self.grid, formulas.numbers)
         self.source = None if problem.game.source is None else Source(formulas)
         self.arrivals = np.cumsum(self.source.arrivals) if self.source else np.zeros(self.grid.steps)
         self._conventions: Conventions = original._conventions if original else conventions or Conventions()

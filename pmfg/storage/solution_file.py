@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ from pmfg.problem.datasets import aggregate_datasets, control_datasets, result_a
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import NO_VARIABLE
+from pmfg.readers.labelled import MARKS
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
@@ -61,6 +63,12 @@ def dimensions_of(problem: Problem) -> dict[str, tuple[str, ...]]:
     return dimensions | {"mass": ("t",), "outflow": ("exit", "t"), "solid": grid.axes} | result_axes(problem)
 
 
+def marks_of(header: Header) -> dict[str, Any]:
+    """The attributes by which a field that is taken out of its solution still says how that ended."""
+    marks = {name: header.attributes[name] for name in MARKS if name in header.attributes}
+    return {name: value if isinstance(value, str) else np.int8(value) for name, value in marks.items()}
+
+
 def describe_solution(file: h5py.File, header: Header) -> None:
     """Add the header, and name every dimension, as netCDF readers such as xarray expect."""
     write_header(file, header, fixed_length=False)
@@ -73,6 +81,8 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         file["solid"] = np.int8(FloorPlan(header.problem, grid).cells == SOLID)
     for name, values in header.results.items():
         file[name] = values
+    for name in file.keys() & time_axes(header.problem):
+        file[name].attrs.update(marks_of(header))
     coordinates = coordinates_of(header)
     for name, axes in dimensions_of(header.problem).items():
         for dimension, axis in zip(file[name].dims, axes, strict=True) if name in file else ():

@@ -99,6 +99,8 @@ class Coupling:
             if rates or regularity:
                 self._link((p, 0), (p, 0), leaving)
                 self._link((p, 1), (p, 1), leaving + turnover)
+        for p in self._society.calibrated:
+            self._link((p, 0), (p, 0), self._society.added_discount(p, point.numbers))
         for (p, q), rate in rates.items():
             self._link((p, 0), (q, 0), -rate)
             self._link((q, 1), (p, 1), -rate)
@@ -162,7 +164,8 @@ class Coupling:
     def _add_column(self, index: int) -> None:
         accounts, origin, slab = self._society.accounts, self._origin, self._slab
         name, point = accounts.named[index], origin.point
-        feeling = [p for p, member in enumerate(self._members) if name in member.formulas.live_names]
+        discounting = [p for p in self._society.calibrated if name in self._members[p].formulas.names("game.discount")]
+        feeling = [p for p, each in enumerate(self._members) if name in each.formulas.live_names or p in discounting]
         is_price = index in accounts.prices
         step = STEP * ((np.abs(point.numbers[index]).max() or 1.0) if is_price else origin.balance.sizes[index])
         for tries in range(1, _MOST_TRIES + 1):
@@ -174,9 +177,11 @@ class Coupling:
             squares = 0.0
             for p in feeling:
                 self._members[p].formulas.follow(in_step[p], name)
-                change = (
-                    self._change(p) * (self._time / np.array([origin.values[p], self._densities[p]]))[:, None, None]
-                )
+                change = self._change(p)
+                if p in discounting:
+                    rise = self._society.added_discount(p, numbers) - self._society.added_discount(p, point.numbers)
+                    slab.own(change[0])[...] += rise * slab.own(point.fields[p].phi)
+                change *= (self._time / np.array([origin.values[p], self._densities[p]]))[:, None, None]
                 self._pair(self.border.columns, index, p)[:] = change / STEP
                 squares += sum(sum_squares(slab.frame, each) for each in change)
             moved = accounts.balance(point._replace(numbers=numbers, in_step=in_step, at_end=at_end)).defects

@@ -15,6 +15,7 @@ from pmfg.problem.keys import densities, keys_by_axis, tree
 from pmfg.problem.model import Problem
 from pmfg.problem.polynomial import affine_parts
 from pmfg.problem.populations import OTHERS, blaming
+from pmfg.scheme.discount import discount_of
 from pmfg.scheme.laws import law_of
 from pmfg.scheme.rooms.floor import Floor
 from pmfg.scheme.rooms.source import Source
@@ -102,7 +103,7 @@ class Sketch:
             rates += np.divide(sizes or (problem.game.viscosity if power == 2 else 0), np.power(grid.sides, power))
         for name, keys in problem.controls.items():
             rates[grid.axes.index(keys.axis)] += size(self._velocity(name)[0]) / grid.sides[grid.axes.index(keys.axis)]
-        pace = problem.game.discount + float(rates[grid.open_axes].max())
+        pace = discount_of(problem, grid, guesses).rate + float(rates[grid.open_axes].max())
         cost = tree(problem, "game.running_cost")
         values, denser = (self.first_step(cost, given | {"rho": factor * density}) for factor in (1, 2))
         level = 0.0 if problem.exits else self.mean(values)

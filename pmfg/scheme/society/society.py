@@ -1,6 +1,7 @@
 """The populations' games together."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from pmfg.problem.grid import steady
 from pmfg.problem.keys import densities
 from pmfg.problem.model import Problem, at_order
 from pmfg.problem.populations import OTHERS, blaming, members, named_for
+from pmfg.scheme.discount import rate_of
 from pmfg.scheme.game import DiscreteGame, Place
 from pmfg.scheme.model import NO_FIELD, Model
 from pmfg.scheme.rooms.floor import Floor
@@ -48,7 +50,8 @@ class Society:
         first = self.members[0]
         self.slab, self.grid, self.floor = first.slab, first.grid, first.floor
         self.switching, self.accounts = Switching(self.members), Accounts(self.members, self.economy, self._nominal)
-        self._has_outside = bool(self.switching.rates or self.accounts.ergodic)
+        self.calibrated = [p for p, member in enumerate(self.members) if member.formulas.names("game.discount")]
+        self._has_outside = bool(self.switching.rates or self.accounts.ergodic or self.calibrated)
         for member in self.members:
             member.outside = self.slab.field(2) if self._has_outside else None
         self.names = [f"rho_{name}" for name in problem.populations]
@@ -180,6 +183,12 @@ class Society:
             for own, names in zip(rho, self._uses, strict=True)
         ]
 
+    def added_discount(self, p: int, numbers: np.ndarray) -> float:
+        """A discount that is a formula of prices, less its first guess, which the population's own game has."""
+        member = self.members[p]
+        rate = rate_of(member.problem, dict(zip(self.accounts.named, numbers, strict=False)))
+        return rate - member.discount.rate if rate > 0 else math.nan
+
     def settle(
         self,
         rho: Sequence[np.ndarray],
@@ -199,6 +208,8 @@ class Society:
         for index, group in accounts.ergodic.items():
             for p in group:
                 outside[p][0] -= numbers[index, 0]
+        for p in self.calibrated:
+            outside[p][0] -= self.added_discount(p, numbers) * phi[p]
         arguments = list(zip(rho, phi, models, itertools.chain(fine_phi, itertools.repeat(NO_FIELD)), strict=False))
         fields = [member.fields(*each) for member, each in zip(self.members, arguments, strict=True)]
         moving, during = [moving_density(each) for each in fields], accounts.in_step(numbers, accounts.initial)

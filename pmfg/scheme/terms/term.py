@@ -58,7 +58,7 @@ class Term:
     def __init__(self, setting: Setting) -> None:
         self.formulas, self.slab, self.start = setting.formulas, setting.formulas.slab, setting.start
         self.mean_density, self._arrivals = setting.mean_density, setting.arrivals
-        self.discount = discount_of(self.formulas.problem, self.slab.grid)
+        self.discount = discount_of(self.formulas.problem, self.slab.grid, self.formulas.numbers)
 
     # The equations
 
