@@ -25,7 +25,7 @@ from pmfg.problem.model import Problem
 from pmfg.problem.populations import members
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.storage.field import StoredField
-from pmfg.storage.header import Header
+from pmfg.storage.header import Header, conventions_of
 from pmfg.storage.solution_file import find_solution, time_axes
 from pmfg.values import expect
 
@@ -126,7 +126,8 @@ class Solution:
 
     @property
     def _crowd(self) -> Crowd:
-        return Crowd(self.rho, self.flux, self._fields.get("velocity"), self._header.closes_by_mean)
+        is_averaged = conventions_of(self._header).averages_source and self.problem.game.sampling == "average"
+        return Crowd(self.rho, self.flux, self._fields.get("velocity"), self._header.closes_by_mean, is_averaged)
 
     @cached_property
     def _plan(self) -> FloorPlan | None:

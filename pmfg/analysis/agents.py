@@ -11,10 +11,13 @@ import numpy as np
 
 from pmfg.analysis.velocity import Crowd, velocity
 from pmfg.analysis.walker import Walker
+from pmfg.problem.data import cell_averages
 from pmfg.problem.floor_plan import FloorPlan, sample
+from pmfg.problem.formula import names_in
 from pmfg.problem.grid import Grid
-from pmfg.problem.keys import keys_by_axis
+from pmfg.problem.keys import keys_by_axis, tree
 from pmfg.problem.model import Problem, has_own_motion
+from pmfg.scheme.sampling.averages import Averages, Region
 from pmfg.values import as_count
 
 _USUAL_SUBSTEPS, _MOST_SUBSTEPS = 32, 256
@@ -89,10 +92,12 @@ def _entries(
     grid = problem.grid
     nodes = np.meshgrid(*map(grid.nodes, range(grid.dimension)), indexing="ij", sparse=True)
 
+    averages = _source_averages(problem) if problem.game.source and crowd.averages_source else None
+
     def joining(step: int) -> np.ndarray:
         rates = np.zeros(())
         if problem.game.source is not None:
-            rates = sample(problem, "game.source", nodes, grid.time_of(step))
+            rates = averages.at(step) if averages else sample(problem, "game.source", nodes, grid.time_of(step))
         arrivals = np.where(plan.free if plan else True, rates, 0.0) * grid.dt
         return np.ravel(arrivals + (np.zeros(grid.cells) if step else crowd.rho[0]))
 
@@ -104,6 +109,14 @@ def _entries(
         people = joining(step)
         cells[entries == step] = rng.choice(len(people), (entries == step).sum(), p=people / people.sum())
     return entries, np.column_stack(np.unravel_index(cells, grid.cells))
+
+
+def _source_averages(problem: Problem) -> Averages:
+    grid, node = problem.grid, tree(problem, "game.source")
+    maps = {name: np.asarray(problem.data[name]) for name in names_in(node) & set(problem.data)}
+    values = {name: cell_averages(pixels, grid, range(grid.cells[0])) for name, pixels in maps.items()}
+    nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
+    return Averages(node, Region(grid, nodes, range(grid.steps), problem.parameters | values))
 
 
 def _interpolate(field: np.ndarray, positions: np.ndarray, grid: Grid, free: np.ndarray | None) -> np.ndarray:

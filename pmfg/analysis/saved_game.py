@@ -14,12 +14,11 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs, saves_velocity
 from pmfg.scheme.residual import Residuals
 from pmfg.scheme.society.society import Society
-from pmfg.scheme.terms.term import Conventions
 from pmfg.solvers import memory
 from pmfg.solvers.methods import layout_for
 from pmfg.solvers.society.station import in_steps
 from pmfg.storage import format1
-from pmfg.storage.header import Header, opened
+from pmfg.storage.header import Header, conventions_of, opened
 from pmfg.storage.reader import read_field
 from pmfg.storage.solution_file import find_solution
 
@@ -36,9 +35,10 @@ def problem_of(team: Team, header: Header) -> Problem:
 
 
 def game_of(problem: Problem, header: Header, slab: Slab) -> DiscreteGame | Society:
+    conventions = conventions_of(header)
     if is_joint(problem):
-        return Society(problem, slab)
-    return DiscreteGame(problem, slab, conventions=Conventions(not format1.is_format_1(header), header.closes_by_mean))
+        return Society(problem, slab, conventions=conventions._replace(may_empty=True))
+    return DiscreteGame(problem, slab, conventions=conventions)
 
 
 def numbers_in(society: Society, header: Header) -> np.ndarray:

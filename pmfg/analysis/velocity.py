@@ -14,6 +14,7 @@ class Crowd(NamedTuple):
     flux: Any
     velocity: Any  # None where it follows from the flux
     closes_by_mean: bool
+    averages_source: bool
 
 
 def velocity(crowd: Crowd, step: int, where: tuple[Any, ...] = ()) -> np.ndarray:

@@ -34,10 +34,12 @@ def execute(options: argparse.Namespace) -> int:
     show("MPI", f"ok: {mpi.library()}, {team.size} rank(s)" if mpi.load() else "none, so pmfg runs in one process")
     show("FFT", f"ok: {try_fft(team)}")
     show("HDF5", f"ok: {try_hdf5(team, [Path.cwd(), Path(tempfile.gettempdir())])}")
-    grid, warnings = examine(problem, team)
+    grid, widths, warnings = examine(problem, team)
     show("Problem", f"ok: {problem.grid}" + ("" if grid == problem.grid else f"; formulas tried on {grid}"))
     for text in describe_maps(problem) if team.is_root else ():
         show("Map", text)
+    for text in widths:
+        show("Width", text)
     for text in warnings:
         show("Warning", text)
     idle = f"; {ranks - layout.ranks} would stay idle" if layout.ranks < ranks else ""

@@ -61,7 +61,7 @@ class FloorPlan:
             np.concatenate([[x[0] - h], x, [x[-1] + h]]) if wall else np.pad(x, 1, "wrap")
             for x, h, wall in zip(self._nodes, grid.widths, grid.walls, strict=True)
         ]
-        self.kinds = np.concatenate([self._judge(points) for points in _in_blocks(wide)])
+        self.kinds = np.concatenate([self.kinds_at(points) for points in _in_blocks(wide)])
         for axis in np.flatnonzero(grid.walls):
             planes = self.kinds.swapaxes(0, axis)
             # Nothing moves along an axis of one cell, so it has no doors.
@@ -70,7 +70,7 @@ class FloorPlan:
         self.free = self.cells == FREE
         self._check()
 
-    def _judge(self, points: Sequence[Any]) -> np.ndarray:
+    def kinds_at(self, points: Sequence[Any]) -> np.ndarray:
         problem, grid = self.problem, self.grid
         kinds = np.full(np.broadcast_shapes(*map(np.shape, points)), FREE, np.int16)
         if grid.solid is not None:

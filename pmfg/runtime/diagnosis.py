@@ -18,7 +18,8 @@ from pmfg.parallel.team import Team
 from pmfg.parallel.transform import Transform
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.grid import Grid
-from pmfg.problem.model import Problem, doubtful_maps
+from pmfg.problem.model import Problem
+from pmfg.runtime.examination import warnings_of, widths_of
 from pmfg.solvers.memory import Room
 from pmfg.solvers.methods import choose_method, game_for, layout_for
 from pmfg.storage.reader import read_field
@@ -84,12 +85,10 @@ def thinned(problem: Problem, most: int) -> Grid:
     return grid
 
 
-def examine(problem: Problem, team: Team) -> tuple[Grid, list[str]]:
-    """The grid on which the problem was checked, thinned if its own is too large here, and the warnings."""
+def examine(problem: Problem, team: Team) -> tuple[Grid, list[str], list[str]]:
+    """The grid on which the problem was checked, thinned if its own is too large here; its widths; and warnings."""
     grid, room = thinned(problem, _CELLS_PER_RANK * team.size), Room(newton=True, double=True)
     game = game_for(problem, Slab(team, grid, layout_for(problem.model_copy(update={"grid": grid}), team.size)), room)
-    warnings = (
-        doubtful_maps(problem) + game.check() + (game.thin_features() if grid.cells == problem.grid.cells else [])
-    )
+    warnings = warnings_of(game)
     choose_method(game, Clock(), lambda _: None, room)
-    return grid, warnings
+    return grid, widths_of(game), warnings

@@ -20,8 +20,9 @@ from pmfg.outcome import Outcome
 from pmfg.parallel import fft
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.problem.model import Problem, describe_maps, doubtful_maps, map_bytes
+from pmfg.problem.model import Problem, describe_maps, map_bytes
 from pmfg.runtime.compiling import announced
+from pmfg.runtime.examination import warnings_of, widths_of
 from pmfg.runtime.resume import resume
 from pmfg.runtime.summary import summary, timings, verdict
 from pmfg.runtime.supervisor import Limits, Supervisor
@@ -69,9 +70,7 @@ class Run:
         self._room = memory.check(problem, layout, team)
         self._game = game_for(problem, Slab(team, problem.grid, layout), self._room)
         self._members = self._game.members if isinstance(self._game, Society) else [self._game]
-        self._warnings = (
-            team.from_root(lambda: doubtful_maps(problem)) + self._game.check() + self._game.thin_features()
-        )
+        self._warnings, self._widths = warnings_of(self._game), widths_of(self._game)
         self._warn(self._warnings)
         self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._room)
         # Once there is a checkpoint, the solution that the run began from may be gone.
@@ -211,7 +210,7 @@ class Run:
             log(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
         if solver.method == "auto" and not (self._room.newton or isinstance(self._game, Society)):
             log("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
-        for text in describe_maps(self._problem) if team.is_root else ():
+        for text in describe_maps(self._problem) + self._widths if team.is_root else ():
             log(text)
         for text in self._warnings:
             supervisor.log_to_file(f"Warning: {text}")

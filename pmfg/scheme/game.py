@@ -12,6 +12,7 @@ from pmfg.problem.model import Problem, at_order
 from pmfg.scheme import laws
 from pmfg.scheme.bounds import Bounds
 from pmfg.scheme.closing import close_by_mean
+from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.model import NO_FIELD, Fields, Model
@@ -23,7 +24,7 @@ from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.second_order.middle import ends_of, limits_for, new_sharpened, reconstruct
 from pmfg.scheme.second_order.values import Middle
 from pmfg.scheme.terms import terms_of
-from pmfg.scheme.terms.term import Conventions, Setting, Term
+from pmfg.scheme.terms.term import Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit
 
 
@@ -64,11 +65,11 @@ class DiscreteGame:
             self.floor = Floor(problem, slab, original.floor if original else self.place.floor)
         self.formulas = formulas = Formulas(problem, slab, self.floor, self.place.guesses)
         self.noise, self.discount = Noise(formulas), discount_of(problem, self.grid, formulas.numbers)
-        self.source = None if problem.game.source is None else Source(formulas)
+        self.conventions: Conventions = original.conventions if original else conventions or Conventions()
+        self.source = None if problem.game.source is None else Source(formulas, self.conventions.averages_source)
         self.arrivals = np.cumsum(self.source.arrivals) if self.source else np.zeros(self.grid.steps)
-        self._conventions: Conventions = original._conventions if original else conventions or Conventions()
         may_be_empty = bool(self.arrivals[-1] or self.place.least_total)
-        start = read_density(formulas, "game.initial_density", self._conventions.adaptive, may_be_empty)
+        start = read_density(formulas, "game.initial_density", self.conventions.adaptive, may_be_empty)
         mass = original.mass if original else self.place.mass
         self.start = start if mass is None else start.scaled(mass)
         self.mass = self.start.mass
@@ -78,7 +79,7 @@ class DiscreteGame:
         )
 
         self.law = laws.law_of(problem)(formulas, mean)
-        setting = Setting(formulas, self.start, mass is not None, self._conventions, mean, self.arrivals, None)
+        setting = Setting(formulas, self.start, mass is not None, self.conventions, mean, self.arrivals, None)
         self.terms: list[Term] = [
             term(setting._replace(original=original.terms[index] if original else None))
             for index, term in enumerate(terms_of(problem))
@@ -127,7 +128,7 @@ class DiscreteGame:
         """The game that the problem would be with grid.order = 1."""
         slab = Slab(self.team, self.grid.model_copy(update={"order": 1}), self.slab.layout)
         return DiscreteGame(
-            at_order(self.problem, 1), slab, conventions=self._conventions._replace(may_empty=self.model.closes_by_mean)
+            at_order(self.problem, 1), slab, conventions=self.conventions._replace(may_empty=self.model.closes_by_mean)
         )
 
     @cached_property
@@ -137,7 +138,9 @@ class DiscreteGame:
             return None
         ends = ends_of(slab, self.model.walls, self.start.values, self.model.closes_by_mean)
         length, time, _, cost = self.units
-        crossing = self.law.least_slope(length / time) or cost / (CROSSING_SHARE * length)
+        crossing = self.law.least_slope(length / (self.conventions.time_unit or time)) or cost / (
+            CROSSING_SHARE * length
+        )
         return Middle(
             new_sharpened(slab), limits_for(slab, self.units, crossing, self.law.stretch), ends, self.law.stretch
         )

@@ -9,13 +9,13 @@ from pmfg.linalg.direct import load_libraries
 from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.problem.model import Problem, is_joint
+from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.power import PowerLaw
 from pmfg.scheme.society.society import Society
 from pmfg.scheme.terms.cap import Cap
 from pmfg.scheme.terms.final_density import FinalDensity
 from pmfg.scheme.terms.kernel import Kernel
-from pmfg.scheme.terms.term import Conventions
 from pmfg.solvers.auto import Auto, Phases
 from pmfg.solvers.memory import Room
 from pmfg.solvers.method import Logger, Method

@@ -26,9 +26,10 @@ from pmfg.problem.datasets import result_axes
 from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
+from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.rooms.tallies import Tallies
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 CLOSING_STEPS = "implicit", "mean"
 
 
@@ -60,6 +61,12 @@ class Header(NamedTuple):
     @property
     def closes_by_mean(self) -> bool:
         return bool(self.attributes.get("closing_step") == CLOSING_STEPS[True])
+
+
+def conventions_of(header: Header) -> Conventions:
+    """Those of the release that wrote a solution."""
+    version, time_unit = header.attributes["format_version"], header.attributes.get("time_unit")
+    return Conventions(version > 1, header.closes_by_mean, version > 5, version > 5, None if version > 5 else time_unit)
 
 
 @contextlib.contextmanager

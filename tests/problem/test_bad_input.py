@@ -21,7 +21,7 @@ REFUSED = [
     ({"beta": 1}, r"hamiltonian\.beta.*greater than 1"),
     ({"alpha": -1}, r"hamiltonian\.alpha"),
     ({"epsilon": math.inf}, r"hamiltonian\.epsilon.*finite"),
-    ({"discount": "0.1*x"}, r"game\.discount.*without quotes"),
+    ({"discount": "0.1*x"}, r"game\.discount.*it is a coordinate"),
     ({"viscosity": math.nan}, r"game\.viscosity"),
     ({"steps": 2.5}, r"grid\.steps.*integer"),
     ({"steps": True}, r"grid\.steps"),

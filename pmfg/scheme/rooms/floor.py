@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from pmfg.linalg.multigrid import Plan
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan, neighbours, sample
 from pmfg.problem.model import Problem
+from pmfg.problem.openings import Opening, openings_of
 from pmfg.scheme.rooms.walls import EXIT, OPEN, Walls
 
 T = TypeVar("T")
@@ -104,6 +106,10 @@ class Floor:
                 )
         faces = np.column_stack([np.ravel_multi_index(tuple(cells), kinds.shape), sides])
         return _Part(kinds.ravel(), rooms.ravel(), faces, exits, costs)
+
+    @cached_property
+    def openings(self) -> list[Opening]:
+        return self.ask(openings_of)
 
     def masses(self, density: np.ndarray, counts: bool) -> np.ndarray:
         """A slice's mass in each room, added up over the time slabs for which `counts` is true."""

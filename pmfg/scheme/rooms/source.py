@@ -1,4 +1,4 @@
-"""Arrivals: a term of the continuity equation alone."""
+"""Arrivals: a term of the continuity equation alone, averaged over each cell and each time step."""
 
 import numpy as np
 
@@ -15,15 +15,21 @@ class Source:
 
     name = "a source"
 
-    def __init__(self, formulas: Formulas) -> None:
+    def __init__(self, formulas: Formulas, may_average: bool) -> None:
         self._formulas, slab, self._node = formulas, formulas.slab, tree(formulas.problem, _KEY)
         grid, arrivals, self.total, dropped, peak = slab.grid, np.zeros(slab.grid.steps), np.zeros(slab.size), 0.0, 0.0
         self._rates = slab.field() if "t" in formulas.names(_KEY) else np.zeros((2, slab.size))
+        self._is_averaged = may_average and formulas.problem.game.sampling == "average"
+        averages = formulas.averages(self._node) if self._is_averaged else None
         with slab.team.agree():
             for k in formulas.slices_of(_KEY):
                 rates, when = formulas.slice_at(self._node, grid.time_of(slab.times[k - 1])), formulas.when(_KEY, k)
+                is_sound = np.isfinite(rates) & (rates >= 0)
+                if averages:
+                    slab.inner(rates)[...] = averages.at(slab.times[k - 1])
+                    is_sound &= np.isfinite(rates) & (rates >= 0)
                 fix = "Use a formula that is nowhere below 0, such as max(0, ...); people leave by [exits]."
-                formulas.require(np.isfinite(rates) & (rates >= 0), _KEY, f"it is negative or not finite{when}", fix)
+                formulas.require(is_sound, _KEY, f"it is negative or not finite{when}", fix)
                 self._rates[k] = np.where(formulas.free, rates, 0.0)
                 dropped += np.nansum(np.abs(rates - self._rates[k])) * len(slab.times) / len(formulas.slices_of(_KEY))
             for k, step in enumerate(slab.times, 1):
@@ -41,4 +47,5 @@ class Source:
         return left_out(_KEY, self._dropped, float(self.arrivals.sum()))
 
     def thin_features(self) -> list[str]:
-        return warn_of_thin_features(self._formulas, _KEY, [self._node], Threshold(LEAST_PEAK * self._peak))
+        threshold = Threshold(LEAST_PEAK * self._peak, is_integrated=self._is_averaged)
+        return warn_of_thin_features(self._formulas, _KEY, [self._node], threshold)

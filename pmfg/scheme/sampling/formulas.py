@@ -19,6 +19,7 @@ from pmfg.problem.keys import formula_keys, tree
 from pmfg.problem.model import Problem
 from pmfg.scheme.rooms.floor import Floor
 from pmfg.scheme.rooms.walls import NO_WALLS, open_sides
+from pmfg.scheme.sampling.averages import Averages, Region
 from pmfg.scheme.sampling.boxes import Boxes, axes_of
 from pmfg.scheme.second_order.maps import on_face, with_faces
 
@@ -219,6 +220,11 @@ class Formulas:
         return Boxes.of_cells(
             axes_of(grid), self._nodes, {name: self._values[name] for name in names_in(node) - set(grid.axes)}
         )
+
+    def averages(self, node: Node) -> Averages:
+        """Of a formula of t and space, over this rank's cells and steps. It is collective."""
+        slab = self.slab
+        return Averages(node, Region(slab.grid, self._nodes, slab.times, self._values, lambda x: slab.team.max(x)[0]))
 
     def when(self, key: str, k: int, lag: int = 0) -> str:
         """For a message, the time of local slice k, if the formula depends on it."""

@@ -1,4 +1,4 @@
-"""A density's averages over cells: Gauss's rule, on smaller and smaller boxes where it jumps or has a narrow peak.
+"""A formula's averages over cells: Gauss's rule, on smaller and smaller boxes where it jumps or has a narrow peak.
 
 Each cell is treated by itself, so the result does not depend on the ranks.
 """
@@ -17,7 +17,7 @@ from pmfg.scheme.sampling.boxes import Boxes
 _NEGLIGIBLE = 1e-8  # an error in a box's mass, as a share of the fullest cell's
 _PLAIN = 1e-4  # Where the value at a box's centre is this near its average, Gauss's rule is taken on trust.
 # The unsettled boxes that a cell may have, by dimension. A point or a flat face needs few, a curved edge ever more.
-_MOST_BOXES = {1: 1024, 2: 48, 3: 12}
+_MOST_BOXES = {1: 1024, 2: 48, 3: 12, 4: 12}
 _SMOOTH_SHARE = 1 / 8  # Where the formula is smooth a box counts for less, since halving it soon ends.
 _MOST_HALVINGS = 40
 _BATCH = 512  # cells that are refined together
@@ -49,7 +49,9 @@ def gauss(node: Node, boxes: Boxes, orders: Sequence[int]) -> Rule:
 
 
 @np.errstate(all="ignore")
-def refine(node: Node, cells: Boxes, orders: Sequence[int], first: Rule, peak: float) -> tuple[np.ndarray, np.ndarray]:
+def refine(
+    node: Node, cells: Boxes, orders: Sequence[int], first: Rule, peak: float, is_signed: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Improve on the rule for whole cells, whose largest average is `peak`. Returns the averages and their errors."""
     bounds = cells.enclose(node)
     error = _error(node, cells, orders, first, bounds, peak)
@@ -63,7 +65,7 @@ def refine(node: Node, cells: Boxes, orders: Sequence[int], first: Rule, peak: f
         change = np.abs(better - average[index])
         stands = (boxes.seams() > 0) & (change <= _PLAIN * peak)
         better, doubt = np.where(stands, average[index], better), doubt + stands * change
-        sound = np.isfinite(better) & (better >= 0)  # A formula need not have a value at every point.
+        sound = np.isfinite(better) & (is_signed | (better >= 0))  # A formula need not have a value at every point.
         average[index[sound]], error[index[sound]] = better[sound], doubt[sound]
     return average.reshape(along.shape), np.nan_to_num(error, posinf=0.0).reshape(along.shape)
 
@@ -83,7 +85,7 @@ def _add_up(node: Node, boxes: Boxes, peak: float) -> np.ndarray:
             part_bounds = Enclosure(*[values[smooth] for values in bounds])
             average[smooth], error[smooth] = rule.average, _error(node, part, orders, rule, part_bounds, 0.0)
         # The first rule may have missed the fullest cell.
-        size = np.maximum(peak, totals[0] + np.bincount(boxes.cell, average * volume, count))[boxes.cell]
+        size = np.maximum(peak, np.abs(totals[0] + np.bincount(boxes.cell, average * volume, count)))[boxes.cell]
         unsettled = error * volume > _NEGLIGIBLE * size
         load = np.bincount(boxes.cell, unsettled * np.where(bounds.breaks, 1, _SMOOTH_SHARE), count)[boxes.cell]
         unsettled &= (load <= _MOST_BOXES[dimension]) & (halvings < _MOST_HALVINGS - 1)

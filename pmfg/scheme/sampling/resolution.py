@@ -101,7 +101,7 @@ def _places(formulas: Formulas, node: Node, patch: _Patch, threshold: Threshold)
     for step in sorted(steps.intersection(slab.times)) if any(searched) or patch.maps else ():
         now = patch._replace(numbers={**patch.numbers, "t": grid.times[step]})
         yield from _search(node, now, [wanted and not threshold.is_integrated for wanted in searched], threshold)
-    if slab.is_first and grid.steps >= _FEWEST_CELLS:
+    if slab.is_first and grid.steps >= _FEWEST_CELLS and not threshold.is_integrated:
         times = _Patch(
             [Axis("t", grid.dt)], [grid.times[np.clip(np.arange(-1, grid.steps + 2), 0, grid.steps)]], patch.numbers, {}
         )

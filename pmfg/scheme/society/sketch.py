@@ -15,6 +15,7 @@ from pmfg.problem.keys import densities, keys_by_axis, tree
 from pmfg.problem.model import Problem
 from pmfg.problem.polynomial import affine_parts
 from pmfg.problem.populations import OTHERS, blaming
+from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.laws import law_of
 from pmfg.scheme.rooms.floor import Floor
@@ -38,14 +39,17 @@ def with_start(member: Problem) -> Problem:
 class Sketch:
     """One population, apart from the others. Making it, and each method, is collective."""
 
-    def __init__(self, problem: Problem, slab: Slab, floor: Floor | None, may_be_empty: bool) -> None:
+    def __init__(
+        self, problem: Problem, slab: Slab, floor: Floor | None, may_be_empty: bool, conventions: Conventions
+    ) -> None:
         self.problem, self.slab, self.floor, among = problem, slab, floor, problem._among
         self.formulas = formulas = Formulas(problem, slab, floor)
         self.volume = math.prod(slab.grid.sides) * (floor.share if floor else 1)
         self.mass: float | None = among.keys.mass if among else None  # to which its start is scaled
         self.warnings: list[str] = []
         with blaming(among):
-            self.arrivals = 0.0 if problem.game.source is None else float(Source(formulas).arrivals.sum())
+            source = None if problem.game.source is None else Source(formulas, conventions.averages_source)
+            self.arrivals = float(source.arrivals.sum()) if source else 0.0
             start = read_density(formulas, "game.initial_density", True, may_be_empty or self.arrivals > 0)
         has_own_map = among and formulas.names("game.initial_density") & among.own_names & set(problem.data)
         if self.mass is None and problem.game.normalize and not has_own_map:
@@ -187,9 +191,11 @@ def guesses_for(sketches: list[Sketch], economy: Economy, numbers: dict[str, flo
     return [numbers | {name: float(own[name]) for name in own if name != "rho"} | {OTHERS: 0.0} for own in named]
 
 
-def sketch_all(members: list[Problem], slab: Slab, floor: Floor | None, groups: list[list[int]]) -> list[Sketch]:
+def sketch_all(
+    members: list[Problem], slab: Slab, floor: Floor | None, groups: list[list[int]], conventions: Conventions
+) -> list[Sketch]:
     joined = {p for group in groups if len(group) > 1 for p in group}
-    return [Sketch(member, slab, floor, p in joined) for p, member in enumerate(members)]
+    return [Sketch(member, slab, floor, p in joined, conventions) for p, member in enumerate(members)]
 
 
 def steady_slab(sketches: list[Sketch], economy: Economy, numbers: dict[str, float]) -> tuple[Slab, list[Sketch]]:

@@ -15,6 +15,7 @@ from pmfg.problem.grid import steady
 from pmfg.problem.keys import densities
 from pmfg.problem.model import Problem, at_order
 from pmfg.problem.populations import OTHERS, blaming, members, named_for
+from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import rate_of
 from pmfg.scheme.game import DiscreteGame, Place
 from pmfg.scheme.model import NO_FIELD, Model
@@ -26,7 +27,6 @@ from pmfg.scheme.society.checks import check_integrands, check_markets, rivalrie
 from pmfg.scheme.society.point import Point, halfway, moving_density
 from pmfg.scheme.society.steadiness import check_rooms
 from pmfg.scheme.society.switching import Switching
-from pmfg.scheme.terms.term import Conventions
 
 
 class Society:
@@ -38,7 +38,10 @@ class Society:
     guesses: dict[str, float]  # of the aggregates and the prices
     _nominal: dict[str, float]
 
-    def __init__(self, problem: Problem, slab: Slab, original: "Society | None" = None) -> None:
+    def __init__(
+        self, problem: Problem, slab: Slab, original: "Society | None" = None, conventions: Conventions | None = None
+    ) -> None:
+        self.conventions: Conventions = original.conventions if original else conventions or Conventions(may_empty=True)
         self.problem, self.team = problem, slab.team
         self._warnings: list[str] | None = None  # An original is checked as it is made.
         if original:
@@ -68,7 +71,7 @@ class Society:
         if slab.grid.is_stationary:
             slab = Slab(slab.team, steady(slab.grid, 1.0), slab.layout)
         floor = Floor(problems[0], slab, None) if has_floor_plan(self.problem) else None
-        sketches, refusals = sketch.sketch_all(problems, slab, floor, economy.groups), []
+        sketches, refusals = sketch.sketch_all(problems, slab, floor, economy.groups, self.conventions), []
         check_integrands(sketches, economy)
         for self.guesses in sketch.first_guesses(sketches, economy):
             try:
@@ -94,7 +97,7 @@ class Society:
         for p, guesses in enumerate(sketch.guesses_for(sketches, self.economy, self.guesses)):
             problem, place = sketches[p].problem, Place(sketches[p].mass, totals[p] * (p in joined), guesses, floor)
             with blaming(problem._among):
-                self.members.append(DiscreteGame(problem, slab, conventions=Conventions(may_empty=True), place=place))
+                self.members.append(DiscreteGame(problem, slab, conventions=self.conventions, place=place))
         self._warnings = self._check_members() + [text for each in sketches for text in each.warnings]
         check_rooms(self.members)
         laws = [member.law for member in self.members]
@@ -129,7 +132,7 @@ class Society:
 
     def at_first_order(self) -> "Society":
         grid = self.grid.model_copy(update={"order": 1})
-        return Society(at_order(self.problem, 1), Slab(self.team, grid, self.slab.layout))
+        return Society(at_order(self.problem, 1), Slab(self.team, grid, self.slab.layout), None, self.conventions)
 
     def _densities_used(self, p: int) -> dict[str, int]:
         """The names of other densities in a population's tables and integrands, and whose each is; -1 for all."""

@@ -7,19 +7,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pmfg.parallel.series import Series
+from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.model import Model
 from pmfg.scheme.sampling.density import Density
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.units import Level, Stakes, Units
-
-
-class Conventions(NamedTuple):
-    """Where the scheme depends on the method, or on the format of a file that is being checked."""
-
-    adaptive: bool = True  # for `read_density`
-    may_empty: bool = False  # A final density that is nearly 0 in places gets the mean closing step.
 
 
 class Setting(NamedTuple):

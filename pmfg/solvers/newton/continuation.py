@@ -58,7 +58,8 @@ class Continuation(Generic[Found]):
             self.course.easing = schedule.warm if schedule.handover else 0.0
         else:
             self.course.easing = 1.0
-            self._log(f"The game is eased at first by {', '.join(schedule.names) or 'nothing'}")
+            if schedule.names:
+                self._log(f"The game is eased at first by {', '.join(schedule.names)}")
         self.station.begin(self._target, guess)
 
     def restore(self, notes: dict[str, Any], read: Read, is_bare: bool = False) -> None:

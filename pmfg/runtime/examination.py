@@ -1,0 +1,31 @@
+"""What is said of a game before it is solved. Each function is collective."""
+
+import re
+
+from pmfg.problem.model import doubtful_maps
+from pmfg.problem.openings import describe_openings, warn_of_rounding
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.society.society import Society
+
+
+def warnings_of(game: DiscreteGame | Society) -> list[str]:
+    """It refuses a game that has no meaning. Those of the grid are left out unless the cells are the problem's own."""
+    texts = game.team.from_root(lambda: doubtful_maps(game.problem)) + game.check()
+    if game.grid.cells == game.problem.grid.cells:
+        texts += game.thin_features() + (warn_of_rounding(game.floor.openings, game.grid) if game.floor else [])
+    return _once_each(texts)
+
+
+def _once_each(texts: list[str]) -> list[str]:
+    """Populations that share a key have the same fault in it, though its figures may differ."""
+    firsts: dict[tuple[str, str], str] = {}
+    for text in texts:
+        key, _, words = text.partition(":")
+        firsts.setdefault((key, re.sub(r"[-+.e]*\d", "", words)), text)
+    return list(firsts.values())
+
+
+def widths_of(game: DiscreteGame | Society) -> list[str]:
+    """Of the exits and doors."""
+    is_own = game.grid.cells == game.problem.grid.cells
+    return describe_openings(game.floor.openings, game.grid) if game.floor and is_own else []
