@@ -30,6 +30,8 @@ from pmfg.values import as_flag, as_seconds, as_share, expect, plain
 if TYPE_CHECKING:
     import xarray
 
+_CHECKPOINT_EVERY = 600.0  # seconds
+
 
 def solve(
     problem: Problem | str | os.PathLike[str],
@@ -39,7 +41,7 @@ def solve(
     stop: Callable[[], bool] | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    checkpoint_every: float = 600.0,
+    checkpoint_every: float = _CHECKPOINT_EVERY,
     wall_time: float | None = None,
     start_from: Solution | str | os.PathLike[str] | None = None,
     write_in_turn: bool = False,
@@ -62,7 +64,7 @@ def solve(
         InputError, RunError: on every rank. A solve that does not converge raises nothing: see its `outcome`.
     """
     started = time.monotonic()
-    with Team(comm) as team, contextlib.ExitStack() as stack:
+    with Team(comm) as team:
         with team.agree():
             expect("problem", problem, Problem | str | os.PathLike, "a pmfg.Problem, or a file's path")
             expect("progress", plain(progress), Callable | bool | None, "a function of one argument, or True for a bar")
@@ -77,22 +79,29 @@ def solve(
             )
             interval = as_seconds("checkpoint_every", checkpoint_every)
             budget = None if wall_time is None else as_seconds("wall_time", wall_time)
-        posed = _agree_on(team, problem, files)
         limits = Limits(interval, budget, started, stop, progress if callable(progress) else None)
-        if progress and not limits.progress and team.is_root:
+        return _solve(team, problem, files, limits, bool(progress), set())
+
+
+def _solve(
+    team: Team, problem: Problem | str | os.PathLike[str], files: Files, limits: Limits, shows: bool, warned: set[str]
+) -> Solution:
+    posed = _agree_on(team, problem, files)
+    with contextlib.ExitStack() as stack:
+        if shows and not limits.progress and team.is_root:
             bar = stack.enter_context(ProgressBar(posed.solver.tolerance, sys.stderr, lasting=True))
             limits = dataclasses.replace(limits, progress=bar.update, waiting=bar.wait)
-        result = Run(team, posed, files, limits).execute(True)
+        result = Run(team, posed, files, limits, warned).execute(True)
+    if result.unwritten is None:
+        path, header = team.from_root(lambda: find_solution(files.output or ""))
+        header = header._replace(problem=posed.model_copy(update={"solver": header.problem.solver}))
+    with team.agree():
         if result.unwritten is None:
-            path, header = team.from_root(lambda: find_solution(output or ""))
-            header = header._replace(problem=posed.model_copy(update={"solver": header.problem.solver}))
-        with team.agree():
-            if result.unwritten is None:
-                solution = Solution(header, open_hdf5(path))
-            else:
-                header, outputs = result.unwritten
-                arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
-                solution = Solution(header, {name: a.local if team.size == 1 else a for name, a in arrays.items()})
+            solution = Solution(header, open_hdf5(path))
+        else:
+            header, outputs = result.unwritten
+            arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
+            solution = Solution(header, {name: a.local if team.size == 1 else a for name, a in arrays.items()})
     return solution
 
 
@@ -121,23 +130,25 @@ def sweep(
     expect("values", None if isinstance(values, str) else values, Iterable, "a list, or an array")
     expect("output", output, str | os.PathLike | None, "a directory's path")
     expect("progress", plain(progress), Callable | bool | None, "a function of one argument, or True for a bar")
-    with Team(comm):  # A fault here would be that of every value.
-        base, given, has_fields = read_problem(problem), list(map(plain, values)), as_flag("fields", fields)
+    base, given, has_fields = read_problem(problem), list(map(plain, values)), as_flag("fields", fields)
     key = f"parameters.{key}" if key in base.parameters else key
     if not given:
         raise InputError("values: there are none. Give at least one.")
     if key.startswith("parameters.") and key.removeprefix("parameters.") not in base.parameters:
         raise InputError(f"key: the problem has no {key}. {suggest(key.removeprefix('parameters.'), base.parameters)}")
     problems, results, start = [_with_value(base, key, value) for value in given], [], None
+    warned: set[str] = set()
     for index, (value, each) in enumerate(zip(given, problems, strict=True)):
-        place = None if output is None else Path(output, str(index))
-        try:
-            solution = solve(each, comm=comm, progress=progress, output=place, start_from=start)
-        except PmfgError as error:
-            outcome = "refused" if isinstance(error, InputError) else "failed"
-            ending = {"converged": False, "outcome": outcome, "iterations": 0, "reason": str(error)}
-            results.append(Swept(value, None, ending))
-            continue
+        files = Files(None if output is None else Path(output, str(index)), False, start, False)
+        limits = Limits(_CHECKPOINT_EVERY, None, time.monotonic(), None, progress if callable(progress) else None)
+        with Team(comm) as team:
+            try:
+                solution = _solve(team, each, files, limits, bool(progress), warned)
+            except PmfgError as error:
+                outcome = "refused" if isinstance(error, InputError) else "failed"
+                ending = {"converged": False, "outcome": outcome, "iterations": 0, "reason": str(error)}
+                results.append(Swept(value, None, ending))
+                continue
         dataset = solution._labelled(has_fields).drop_dims(["iteration", "equation"]).load()
         ending = {"converged": solution.converged, "iterations": solution.iterations}
         ending["reason"] = "" if solution.converged else verdict(solution._header)

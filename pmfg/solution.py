@@ -81,6 +81,7 @@ class Solution:
             name: results[each] for name, each in aggregate_datasets(self.problem).items()
         }
         self.ergodic_constant: Any = results.get("ergodic_constant")
+        self.notes: list[str] = list(map(str, header.remarks))
         self._phases = header.history[:, 3].astype(int)
 
     @cached_property

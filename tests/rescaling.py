@@ -23,48 +23,47 @@ class Rescaling(NamedTuple):
         return cls(length, time, length**-problem.grid.dimension if problem.game.normalize else density, cost)
 
     def apply(self, problem):
+        """Controls, aggregates and prices keep their values."""
         length, time, density, cost = self
-        grid, law, game = problem.grid, problem.hamiltonian, problem.game
-        units = {"x": length, "y": length, "z": length, "t": time, "rho": density}
+        grid, mass = problem.grid, density * length**problem.grid.dimension
+        units = {"x": length, "y": length, "z": length, "t": time}
 
-        def restate(text, unit):
-            inside = re.sub(r"\b(x|y|z|t|rho)\b", lambda name: f"({name[0]}/{units[name[0]]!r})", text)
+        def restate(value, unit):
+            if isinstance(value, tuple):
+                return [restate(each, unit) for each in value]
+            if not isinstance(value, str):
+                return value * unit
+            inside = re.sub(r"\b(x|y|z|t|rho\w*)\b", lambda name: f"({name[0]}/{units.get(name[0], density)!r})", value)
             return f"{unit!r}*({inside})"
 
-        mass = density * length**grid.dimension
-        formulas = {
-            "game.initial_density": (game.initial_density, density),
-            "game.final_density": (game.final_density, density),
-            "game.max_density": (game.max_density, density),
-            "game.running_cost": (game.running_cost, cost / time),
-            "game.terminal_cost": (None if game.final_density else game.terminal_cost, cost),
-            "game.running_kernel": (game.running_kernel, cost / time / mass),
-            "game.terminal_kernel": (game.terminal_kernel, cost / mass),
-            "game.source": (game.source, density / time),
-            "grid.solid": (grid.solid, 1.0),
-            "hamiltonian.congestion": (law.congestion, 1.0),
-            "hamiltonian.speed": (law.speed or "1", cost / time * (length / cost) ** law.beta * density**law.alpha),
-        }
-        for name, keys in problem.exits.items():
-            formulas |= {f"exits.{name}.where": (keys.where, 1.0), f"exits.{name}.cost": (keys.cost, cost)}
-        if problem.controls:
-            del formulas["hamiltonian.speed"]
-        for name, keys in problem.controls.items():
-            sizes = {"velocity": length / time, "cost": cost / time, "lower": 1.0, "upper": 1.0}
-            formulas |= {f"controls.{name}.{key}": (getattr(keys, key), size) for key, size in sizes.items()}
+        def of_game(prefix, game):
+            sizes = dict.fromkeys(("initial_density", "final_density", "max_density"), density)
+            sizes |= {"running_cost": cost / time, "running_kernel": cost / time / mass, "terminal_kernel": cost / mass}
+            sizes |= {"source": density / time, "viscosity": length**2 / time, "drift": length / time}
+            sizes |= {"discount": 1 / time} | ({} if game.terminal_cost == "0" else {"terminal_cost": cost})
+            return {f"{prefix}.{key}": (getattr(game, key), size) for key, size in sizes.items()}
 
-        def by_axis(value, unit):
-            if isinstance(value, tuple):
-                return [restate(text, unit) for text in value]
-            return restate(value, unit) if isinstance(value, str) else value and value * unit
+        def of_law(prefix, law):
+            speed = cost / time * (length / cost) ** law.beta * density**law.alpha
+            sizes = {"congestion": (law.congestion, 1.0), "speed": (law.speed or "1", speed)}
+            return {f"{prefix}.{key}": pair for key, pair in (sizes | {"epsilon": (law.epsilon, density)}).items()}
 
-        numbers = {
-            "grid.lower": [length * end for end in grid.lower],
-            "grid.upper": [length * end for end in grid.upper],
-            "grid.horizon": time * grid.horizon,
-            "game.viscosity": by_axis(game.viscosity, length**2 / time),
-            "game.drift": by_axis(game.drift, length / time),
-            "game.discount": game.discount / time,
-        }
-        numbers |= {} if problem.controls else {"hamiltonian.epsilon": law.epsilon * density}
-        return pmfg.read_problem(problem, numbers | {key: restate(*pair) for key, pair in formulas.items() if pair[0]})
+        keys = of_game("game", problem.game) | ({} if problem.controls else of_law("hamiltonian", problem.hamiltonian))
+        keys |= {"grid.lower": (grid.lower, length), "grid.upper": (grid.upper, length)}
+        keys |= {"grid.horizon": (np.inf if grid.is_stationary else grid.horizon, time), "grid.solid": (grid.solid, 1)}
+        keys |= {f"definitions.{name}": (text, 1) for name, text in problem.definitions.items()}
+        volume = length**grid.dimension
+        keys |= {f"aggregates.{name}": (text, 1 / volume) for name, text in problem.aggregates.items()}
+        keys |= {f"prices.{name}.clears": (price.clears, 1) for name, price in problem.prices.items()}
+        for name, each in problem.exits.items():
+            keys |= {f"exits.{name}.where": (each.where, 1), f"exits.{name}.cost": (each.cost, cost)}
+        for name, each in problem.controls.items():
+            sizes = {"velocity": length / time, "cost": cost / time, "lower": 1, "upper": 1}
+            keys |= {f"controls.{name}.{key}": (getattr(each, key), size) for key, size in sizes.items()}
+        for name, each in problem.populations.items():
+            prefix = f"populations.{name}"
+            usual = 1 / len(problem.populations) if problem.game.normalize else None
+            keys |= of_game(prefix, each) | {f"{prefix}.mass": (usual if each.mass is None else each.mass, mass)}
+            keys |= of_law(f"{prefix}.hamiltonian", each.hamiltonian) if each.hamiltonian else {}
+            keys |= {f"{prefix}.switch.{other}": (rate, 1 / time) for other, rate in each.switch.items()}
+        return pmfg.read_problem(problem, {key: restate(*pair) for key, pair in keys.items() if pair[0] is not None})

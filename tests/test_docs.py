@@ -29,6 +29,7 @@ def check_output(code, result):
     assert not re.search(r"\b(nan|inf|FAILED|[Ww]arning|Not converged)\b", result.stdout + result.stderr), result
 
 
+@pytest.mark.filterwarnings("error::pmfg.ProblemWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path):
     Image.fromarray(np.tri(9, dtype=np.uint8) * 200).save(tmp_path / "crowd.png")

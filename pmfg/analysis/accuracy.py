@@ -1,9 +1,12 @@
 """The discretisation error, by Richardson's extrapolation from three grids."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pmfg.problem.grid import Grid
 
@@ -13,12 +16,15 @@ _CLEARLY = 2.0  # One of space and time limits if its share of the error is this
 # The order is seen on the coarser grids, and the finest usually does better by about this factor. If it does not, the
 # estimate is still above half of the error.
 _CATCHING_UP = 1.35
+UNMENDED = "which no finer grid mends"  # It ends a doubt that is of the box or the horizon.
 
 
 class Estimate(NamedTuple):
-    value: float  # extrapolated to an infinitely fine grid
+    """Of a number; or of a path, whose `value` and `computed` are arrays by time, and whose `error` is the greatest."""
+
+    value: Any  # extrapolated to an infinitely fine grid
     error: float  # of the computed one
-    computed: float
+    computed: Any
 
 
 class Needed(NamedTuple):
@@ -42,8 +48,10 @@ class Accuracy:
         limited_by: "space", "time" or "both"; None if that is not known.
         needed: the `cells`, `steps` and bytes of `memory` that would bring rho's error down to `error`, or None.
         doubt: why the figures cannot be relied on; None if they can.
-        aggregates: in a stationary game, an estimate like that of `kinetic_cost` for each aggregate and price.
+        aggregates: an estimate like that of `kinetic_cost` for each aggregate and price. Over time, `value` and
+            `computed` are arrays, and `error` is the greatest.
         ergodic_constant: likewise, or one for each population; None if the game has none.
+        notes: the solution's own, on what its box, its grid or its horizon has done to it.
     """
 
     rho: float = math.nan
@@ -57,6 +65,7 @@ class Accuracy:
     doubt: str | None = None
     aggregates: dict[str, Estimate] = field(default_factory=dict)
     ergodic_constant: Estimate | dict[str, Estimate] | None = None
+    notes: tuple[str, ...] = ()
 
 
 class Ladder(NamedTuple):
@@ -94,10 +103,28 @@ class Ladder(NamedTuple):
         gain = self.ratio**order
         return Estimate(values[0] + near / (gain - 1), max(abs(near), abs(far) / gain), values[0])
 
+    def extrapolate_path(self, paths: Sequence[np.ndarray], order: float) -> Estimate:
+        """From a path over the whole horizon on each grid. Its order is that of the greatest differences."""
+        size = max(np.abs(path).max() for path in paths) or 1.0
+        near, *far = (_at_times(fine, len(coarse)) - coarse for fine, coarse in itertools.pairwise(paths))
+        apart = [float(np.abs(each).max() / size) for each in (near, *far)]
+        order = self.expected(*apart) if far else order
+        error = size * (self.error(*apart) if far else apart[0] / (self.ratio**order - 1))
+        return Estimate(paths[0] + _at_times(near, len(paths[0])) / (self.ratio**order - 1), float(error), paths[0])
+
     def doubt(self, near: float, far: float) -> str | None:
         if near > self.noise and not self.observed(near, max(far, 2 * self.noise)) >= _LEAST_ORDER:
             return "the differences between the grids hardly fall as they are refined"
         return "the grids' densities have too little in common" if self.error(near, far) > _LARGEST_ERROR else None
+
+
+def _at_times(path: np.ndarray, count: int) -> np.ndarray:
+    """At so many even times. Straight lines would add an error as large as the second order's own."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    if not np.isfinite(path).all():
+        return np.full(count, np.nan)
+    return Akima1DInterpolator(np.linspace(0, 1, len(path)), path)(np.linspace(0, 1, count))
 
 
 def limit_of(in_space: float, in_time: float) -> str:

@@ -36,7 +36,8 @@ def distance(fine: Answer, coarse: Answer) -> Distance:
         return float(total / mass)
 
     apart = phi - slab.own(coarse.phi)
-    if game.model.bounds.last.kind == EXACT:  # phi is then free by a constant.
+    is_ergodic = game.grid.is_stationary and not (game.discount.rate or game.problem.exits)
+    if is_ergodic or game.model.bounds.last.kind == EXACT:  # phi is then free by a constant.
         apart -= mean(apart)
     # A phi that is level has no deviation to be measured by.
     deviation = max(mean(np.abs(phi - mean(phi))), 1e-3 * game.units.cost)

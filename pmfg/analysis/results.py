@@ -14,7 +14,7 @@ Rows = list[tuple[str, str]]
 
 def result_rows(header: Header) -> Rows:
     kinetic = "kinetic cost", f"{header.attributes['kinetic_cost']:.8g}"
-    return [*_society(header), *_departures(header), *_costs(header), kinetic]
+    return [*_society(header), *_departures(header), *_costs(header), kinetic, *[each[:2] for each in header.remarks]]
 
 
 def _listed(label: str, names: Iterable[str], texts: Iterable[str]) -> Rows:

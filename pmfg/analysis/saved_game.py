@@ -1,5 +1,7 @@
 """The discrete game that a solution obeys, and the solution's fields on its slab."""
 
+import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,10 @@ from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.datasets import aggregate_datasets, control_datasets
 from pmfg.problem.model import Problem, at_order, is_joint
+from pmfg.remark import Remark
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs, saves_velocity
+from pmfg.scheme.remarks import remarks_on
 from pmfg.scheme.residual import Residuals
 from pmfg.scheme.society.society import Society
 from pmfg.solvers import memory
@@ -41,6 +45,12 @@ def game_of(problem: Problem, header: Header, slab: Slab) -> DiscreteGame | Soci
     return DiscreteGame(problem, slab, conventions=conventions)
 
 
+def remarks_with_saved(header: Header, populations: Callable[[], list[Outputs]]) -> list[Remark]:
+    """Those that a solution has; or for one of format 5 or before, what its fields show. It is collective."""
+    is_older = "remarks" not in header.attributes and header.attributes["converged"]
+    return remarks_on(populations()) if is_older else header.remarks
+
+
 def numbers_in(society: Society, header: Header) -> np.ndarray:
     """The society's unknown numbers as a solution has them, on any grid. Any that it lacks are first guesses."""
     numbers, results, datasets = society.first_numbers(), header.results, aggregate_datasets(header.problem)
@@ -54,13 +64,23 @@ def numbers_in(society: Society, header: Header) -> np.ndarray:
     return numbers
 
 
+def _allowances(header: Header, game: DiscreteGame) -> Residuals:
+    """The multiples of the tolerance that a solution's residuals may reach.
+
+    Format 5 let a barrier shorten a stationary game's unit of time, so its tolerance was then in other units too.
+    """
+    unit = conventions_of(header).time_unit or game.units.time
+    is_in_other_units = header.attributes["converged"] and not math.isclose(unit, game.units.time, rel_tol=1e-6)
+    return format1.ALLOWANCES if is_in_other_units else format1.allowances(header)
+
+
 class SavedFields:
     """A file's fields on a slab. Each has a first axis for the populations, even if there are none."""
 
     def __init__(self, path: Path, header: Header, members: list[DiscreteGame]) -> None:
         slab, count, problem = members[0].slab, len(members), header.problem
         self.path, self.header, self.limit = path, header, _ROUNDING * problem.solver.tolerance
-        self.allowed = Residuals(*[self.limit * factor for factor in format1.allowances(header)])
+        self.allowed = Residuals(*[self.limit * factor for factor in _allowances(header, members[0])])
         self.u, self.ends = slab.field(count, 1 + 2 * slab.grid.dimension), np.zeros((2, count, slab.size))
         self.rho, self.phi, self.prices = self.u[:, 0], slab.field(count), slab.field(count)
         self._own, xs = slice(None) if problem.populations else 0, slice(slab.xs.start, slab.xs.stop)
@@ -92,10 +112,10 @@ class SavedFields:
 
     def level_error(self, p: int, slab: Slab, levels: np.ndarray) -> float:
         """How far phi is from phi_relative plus the level, as a share of their size."""
-        worst, xs = 0.0, slice(slab.xs.start, slab.xs.stop)
+        worst, xs, is_timed = 0.0, slice(slab.xs.start, slab.xs.stop), not slab.grid.is_stationary
         with slab.team.agree(), opened(self.path) as file:
-            for k in range(slab.times.start, slab.times.stop + slab.is_last):
-                phi, relative = (file[name][(*self._lead(p), k, xs)] for name in ("phi", "phi_relative"))
+            for k in range(slab.times.start, slab.times.stop + (slab.is_last and is_timed)):
+                phi, relative = (file[name][(*self._lead(p), *[k][:is_timed], xs)] for name in ("phi", "phi_relative"))
                 phi, relative = (
                     np.where(np.isnan(phi) & np.isnan(relative), each, values)
                     for each, values in ((levels[k], phi), (0, relative))

@@ -7,15 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.analysis.exploitability import exploitability, joint_exploitability
-from pmfg.analysis.saved_game import SavedFields, numbers_in, open_saved
+from pmfg.analysis.identity import value_on_entry
+from pmfg.analysis.saved_game import SavedFields, numbers_in, open_saved, remarks_with_saved
 from pmfg.parallel.team import Team
+from pmfg.remark import Remark
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.outputs import Outputs
-from pmfg.scheme.residual import OWN_SHARE, crowd_share, measure, measure_inclusion, measure_with_flux
+from pmfg.scheme.residual import GAP_ALLOWANCE, OWN_SHARE, crowd_share, measure, measure_inclusion, measure_with_flux
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.scheme.society.outputs import JointOutputs
+from pmfg.scheme.society.point import Point
 from pmfg.scheme.society.society import Society
 from pmfg.storage.header import Header
+
+
+class Verdict(NamedTuple):
+    findings: list["Finding"]
+    remarks: list[Remark]
 
 
 class Finding(NamedTuple):
@@ -32,25 +40,41 @@ class Finding(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def verify(team: Team, source: Path) -> list[Finding]:
+def equations_hold(team: Team, source: Path) -> bool:
+    """Whether each population's fields pass, by the scheme of the release that wrote them."""
+    game, saved, _ = open_saved(team, source)
+    each = _of_members(game, saved)[1] if isinstance(game, Society) else [_of_crowd(game, saved, 0)]
+    return all(finding.passes for findings, _ in each for finding in findings)
+
+
+@np.errstate(all="ignore")
+def verify(team: Team, source: Path) -> Verdict:
     game, saved, (has_room, is_double) = open_saved(team, source)
     if isinstance(game, Society):
         return _of_society(game, saved, is_double)
     findings, outputs = _of_crowd(game, saved, 0)
+    remarks = remarks_with_saved(saved.header, lambda: outputs.parts)
     gain = exploitability(game, saved.rho[0], saved.phi[0], saved.prices[0], is_double) if has_room else math.nan
     advice = _UNSOLVED if has_room else "it needs more memory; verify on more nodes"
     at_stake = saved.limit * _cost_at_stake(game, estimate(game), outputs)
-    return [*findings, *_of_all(game, saved, outputs), Finding("exploitability", gain, at_stake, advice)]
+    findings += [*_of_all(game, saved, outputs), Finding("exploitability", gain, at_stake, advice)]
+    return Verdict(findings, remarks)
 
 
 _UNSOLVED = "the best response could not be solved"
 
 
-def _of_society(society: Society, saved: SavedFields, is_double: bool) -> list[Finding]:
+def _of_members(society: Society, saved: SavedFields) -> tuple[Point, list[tuple[list[Finding], Outputs]]]:
+    """The society is left settled at the saved point."""
+    point = society.settle(list(saved.rho), list(saved.phi), numbers_in(society, saved.header))
+    gauges = society.gauges(list(saved.phi))
+    each = [_of_crowd(member, saved, p, gauges[p] * saved.is_relative) for p, member in enumerate(society.members)]
+    return point._replace(controls=saved.controls), each
+
+
+def _of_society(society: Society, saved: SavedFields, is_double: bool) -> Verdict:
     """Of the populations' findings, the worst of each kind is given."""
-    numbers, accounts = numbers_in(society, saved.header), society.accounts
-    point = society.settle(list(saved.rho), list(saved.phi), numbers)._replace(controls=saved.controls)
-    each, worst = [_of_crowd(member, saved, p) for p, member in enumerate(society.members)], dict[str, Finding]()
+    (point, each), accounts, worst = _of_members(society, saved), society.accounts, dict[str, Finding]()
     for finding in (finding for findings, _ in each for finding in findings):
         worst[finding.name] = max(
             worst.get(finding.name, finding), finding, key=lambda one: np.nan_to_num(one.value, nan=np.inf)
@@ -60,21 +84,24 @@ def _of_society(society: Society, saved: SavedFields, is_double: bool) -> list[F
     findings += [
         Finding(f"clearing by {accounts.named[index]}", defects[index], saved.limit) for index in accounts.prices
     ]
-    findings += [Finding("mean of phi", defects[list(accounts.ergodic)].max(), saved.limit)] if accounts.ergodic else []
+    if accounts.ergodic and not saved.is_relative:
+        means = np.divide(society.gauges(list(saved.phi)), [member.units.cost for member in society.members])
+        findings.append(Finding("mean of phi", np.abs(means).max(), saved.limit))
     if accounts.aggregates:
         findings.append(Finding("aggregates residual", defects[: len(accounts.aggregates)].max(), saved.limit))
     if outputs.results:
         findings.append(Finding("error in the results", _results_error(saved.header, outputs), saved.limit))
     findings += _of_all(society.members[0], saved, outputs)
-    gains = joint_exploitability(society, (saved.rho, saved.phi, saved.prices), numbers, is_double)
+    remarks = remarks_with_saved(saved.header, lambda: outputs.parts)
+    gains = joint_exploitability(society, (saved.rho, saved.phi, saved.prices), point.numbers, is_double)
     names = [f"exploitability of {name}" for name in society.problem.populations] or ["exploitability"]
     for p, (name, gain) in enumerate(zip(names, gains, strict=True)):
         at_stake = _cost_at_stake(society.members[p], society.scales[p], each[p][1])
         findings.append(Finding(name, gain, saved.limit * at_stake, _UNSOLVED))
-    return findings
+    return Verdict(findings, remarks)
 
 
-def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int) -> tuple[list[Finding], Outputs]:
+def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int, gauge: float = 0.0) -> tuple[list[Finding], Outputs]:
     """It adds a final density's price to the saved ones."""
     slab, method, allowed = game.slab, game.problem.solver.method, saved.allowed
     u, rho, phi, (first, last) = saved.u[p], saved.rho[p], saved.phi[p], saved.ends[:, p]
@@ -83,12 +110,18 @@ def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int) -> tuple[list[Find
         residuals = measure_inclusion(game, u, phi, slab.field())
     else:
         residuals = measure_with_flux(game, rho, phi, u[1:]) if has_flux else measure(game, rho, phi, slab.field())
-    outputs = Outputs(game, rho, phi, u[1:] if has_flux and game.floor else None)
+    outputs = Outputs(game, rho, phi, u[1:] if has_flux and game.floor else None, gauge=gauge)
     findings = [
         Finding("continuity residual", residuals.continuity, allowed.continuity),
         Finding("HJB residual", residuals.hjb, allowed.hjb),
         *([Finding("flux residual", residuals.flux, allowed.flux)] if has_flux else []),
     ]
+    if saved.is_relative:
+        findings.append(Finding("phi against relative", saved.level_error(p, slab, outputs.levels), 1e-12))
+    if game.grid.order == 1 and not (game.model.closes_by_mean or game.law.has_jumps):
+        findings.append(
+            Finding("phi against the costs", _identity_error(game, rho, phi, outputs), _identity_limit(saved))
+        )
     if game.grid.is_stationary:
         return findings, outputs
     at_start = (first - game.start.values) / game.units.density
@@ -102,9 +135,22 @@ def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int) -> tuple[list[Find
         for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))
     )
     findings += [Finding("error in rho(0)", start, saved.limit), Finding("error in phi(T)", end, allowed.hjb)]
-    if saved.is_relative:
-        findings.append(Finding("phi against relative", saved.level_error(p, slab, outputs.levels), 1e-12))
     return findings, outputs
+
+
+def _identity_limit(saved: SavedFields) -> float:
+    """Before format 6 the duality gap did not count in the residual, so only a gross one fails."""
+    is_counted = saved.header.attributes["format_version"] > 5
+    return GAP_ALLOWANCE * saved.limit if is_counted else max(math.sqrt(saved.limit), GAP_ALLOWANCE * saved.limit)
+
+
+def _identity_error(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, outputs: Outputs) -> float:
+    """How far the crowd's phi, or the ergodic constant, is from the costs that it pays, as a share of those."""
+    paid, slab = outputs.paid, game.slab
+    worth = value_on_entry(game, rho, phi, outputs.levels, outputs.terminal)
+    duration = game.units.time if game.grid.is_stationary else 1.0
+    least = game.units.cost * game.units.density * slab.counted / slab.grid.steps * slab.grid.cell_volume / duration
+    return (worth - sum(paid.values())) / max(least, sum(map(abs, paid.values())))
 
 
 def _of_all(game: DiscreteGame, saved: SavedFields, outputs: Outputs | JointOutputs) -> list[Finding]:

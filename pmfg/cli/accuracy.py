@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pmfg.cli.arguments import add_directory, fraction
 
 if TYPE_CHECKING:
-    from pmfg.analysis.accuracy import Accuracy
+    from pmfg.analysis.accuracy import Accuracy, Estimate
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +34,9 @@ def execute(options: argparse.Namespace) -> int:
 
 
 def _as_json(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list):
+        return list(map(_as_json, value))
     value = value._asdict() if hasattr(value, "_asdict") else value
     if isinstance(value, dict):
         return {name: _as_json(each) for name, each in value.items()}
@@ -44,12 +47,24 @@ def _percent(share: float) -> str:
     return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
 
 
+def _words(estimate: "Estimate") -> str:
+    value, error, computed = estimate
+    if not getattr(value, "ndim", 0):
+        return f"{computed:.6g} +- {error:.2g}; extrapolated, {value:.6g}"
+    ends = [f"from {path[0]:.6g} to {path[-1]:.6g}" for path in (computed, value)]
+    return f"{ends[0]}, +- {error:.2g} at worst; extrapolated, {ends[1]}"
+
+
 def _report(found: "Accuracy") -> str:
+    from pmfg.analysis.accuracy import UNMENDED
     from pmfg.solvers.memory import describe
 
-    advice = "Solve on a finer grid, and ask again."
+    notes = [f"Note: {text}" for text in found.notes]
+    doubt = f"The grids are too coarse to tell: {found.doubt}. Solve on a finer grid, and ask again."
+    if found.doubt and found.doubt.endswith(UNMENDED):
+        doubt = f"The grids cannot tell: {found.doubt}."
     if math.isnan(found.rho):
-        return f"The grids are too coarse to tell: {found.doubt}. {advice}"
+        return "\n".join([doubt, *notes])
     needed, numbers = found.needed, {"kinetic cost": found.kinetic_cost}
     numbers |= {f"left by {name}": each for name, each in found.outflow.items()}
     numbers |= {f"{name} had left at": each for name, each in found.time_to_leave.items()}
@@ -62,7 +77,7 @@ def _report(found: "Accuracy") -> str:
     rows = {
         "error in rho": f"{_percent(found.rho)} of the mass",
         "error in phi": f"{_percent(found.phi)} of its spread in the crowd",
-        **{name: f"{n.computed:.6g} +- {n.error:.2g}; extrapolated, {n.value:.6g}" for name, n in numbers.items()},
+        **{name: _words(each) for name, each in numbers.items()},
         "observed order": "none" if math.isnan(found.order) else f"{found.order:.2f}",
     }
     if found.limited_by:
@@ -70,7 +85,5 @@ def _report(found: "Accuracy") -> str:
     if needed:
         keys = f"grid.cells = {list(needed.cells)}" + (f" and grid.steps = {needed.steps}" if needed.steps else "")
         rows[f"for {100 * needed.error:g}% in rho"] = f"{keys}, in about {describe(needed.memory)}"
-    heading = "Estimated from coarser grids"
-    if found.doubt:
-        heading = f"The grids are too coarse to tell: {found.doubt}. {advice}\nThe true errors may be well above these"
-    return "\n".join([f"{heading}:", *[f"  {name:<18} {text}" for name, text in rows.items()]])
+    heading = f"{doubt}\nThe true errors may be well above these" if found.doubt else "Estimated from coarser grids"
+    return "\n".join([f"{heading}:", *[f"  {name:<18} {text}" for name, text in rows.items()], *notes])

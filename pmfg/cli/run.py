@@ -45,6 +45,6 @@ def execute(options: argparse.Namespace) -> int:
     files = Files(output, options.overwrite, options.start_from, options.write_in_turn)
     with Display(problem.solver.tolerance, team.is_root, options.timings) as display:
         times = options.checkpoint_every, options.wall_time, options.started
-        limits = Limits(*times, lambda: bool(signals), display.update, display.wait)
+        limits = Limits(*times, lambda: bool(signals), display.update, display.wait, may_exit=True)
         outcome = Run(team, problem, files, limits).execute(wants_stopped_fields=False).outcome
     return {Outcome.CONVERGED: 0, Outcome.STOPPED: 3}.get(outcome, 4)

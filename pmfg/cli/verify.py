@@ -17,11 +17,11 @@ def execute(options: argparse.Namespace) -> int:
     from pmfg.parallel.team import Team
 
     team = Team()
-    findings = verify(team, options.directory)
+    findings, remarks = verify(team, options.directory)
     passed = all(finding.passes for finding in findings)
     if team.is_root and options.json:
         values = {one.name: one.value if math.isfinite(one.value) else None for one in findings}
-        print(json.dumps({"passed": passed} | values), flush=True)
+        print(json.dumps({"passed": passed} | values | {"notes": list(map(str, remarks))}), flush=True)
     elif team.is_root:
         width = max(20, *[len(finding.name) for finding in findings]) + 1
         for finding in findings:
@@ -33,5 +33,8 @@ def execute(options: argparse.Namespace) -> int:
                 print(f"{finding.name:<{width}}{finding.value:<11.3g}{verdict}")
         is_wrong = any(not one.passes and not (one.advice and math.isnan(one.value)) for one in findings)
         cause = "this file does not hold a solution of its problem" if is_wrong else "not everything could be checked"
-        print("Verified" if passed else f"Not verified: {cause}", flush=True)
+        for remark in remarks:
+            print(f"{'Warning' if remark.warning else 'Note'}: {remark}")
+        but = " as a solution on this grid and in this box, but see above" * any(each.warning for each in remarks)
+        print(f"Verified{but}" if passed else f"Not verified: {cause}", flush=True)
     return 0 if passed else 1

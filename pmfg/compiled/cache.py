@@ -19,7 +19,7 @@ import time
 from collections.abc import Callable, Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import llvmlite.binding
 import numba
@@ -50,12 +50,26 @@ summing: Callable[[Callable[..., Any]], Any] = numba.njit(**(_INTERNAL | {"fastm
 
 _BLAS = "scipy.linalg.cython_blas"
 _seconds = 0.0
+_finished = 0  # entries that this process has found cold, and has seen through
+_under_way: float | None = None  # since when it has been at one
 _watchers: list[Callable[[str], None]] = []
 
 
 def compile_seconds() -> float:
     """The time this process has spent compiling kernels or loading them."""
     return _seconds
+
+
+class Compiling(NamedTuple):
+    finished: int
+    is_under_way: bool
+    seconds: float
+
+
+def compiling() -> Compiling:
+    """How far this process is with entries that were not ready. Another thread may ask."""
+    since = _under_way
+    return Compiling(_finished, since is not None, _seconds + (time.perf_counter() - since if since else 0.0))
 
 
 def load_numba_without_blas() -> None:
@@ -128,11 +142,12 @@ def _without_collection() -> Iterator[None]:
 
 def cached(name: str, build: Callable[[Path, bool], T]) -> T:
     """Run `build(folder, cache)`, which compiles into the folder or loads from it."""
-    global _seconds
+    global _seconds, _finished, _under_way
     started = time.perf_counter()
     folder = directory() / name
     ready = folder / "ready"
-    for hear in () if os.path.exists(ready) else _watchers:
+    _under_way = None if os.path.exists(ready) else started
+    for hear in _watchers if _under_way else ():
         hear(name)
     try:
         with _numba_cache_in(folder), _without_collection():
@@ -153,6 +168,7 @@ def cached(name: str, build: Callable[[Path, bool], T]) -> T:
         with tempfile.TemporaryDirectory(prefix="pmfg-") as scratch:
             return build(Path(scratch), False)
     finally:
+        _finished, _under_way = _finished + bool(_under_way), None
         _seconds += time.perf_counter() - started
 
 

@@ -21,7 +21,7 @@ class Clock:
 
     @property
     def total(self) -> float:
-        return sum(self.seconds.values())
+        return sum(list(self.seconds.values()))  # Another thread may ask.
 
     @contextlib.contextmanager
     def __call__(self, name: str) -> Iterator[None]:

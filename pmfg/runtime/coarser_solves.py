@@ -3,15 +3,17 @@
 Each starts from the one before, which is fast, and keeps to the same equilibrium if the game has several.
 """
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pmfg.analysis.accuracy import Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
+from pmfg.analysis.accuracy import UNMENDED, Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
 from pmfg.analysis.comparison import Distance, distance
-from pmfg.analysis.saved_game import game_of, problem_of
+from pmfg.analysis.rounding import rounded_opening, rounded_region
+from pmfg.analysis.saved_game import game_of, problem_of, remarks_with_saved
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError
 from pmfg.outcome import Outcome, Progress
@@ -72,10 +74,29 @@ def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Log
     game = game_of(problem, header, Slab(team, grid, layout_for(problem, team.size)))
     ratio = (grid.size / _halved(grid).size) ** (1 / ((not grid.is_stationary) + len(grid.open_axes)))
     ladder = Ladder(ratio, grid.order, _NOISE * max(tolerance, residual))
+    fine = _answer_of(game, read_guess(game, start), Residuals(residual))
+    remarks = remarks_with_saved(header, lambda: fine.outputs().parts)
     try:
-        return _estimate(_answer_of(game, read_guess(game, start), Residuals(residual)), header, ladder, wanted, log)
+        found = _estimate(fine, header, ladder, wanted, log)
     except _Unknown as reason:
-        return Accuracy(kinetic_cost=Estimate(math.nan, math.nan, header.attributes["kinetic_cost"]), doubt=str(reason))
+        found = Accuracy(
+            kinetic_cost=Estimate(math.nan, math.nan, header.attributes["kinetic_cost"]), doubt=str(reason)
+        )
+    of_box = [each for each in remarks if each.warning and not each.is_of_grid]
+    doubt = f"{of_box[0].fact}, {UNMENDED}" if of_box else found.doubt or _beyond_bounds(game, found)
+    return dataclasses.replace(
+        found, doubt=doubt, needed=None if doubt else found.needed, notes=tuple(map(str, remarks))
+    )
+
+
+def _beyond_bounds(game: DiscreteGame | Society, found: Accuracy) -> str | None:
+    """An extrapolation to where a price cannot be shows that the grids are not yet in the range of their order."""
+    for name, market in game.economy.markets.items() if isinstance(game, Society) and found.aggregates else ():
+        values = np.ravel(found.aggregates[name].value)
+        for value, bound, sign in ((values.min(), market.lower, -1), (values.max(), market.upper, 1)):
+            if sign * (value - bound) > 0:
+                return f"{name} extrapolates to {value:.6g}, beyond its bound of {bound:g}"
+    return None
 
 
 def _answer_of(game: DiscreteGame | Society, guess: Any, residuals: Residuals) -> Found:
@@ -117,6 +138,7 @@ def _estimate(fine: Found, header: Header, ladder: Ladder, wanted: float | None,
         doubt = f"the grid misses a feature ({thin[0]})"
     elif near.rho > ladder.noise and _shortest(quarter) < _FEW:
         doubt = f"the coarsest has only {quarter}"
+    doubt = doubt or _rounded_alike(fine.game, middle.game, error)
     limit, needed = None, None
     if near.rho > ladder.noise:
         limit, share = limit_of(in_space, in_time), in_space / (in_space + in_time or 1.0)
@@ -139,6 +161,11 @@ def _estimate(fine: Found, header: Header, ladder: Ladder, wanted: float | None,
         doubt=doubt,
         **_numbers(header, [middle, coarse], ladder, order),
     )
+
+
+def _rounded_alike(fine: DiscreteGame | Society, coarse: DiscreteGame | Society, error: float) -> str | None:
+    opening = fine.floor and coarse.floor and rounded_opening(fine.floor.openings, coarse.floor.openings)
+    return opening or fine.team.from_root(lambda: rounded_region(fine.problem, fine.grid, coarse.grid, error))
 
 
 def _numbers(header: Header, coarser: list[Found], ladder: Ladder, order: float) -> dict[str, Any]:
@@ -169,6 +196,10 @@ def _numbers(header: Header, coarser: list[Found], ladder: Ladder, order: float)
             "ergodic_constant": constants or (steady("ergodic_constant") if "ergodic_constant" in results[0] else None),
         }
     return found | {
+        "aggregates": {
+            name: ladder.extrapolate_path([each[dataset] for each in results], order)
+            for name, dataset in aggregate_datasets(problem).items()
+        },
         "outflow": {
             name: ladder.extrapolate([float(each.outflow[index, -1]) for each in tallies], order)
             for index, name in enumerate(header.problem.exits)

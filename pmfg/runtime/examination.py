@@ -12,7 +12,9 @@ def warnings_of(game: DiscreteGame | Society) -> list[str]:
     """It refuses a game that has no meaning. Those of the grid are left out unless the cells are the problem's own."""
     texts = game.team.from_root(lambda: doubtful_maps(game.problem)) + game.check()
     if game.grid.cells == game.problem.grid.cells:
-        texts += game.thin_features() + (warn_of_rounding(game.floor.openings, game.grid) if game.floor else [])
+        thin = game.thin_features()  # The gaps in a wall that the grid misses would be taken for doors.
+        rounded = warn_of_rounding(game.floor.openings, game.grid) if game.floor else []
+        texts += thin + [text for text in rounded if text.split(":")[0] not in {each.split(":")[0] for each in thin}]
     return _once_each(texts)
 
 

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from pmfg.analysis.verification import equations_hold
 from pmfg.runtime.warm_start import read_guess, start_in_file
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.society.society import Society
 from pmfg.solvers.method import Method
 from pmfg.storage import format1, format2
 from pmfg.storage.directory import Directory, Saved
-from pmfg.storage.header import Damaged
+from pmfg.storage.header import FORMAT_VERSION, Damaged
 from pmfg.storage.reader import read_sound_field
 
 
@@ -22,18 +23,10 @@ class Resumed(NamedTuple):
 
 def resume(game: DiscreteGame | Society, directory: Directory, new_method: Callable[[], Method]) -> Resumed | None:
     """Damaged files are passed over, and noted in the directory."""
-
-    def is_finished(saved: Saved) -> bool:
-        attributes = saved.header.attributes
-        if not attributes.get("converged") or not attributes["residual"] <= game.problem.solver.tolerance:
-            return False
-        return (
-            isinstance(game, Society) or not format1.is_format_1(saved.header) or format1.holds_up(game, saved.header)
-        )
-
-    for saved in sorted(directory.saved, key=lambda item: not is_finished(item)):
+    finished = {saved.path for saved in directory.saved if _is_finished(game, saved)}
+    for saved in sorted(directory.saved, key=lambda item: item.path not in finished):
         # A new method for each file, so that nothing is left over from a damaged one.
-        method = None if is_finished(saved) else new_method()
+        method = None if saved.path in finished else new_method()
         try:
             if method and "state" in saved.header.attributes:
                 _restore(game, saved, method)
@@ -46,6 +39,17 @@ def resume(game: DiscreteGame | Society, directory: Directory, new_method: Calla
         else:
             return Resumed(saved, method)
     return None
+
+
+def _is_finished(game: DiscreteGame | Society, saved: Saved) -> bool:
+    """Earlier releases called some wrong fields converged, so theirs are judged again."""
+    attributes = saved.header.attributes
+    if not attributes.get("converged") or not attributes["residual"] <= game.problem.solver.tolerance:
+        return False
+    try:
+        return attributes["format_version"] == FORMAT_VERSION or equations_hold(game.team, saved.path)
+    except Damaged:
+        return False
 
 
 def _restore(game: DiscreteGame | Society, saved: Saved, method: Method) -> None:

@@ -1,9 +1,13 @@
 """One run of a solve, from checking the problem to writing the answer. The Python API and the command line share it."""
 
+import contextlib
+import itertools
 import json
 import logging
 import os
+import sys
 import time
+import traceback
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pmfg
-from pmfg.compiled.cache import compile_seconds
+from pmfg.compiled.cache import compile_seconds, compiling
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError, ProblemWarning
 from pmfg.outcome import Outcome
@@ -24,10 +28,12 @@ from pmfg.problem.model import Problem, describe_maps, map_bytes
 from pmfg.runtime.compiling import announced
 from pmfg.runtime.examination import warnings_of, widths_of
 from pmfg.runtime.resume import resume
-from pmfg.runtime.summary import summary, timings, verdict
-from pmfg.runtime.supervisor import Limits, Supervisor
+from pmfg.runtime.summary import divergence, spent_compiling, summary, timings, verdict
+from pmfg.runtime.supervisor import LOGGER, OUT_OF_TIME, Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
+from pmfg.runtime.watchdog import watchdog
 from pmfg.scheme.outputs import Outputs
+from pmfg.scheme.remarks import remarks_on
 from pmfg.scheme.society.outputs import JointOutputs
 from pmfg.scheme.society.society import Society
 from pmfg.solution import Solution
@@ -36,9 +42,11 @@ from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
 from pmfg.solvers.methods import choose_method, game_for, layout_for
 from pmfg.storage.directory import Directory
-from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header
+from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header, conventions_of
 from pmfg.storage.status import CHECKPOINTS
 from pmfg.storage.writer import has_parallel_hdf5
+
+_SOLVED = Outcome.CONVERGED, Outcome.FIRST_ORDER, Outcome.ROUND_OFF
 
 
 @dataclass(frozen=True)
@@ -54,14 +62,24 @@ class Result(NamedTuple):
     unwritten: tuple[Header, Outputs | JointOutputs] | None = None  # the answer, if it is not in the output directory
 
 
+def _callers_level() -> int:
+    """The stacklevel that puts a warning at the user's own line."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return 1 + len(list(itertools.takewhile(lambda each: each.f_globals["__name__"].startswith("pmfg."), frames)))
+
+
 class Run:
     """`execute` is collective. It refuses bad input before it changes anything."""
 
-    def __init__(self, team: Team, problem: Problem, files: Files, limits: Limits) -> None:
-        self._team, self._problem, self._files, self._started = team, problem, files, limits.started
+    def __init__(
+        self, team: Team, problem: Problem, files: Files, limits: Limits, warned: set[str] | None = None
+    ) -> None:
+        """`warned` has the warnings that the caller has had already."""
+        self._warned = set() if warned is None else warned
+        self._team, self._problem, self._files = team, problem, files
         self._supervisor = Supervisor(team, limits, problem.solver.tolerance)
         self._clock, self._writing, self._record = Clock(), Clock(), Record()
-        self._compiled_before = compile_seconds()
+        self._limits, self._compiled_before, self._saved_seconds = limits, compile_seconds(), 0.0
         self._directory: Directory | None = None
 
     def _prepare(self) -> None:
@@ -82,12 +100,32 @@ class Run:
     def _warn(self, texts: list[str]) -> None:
         with self._team.agree():  # The user may have made warnings errors.
             for text in texts if self._team.is_root else ():
-                warnings.warn(text, ProblemWarning, stacklevel=5)
+                if text not in self._warned:
+                    self._warned.add(text)
+                    warnings.warn(text, ProblemWarning, stacklevel=_callers_level())
 
     def execute(self, wants_stopped_fields: bool) -> Result:
-        with announced(self._problem, self._team, self._supervisor.say_compiling):
+        with contextlib.ExitStack() as stack:
+            helping = stack.enter_context(contextlib.ExitStack())
+            helping.enter_context(announced(self._problem, self._team, self._supervisor.say_compiling))
+            if self._limits.may_exit and self._limits.wall_time is not None:
+                stop = partial(self._stop_while_compiling, helping)
+                stack.enter_context(watchdog(self._limits.deadline, self._team.is_root, self._unsaved, stop))
             self._prepare()
             return self._run(wants_stopped_fields)
+
+    def _unsaved(self) -> float:
+        return self._clock.total - self._saved_seconds
+
+    def _stop_while_compiling(self, helping: contextlib.ExitStack) -> None:
+        """From another thread. Nothing more is written, so any checkpoint stands."""
+        helping.close()
+        text = f"Stopped, as {OUT_OF_TIME}.{spent_compiling(compiling().seconds)} Run the same command again to go on."
+        LOGGER.info("%s", text)
+        self._supervisor.log_to_file(text)
+        self._supervisor.set_status(state="stopped", outcome=Outcome.STOPPED, message=f"{OUT_OF_TIME}, while compiling")
+        if self._directory:
+            self._directory.close()
 
     def _run(self, wants_stopped_fields: bool) -> Result:
         files, supervisor = self._files, self._supervisor
@@ -118,6 +156,8 @@ class Run:
                 self._introduce(f"Resuming at iteration {self._record.iterations} from {path}")
             else:
                 supervisor.log(f"{path} already holds this problem's solution. Add --overwrite to solve it again.")
+                if not conventions_of(header).averages_source and any(each.source for each in self._members):
+                    supervisor.log("An earlier release wrote it, which took the source at the nodes, not its averages.")
                 self._close_status(header)
             return method
         if directory and directory.damaged and not files.overwrite:
@@ -135,13 +175,16 @@ class Run:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
         fields = sum(5 + (1 + grid.order + 6 * each.law.remembers) * grid.dimension for each in self._members)
         supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * fields + map_bytes(self._problem))
-        start_up = time.monotonic() - self._started - self._compiling() - self._clock.total
+        start_up = time.monotonic() - self._limits.started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem, self._record, supervisor, self._clock)
 
         if outcome in (Outcome.STOPPED, Outcome.ITERATION_LIMIT):
             supervisor.checkpoint()
         if outcome == Outcome.STOPPED and directory:
             message = f"Stopped at iteration {self._record.iterations}, as {supervisor.reason}."
+            is_compiled = compiling().finished and 2 * self._compiling() > time.monotonic() - self._limits.started
+            message += spent_compiling(self._compiling()) if is_compiled else ""
+            message += divergence(self._record)
             supervisor.log(f"{message} Run the same command again to continue from the checkpoint in {directory.path}.")
             supervisor.set_status(state="stopped", outcome=outcome, message=supervisor.reason)
             if not wants_stopped_fields:
@@ -156,6 +199,7 @@ class Run:
         with self._writing("output"):
             outputs = answer.outputs()
             doubts = outputs.doubts() if grid.is_stationary and outcome == Outcome.CONVERGED else []
+            remarks = remarks_on(outputs.parts) if outcome in _SOLVED else []
             header = self._header(
                 outcome=str(outcome),
                 converged=outcome == Outcome.CONVERGED,
@@ -164,7 +208,11 @@ class Run:
                 mass_error=outputs.mass_error,
                 kinetic_cost=outputs.kinetic_cost,
                 costs=json.dumps(outputs.costs),
+                remarks=json.dumps([each._asdict() for each in remarks]),
             )._replace(tallies=outputs.tallies, results=outputs.results)
+            if outcome in (Outcome.ROUND_OFF, Outcome.STALLED):
+                huge = (cost.key for member in self._members for cost in member.costs if cost.is_huge_in_places)
+                header.attributes["barrier"] = next(huge, "")
             if grid.is_stationary:
                 header.attributes["time_unit"] = answer.game.grid.horizon
                 header.attributes.update({"unique": not doubts} if outcome == Outcome.CONVERGED else {})
@@ -176,6 +224,7 @@ class Run:
         supervisor.log(summary(header, answer.residuals, self._team.collect(memory.peak()), directory))
         supervisor.log(timings(seconds), logging.DEBUG)
         self._close_status(header)
+        doubts += [each.warning for each in remarks if each.warning]
         for text in doubts:
             supervisor.log_to_file(f"Warning: {text}")
         self._warn(doubts)
@@ -235,3 +284,4 @@ class Run:
         assert self._directory is not None
         with self._writing("checkpoints"):
             self._directory.write_checkpoint(self._header(), *method.state())
+        self._saved_seconds = self._clock.total

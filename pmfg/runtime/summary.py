@@ -3,13 +3,18 @@
 import math
 import shlex
 
+import numpy as np
+
 from pmfg.analysis.results import result_rows
 from pmfg.outcome import Outcome
 from pmfg.scheme.residual import Residuals
+from pmfg.solvers.loop import Record
 from pmfg.solvers.memory import describe
 from pmfg.storage.directory import LOG, Directory
 from pmfg.storage.header import Header
 from pmfg.storage.status import SOLUTION
+
+_RECENT, _RISEN = 3, 10  # A solve diverges if so many last residuals are so many times the least.
 
 
 def _reachable(residual: float) -> str:
@@ -20,6 +25,11 @@ def _reachable(residual: float) -> str:
 
 def verdict(header: Header) -> str:
     """The outcome, and what to do about it."""
+    key = header.attributes.get("barrier")
+    return _outcome(header) + (f" {key} is huge in places; if that is a wall, write it as grid.solid." if key else "")
+
+
+def _outcome(header: Header) -> str:
     residual, solver, count = header.attributes["residual"], header.problem.solver, len(header.history)
     reached = f"after {count} iterations, residual {residual:.2e}"
     match header.attributes["outcome"]:
@@ -53,6 +63,22 @@ def verdict(header: Header) -> str:
     return (
         f"Not converged {reached}: the solver stalled. Check that the game has a solution. More viscosity or "
         f"{softer} makes a game easier."
+    )
+
+
+def spent_compiling(seconds: float) -> str:
+    return f" Compiling took {seconds:.0f} s of this run. Its kernels are kept, and pmfg compile makes them beforehand."
+
+
+def divergence(record: Record) -> str:
+    """A sentence, if the last few residuals are all far above the least on their grid, and above the game's scale."""
+    rows = np.reshape(record.history, (-1, 4))[record.grids[-1][0] - 1 if record.grids else 0 :]
+    residuals = np.nan_to_num(np.fmax.reduce(rows[:, :3], axis=1), nan=np.inf, posinf=np.inf)
+    if len(residuals) <= _RECENT or not residuals[-_RECENT:].min() > _RISEN * max(residuals.min(), 1.0):
+        return ""
+    return (
+        f" The solve was diverging: its residual rose from {residuals.min():.2g} to {residuals[-1]:.2g}, "
+        "so more time may not help."
     )
 
 

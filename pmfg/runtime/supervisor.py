@@ -14,7 +14,8 @@ from pmfg.solvers.loop import Interrupted
 from pmfg.storage.directory import Directory
 
 LOGGER = logging.getLogger("pmfg")
-_REASONS = ("", "the wall time is nearly used", "a stop was requested", "a signal arrived")
+OUT_OF_TIME = "the wall time is nearly used"
+_REASONS = ("", OUT_OF_TIME, "a stop was requested", "a signal arrived")
 _LINE_EVERY = 10.0  # seconds between the log's progress lines
 _SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
 
@@ -27,6 +28,12 @@ class Limits:
     stop: Callable[[], bool] | None
     progress: Callable[[Progress], object] | None
     waiting: Callable[[str], None] | None = None  # It is told what holds up the progress.
+    may_exit: bool = False  # The process is pmfg's own, and is ended if the wall time runs out while it compiles.
+
+    @property
+    def deadline(self) -> float:
+        """With a margin for a change of phase, whose steps are longer and whose kernels must be compiled."""
+        return math.inf if self.wall_time is None else self.started + self.wall_time - min(0.1 * self.wall_time, 60.0)
 
 
 class Supervisor:
@@ -104,12 +111,8 @@ class Supervisor:
         self._longest_gap, self._polled = max(self._longest_gap, working_time() - self._polled), working_time()
         reason, failure = 0, None
         # Every run takes at least one step, or a short allocation could never finish the job.
-        if limits.wall_time is not None and self._has_stepped:
-            # The margin allows for a change of phase, whose steps are longer and whose kernels must be compiled.
-            margin = min(0.1 * limits.wall_time, 60.0)
-            reason = int(
-                now - limits.started + 3 * self._longest_gap + self._write_seconds + margin >= limits.wall_time
-            )
+        if self._has_stepped:
+            reason = int(now + 3 * self._longest_gap + self._write_seconds >= limits.deadline)
         if self.directory and self._team.is_root and now - self._looked >= 0.25:
             self._looked = now
             self.set_status()

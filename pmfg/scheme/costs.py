@@ -16,11 +16,11 @@ from pmfg.problem.model import ignores_constants
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
-from pmfg.scheme.units import Stakes, Survey
+from pmfg.scheme.units import HUGE, Spectrum, Stakes, Survey
 
 NOTICEABLE = 0.1  # the share of the unit of cost from which a thin feature is warned of
-# In units of the largest modest stake: a cost is a huge price above the first, and is then eased down to the second.
-_HUGE, _LOWERED = 2000, 200
+_ROUNDING = 1e-13  # of a cost: steps below this share of it are no features
+_LOWERED = 200  # A huge cost is at first lowered to this many times the largest modest stake.
 
 
 class Costs(NamedTuple):
@@ -70,16 +70,17 @@ class LocalCost:
         self.table = self._function.table
         self.level = self._shift = self.lowest = 0.0
         self._price: _Price | None = None
+        self.is_huge_in_places = False
 
     @cached_property
     def _survey(self) -> Survey:
         return Survey(self._formulas, self.key, self.table, self._densities)
 
     @np.errstate(all="ignore")
-    def largest_stake(self) -> float:
+    def spectrum(self) -> Spectrum:
         """Beside exits, what is paid everywhere is at stake too. It must be asked before `settle`."""
         everywhere = abs(self._constant + self._survey.lowest) * self._duration * bool(self._formulas.problem.exits)
-        return self._survey.stakes(self._duration, math.inf, 0.0)[0].largest + everywhere
+        return self._survey.spectrum(self._duration, everywhere)
 
     @np.errstate(all="ignore")  # A cost that is not finite is refused by `check`.
     def settle(self, limit: float) -> Stakes:
@@ -87,13 +88,14 @@ class LocalCost:
         survey = self._survey
         stakes, is_large = survey.stakes(self._duration, limit, self._constant + survey.lowest)
         self.lowest = self._constant + survey.lowest
+        self.is_huge_in_places = stakes.largest > HUGE * limit and stakes.largest > HUGE * self.spectrum().low()
         # Agents who leave stop paying, so beside exits a constant is a cost like any other.
         if is_large and math.isfinite(self._constant) and ignores_constants(self._formulas.problem):
             self.level, self._shift = self._constant + survey.lowest, -survey.lowest
         else:
             self._shift = self._constant
         self._function.shift(self._shift)
-        if stakes.are_mostly_modest and stakes.largest > _HUGE * limit:
+        if stakes.are_mostly_modest and stakes.largest > HUGE * limit:
             self._price = _Price(
                 survey.lowest + self._shift, _LOWERED * limit / self._duration, stakes.largest / self._duration
             )
@@ -102,6 +104,11 @@ class LocalCost:
     def ceiling(self, amount: float) -> float:
         """What a huge price, such as an obstacle's, is lowered to by an amount of easing."""
         return self._price.lowest + self._price.lowered / amount**2 if self._price and amount else math.inf
+
+    @property
+    def barrier(self) -> float:
+        """The height of a huge cost; 0 if there is none."""
+        return self._price.full if self._price else 0.0
 
     @property
     def negligible_amount(self) -> float:
@@ -139,5 +146,5 @@ class LocalCost:
         return [f"{key}: it decreases in rho somewhere, {NOT_ASSURED}"] if falls else []
 
     def thin_features(self, cost_unit: float) -> list[str]:
-        threshold = Threshold(NOTICEABLE * cost_unit / self._duration, share=0.0)
+        threshold = Threshold(NOTICEABLE * cost_unit / self._duration, share=_ROUNDING)
         return warn_of_thin_features(self._formulas, self.key, [self._rest], threshold, self._densities[0])

@@ -25,7 +25,7 @@ from pmfg.scheme.second_order.middle import ends_of, limits_for, new_sharpened, 
 from pmfg.scheme.second_order.values import Middle
 from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Setting, Term
-from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit
+from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit, largest_ordinary
 
 
 class Place(NamedTuple):
@@ -163,10 +163,9 @@ class DiscreteGame:
 
     def _largest_stake(self) -> float:
         """What stands for the cost of crossing, where moving is free."""
-        stakes = [cost.largest_stake() for cost in self.costs]
-        stakes += [term.stakes(0.0, self._peak).largest for term in self.terms]
+        stakes = [term.stakes(0.0, self._peak).largest for term in self.terms]
         stakes += map(abs, self.floor.exit_costs if self.floor and self.floor.exit_costs else ())
-        return CROSSING_SHARE * max(stakes) or 1.0
+        return CROSSING_SHARE * largest_ordinary([cost.spectrum() for cost in self.costs], stakes) or 1.0
 
     def check(self) -> list[str]:
         """Refuse a game that has no meaning, and return warnings about one that the theory does not cover."""

@@ -24,10 +24,14 @@ from pmfg.scheme.rooms.walls import keep_free
 from pmfg.scheme.terms.term import Solved
 
 _EXCESS, _WORK, _VELOCITY, _FLUX = 0, 1, 2, 5  # where the components that `_derive` gives begin
+_SAMPLED = 16
 
 
 class Outputs:
-    """Made collectively. `w` is the method's own flux, if it has one, and `anchors` what gave it, if any did."""
+    """Made collectively. `w` is the method's own flux, if it has one, and `anchors` what gave it, if any did.
+
+    `gauge` is taken from the phi of an ergodic game, which is free by a constant.
+    """
 
     def __init__(
         self,
@@ -36,11 +40,15 @@ class Outputs:
         phi: np.ndarray,
         w: np.ndarray | None = None,
         anchors: Anchors | None = None,
+        gauge: float = 0.0,
     ) -> None:
         slab, grid = game.slab, game.grid
+        self.game, self.rho, self.phi = game, rho, phi
+        # A few that stand for all, with the last among them.
+        self.sampled_steps: list[int] = np.unique(np.linspace(grid.steps - 1, 0, _SAMPLED).round().astype(int)).tolist()
         self._model = with_anchors(game.model, anchors)
         fields = game.fields(rho, phi)
-        self._game, self._fields, self._w = game, fields._replace(given_cost=fields.given_cost.copy()), w
+        self._fields, self._w = fields._replace(given_cost=fields.given_cost.copy()), w
         last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]
         self.terminal = game.formulas.evaluate(game.model.costs.terminal, 1, last)[0]
         self.terminal += sum(term.terminal_value(self._solved()) for term in game.terms)
@@ -48,10 +56,10 @@ class Outputs:
             self.terminal[:] = 0
         game.keep_free(self.terminal)
         free_constant = sum(term.free_constant(self.terminal) for term in game.terms)
-        shifts = game.standing_cost(0.0, free_constant)
+        shifts = np.full(2, gauge) if grid.is_stationary else game.standing_cost(0.0, free_constant)
         self.levels = game.levels(rho) - shifts  # what the user's phi has more than the solver's
         self._keeps_relative = any(game.level)
-        if free_constant and not self._keeps_relative:  # Taking it away may round off digits that the flux needs.
+        if shifts.any() and not self._keeps_relative:  # Taking them away may round off digits that the flux needs.
             shifted = measure(game, rho, phi - np.pad(shifts[slab.times], 1)[:, None], slab.field())
             self._keeps_relative = not shifted.worst <= game.problem.solver.tolerance
             game.fields(rho, phi)
@@ -74,26 +82,44 @@ class Outputs:
         self.results: dict[str, np.ndarray] = {}  # Only a society has any.
 
     @property
+    def parts(self) -> list["Outputs"]:
+        """One for each population."""
+        return [self]
+
+    @property
     def mass_error(self) -> float:
-        return float(np.abs(self.imbalance).max() / self._game.total)
+        return float(np.abs(self.imbalance).max() / self.game.total)
 
     @property
     def costs(self) -> dict[str, Any]:
-        return for_each(self.paid, self._game.total)
+        return for_each(self.paid, self.game.total)
 
     def _solved(self) -> Solved:
-        return Solved(self._game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])
+        return Solved(self.game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])
 
     def _derived(self, k: int) -> np.ndarray:
-        return _derived(self._game, self._model, self._fields, k)
+        return _derived(self.game, self._model, self._fields, k)
+
+    def motion(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """On a local slice: the velocity by axis, and the flux by side."""
+        derived = self._derived(k)
+        return derived[_VELOCITY:][: self.game.grid.dimension], derived[_FLUX:] if self._w is None else self._w[:, k]
+
+    def velocities_on_level_ground(self) -> list[tuple[int, np.ndarray]]:
+        """Those that agents would have if phi were level, on the first and last local slices. It is collective."""
+        game, level = self.game, self.game.fields(self.rho, self.game.slab.field())
+        slices = {step - game.slab.times.start + 1 for step in (0, game.grid.steps - 1) if step in game.slab.times}
+        found = [(k, _derived(game, game.model, level, k)[_VELOCITY:]) for k in sorted(slices)]
+        game.fields(self.rho, self.phi)
+        return found
 
     def _control(self, axis: int, step: int) -> np.ndarray:
-        slab, out = self._game.slab, np.zeros((1, self._game.slab.size))
+        slab, out = self.game.slab, np.zeros((1, self.game.slab.size))
         _find_control(slab.frame, self._model, (step - slab.times.start + 1, axis, 0, 0.0), self._fields, out)
-        return slab.inner(np.where(self._game.formulas.free, out[0], np.nan))
+        return slab.inner(np.where(self.game.formulas.free, out[0], np.nan))
 
     def series(self) -> dict[str, Series]:
-        game, slab, steps = self._game, self._game.slab, self._game.grid.steps
+        game, slab, steps = self.game, self.game.slab, self.game.grid.steps
         first, times = slab.times.start, slab.times
         exits = [  # those that are regions of this slab
             (is_exit, tree(game.problem, f"exits.{name}.cost"))
@@ -117,10 +143,10 @@ class Outputs:
 
         def flux(index: int) -> np.ndarray:
             k = index - first + 1
-            return slab.inner(self._derived(k)[_FLUX:] if self._w is None else self._w[:, k])
+            return slab.inner(self.motion(k)[1] if self._w is None else self._w[:, k])
 
         def velocity(index: int) -> np.ndarray:
-            return slab.inner(self._derived(index - first + 1)[_VELOCITY : _VELOCITY + game.grid.dimension])
+            return slab.inner(self.motion(index - first + 1)[0])
 
         series = {
             "rho": Series(slab, (), steps + 1, range(first + 1 - slab.is_first, times.stop + 1), rho),

@@ -34,6 +34,9 @@ OWN_SHARE = 1e-7
 # Under a law that is not Lipschitz, the last digit of phi shakes the flux of a crowd at rest, and rho must take that
 # up. So the HJB defect is then also judged beside this share of what the crowd itself adds to the cost.
 _CROWD_SHARE = 1 / 4
+# A small defect costs much where phi is huge, and an allowance for rounding must not cover the crowd itself. So the
+# duality gap, which no scaling of the defects enters, may be this many tolerances of what is at stake for the crowd.
+GAP_ALLOWANCE = 10
 _NO_FLUX = np.zeros((0, 0, 0))
 
 
@@ -56,6 +59,8 @@ def worst_of(residuals: Iterable[Residuals]) -> Residuals:
 class Defects(NamedTuple):
     residuals: Residuals
     hjb: float  # the root mean square of the HJB defects as they are, with no allowance for rounding
+    in_crowd: float  # this rank's sum of rho times their magnitudes
+    at_stake: float  # and of rho times |H|
 
 
 class _Task(NamedTuple):
@@ -71,12 +76,12 @@ def crowd_share(game: DiscreteGame) -> float:
 
 def measure(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, balance: np.ndarray) -> Residuals:
     """Both equations in every cell, from rho and phi alone. The defects of continuity are left in `balance`."""
-    return _measure(game, game.model, game.fields(rho, phi), _Task(balance)).residuals
+    return _judge(game, game.fields(rho, phi), _Task(balance))
 
 
 def measure_inclusion(game: DiscreteGame, u: np.ndarray, phi: np.ndarray, balance: np.ndarray) -> Residuals:
     """The paper's inclusion for u = (rho, w): HJB need only be an inequality where rho = 0."""
-    return _measure(game, game.model, game.fields(u[0], phi), _Task(balance, w=u[1:], is_inclusion=True)).residuals
+    return _judge(game, game.fields(u[0], phi), _Task(balance, w=u[1:], is_inclusion=True))
 
 
 def measure_with_flux(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, w: np.ndarray) -> Residuals:
@@ -85,7 +90,7 @@ def measure_with_flux(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, w: n
     Continuity takes the given flux. That must be near the one that phi's slopes give, or be that of slopes near phi's.
     """
     slab, fields = game.slab, game.fields(rho, phi)
-    residuals = _measure(game, game.model, fields, _Task(slab.field(), w=w)).residuals
+    residuals = _judge(game, fields, _Task(slab.field(), w=w))
     return residuals._replace(flux=slab.root_mean(_law_defects(slab.frame, game.model, fields, w))[0])
 
 
@@ -101,12 +106,40 @@ def defects(game: DiscreteGame, model: Model, fields: Fields, out: np.ndarray) -
     return _measure(game, model, fields, _Task(out[1], out[0]))
 
 
+def _judge(game: DiscreteGame, fields: Fields, task: _Task) -> Residuals:
+    """The game's own equations, with the duality gap counted as a defect of HJB."""
+    found = _measure(game, game.model, fields, task)
+    gap = _duality_gap(game, fields, task.balance, found) / GAP_ALLOWANCE
+    return found.residuals._replace(hjb=float(np.max([found.residuals.hjb, gap])))
+
+
+def _duality_gap(game: DiscreteGame, fields: Fields, balance: np.ndarray, found: Defects) -> float:
+    """By how much the defects let the crowd's mean phi differ from the costs that it pays, as a share of its stake:
+
+    (|integral of (phi - its mean in the crowd) * continuity's defect| + integral of rho * |HJB's defect|) / mass
+    """
+    slab, sums = game.slab, np.zeros((4, game.grid.steps))
+    for k, step in enumerate(slab.times, 1):
+        rho, phi, defect = (slab.inner(each[k]).ravel() for each in (fields.rho, fields.phi, balance))
+        sums[:, step] = rho.sum(), rho @ phi, defect.sum(), defect @ phi
+    totals = game.team.sum([*sums.ravel(), found.in_crowd, found.at_stake])
+    (masses, values, losses, priced), (in_crowd, at_stake) = totals[:-2].reshape(sums.shape), totals[-2:]
+    priced -= losses * np.divide(values, masses, out=np.zeros_like(values), where=masses > 0)
+    least = game.units.cost / game.units.time * game.units.density * slab.counted
+    return float((abs(priced.sum()) + in_crowd) / max(at_stake, least))
+
+
 def _measure(game: DiscreteGame, model: Model, fields: Fields, task: _Task) -> Defects:
     slab, (length, time, density, cost) = game.slab, game.units
-    squares = _defects(slab.frame, model, fields, task, crowd_share(game))
+    *squares, in_crowd, at_stake = _defects(slab.frame, model, fields, task, crowd_share(game))
     game.close_balance(model, fields.rho, task.balance)
     continuity, plain, judged, flux = slab.root_mean(sum_squares(slab.frame, task.balance), *squares)
-    return Defects(Residuals(continuity * time / density, judged * time / cost, flux * time / length / density), plain)
+    return Defects(
+        Residuals(continuity * time / density, judged * time / cost, flux * time / length / density),
+        plain,
+        in_crowd,
+        at_stake,
+    )
 
 
 class _Rounding(NamedTuple):
@@ -135,13 +168,16 @@ def _allow_for_rounding(model: Model, rounding: _Rounding, n: int, phi: Row, loc
 
 
 @kernel
-def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: float) -> tuple[float, float, float]:
-    """The summed squares of the HJB defect, as it is and as it is judged, and of the given w less phi's flux."""
+def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: float) -> tuple[float, ...]:
+    """The summed squares of the HJB defect, as it is and as it is judged, and of the given w less phi's flux.
+
+    Then the sums over the crowd that `Defects` has.
+    """
     room, plain, judged, outflows = scratch_local(), scratch(), scratch(), scratch_sides()
     allowed, stiffness = scratch(), frame.inverse_dt
     for axis, inverse_h in enumerate(frame.inverse_h):
         stiffness += 4.0 * model.nu[axis] * inverse_h**2
-    plain_total = judged_total = flux_total = 0.0
+    plain_total = judged_total = flux_total = in_crowd = at_stake = 0.0
     for k in range(1, frame.slices + 1):
         fill(task.balance.shape[1], at(task.balance, (k, 0)), 0.0)
         for row in range(len(frame.rows)):
@@ -158,6 +194,13 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 keep_free(model.walls, span, defect)
             plain_total += dot(n, plain, plain)
             judged_total += dot(n, judged, judged)
+            for i in range(n):
+                judged[i], allowed[i] = abs(plain[i]), abs(local.motion.weight[i] * local.motion.hamiltonian[i])
+            for i in range(n if share else 0):
+                allowed[i] += share * clip(rho[i], 0.0, model.units.density) * abs(local.cost.derivative[i])
+            keep_free(model.walls, span, allowed)
+            in_crowd += dot(n, rho, judged)
+            at_stake += dot(n, rho, allowed)
             if len(task.hjb):
                 copy(n, at(task.hjb, (k, start)), plain)
 
@@ -174,7 +217,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 if len(model.noise):
                     add_noise(model.walls, (span, axis), model.noise, frame.inverse_h[axis], moving, flux)
                 send_within(model.walls, (span, axis, axis_of(frame, axis)), model.nu[axis], moving, flux, balance)
-    return plain_total, judged_total, flux_total
+    return plain_total, judged_total, flux_total, in_crowd, at_stake
 
 
 @kernel

@@ -9,9 +9,11 @@ from pmfg.scheme.bounds import EXACT
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
+from pmfg.scheme.residual import GAP_ALLOWANCE
 
 _FULL = 0.5  # the share of the crowd, in the easiest game
 _FINEST = 1e-12  # Below this tolerance the trickle would be lost in rounding.
+_ROUNDING = 1e-16
 _UNNOTICED = 0.3  # of the thinnest given density, or of the tolerance
 
 
@@ -22,7 +24,10 @@ def trickle_for(game: DiscreteGame) -> list[Easing]:
     slab, mean = game.slab, game.units.density
     # What is missing at the start is a defect of the first step.
     (start,) = slab.root_mean((slab.inner(game.start.values) ** 2).sum() if slab.is_first else 0.0)
-    lasting = _UNNOTICED * max(game.problem.solver.tolerance, _FINEST) / (1 + start * game.grid.steps / mean)
+    # Those who arrive on a barrier pay to leave it, which counts in the duality gap.
+    escape = game.units.length * game.law.balancing_slope(game.costs[0].barrier) / (GAP_ALLOWANCE * game.units.cost)
+    tolerance = max(game.problem.solver.tolerance, _FINEST)
+    lasting = _UNNOTICED * tolerance / max(1 + start * game.grid.steps / mean, min(escape, tolerance / _ROUNDING))
     thinnest = 0.0 if game.model.is_singular else min(game.start.least, *[term.least_density for term in game.terms])
     negligible = _UNNOTICED * thinnest / mean
 

@@ -1,10 +1,12 @@
 """A game's own units, and the constants in its costs. With them nothing depends on the units that the user chose."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pmfg.parallel.team import Team
 from pmfg.scheme.discount import Discount
 from pmfg.scheme.sampling.formulas import Formulas
 
@@ -13,6 +15,9 @@ CROSSING_SHARE = 1 / 16
 _LEAST_SHARE = 1e-3  # of that again, however small the costs are that lie beside a huge price
 _MANY = 0.25  # the share of the cells that is taken for typical
 _ROUNDING = 1e-12  # of the largest stake
+HUGE = 2000  # A stake this many times the ordinary ones is a barrier, which the crowd avoids.
+_FEW = 0.05  # the share of the cells in which a crowd may be taken to fit
+_OCTAVES = 2200  # which span all doubles
 _LARGE = 100  # A constant this many times a cost's variation takes digits from phi, so it is set aside.
 
 
@@ -45,6 +50,45 @@ def lowest_by_step(formulas: Formulas, key: str, table: np.ndarray, rho: float) 
     return np.nan_to_num(-slab.team.max(highest), posinf=0.0)
 
 
+class Spectrum:
+    """How many cells have stakes of each size, in octaves below the largest. Making it is collective."""
+
+    def __init__(self, team: Team, slices: Callable[[], Iterable[np.ndarray]]) -> None:
+        def finite() -> Iterator[np.ndarray]:
+            return (stakes[np.isfinite(stakes)] for stakes in slices())
+
+        self.largest = float(team.max(max((stakes.max(initial=0.0) for stakes in finite()), default=0.0))[0])
+        counts = np.zeros(_OCTAVES)
+        for stakes in finite():
+            with np.errstate(all="ignore"):
+                octaves = np.nan_to_num(np.log2(self.largest) - np.log2(stakes), nan=_OCTAVES).clip(0, _OCTAVES - 1)
+            counts += np.bincount(octaves.astype(int), minlength=_OCTAVES)
+        counts = team.sum(counts)
+        self._shares = counts[counts > 0] / (counts.sum() or 1.0)
+        self.sizes = np.ldexp(self.largest, -np.flatnonzero(counts))  # the top of each octave that has any, falling
+
+    def share(self, above: float, most: float) -> float:
+        return float(self._shares[(above < self.sizes) & (self.sizes <= most)].sum())
+
+    def low(self) -> float:
+        """The stake below which a few of the cells lie."""
+        return min((size for size in self.sizes.tolist() if self.share(-1.0, size) >= _FEW), default=0.0)
+
+
+def largest_ordinary(spectra: Sequence[Spectrum], others: Sequence[float]) -> float:
+    """The largest stake of some costs and of `others`, barriers apart.
+
+    Barriers lie above a huge gap in the sizes. Many cells have stakes just below that gap, and no cost is a barrier
+    nearly everywhere.
+    """
+    sizes = sorted({*others, *[size for each in spectra for size in each.sizes.tolist()]})
+    for size, following in itertools.pairwise(sizes):
+        is_common = any(each.share(size / HUGE, size) >= _MANY for each in spectra)
+        if following > HUGE * size > 0 and is_common and all(each.share(-1.0, size) >= _MANY for each in spectra):
+            return size
+    return sizes[-1]
+
+
 class Survey:
     """What is at stake in each cell: how much dearer it is than the cheapest, and how much a crowd changes that."""
 
@@ -61,6 +105,9 @@ class Survey:
             values, *others = [slab.inner(formulas.evaluate(self._table, k, rho)[0]) for rho in densities]
             changes = [np.nan_to_num(np.abs(other - values), posinf=0.0) for other in others]
             yield values - self._lowest[slab.times[k - 1] % len(self._lowest)] + np.max(changes, axis=0, initial=0.0)
+
+    def spectrum(self, duration: float, everywhere: float) -> Spectrum:
+        return Spectrum(self._formulas.slab.team, lambda: (duration * rates + everywhere for rates in self._slices()))
 
     def stakes(self, duration: float, limit: float, constant: float) -> tuple[Stakes, bool]:
         """The stakes of a cost that is paid for a duration, and whether a constant in it dwarfs them.

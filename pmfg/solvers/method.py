@@ -38,9 +38,9 @@ class Answer(NamedTuple):
     w: np.ndarray | None = None  # if the method has a flux of its own
     anchors: Anchors | None = None  # that gave it, under a law with jumps
 
-    def outputs(self) -> Outputs:
+    def outputs(self, gauge: float = 0.0) -> Outputs:
         """It is collective."""
-        return Outputs(self.game, self.rho, self.phi, self.w, self.anchors)
+        return Outputs(self.game, self.rho, self.phi, self.w, self.anchors, gauge)
 
     def guess_for(self, game: DiscreteGame) -> tuple[np.ndarray, np.ndarray]:
         """On its slab. It is collective."""

@@ -26,6 +26,7 @@ from pmfg.problem.datasets import result_axes
 from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
+from pmfg.remark import Remark
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.rooms.tallies import Tallies
 
@@ -57,6 +58,10 @@ class Header(NamedTuple):
     @property
     def costs(self) -> dict[str, Any] | None:
         return json.loads(self.attributes.get("costs", "null"))
+
+    @property
+    def remarks(self) -> list[Remark]:
+        return [Remark(**each) for each in json.loads(self.attributes.get("remarks", "[]"))]
 
     @property
     def closes_by_mean(self) -> bool:

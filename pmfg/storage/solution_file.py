@@ -95,11 +95,9 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         _name_dimensions(file["mesh"], name, [f"node.{axis}" for axis in ("t", *grid.axes)][-file["mesh"][name].ndim :])
     add_reversed_views(file, grid)
     for name, view in reversed_views(grid).items():
-        axes = [f"node.{axis}" for axis in grid.axes]
-        leading = (
-            ["node.t"] * (file[name].ndim - 3) if name == "mesh/x" else [f"view.{a.label}" for a in file[name].dims]
-        )
-        _name_dimensions(file["mesh"], view.removeprefix("mesh/"), leading[: file[name].ndim - 3] + axes)
+        leading = ["node.t"] if name == "mesh/x" else [f"view.{dimension.label}" for dimension in file[name].dims]
+        labels = [*leading[: file[name].ndim - 3], *[f"node.{axis}" for axis in grid.axes]]
+        _name_dimensions(file["mesh"], view.removeprefix("mesh/"), labels)
     for name, values in header.problem.data.items():
         _name_dimensions(file["data"], name, [f"{name}.{axis}" for axis in ("population", *grid.axes)][-values.ndim :])
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from cases import FEATURES, lopsided
 from closed_forms import GAMES
+from spoilt import market
 
 import pmfg
 from pmfg.cli.main import main
@@ -92,3 +93,44 @@ def test_bad_requests(tmp_path):
     for error in (0, -1, 5, "small", math.nan):
         with pytest.raises(pmfg.InputError, match="error"):
             pmfg.accuracy(tmp_path, error=error)
+
+
+def test_an_extrapolation_beyond_a_prices_bound_is_doubted():
+    problem = pmfg.Problem(
+        grid={"cells": [128, 16], "horizon": np.inf, "lower": [0, 0.3], "upper": [50, 1.5], "boundary": "wall"},
+        definitions={"demand": "0.9*(0.33/(r + 0.05))^(1/0.67)", "wage": "0.67*(demand/0.9)^0.33"},
+        controls={"c": {"axis": "x", "velocity": "wage*y + r*x - c", "cost": "1/c", "lower": 0}},
+        aggregates={"capital": "x*rho"},
+        prices={"r": {"clears": "demand - capital", "lower": 0.01, "upper": 0.04999}},
+        game={"discount": 0.05, "drift": [0, "0.25*(0.9 - y)"], "viscosity": [0, 0.0002]},
+    )
+    assert "beyond its bound of 0.04999" in pmfg.accuracy(pmfg.solve(problem)).doubt
+
+
+@pytest.mark.parametrize(
+    ("keys", "key"),
+    [
+        ({"exits.door.where": "x > 8 and abs(y - 4) < 1.12"}, "exits.door"),
+        ({"grid.solid": "6 < x < 7 and abs(y - 4) > 1.12", "game.initial_density": "x < 6"}, "grid.solid"),
+        ({"game.running_cost": "1 + 2*(3.38 < x < 4.12)"}, "game.running_cost"),
+        ({}, None),
+    ],
+)
+def test_so_is_geometry_that_the_grids_round_alike(keys, key):
+    room = pmfg.Problem(
+        grid={"cells": [32, 32], "steps": 32, "horizon": 8, "upper": [8, 8], "boundary": "wall"},
+        exits={"door": {"where": "x > 8 and abs(y - 4) < 1"}},
+        game={"viscosity": 0.5, "initial_density": 1, "running_cost": 1},
+    )
+    doubt = pmfg.accuracy(pmfg.solve(pmfg.read_problem(room, keys))).doubt
+    assert f"{key} alike" in doubt if key else doubt is None
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_error_of_a_path_of_prices(order, tmp_path, capsys):
+    solution = pmfg.solve(market(order), output=tmp_path)
+    found, true = pmfg.accuracy(solution).aggregates["price"], -6.8391 - np.sin(10 * solution.t)
+    error = np.abs(found.computed - true).max()
+    assert 0.5 < found.error / error < 3 and (order == 2 or np.abs(found.value - true).max() < error / 3)
+    assert main(["accuracy", str(tmp_path), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["aggregates"]["price"]["value"] == found.value.tolist()

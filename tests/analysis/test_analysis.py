@@ -16,7 +16,7 @@ from pmfg.analysis.verification import verify
 
 
 def findings(team, directory):
-    return {finding.name: finding for finding in verify(team, directory)}
+    return {finding.name: finding for finding in verify(team, directory).findings}
 
 
 @pytest.mark.parametrize(

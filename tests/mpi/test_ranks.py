@@ -74,7 +74,7 @@ def test_second_order(team, name, shared_path):
     found = solve_in_pieces(problem, shared_path, [2, 6])
     assert_same(found, alone(problem))
     assert found.order == 2 and residual(found) <= 2.1e-11
-    assert all(finding.passes for finding in verify(team, shared_path))
+    assert all(finding.passes for finding in verify(team, shared_path).findings)
 
 
 def test_indifferent_agents(team, shared_path):
@@ -83,7 +83,7 @@ def test_indifferent_agents(team, shared_path):
     found, wanted = solve_in_pieces(problem, shared_path, [3, 12]), alone(problem)
     assert_same(found, wanted, 1e-5)
     np.testing.assert_allclose(found.controls["u"][:], wanted.controls["u"], atol=1e-3)
-    assert all(finding.passes for finding in verify(team, shared_path))
+    assert all(finding.passes for finding in verify(team, shared_path).findings)
 
 
 @pytest.mark.parametrize("keys", [{"cost": "u^2*(x - 0.1)"}, {"upper": "0.9 - x", "lower": 0}], ids=str)
@@ -96,7 +96,7 @@ def test_a_failure_of_second_order_keeps_the_first_order_answer(team, obstacle, 
     obstacle.append(lambda model: True)
     problem = lopsided(order=2, tolerance=2e-11)
     found = solve_in_pieces(problem, shared_path, [4, pmfg.solve(problem).iterations - 1])
-    assert found.outcome == pmfg.Outcome.FIRST_ORDER and all(each.passes for each in verify(team, shared_path))
+    assert found.outcome == pmfg.Outcome.FIRST_ORDER and all(each.passes for each in verify(team, shared_path).findings)
     np.testing.assert_allclose(found.rho[:], alone(lopsided(tolerance=2e-11)).rho, atol=1e-9)
 
 
@@ -270,7 +270,7 @@ def test_maps_stay_on_rank_0_and_are_never_broadcast(shared_path, monkeypatch):
     monkeypatch.setattr(Team, "from_root", watched)
     found = solve_in_pieces(shared_path / "game.toml", shared_path / "out", [2, 4])
     with Team() as team:
-        assert all(finding.passes for finding in verify(team, shared_path / "out"))
+        assert all(finding.passes for finding in verify(team, shared_path / "out").findings)
     assert max(sizes) < hill.nbytes / 20 and isinstance(found.problem.data["hill"], np.ndarray) == (WORLD.rank == 0)
     np.testing.assert_array_equal(found.problem.data["hill"], hill)
     assert_same(found, alone(lopsided(data={"hill": hill}, running_cost="hill*rho")), 1e-8)

@@ -6,6 +6,7 @@ import reference_society
 from cases import solve_in_pieces
 from mpi4py import MPI
 from societies import NAMES, huggett, society
+from spoilt import aiyagari, bridge, shock
 from test_ranks import alone, assert_same
 
 import pmfg
@@ -21,7 +22,9 @@ def test_each_through_a_checkpoint(team, name, shared_path):
     problem = society(name, order=1 + NAMES.index(name) // 2 % 2)
     found, wanted = solve_in_pieces(problem, shared_path, [4]), alone(problem)
     assert_same(found, wanted, 1e-8)
-    assert reference_society.residual(found) <= 1.1e-9 and all(each.passes for each in verify(team, shared_path))
+    assert reference_society.residual(found) <= 1.1e-9 and all(
+        each.passes for each in verify(team, shared_path).findings
+    )
     for key, values in wanted.aggregates.items():
         np.testing.assert_allclose(found.aggregates[key], values, atol=1e-8)
 
@@ -65,3 +68,21 @@ def test_refusals_and_warnings_reach_every_rank():
     game = {"running_cost": "cos(4*pi*x)", "discount": 0.5}
     with pytest.raises(pmfg.ProblemWarning, match="not unique"):
         pmfg.solve(pmfg.Problem(grid={"cells": [40], "horizon": np.inf}, game=game))
+
+
+@pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
+def test_the_notes_do_not_depend_on_the_ranks(team, shared_path):
+    pmfg.solve(pmfg.read_problem("aiyagari", {"grid.cells": [100]}), output=shared_path / "steady")
+    blown = bridge(final_density=None, drift=[8])
+    for index, problem in enumerate([aiyagari(8), bridge(), blown, shock(shared_path / "steady", 10)]):
+        found = solve_in_pieces(problem, shared_path / str(index), [3])
+        assert found.notes == alone(problem).notes and any("decides this answer" in note for note in found.notes)
+        assert list(map(str, verify(team, shared_path / str(index)).remarks)) == found.notes
+
+
+def test_a_huge_wall_and_an_averaged_source(team, shared_path):
+    problem = society("stream", sampling="average", source="2*(x < 0.3)")
+    assert pmfg.solve(problem).outflow["east"] == pytest.approx(0.6)
+    problem = society("ergodic", running_cost="rho + 1e15*(x < 0.15)", tolerance=1e-7)
+    assert_same(solve_in_pieces(problem, shared_path, [4]), alone(problem), 1e-6)
+    assert all(each.passes for each in verify(team, shared_path).findings)

@@ -72,7 +72,7 @@ def test_a_discount_is_calibrated_to_a_target(team, discount, bounds, tmp_path):
     problem = huggett(300, **{"prices": prices, "parameters.r": rate, "game.discount": discount})
     found = solve_in_pieces(problem, tmp_path, [4]).aggregates["delta"]
     assert found == pytest.approx(0.05 if discount == "delta" else 20, rel=1e-4)
-    assert all(finding.passes for finding in verify(team, tmp_path))
+    assert all(finding.passes for finding in verify(team, tmp_path).findings)
     with pytest.raises(pmfg.InputError, match=r"game.discount.*delta cannot be used here: it is a price"):
         pmfg.read_problem(problem, {"grid.horizon": 1, "grid.steps": 4, "game.initial_density": 1})
 

@@ -15,7 +15,7 @@ from pmfg.problem.file import to_toml
 
 
 def failures(team, directory):
-    return {finding.name for finding in verify(team, directory) if not finding.passes}
+    return {finding.name for finding in verify(team, directory).findings if not finding.passes}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -243,7 +243,7 @@ def test_indifferent_agents_mix(team, order, tmp_path):
     assert solution.order == order and verdict_on(solution) == "converged" and relative_residual(solution) > 0.1
     assert (solution.rho[:] == pmfg.solve(mixed(order=order)).rho).all()
     assert ((abs(solution.controls["u"]) > 0.05) & (abs(solution.controls["u"]) < 0.95)).mean() > 0.1
-    assert all(finding.passes for finding in verify(team, tmp_path))
+    assert all(finding.passes for finding in verify(team, tmp_path).findings)
 
 
 def test_their_first_order_answer_is_kept_with_its_controls(obstacle, tmp_path):
@@ -266,7 +266,7 @@ def test_a_large_constant_is_discounted(team, order, keys, tmp_path):
     found = pmfg.solve(lopsided([12], discount=2, order=order, running_cost=cost, **keys), output=tmp_path)
     kept = np.exp(-2 * (1 - found.t)) if order == 2 else (1 + 2 / 7) ** np.arange(-7, 1)
     np.testing.assert_allclose(found.phi - plain.phi, 5e5 * (1 - kept)[:, None] + 0 * plain.phi, atol=1e-6)
-    assert relative_residual(plain) < 1e-9 and all(finding.passes for finding in verify(team, tmp_path))
+    assert relative_residual(plain) < 1e-9 and all(finding.passes for finding in verify(team, tmp_path).findings)
 
 
 @pytest.mark.parametrize("name", ["drift and beta", "controls", "saving"])

@@ -60,7 +60,11 @@ def test_another_law_goes_straight_to_newton(team, monkeypatch, tmp_path):
     monkeypatch.setattr("pmfg.scheme.laws.law_of", lambda _: Wind)
     problem = lopsided([30, 8], alpha=0, viscosity=0.01)
     solution, scheme = solve_in_pieces(problem, tmp_path, [2]), Scheme(problem)
-    assert solution.converged and solution._phases.all() and all(finding.passes for finding in verify(team, tmp_path))
+    assert (
+        solution.converged
+        and solution._phases.all()
+        and all(finding.passes for finding in verify(team, tmp_path).findings)
+    )
     rho, phi = solution.rho[:], solution.phi[:]
     defects, (h, w) = scheme.defects(rho, phi), scheme.hamiltonian(rho[1:], phi[:-1])
     blown = np.zeros_like(w)
@@ -78,7 +82,7 @@ def test_the_manuals_term_works(team, monkeypatch, tmp_path):
     exec(code.replace("game.toll", "game.running_kernel"), names := {})  # It borrows a key that exists.
     monkeypatch.setattr("pmfg.scheme.terms.TERMS", (names["Toll"],))
     solution = solve_in_pieces(lopsided(running_kernel="1 + cos(2*pi*x)"), tmp_path, [2])
-    assert solution.converged and all(finding.passes for finding in verify(team, tmp_path))
+    assert solution.converged and all(finding.passes for finding in verify(team, tmp_path).findings)
     scheme, rho = Scheme(lopsided()), solution.rho[:]
     rate = scheme.formula("1 + cos(2*pi*x)")
     toll = rate * (rate * rho[1:]).mean(axis=(1, 2), keepdims=True)

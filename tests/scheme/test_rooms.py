@@ -162,7 +162,7 @@ def test_the_results_in_the_file_the_summary_and_verify(team, tmp_path):
     for name, index, fault in (("outflow", (1, 3), "error in the tallies"), ("rho", (2, 5, 0), "crowded solid cells")):
         with h5py.File(tmp_path / "solution.h5", "r+") as file:
             file[name][index] += 1e-6
-        assert fault in {finding.name for finding in verify(team, tmp_path) if not finding.passes}
+        assert fault in {finding.name for finding in verify(team, tmp_path).findings if not finding.passes}
 
 
 def test_a_start_from_another_grid_and_another_plan():
@@ -222,7 +222,7 @@ def test_random_floor_plans_take_little_more_than_the_empty_box(seed):
         ({"exits": {"door": {"where": "x > 1", "cost": "1/(t - 0.5)"}}}, "exits.door.cost: .*t = 0.5 at x = 1"),
         ({"exits": {"$a.b": "x > 1"}}, "cannot be a name"),
         ({"exits": {"T\ufffdr": "x > 1"}}, "Save the file as UTF-8"),
-        ({"source": "x - t"}, "game.source: it is negative or not finite when t = 0.25 at x = "),
+        ({"source": "x - t"}, "game.source: it is negative or not finite in the step from t = 0 at x = "),
         ({"source": "0", "initial_density": 0}, "has no mass"),
         ({"grid": {"solid": "x < 0.5"}, "initial_density": "x < 0.4"}, "no mass outside the solid cells"),
         ({"exits": {"door": "x > 1"}, "final_density": 1}, "no meaning with exits"),

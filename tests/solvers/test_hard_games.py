@@ -80,7 +80,7 @@ def test_planning_ends_on_exact_zeros(team, keys, tmp_path):
     problem = walled([32], 1, initial_density="1", final_density="x < 0.6") if keys == {"steps": 1} else boxes(**keys)
     solution = pmfg.solve(problem, output=tmp_path)
     assert solution.converged and relative_residual(solution) <= 1e-6 and (solution.rho[-1] == 0).mean() > 0.3
-    assert all(finding.passes for finding in verify(team, tmp_path))
+    assert all(finding.passes for finding in verify(team, tmp_path).findings)
 
 
 def test_a_file_names_its_closing_step_and_is_judged_by_it(team, tmp_path):
@@ -90,7 +90,7 @@ def test_a_file_names_its_closing_step_and_is_judged_by_it(team, tmp_path):
             assert file.attrs["closing_step"] == name
             file.attrs["closing_step"] = "implicit" if name == "mean" else "mean"
         if name == "mean":
-            assert not all(finding.passes for finding in verify(team, tmp_path / name))
+            assert not all(finding.passes for finding in verify(team, tmp_path / name).findings)
 
 
 def test_agents_reach_a_final_density_with_zeros():
@@ -125,12 +125,12 @@ def test_caps(keys):
 def test_a_crowd_at_rest_is_judged_with_its_flux(team, beta, tmp_path):
     solution = pmfg.solve(at_rest(beta), output=tmp_path)
     assert solution.converged and relative_residual(solution, with_flux=True) <= 1e-6 and solution.mass_error < 1e-6
-    assert all(finding.passes for finding in verify(team, tmp_path))
+    assert all(finding.passes for finding in verify(team, tmp_path).findings)
     np.testing.assert_allclose(solution.rho, pmfg.solve(at_rest(beta), start_from=solution).rho, atol=1e-4)
     solution.close()
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file["flux"][...] *= 1.01
-    assert "flux residual" in {finding.name for finding in verify(team, tmp_path) if not finding.passes}
+    assert "flux residual" in {finding.name for finding in verify(team, tmp_path).findings if not finding.passes}
 
 
 def test_a_cap_on_a_crowd_at_rest():
@@ -177,5 +177,5 @@ def test_the_price_of_a_final_density_takes_no_digits_from_phi(team, tmp_path):
     problem = random_game(30038, "planning")
     solution = pmfg.solve(Rescaling.random(30038, problem, decades=6).apply(problem), output=tmp_path)
     assert solution.converged and relative_residual(solution) <= 1e-6
-    assert all(finding.passes for finding in verify(team, tmp_path))
+    assert all(finding.passes for finding in verify(team, tmp_path).findings)
     assert abs(np.average(solution.phi[-1], weights=solution.rho[-1])) < 1e-9 * np.ptp(solution.phi[-1])

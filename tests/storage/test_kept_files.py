@@ -18,7 +18,7 @@ FORMATS = pytest.mark.parametrize("kept", sorted(ROOT.glob("tests/data/format-*"
 
 
 def failures(team, directory):
-    return {finding.name for finding in verify(team, directory) if not finding.passes}
+    return {finding.name for finding in verify(team, directory).findings if not finding.passes}
 
 
 @FORMATS
@@ -111,13 +111,23 @@ def test_files_of_controls(team, name, tmp_path):
     np.testing.assert_allclose(found.controls["u"], wanted.controls["u"], atol=1e-4)
 
 
+@pytest.mark.parametrize("version", [5, 6])
 @pytest.mark.parametrize("game", ["steady", "pair"])
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
-def test_files_of_societies(team, game, name, tmp_path):
-    wanted = pmfg.load(ROOT / f"tests/data/format-5/{game}-solution")
-    directory = shutil.copytree(ROOT / f"tests/data/format-5/{game}-{name}", tmp_path / name)
+def test_files_of_societies(team, version, game, name, tmp_path):
+    wanted = pmfg.load(ROOT / f"tests/data/format-{version}/{game}-solution")
+    directory = shutil.copytree(ROOT / f"tests/data/format-{version}/{game}-{name}", tmp_path / name)
     found = pmfg.solve(wanted.problem, output=directory)
     assert found.converged and reference_society.residual(found) <= 1.1e-9 and not failures(team, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     assert len(found.populations) == 2 and found.aggregates
     np.testing.assert_allclose(list(found.aggregates.values()), list(wanted.aggregates.values()), atol=1e-8)
+
+
+def test_files_with_an_averaged_source_a_huge_cost_or_notes(team):
+    paths = [ROOT / f"tests/data/format-6/{name}-solution" for name in ("source", "wall", "noted")]
+    source, wall, noted = map(pmfg.load, paths)
+    assert not any(failures(team, path) for path in paths)
+    assert source.mass[-1] + source.outflow["end"][-1] == pytest.approx(60, rel=1e-4)
+    assert wall.ergodic_constant == pytest.approx(2.0405, abs=1e-4)
+    assert "the wall at x = 8" in noted.notes[0] and noted.problem.game.discount == 0.05

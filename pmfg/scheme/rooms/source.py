@@ -24,12 +24,10 @@ class Source:
         with slab.team.agree():
             for k in formulas.slices_of(_KEY):
                 rates, when = formulas.slice_at(self._node, grid.time_of(slab.times[k - 1])), formulas.when(_KEY, k)
-                is_sound = np.isfinite(rates) & (rates >= 0)
+                _require_sound(formulas, rates, when)
                 if averages:
                     slab.inner(rates)[...] = averages.at(slab.times[k - 1])
-                    is_sound &= np.isfinite(rates) & (rates >= 0)
-                fix = "Use a formula that is nowhere below 0, such as max(0, ...); people leave by [exits]."
-                formulas.require(is_sound, _KEY, f"it is negative or not finite{when}", fix)
+                    _require_sound(formulas, rates, when.replace("when", "in the step from"))
                 self._rates[k] = np.where(formulas.free, rates, 0.0)
                 dropped += np.nansum(np.abs(rates - self._rates[k])) * len(slab.times) / len(formulas.slices_of(_KEY))
             for k, step in enumerate(slab.times, 1):
@@ -49,3 +47,8 @@ class Source:
     def thin_features(self) -> list[str]:
         threshold = Threshold(LEAST_PEAK * self._peak, is_integrated=self._is_averaged)
         return warn_of_thin_features(self._formulas, _KEY, [self._node], threshold)
+
+
+def _require_sound(formulas: Formulas, rates: np.ndarray, when: str) -> None:
+    fix = "Use a formula that is nowhere below 0, such as max(0, ...); people leave by [exits]."
+    formulas.require(np.isfinite(rates) & (rates >= 0), _KEY, f"it is negative or not finite{when}", fix)

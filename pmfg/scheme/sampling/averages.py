@@ -42,7 +42,10 @@ class Averages:
 
     @np.errstate(all="ignore")
     def at(self, step: int) -> np.ndarray:
-        return sum((math.prod(factor.at(step) for factor in term) for term in self._terms), np.zeros(self._shape))
+        total = np.zeros(self._shape)
+        for term in self._terms:
+            total += math.prod(factor.at(step) for factor in term)
+        return total
 
 
 def _terms(node: Node) -> list[Node]:

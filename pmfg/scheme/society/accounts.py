@@ -2,10 +2,12 @@
 
     an aggregate           less its integral
     a price                its clearing condition
-    an ergodic constant    the mean of phi, in a group that neither discounts nor leaves
+    an ergodic constant    phi's mean over the crowd, in a group that neither discounts nor leaves
     a rate of death        the mass less its due, in a stationary group that none leaves
 
-The last is 0 in any solution, since mass is conserved. It only makes Newton's equations regular.
+The last is 0 in any solution, since mass is conserved. It only makes Newton's equations regular. An ergodic phi
+is free by a constant, so it is brought near 0 where the crowd is: there its digits count, whatever it is on a barrier.
+That is no equation of the game, and is not judged.
 An aggregate of the state is that at the step's end, and so is a condition on such aggregates alone.
 """
 
@@ -27,10 +29,14 @@ class Balance(NamedTuple):
     defects: np.ndarray  # by unknown and step
     sizes: np.ndarray  # beside which each unknown's are judged
     is_one_signed: np.ndarray  # It is an aggregate, whose integrand has one sign.
+    is_judged: np.ndarray
 
     @property
     def relative(self) -> np.ndarray:
         return self.defects / self.sizes[:, None]
+
+    def judged(self, is_excused: np.ndarray | bool) -> np.ndarray:
+        return np.where(self.is_judged[:, None], np.where(is_excused, 0.0, self.relative), 0.0)
 
 
 class Accounts:
@@ -117,11 +123,14 @@ class Accounts:
             sizes[index] = sum(np.abs(self._excess(name, each) - excess).mean() for each in moved) / STEP
         if self.closed:
             slab = self._members[0].slab
-            rho, phi = slab.team.sum([[slab.own(each).sum() for each in (f.rho, f.phi)] for f in point.fields]).T
+            sums = [[slab.own(each).sum() for each in (f.rho, f.rho * f.phi)] for f in point.fields]
+            rho, values = slab.team.sum(sums).T
             for index, group in self.closed.items():
                 sizes[index] = sum(self._members[p].mass for p in group)
                 defects[index] = rho[group].sum() * self._grid.cell_volume - sizes[index]
             for index, group in self.ergodic.items():
-                defects[index] = phi[group].mean() / slab.counted
+                defects[index] = values[group].sum() / rho[group].sum()
                 sizes[index] = min(self._members[p].units.cost for p in group)
-        return Balance(defects, np.where(sizes > 0, sizes, 1.0), is_one_signed)
+        return Balance(
+            defects, np.where(sizes > 0, sizes, 1.0), is_one_signed, ~np.isin(range(self.count), list(self.ergodic))
+        )

@@ -1,13 +1,14 @@
 """What can be told of a society's formulas from even crowds. Each function that takes sketches is collective."""
 
 import itertools
+import re
 
 import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.problem.economy import Economy
 from pmfg.problem.formula import Node, evaluate, names_in
-from pmfg.problem.keys import tree
+from pmfg.problem.keys import formula_keys, tree
 from pmfg.problem.model import Problem
 from pmfg.problem.populations import blaming
 from pmfg.scheme.society.sketch import Sketch, even_densities, other_densities
@@ -40,6 +41,18 @@ def check_markets(problem: Problem, economy: Economy, guesses: dict[str, float])
                 f"prices.{name}.clears: it is not finite at the first guess, {used}. "
                 "Write it without that division, root or logarithm, or give the price bounds."
             )
+
+
+def naming_trial(error: InputError, members: list[Problem], guesses: dict[str, float]) -> InputError:
+    """A refusal that a price may have caused says which was tried."""
+    key = re.split(r"[:,]", re.sub(r"^populations\.\w+\.", "", str(error)))[0]
+    table = key.rpartition(".")[0] + "." if key.startswith("controls.") else key
+    keys = [(member, each) for member in members for each in formula_keys(member) if table in each]
+    prices = {name for member, each in keys for name in names_in(tree(member, each))} & set(members[0].prices)
+    if not prices or key.startswith("prices."):
+        return error
+    tried = ", ".join(f"{name} = {guesses[name]:.6g}" for name in sorted(prices))
+    return InputError(f"{error} That is at {tried}, and no other trial of the prices served; check their bounds too.")
 
 
 @np.errstate(all="ignore")

@@ -119,12 +119,12 @@ class Coupling:
                 share = self._densities[p] * self._slab.grid.cell_volume / origin.balance.sizes[index]
                 self._slab.own(self._pair(rows, index, p))[1] = share * self._slab.inner(self._members[p].formulas.free)
         for index, group in accounts.ergodic.items():
-            self.units[index] = origin.values[group[0]] / self._time
+            self.units[index], mass = origin.values[group[0]] / self._time, sum(self._members[p].mass for p in group)
             for p in group:
                 free = self._members[p].formulas.free
                 self._pair(columns, index, p)[0] = free * origin.values[group[0]] / origin.values[p]
-                share = origin.values[p] / (len(group) * self._slab.counted * origin.balance.sizes[index])
-                self._slab.own(self._pair(rows, index, p))[0] = share * self._slab.inner(free)
+                share = origin.values[p] * self._slab.grid.cell_volume / (mass * origin.balance.sizes[index])
+                self._slab.own(self._pair(rows, index, p))[0] = share * self._slab.own(origin.point.fields[p].rho)
 
     def _change(self, p: int) -> np.ndarray:
         """Of a population's defects as its tables now stand, without HJB's weights."""

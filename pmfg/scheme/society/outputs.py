@@ -10,6 +10,7 @@ from pmfg.problem.datasets import aggregate_datasets
 from pmfg.scheme.bill import for_each
 from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.rooms.tallies import Tallies
+from pmfg.scheme.society.horizon import extend_to_horizon
 from pmfg.scheme.society.point import Point, at_middles
 from pmfg.scheme.society.society import Society
 from pmfg.scheme.society.steadiness import undetermined
@@ -19,7 +20,7 @@ class JointOutputs:
     """Made collectively, with the society settled at the point. `results` are the small datasets of a file."""
 
     def __init__(self, society: Society, point: Point, parts: list[Outputs]) -> None:
-        self._society, self._parts, problem, grid = society, parts, society.problem, society.grid
+        self._society, self.parts, problem, grid = society, parts, society.problem, society.grid
         self._point = point
         masses, outflows = np.array([part.mass for part in parts]), np.array([part.outflow for part in parts])
         per_time = 1 / grid.horizon if grid.is_stationary else 1.0
@@ -46,14 +47,14 @@ class JointOutputs:
         """Those who switch count for each population by their share of the time in it."""
         society, found = self._society, dict[int, dict[str, float]]()
         for group in society.economy.groups:
-            present = np.array([self._parts[p].mass[1:].mean() for p in group])
+            present = np.array([self.parts[p].mass[1:].mean() for p in group])
             everybody = sum(society.members[p].total for p in group)
             people = present if society.grid.is_stationary else everybody * present / (present.sum() or 1.0)
-            found |= {p: for_each(self._parts[p].paid, float(size)) for p, size in zip(group, people, strict=True)}
+            found |= {p: for_each(self.parts[p].paid, float(size)) for p, size in zip(group, people, strict=True)}
         return {name: found[p] for p, name in enumerate(society.problem.populations)} or found[0]
 
     def _mass_error(self, group: list[int]) -> float:
-        members, parts = [self._society.members[p] for p in group], [self._parts[p] for p in group]
+        members, parts = [self._society.members[p] for p in group], [self.parts[p] for p in group]
         if self._society.grid.is_stationary and self._society.problem.exits:
             errors = sum(
                 part.outflow[:, 1].sum() - member.arrivals for member, part in zip(members, parts, strict=True)
@@ -73,12 +74,12 @@ class JointOutputs:
             if name not in used:
                 used[name] = values
                 during = at_middles(values, society.initial[name]) if is_of_state and grid.order == 2 else values
-                at_end, in_step = (
+                at_ends, in_steps = (
                     [each | {name: own} for each in given]
                     for given, own in ((point.at_end, values), (point.in_step, during))
                 )
-                point = point._replace(at_end=at_end, in_step=in_step)
-        results = {}
+                point = point._replace(at_end=at_ends, in_step=in_steps)
+        results, in_step = {}, {}
         for name, dataset in aggregate_datasets(society.problem).items():
             values, self.sizes[dataset] = found.get(name, used[name]), np.array(sizes[name])
             if grid.is_stationary:
@@ -87,6 +88,10 @@ class JointOutputs:
                 results[dataset] = np.append(society.initial[name], values)
             else:
                 results[dataset] = _at_times(values, grid.order)
+                in_step[name] = values
+        if in_step and society.conventions.clears_at_horizon:
+            datasets = aggregate_datasets(society.problem)
+            extend_to_horizon(society, in_step, {name: results[dataset] for name, dataset in datasets.items()})
         if results and not grid.is_stationary:
             self.sizes["by_step"] = np.reshape(list(self.sizes.values()), (-1, 1))
             results["by_step"] = np.array([used[name] for name in aggregate_datasets(society.problem)])
@@ -109,7 +114,7 @@ class JointOutputs:
         return texts
 
     def series(self) -> dict[str, Series]:
-        each = [part.series() for part in self._parts]
+        each = [part.series() for part in self.parts]
         if any("phi_relative" in series for series in each):
             each = [{"phi_relative": series["phi"]} | series for series in each]
         found = {name: values for series in reversed(each) for name, values in series.items()}

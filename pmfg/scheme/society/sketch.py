@@ -1,6 +1,7 @@
 """What must be known before the populations' games can be made: their sizes, first guesses, and a unit of time."""
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 
@@ -22,8 +23,13 @@ from pmfg.scheme.rooms.floor import Floor
 from pmfg.scheme.rooms.source import Source
 from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.scheme.units import HUGE, Spectrum
 
 _SETTLED, _MOST_ROUNDS = 0.01, 40  # for the unit of time, on which a law's survey itself depends a little
+# First guesses of a price, for when agents have no feasible control at the earlier ones.
+_BETWEEN_BOUNDS = 0.5, 0.1, 0.9, 0.3, 0.7, 0.01, 0.99, 0.001, 0.999
+_FROM_A_BOUND = 1, 1e-2, 1e2, 0.3, 1.1, 3, 1e-4, 10, 1e4
+_UNBOUNDED = 0.0, 1.0, -1.0, 1e-2, -1e-2, 1e2, -1e2, 1e-4, 1e4
 _OTHER_MASS = 1e-6  # A mass that differs from its data's by more is warned of.
 
 
@@ -110,13 +116,33 @@ class Sketch:
         pace = discount_of(problem, grid, guesses).rate + float(rates[grid.open_axes].max())
         cost = tree(problem, "game.running_cost")
         values, denser = (self.first_step(cost, given | {"rho": factor * density}) for factor in (1, 2))
-        level = 0.0 if problem.exits else self.mean(values)
-        stake = self.mean(np.abs(values - level) * self.slab.inner(self.formulas.free) + np.abs(denser - values))
-        if stake > 1e-12 * abs(level):
-            with blaming(problem._among):
-                law = law_of(problem)(Formulas(problem, self.slab, self.floor, guesses), density)
-            pace += law.typical_speed(law.balancing_slope(stake)) / max(grid.sides[a] for a in grid.open_axes)
-        return pace
+        free, length = self.slab.inner(self.formulas.free) > 0, max(grid.sides[a] for a in grid.open_axes)
+        crowding = np.abs(denser - values)
+
+        def stake_within(cells: np.ndarray) -> float:
+            """The mean one, or 0 if it is lost in rounding."""
+            share = self.mean(1.0 * cells) or 1.0
+            level = 0.0 if problem.exits else self.mean(values * cells) / share
+            stake = self.mean((np.abs(values - level) + crowding) * cells) / share
+            return stake if stake > 1e-12 * abs(level) else 0.0
+
+        if not stake_within(free + np.zeros(values.shape, bool)):
+            return pace
+        with blaming(problem._among):
+            law = law_of(problem)(Formulas(problem, self.slab, self.floor, guesses), density)
+        # A barrier is left out, since the crowd stays away from it and its own pace is not the crowd's.
+        lowest = (
+            0.0
+            if problem.exits
+            else -self.slab.team.max(-values.min(initial=np.inf, where=free & np.isfinite(values)))[0]
+        )
+        stakes = np.abs(values - lowest) + crowding
+        ordinary = max(
+            Spectrum(self.slab.team, lambda: [stakes[:, free]]).low(), pace * length * law.typical_slope(pace * length)
+        )
+        is_ordinary = free & (stakes <= (HUGE * ordinary if pace or self.mean(crowding) else math.inf))
+        stake = stake_within(is_ordinary)
+        return pace + (law.typical_speed(law.balancing_slope(stake)) / length if stake else 0.0)
 
 
 def group_totals(sketches: list[Sketch], groups: list[list[int]]) -> list[float]:
@@ -148,10 +174,10 @@ def _prices(market: Market) -> list[float]:
     """First guesses, the likeliest first."""
     lower, upper = market.lower, market.upper
     if upper - lower < math.inf:
-        return [lower + share * (upper - lower) for share in (0.5, 0.1, 0.9)]
+        return [lower + share * (upper - lower) for share in _BETWEEN_BOUNDS]
     if lower > -math.inf:
-        return [lower + (abs(lower) or 1.0) * factor for factor in (1, 1e-2, 1e2)]
-    return [upper - (abs(upper) or 1.0) * factor for factor in (1, 1e-2, 1e2)] if upper < math.inf else [0.0, 1.0, -1.0]
+        return [lower + (abs(lower) or 1.0) * factor for factor in _FROM_A_BOUND]
+    return [upper - (abs(upper) or 1.0) * factor for factor in _FROM_A_BOUND] if upper < math.inf else list(_UNBOUNDED)
 
 
 @np.errstate(all="ignore")
@@ -177,8 +203,9 @@ def integrals(sketches: list[Sketch], economy: Economy, numbers: dict[str, float
 
 def first_guesses(sketches: list[Sketch], economy: Economy) -> Iterator[dict[str, float]]:
     """Of the prices and the aggregates. The later ones are for a game that has no meaning with the earlier."""
-    for nominal in (False, True)[: 1 + bool(economy.felt)]:
-        for choice in range(3 if economy.markets else 1):
+    rounds = [range(3), range(3, len(_UNBOUNDED))] if economy.markets else [range(1)]
+    for choices, nominal in itertools.product(rounds, (False, True)[: 1 + bool(economy.felt)]):
+        for choice in choices:
             prices = {name: _prices(market)[choice] for name, market in economy.markets.items()}
             numbers = prices | integrals(sketches, economy, prices, False)
             yield numbers | integrals(sketches, economy, numbers, True) if nominal else numbers

@@ -23,7 +23,7 @@ from pmfg.scheme.rooms.floor import Floor
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.scheme.society import sketch
 from pmfg.scheme.society.accounts import Accounts
-from pmfg.scheme.society.checks import check_integrands, check_markets, rivalries
+from pmfg.scheme.society.checks import check_integrands, check_markets, naming_trial, rivalries
 from pmfg.scheme.society.point import Point, halfway, moving_density
 from pmfg.scheme.society.steadiness import check_rooms
 from pmfg.scheme.society.switching import Switching
@@ -81,7 +81,7 @@ class Society:
                 self._make_members(sketches, slab, floor)
                 break
             except InputError as error:
-                refusals.append(error)
+                refusals.append(naming_trial(error, problems, self.guesses))
         else:
             raise refusals[0]
         if any(member.game.initial_density is None for member in posed):  # An even start needs no warning of walls.
@@ -185,6 +185,16 @@ class Society:
             numbers | {"rho": own} | {name: rho[q] if q >= 0 else total - own for name, q in names.items()}
             for own, names in zip(rho, self._uses, strict=True)
         ]
+
+    def gauges(self, phi: Sequence[np.ndarray]) -> list[float]:
+        """For each population, the mean of phi over the cells of its group if that is ergodic, and otherwise 0."""
+        means, gauges = (
+            self.team.sum([self.slab.own(each).sum() for each in phi]) / self.slab.counted,
+            np.zeros(len(phi)),
+        )
+        for group in self.accounts.ergodic.values():
+            gauges[group] = means[group].mean()
+        return gauges.tolist()
 
     def added_discount(self, p: int, numbers: np.ndarray) -> float:
         """A discount that is a formula of prices, less its first guess, which the population's own game has."""

@@ -129,7 +129,7 @@ class Crowd:
         return bool(self._course.easing or self.game.model.bounds.exist or lasts)
 
     def judge(self, step: Step) -> Residuals:
-        if not self.is_eased:
+        if not (self.is_eased or step.residuals.worst <= self.game.problem.solver.tolerance):
             return step.residuals
         with self._means.clock("residual"):
             return measure(self.game, self.fields["rho"], self.fields["phi"], self.game.slab.field())

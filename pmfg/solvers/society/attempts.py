@@ -10,6 +10,7 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
+from pmfg.scheme.remarks.walls import held_back
 from pmfg.scheme.society.society import Society
 from pmfg.solvers.method import EASED_NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
@@ -18,6 +19,9 @@ from pmfg.solvers.society.step import with_accounts
 
 # From a guess; without added viscosity; with it; with prices fixed at a bound; from the first order's solution.
 _WARM, _PLAIN, _VISCOUS, _LOWER, _UPPER, _RAISING = "warm", "plain", "viscous", "lower", "upper", "raising"
+# Far from its solution a supply may not answer to the price at all. One that has no two bounds then starts anew, at
+# these multiples of its first distance from its bound, or from 0.
+_RESTARTS = {"nearer": 1e-2, "further": 1e2}
 
 
 @dataclass
@@ -26,6 +30,7 @@ class _Notes:
     doubted: list[list[bool]] = field(default_factory=list)  # by unknown and step: prices that may not be able to clear
     excesses: dict[str, list[list[float]]] = field(default_factory=dict)  # with those at each bound
     paths: dict[str, dict[str, Any]] = field(default_factory=dict)
+    walls: dict[str, str] = field(default_factory=dict)  # with those at a bound: a wall that holds the crowd back
 
 
 class Attempts:
@@ -54,6 +59,8 @@ class Attempts:
         self._notes.tried.append(stage)
         self._path = self._new_path(stage)
         self._path.start(guess)
+        if stage in _RESTARTS:
+            _station(self._path).restart_prices(_RESTARTS[stage])
 
     def start(self, guess: Guess | None) -> None:
         self._begin(_WARM if guess else _VISCOUS if self._society.is_crowded else _PLAIN, guess)
@@ -133,6 +140,11 @@ class Attempts:
                 self._begin(stage)
                 return True
         self._refuse_if_uncleared()
+        for stage in _RESTARTS if np.isinf(np.ptp(bounds, axis=0)[self._first.accounts.prices]).any() else ():
+            if stage not in notes.tried:
+                self._log("A market has not cleared: starting from other prices")
+                self._begin(stage)
+                return True
         if _VISCOUS in notes.tried:
             return False
         self._log("Newton made no headway: beginning afresh, with added viscosity")
@@ -142,7 +154,10 @@ class Attempts:
     def _after_bound(self, stage: str, outcome: Outcome) -> bool:
         """Whether nothing is left to try."""
         if outcome in (Outcome.CONVERGED, Outcome.ROUND_OFF):
-            self._notes.excesses[stage] = self._path.answer().balance.defects.tolist()
+            answer = self._path.answer()
+            self._notes.excesses[stage] = answer.balance.defects.tolist()
+            if walls := [each.fact for each in held_back(answer.outputs().parts) if each.warning]:
+                self._notes.walls[stage] = walls[0]
         return not self._go_on()
 
     def _refuse_if_uncleared(self) -> None:
@@ -160,9 +175,14 @@ class Attempts:
                 sides = ", and ".join(
                     f"{value:.6g} at the {stage} bound, {bounds[stage]:g}" for stage, value in found.items()
                 )
+                walls = [
+                    f"At the {stage} bound {fact}, so the box may be too small. Move that wall outwards first."
+                    for stage, fact in notes.walls.items()
+                ]
+                advice = f"{walls[-1]} If that does not help, widen" if walls else "Widen"
                 raise InputError(
                     f"prices.{name}: no price within its bounds clears the market{when}. The excess is {sides}. "
-                    f"Widen the bounds, or check prices.{name}.clears."
+                    f"{advice} the bounds, or check prices.{name}.clears."
                 )
 
 

@@ -37,7 +37,7 @@ class JointAnswer(NamedTuple):
         models = [with_anchors(part.game.model, part.anchors) for part in self.parts]
         rho, phi = [part.rho for part in self.parts], [part.phi for part in self.parts]
         point = self.game.settle(rho, phi, self.numbers, models)
-        return JointOutputs(self.game, point, [part.outputs() for part in self.parts])
+        return JointOutputs(self.game, point, list(map(Answer.outputs, self.parts, self.game.gauges(phi))))
 
     def guess_for(self, society: Society) -> "Guess":
         """On its slab. It is collective."""
@@ -123,6 +123,15 @@ class Crowds:
             for crowd in self._crowds:
                 crowd.stand_still()
 
+    def restart_prices(self, factor: float) -> None:
+        """After `begin`, move each price that lacks a bound to a multiple of its distance from the other, or from 0."""
+        numbers, prices = self.search.numbers.copy(), self.game.accounts.prices
+        lower, upper = self.game.accounts.bounds[:, prices]
+        anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
+        moved = anchor + factor * np.where(numbers[prices] == anchor, 1.0, numbers[prices] - anchor)
+        numbers[prices] = np.where(np.isfinite(upper - lower), numbers[prices], moved)
+        self._take(numbers)
+
     def follow(self, coarse: "Crowds") -> None:
         for crowd, other in zip(self._crowds, coarse._crowds, strict=True):
             crowd.follow(other)
@@ -170,7 +179,8 @@ class Crowds:
         return JointAnswer(society, parts, point.numbers.copy(), residuals, balance)
 
     def judge(self, step: Step) -> Residuals:
-        if not any(crowd.is_eased for crowd in self._crowds):
+        is_near = step.residuals.worst <= self.game.problem.solver.tolerance
+        if not (is_near or any(crowd.is_eased for crowd in self._crowds)):
             return step.residuals
         with self._attempt.clock("residual"):
             return self.answer("", self.game).residuals

@@ -37,7 +37,7 @@ class _Evaluated(NamedTuple):
 
 def with_accounts(residuals: list[Residuals], balance: Balance, is_excused: np.ndarray | bool) -> Residuals:
     """The numbers' equations count with continuity, by their worst step."""
-    accounts = float(np.abs(np.where(is_excused, 0.0, balance.relative)).max(initial=0.0))
+    accounts = float(np.abs(balance.judged(is_excused)).max(initial=0.0))
     return worst_of([*residuals, Residuals(accounts, 0.0, 0.0)])
 
 
@@ -83,7 +83,7 @@ class JointNewton:
             return _Evaluated(point, out, found, society.accounts.balance(point))
 
     def _judge(self, there: _Evaluated, gauges: list[Gauge], is_excused: np.ndarray) -> tuple[float, Residuals]:
-        accounts = np.sqrt(np.square(np.where(is_excused, 0.0, there.balance.relative)).mean(axis=1))
+        accounts = np.sqrt(np.square(there.balance.judged(is_excused)).mean(axis=1))
         merit = math.hypot(*map(Mover.merit, self._movers, there.found, gauges), *accounts)
         return merit, with_accounts([each.residuals for each in there.found], there.balance, is_excused)
 
