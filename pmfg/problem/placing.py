@@ -45,7 +45,8 @@ def _is_shifted(nodes: np.ndarray, grid: Grid, axis: int) -> bool:
 
 
 def _extents(edges: np.ndarray, grid: Grid, axis: int) -> str:
-    saved, box = f"{edges[0] + 0.0:.6g} to {edges[-1]:.6g}", f"{grid.lower[axis]:g} to {grid.upper[axis]:g}"
+    lower, upper = (0.0 if abs(edge) < _SAME * (edges[1] - edges[0]) else edge for edge in edges[[0, -1]])
+    saved, box = f"{lower:.6g} to {upper:.6g}", f"{grid.lower[axis]:g} to {grid.upper[axis]:g}"
     return f"it was solved for {grid.axes[axis]} from {saved}, and the box runs from {box}"
 
 
