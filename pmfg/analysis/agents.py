@@ -17,7 +17,7 @@ from pmfg.problem.formula import names_in
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import keys_by_axis, tree
 from pmfg.problem.model import Problem, has_own_motion
-from pmfg.scheme.sampling.averages import Averages, Region
+from pmfg.sampling.averages import Averages, Region
 from pmfg.values import as_count
 
 _USUAL_SUBSTEPS, _MOST_SUBSTEPS = 32, 256

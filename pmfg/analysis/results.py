@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pmfg.problem.datasets import aggregate_datasets
-from pmfg.scheme.rooms.tallies import MILESTONES
+from pmfg.results.tallies import MILESTONES
 from pmfg.storage.header import Header
 
 Rows = list[tuple[str, str]]

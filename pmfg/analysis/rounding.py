@@ -12,7 +12,7 @@ from pmfg.problem.keys import formula_keys, tree
 from pmfg.problem.model import Problem
 from pmfg.problem.openings import Opening
 from pmfg.problem.populations import members
-from pmfg.scheme.sampling.averages import Averages, Region
+from pmfg.sampling.averages import Averages, Region
 
 _CONDITIONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 _AVERAGED = ("game.initial_density", "game.final_density", "game.source")

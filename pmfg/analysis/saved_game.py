@@ -12,10 +12,10 @@ from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.datasets import aggregate_datasets, control_datasets
 from pmfg.problem.model import Problem, at_order, is_joint
-from pmfg.remark import Remark
+from pmfg.results.outputs import Outputs, saves_velocity
+from pmfg.results.remark import Remark
+from pmfg.results.remarks import remarks_on
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.outputs import Outputs, saves_velocity
-from pmfg.scheme.remarks import remarks_on
 from pmfg.scheme.residual import Residuals
 from pmfg.scheme.society.society import Society
 from pmfg.solvers import memory

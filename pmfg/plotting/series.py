@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from pmfg.plotting.style import Keys
-from pmfg.scheme.rooms.tallies import MILESTONES
+from pmfg.results.tallies import MILESTONES
 
 if TYPE_CHECKING:
     from pmfg.solution import Solution

@@ -23,10 +23,10 @@ from pmfg.parallel.team import Team
 from pmfg.problem.datasets import aggregate_datasets
 from pmfg.problem.grid import Grid
 from pmfg.problem.tables import Solver
+from pmfg.results.tallies import MILESTONES
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
-from pmfg.scheme.rooms.tallies import MILESTONES
 from pmfg.scheme.society.society import Society
 from pmfg.solution import Solution
 from pmfg.solvers import memory

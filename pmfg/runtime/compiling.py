@@ -18,9 +18,9 @@ from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, map_bytes
+from pmfg.results.outputs import Outputs
 from pmfg.runtime.diagnosis import thinned
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.residual import measure
 from pmfg.scheme.scales import estimate
 from pmfg.scheme.society.society import Society
@@ -32,9 +32,9 @@ from pmfg.solvers.newton.linear import Block, merging_plan
 _FORMULAS, _EQUATIONS, _SPLITTING = "the problem's formulas", "the equations", "the splitting iteration"
 _TOPICS: dict[str | tuple[str, ...], str] = {  # by how the name of an entry of the cache begins
     "pmfg_formula": _FORMULAS,
-    "pmfg.scheme.sampling": _FORMULAS,
+    "pmfg.sampling": _FORMULAS,
     "pmfg.solvers.splitting": _SPLITTING,
-    "pmfg.scheme.outputs": "the outputs",
+    "pmfg.scheme.motion": "the outputs",
     ("pmfg.scheme.jacobian", "pmfg.scheme.second_order.tangent", "pmfg.solvers.newton.advance"): "Newton's step",
     ("pmfg.linalg", "pmfg.solvers.newton.linear"): "the linear solver",
     "pmfg.scheme": _EQUATIONS,

@@ -25,6 +25,9 @@ from pmfg.parallel import fft
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem, describe_maps, map_bytes
+from pmfg.results.joint_outputs import JointOutputs
+from pmfg.results.outputs import Outputs
+from pmfg.results.remarks import remarks_on
 from pmfg.runtime.compiling import announced
 from pmfg.runtime.examination import warnings_of, widths_of
 from pmfg.runtime.resume import resume
@@ -32,9 +35,6 @@ from pmfg.runtime.summary import divergence, spent_compiling, summary, timings, 
 from pmfg.runtime.supervisor import LOGGER, OUT_OF_TIME, Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.runtime.watchdog import watchdog
-from pmfg.scheme.outputs import Outputs
-from pmfg.scheme.remarks import remarks_on
-from pmfg.scheme.society.outputs import JointOutputs
 from pmfg.scheme.society.society import Society
 from pmfg.solution import Solution
 from pmfg.solvers import memory

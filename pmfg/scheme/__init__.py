@@ -1,1 +1,1 @@
-"""The mathematics: operators, resolvent, Gram inverse, residuals and their linearisation."""
+"""The discrete equations: their operators, laws, terms, residuals and Jacobian."""

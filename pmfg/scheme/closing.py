@@ -12,9 +12,10 @@ import numpy as np
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import at, scratch_sides
 from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.sampling.walls import OPEN, Walls
 from pmfg.scheme.laws.law import Cells, scratch_motion
 from pmfg.scheme.operators import slopes
-from pmfg.scheme.rooms.walls import OPEN, Walls, scale_by_reach
+from pmfg.scheme.walls import scale_by_reach
 
 
 class Closing(NamedTuple):

@@ -13,9 +13,9 @@ from pmfg.parallel.slab import Frame
 from pmfg.problem.formula import split_constant
 from pmfg.problem.keys import tree
 from pmfg.problem.model import ignores_constants
+from pmfg.sampling.formulas import Formulas
+from pmfg.sampling.resolution import Threshold, warn_of_thin_features
 from pmfg.scheme.laws.law import NOT_ASSURED
-from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
 from pmfg.scheme.units import HUGE, Spectrum, Stakes, Survey
 
 NOTICEABLE = 0.1  # the share of the unit of cost from which a thin feature is warned of

@@ -9,6 +9,10 @@ import numpy as np
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
 from pmfg.problem.model import Problem, at_order
+from pmfg.sampling.density import read_density
+from pmfg.sampling.floor import Floor
+from pmfg.sampling.formulas import Formulas
+from pmfg.sampling.source import Source
 from pmfg.scheme import laws
 from pmfg.scheme.bounds import Bounds
 from pmfg.scheme.closing import close_by_mean
@@ -17,10 +21,6 @@ from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.model import NO_FIELD, Fields, Model
 from pmfg.scheme.noise import Noise
-from pmfg.scheme.rooms.floor import Floor
-from pmfg.scheme.rooms.source import Source
-from pmfg.scheme.sampling.density import read_density
-from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.second_order.middle import ends_of, limits_for, new_sharpened, reconstruct
 from pmfg.scheme.second_order.values import Middle
 from pmfg.scheme.terms import terms_of

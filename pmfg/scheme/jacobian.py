@@ -15,14 +15,15 @@ from pmfg.compiled.elementary import clip
 from pmfg.compiled.rows import add, at, copy, fill, scratch, scratch_sides, shift, side
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, Stencil, multiply
 from pmfg.parallel.slab import Frame, span_of
+from pmfg.sampling.walls import EXIT
 from pmfg.scheme.bounds import Linearised, held_on, linearise_bound
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import NO_MEMORY, Earlier, scratch_response
 from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, scratch_local
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
-from pmfg.scheme.rooms.walls import EXIT, keep_free, scale_by_reach
 from pmfg.scheme.second_order.middle import fill_ghosts
 from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, respond_on_faces
+from pmfg.scheme.walls import keep_free, scale_by_reach
 
 _LEAST_WEIGHT = 1e-20  # The preconditioner divides by it.
 

@@ -7,17 +7,18 @@ import numpy as np
 from pmfg.compiled.cache import helper, inline, macro
 from pmfg.compiled.rows import Dual, Row, Sides, Span, add, at, copy, scratch, scratch_dual, scratch_sides, side
 from pmfg.parallel.slab import Frame
+from pmfg.sampling.walls import EXIT, NO_WALLS, OPEN, Walls
 from pmfg.scheme.bounds import Bounds
 from pmfg.scheme.closing import NO_CLOSING, Closing
 from pmfg.scheme.costs import Costs, local_cost
 from pmfg.scheme.discount import Discount
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
 from pmfg.scheme.operators import adjoint_a, noise_on, slopes
-from pmfg.scheme.rooms.walls import EXIT, NO_WALLS, OPEN, Walls, close_faces, keep_free, scale_by_reach
 from pmfg.scheme.second_order.faces import Face, evaluate_face, scratch_face
 from pmfg.scheme.second_order.middle import add_diffusion
 from pmfg.scheme.second_order.values import Middle, central_slope
 from pmfg.scheme.units import Units
+from pmfg.scheme.walls import close_faces, keep_free, scale_by_reach
 
 NO_FIELD = np.zeros((0, 0))
 

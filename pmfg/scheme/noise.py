@@ -4,9 +4,9 @@ import numpy as np
 
 from pmfg.problem.formula import names_in
 from pmfg.problem.keys import keys_by_axis, tree
-from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
-from pmfg.scheme.second_order.maps import beyond
+from pmfg.sampling.faces import beyond
+from pmfg.sampling.formulas import Formulas
+from pmfg.sampling.resolution import Threshold, warn_of_thin_features
 
 _NOTICEABLE = 1e-3  # nu T / side^2
 

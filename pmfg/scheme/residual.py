@@ -25,8 +25,8 @@ from pmfg.scheme.model import (
     scratch_local,
 )
 from pmfg.scheme.operators import Outflow, accumulate, axis_of
-from pmfg.scheme.rooms.walls import add_noise, keep_free, scale_by_reach, send_within
 from pmfg.scheme.second_order.faces import scratch_face
+from pmfg.scheme.walls import add_noise, keep_free, scale_by_reach, send_within
 
 # Where a cell's own terms dwarf the unit, as under a huge price, its HJB defect is judged beside this share of them.
 # At the default tolerance that is some hundreds of roundings.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.parallel.team import Team
+from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.discount import Discount
-from pmfg.scheme.sampling.formulas import Formulas
 
 # The unit of cost is at most this share of the cost of crossing the whole box within the horizon.
 CROSSING_SHARE = 1 / 16

@@ -9,9 +9,9 @@ from pmfg.errors import RunError
 from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
 from pmfg.problem.grid import Grid
+from pmfg.results.outputs import Outputs
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.steering import Anchors
-from pmfg.scheme.outputs import Outputs
 from pmfg.scheme.residual import Residuals
 from pmfg.solvers.newton.levels import carry
 

@@ -26,9 +26,9 @@ from pmfg.problem.datasets import result_axes
 from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
-from pmfg.remark import Remark
+from pmfg.results.remark import Remark
+from pmfg.results.tallies import Tallies
 from pmfg.scheme.conventions import Conventions
-from pmfg.scheme.rooms.tallies import Tallies
 
 FORMAT_VERSION = 6
 CLOSING_STEPS = "implicit", "mean"

@@ -13,9 +13,9 @@ from pmfg.parallel.slab import Frame, span_of
 from pmfg.problem.formula import CONTROL, Node, names_in
 from pmfg.problem.keys import tree, varies_in_space
 from pmfg.problem.polynomial import affine_parts, degree
+from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.laws.choice import COST, DRIFT, Stand, take_stand
 from pmfg.scheme.laws.drift import Drift
-from pmfg.scheme.sampling.formulas import Formulas
 
 _TIMES = 4  # at which a cost that is not quadratic is examined, if it depends on t
 _SHARES = np.arange(1, 17) / 16 - 1 / 37  # of the way to a bound; off the round numbers, at which kinks lie

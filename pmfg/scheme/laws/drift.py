@@ -14,9 +14,9 @@ from pmfg.compiled.function import evaluate
 from pmfg.compiled.rows import Dual, Row, Span, at, scratch, side
 from pmfg.problem.formula import Node
 from pmfg.problem.keys import keys_by_axis, tree, varies_in_space
+from pmfg.sampling.formulas import Formulas
+from pmfg.sampling.resolution import Threshold, warn_of_thin_features
 from pmfg.scheme.laws.law import Cells, Motion, Response
-from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
 
 _NOTICEABLE = 0.1  # of the speed that crosses the box in time
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from pmfg.compiled.cache import macro
 from pmfg.compiled.rows import Row, Sides, Span, scratch, scratch_sides
+from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.easing import Easing
-from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.units import Units
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from pmfg.compiled.cache import inline, kernel
 from pmfg.parallel.slab import Frame
-from pmfg.scheme.rooms.walls import EXIT, Walls, drop_to_exit
+from pmfg.sampling.walls import EXIT, Walls
 from pmfg.scheme.second_order.limiters import Three, change_of_rise, rise_towards
 from pmfg.scheme.second_order.values import Middle, Sharpened, limits_along, neighbours_in_time
+from pmfg.scheme.walls import drop_to_exit
 
 
 @inline

@@ -9,8 +9,8 @@ import numpy as np
 from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.rows import Row, Span, at, copy, fill, scratch
 from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.sampling.walls import Walls, open_sides
 from pmfg.scheme.operators import noise_on
-from pmfg.scheme.rooms.walls import Walls, open_sides
 from pmfg.scheme.second_order.exits import move_exits
 from pmfg.scheme.second_order.limiters import IN_TIME, Limits, Three, density_towards, rise_towards, three
 from pmfg.scheme.second_order.values import Ends, Middle, Sharpened, earlier_density, limits_along, neighbours_in_time

@@ -14,11 +14,11 @@ from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch, shift, side
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
 from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.sampling.walls import EXIT, Walls
 from pmfg.scheme.discount import Discount
 from pmfg.scheme.laws.law import Cells, Earlier, scratch_response
 from pmfg.scheme.model import Model
 from pmfg.scheme.operators import Axis, Outflow, noise_on
-from pmfg.scheme.rooms.walls import EXIT, Walls, add_noise, keep_free, send_within
 from pmfg.scheme.second_order.exits import change_exits
 from pmfg.scheme.second_order.faces import evaluate_face, scratch_face
 from pmfg.scheme.second_order.limiters import (
@@ -40,6 +40,7 @@ from pmfg.scheme.second_order.values import (
     limits_along,
     neighbours_in_time,
 )
+from pmfg.scheme.walls import add_noise, keep_free, send_within
 
 
 class Extra(NamedTuple):

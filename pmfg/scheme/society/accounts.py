@@ -18,7 +18,7 @@ import numpy as np
 from pmfg.problem.economy import Economy
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.outputs import control_field
+from pmfg.scheme.motion import control_field
 from pmfg.scheme.society.point import Point, at_middles
 
 _LEAST_SIZE = 1e-3  # of its nominal one, for an aggregate whose integrand vanishes where the crowd is

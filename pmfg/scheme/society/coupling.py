@@ -11,10 +11,10 @@ import numpy as np
 from pmfg.linalg.ties import Border, Link
 from pmfg.parallel.slab import sum_squares
 from pmfg.problem.formula import names_in
+from pmfg.sampling.faces import beyond, on_face
 from pmfg.scheme.jacobian import Expansion
-from pmfg.scheme.outputs import flux_of
+from pmfg.scheme.motion import flux_of
 from pmfg.scheme.residual import defects
-from pmfg.scheme.second_order.maps import beyond, on_face
 from pmfg.scheme.society.accounts import STEP, Balance
 from pmfg.scheme.society.point import Point
 from pmfg.scheme.society.society import Society

@@ -16,13 +16,13 @@ from pmfg.problem.keys import densities, keys_by_axis, tree
 from pmfg.problem.model import Problem
 from pmfg.problem.polynomial import affine_parts
 from pmfg.problem.populations import OTHERS, blaming
+from pmfg.sampling.density import read_density
+from pmfg.sampling.floor import Floor
+from pmfg.sampling.formulas import Formulas
+from pmfg.sampling.source import Source
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.laws import law_of
-from pmfg.scheme.rooms.floor import Floor
-from pmfg.scheme.rooms.source import Source
-from pmfg.scheme.sampling.density import read_density
-from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.units import HUGE, Spectrum
 
 _SETTLED, _MOST_ROUNDS = 0.01, 40  # for the unit of time, on which a law's survey itself depends a little

@@ -15,11 +15,11 @@ from pmfg.problem.grid import steady
 from pmfg.problem.keys import densities
 from pmfg.problem.model import Problem, at_order
 from pmfg.problem.populations import OTHERS, blaming, members, named_for
+from pmfg.sampling.floor import Floor
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import rate_of
 from pmfg.scheme.game import DiscreteGame, Place
 from pmfg.scheme.model import NO_FIELD, Model
-from pmfg.scheme.rooms.floor import Floor
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.scheme.society import sketch
 from pmfg.scheme.society.accounts import Accounts

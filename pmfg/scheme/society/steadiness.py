@@ -5,9 +5,9 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.problem.floor_plan import FloorPlan
 from pmfg.problem.populations import blaming
+from pmfg.sampling.floor import UNNOTICED
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.outputs import flux_of
-from pmfg.scheme.rooms.floor import UNNOTICED
+from pmfg.scheme.motion import flux_of
 from pmfg.scheme.society.point import Point
 
 _NOTABLE = 1e-3  # the share of a group from which a part of it counts

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.sampling.density import read_density
+from pmfg.sampling.floor import UNNOTICED, Floor
 from pmfg.scheme.bounds import EXACT, Bound
 from pmfg.scheme.model import Model
-from pmfg.scheme.rooms.floor import UNNOTICED, Floor
-from pmfg.scheme.sampling.density import read_density
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Stakes
 

@@ -12,10 +12,10 @@ from pmfg.parallel.slab import Slab
 from pmfg.problem.formula import Node, evaluate, split_constant
 from pmfg.problem.keys import tree
 from pmfg.problem.model import ignores_constants
+from pmfg.sampling.resolution import Threshold, warn_of_thin_core
 from pmfg.scheme.costs import NOTICEABLE
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.model import Model
-from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_core
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Level, Stakes
 

@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pmfg.parallel.series import Series
+from pmfg.sampling.density import Density
+from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.easing import Easing
 from pmfg.scheme.model import Model
-from pmfg.scheme.sampling.density import Density
-from pmfg.scheme.sampling.formulas import Formulas
 from pmfg.scheme.units import Level, Stakes, Units
 
 

@@ -9,8 +9,9 @@ from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.elementary import clip
 from pmfg.compiled.rows import Row, Span, at, copy, dot, scratch
 from pmfg.parallel.slab import Frame, span_of
+from pmfg.sampling.walls import Walls
 from pmfg.scheme.bounds import EXACT, Bounds, follow_bound, held_on
-from pmfg.scheme.rooms.walls import Walls, keep_free
+from pmfg.scheme.walls import keep_free
 
 
 class Iterate(NamedTuple):

@@ -13,7 +13,7 @@ from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.steering import Anchors
 from pmfg.scheme.model import Fields, Model, evaluate_local, face_of, scratch_local
-from pmfg.scheme.outputs import flux_of
+from pmfg.scheme.motion import flux_of
 from pmfg.scheme.residual import measure_with_flux
 from pmfg.scheme.second_order.faces import scratch_face
 from pmfg.solvers.method import Answer

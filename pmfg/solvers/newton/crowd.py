@@ -10,7 +10,7 @@ from pmfg.compiled.clock import Clock
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
-from pmfg.scheme.outputs import flux_of
+from pmfg.scheme.motion import flux_of
 from pmfg.scheme.residual import Residuals, defects, excess_of, measure, measure_with_flux
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY

@@ -9,7 +9,8 @@ import numpy as np
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import at, fill, scratch
 from pmfg.parallel.slab import Frame, span_of
-from pmfg.scheme.rooms.walls import Walls, keep_free
+from pmfg.sampling.walls import Walls
+from pmfg.scheme.walls import keep_free
 from pmfg.solvers.newton.advance import Iterate, Move
 
 

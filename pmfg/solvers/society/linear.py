@@ -19,7 +19,7 @@ from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.model import Fields, Model
-from pmfg.scheme.outputs import mean_speeds
+from pmfg.scheme.motion import mean_speeds
 from pmfg.scheme.society.coupling import Changes, Coupling, Origin
 from pmfg.scheme.society.point import Point, halfway
 from pmfg.scheme.society.society import Society

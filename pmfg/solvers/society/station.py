@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.scheme.outputs import with_anchors
+from pmfg.results.joint_outputs import JointOutputs
+from pmfg.scheme.motion import with_anchors
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.society.accounts import Balance
-from pmfg.scheme.society.outputs import JointOutputs
 from pmfg.scheme.society.point import Point
 from pmfg.scheme.society.society import Society
 from pmfg.solvers.method import Answer, Read

@@ -13,8 +13,8 @@ import numpy as np
 
 from pmfg.problem.formula import Node, names_in, reciprocal
 from pmfg.problem.grid import Grid
-from pmfg.scheme.sampling.boxes import Axis, Boxes, axes_of
-from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine
+from pmfg.sampling.boxes import Axis, Boxes, axes_of
+from pmfg.sampling.quadrature import gauss, gauss_orders, refine
 
 
 class Region(NamedTuple):

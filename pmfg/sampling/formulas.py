@@ -17,11 +17,11 @@ from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.keys import formula_keys, tree
 from pmfg.problem.model import Problem
-from pmfg.scheme.rooms.floor import Floor
-from pmfg.scheme.rooms.walls import NO_WALLS, open_sides
-from pmfg.scheme.sampling.averages import Averages, Region
-from pmfg.scheme.sampling.boxes import Boxes, axes_of
-from pmfg.scheme.second_order.maps import on_face, with_faces
+from pmfg.sampling.averages import Averages, Region
+from pmfg.sampling.boxes import Boxes, axes_of
+from pmfg.sampling.faces import on_face, with_faces
+from pmfg.sampling.floor import Floor
+from pmfg.sampling.walls import NO_WALLS, open_sides
 
 
 class _Live(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from pmfg.parallel.series import Series
 from pmfg.problem.datasets import aggregate_datasets
-from pmfg.scheme.bill import for_each
-from pmfg.scheme.outputs import Outputs
-from pmfg.scheme.rooms.tallies import Tallies
-from pmfg.scheme.society.horizon import extend_to_horizon
+from pmfg.results.costs import for_each
+from pmfg.results.outputs import Outputs
+from pmfg.results.tallies import Tallies
+from pmfg.results.horizon import extend_to_horizon
 from pmfg.scheme.society.point import Point, at_middles
 from pmfg.scheme.society.society import Society
 from pmfg.scheme.society.steadiness import undetermined

@@ -14,7 +14,7 @@ from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan, neighbours, sample
 from pmfg.problem.model import Problem
 from pmfg.problem.openings import Opening, openings_of
-from pmfg.scheme.rooms.walls import EXIT, OPEN, Walls
+from pmfg.sampling.walls import EXIT, OPEN, Walls
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pmfg.problem.formula import Node, names_in
 from pmfg.problem.intervals import Enclosure
-from pmfg.scheme.sampling.boxes import Boxes
+from pmfg.sampling.boxes import Boxes
 
 _NEGLIGIBLE = 1e-8  # an error in a box's mass, as a share of the fullest cell's
 _PLAIN = 1e-4  # Where the value at a box's centre is this near its average, Gauss's rule is taken on trust.

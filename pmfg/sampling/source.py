@@ -3,9 +3,9 @@
 import numpy as np
 
 from pmfg.problem.keys import tree
-from pmfg.scheme.sampling.density import LEAST_PEAK, left_out
-from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.sampling.resolution import Threshold, warn_of_thin_features
+from pmfg.sampling.density import LEAST_PEAK, left_out
+from pmfg.sampling.formulas import Formulas
+from pmfg.sampling.resolution import Threshold, warn_of_thin_features
 
 _KEY = "game.source"
 

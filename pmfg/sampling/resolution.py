@@ -14,8 +14,8 @@ from pmfg.parallel.maps import deal
 from pmfg.problem.data import cell_averages, cell_extremes
 from pmfg.problem.formula import ZERO, Node, evaluate, names_in, reciprocal, substitute
 from pmfg.problem.keys import tree
-from pmfg.scheme.sampling.boxes import Axis, Boxes, axes_of
-from pmfg.scheme.sampling.formulas import Formulas
+from pmfg.sampling.boxes import Axis, Boxes, axes_of
+from pmfg.sampling.formulas import Formulas
 
 _FEWEST_CELLS = 8  # An axis with fewer is not meant to resolve anything.
 _TIMES = 8  # at which a formula of t is examined

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.remark import Remark
-from pmfg.scheme.outputs import Outputs
+from pmfg.results.remark import Remark
+from pmfg.results.outputs import Outputs
 from pmfg.scheme.scales import estimate
-from pmfg.scheme.second_order.maps import beyond
+from pmfg.sampling.faces import beyond
 
 _DOUBLING = math.log(2)  # The entropy of each agent grows by this when a crowd's width doubles.
 _MINOR = 1 / 3  # of the other: the part of the cells, or of the steps, that is not worth refining

@@ -6,10 +6,10 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.problem.keys import tree
-from pmfg.scheme.rooms.floor import UNNOTICED
-from pmfg.scheme.sampling.formulas import Formulas
-from pmfg.scheme.sampling.quadrature import gauss, gauss_orders, refine
-from pmfg.scheme.sampling.resolution import Threshold, too_thin, warn_of_thin_features
+from pmfg.sampling.floor import UNNOTICED
+from pmfg.sampling.formulas import Formulas
+from pmfg.sampling.quadrature import gauss, gauss_orders, refine
+from pmfg.sampling.resolution import Threshold, too_thin, warn_of_thin_features
 
 _UNSURE = 0.2  # If the error of the mass may be this share of it, the quadrature is not trusted.
 LEAST_PEAK = 1e-3  # A missed peak matters if it is this share of the highest.

@@ -14,8 +14,8 @@ from pmfg.parallel.maps import deal
 from pmfg.problem.data import cell_averages
 from pmfg.problem.model import Problem
 from pmfg.problem.placing import placed
-from pmfg.remark import Remark
-from pmfg.scheme.outputs import Outputs
+from pmfg.results.remark import Remark
+from pmfg.results.outputs import Outputs
 
 _FAR = 0.2  # of the path's greatest distance from it
 _NEAR = 1e-4  # of the crowd

@@ -13,17 +13,17 @@ from pmfg.problem.datasets import control_datasets
 from pmfg.problem.floor_plan import SOLID
 from pmfg.problem.keys import tree
 from pmfg.problem.model import has_own_motion, is_joint
-from pmfg.scheme.bill import Bill, for_each
+from pmfg.results.costs import Bill, for_each
+from pmfg.scheme.motion import EXCESS, FLUX, VELOCITY, WORK, derived, find_control, with_anchors
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import Cells
 from pmfg.scheme.laws.steering import Anchors
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.residual import measure
-from pmfg.scheme.rooms.tallies import Tallies
-from pmfg.scheme.rooms.walls import keep_free
+from pmfg.results.tallies import Tallies
+from pmfg.scheme.walls import keep_free
 from pmfg.scheme.terms.term import Solved
 
-_EXCESS, _WORK, _VELOCITY, _FLUX = 0, 1, 2, 5  # where the components that `_derive` gives begin
 _SAMPLED = 16
 
 
@@ -67,10 +67,10 @@ class Outputs:
         work, rates = 0.0, np.zeros((len(game.problem.exits), grid.steps + 1))
         bill, moving = Bill(game, fields, self._solved()), fields.middle.values.rho if fields.middle else rho
         for k, step in enumerate(slab.times, 1):
-            derived, leaving = self._derived(k), 0.0
-            work += (spent := slab.inner(derived[_WORK]).sum())
+            values, leaving = self._derived(k), 0.0
+            work += (spent := slab.inner(values[WORK]).sum())
             if game.floor:
-                flux = derived[_FLUX:] if w is None else w[:, k]
+                flux = values[FLUX:] if w is None else w[:, k]
                 rates[:, step + 1], leaving = game.floor.outflow(flux, moving[k], game.noise.on_slice(k), k)
             bill.add_step(k, spent, leaving)
         self.paid = bill.sums(self.terminal + self.levels[-1])
@@ -95,27 +95,27 @@ class Outputs:
         return for_each(self.paid, self.game.total)
 
     def _solved(self) -> Solved:
-        return Solved(self.game.model, self._fields.rho, lambda k: self._derived(k)[_EXCESS])
+        return Solved(self.game.model, self._fields.rho, lambda k: self._derived(k)[EXCESS])
 
     def _derived(self, k: int) -> np.ndarray:
-        return _derived(self.game, self._model, self._fields, k)
+        return derived(self.game, self._model, self._fields, k)
 
     def motion(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """On a local slice: the velocity by axis, and the flux by side."""
-        derived = self._derived(k)
-        return derived[_VELOCITY:][: self.game.grid.dimension], derived[_FLUX:] if self._w is None else self._w[:, k]
+        values = self._derived(k)
+        return values[VELOCITY:][: self.game.grid.dimension], values[FLUX:] if self._w is None else self._w[:, k]
 
     def velocities_on_level_ground(self) -> list[tuple[int, np.ndarray]]:
         """Those that agents would have if phi were level, on the first and last local slices. It is collective."""
         game, level = self.game, self.game.fields(self.rho, self.game.slab.field())
         slices = {step - game.slab.times.start + 1 for step in (0, game.grid.steps - 1) if step in game.slab.times}
-        found = [(k, _derived(game, game.model, level, k)[_VELOCITY:]) for k in sorted(slices)]
+        found = [(k, derived(game, game.model, level, k)[VELOCITY:]) for k in sorted(slices)]
         game.fields(self.rho, self.phi)
         return found
 
     def _control(self, axis: int, step: int) -> np.ndarray:
         slab, out = self.game.slab, np.zeros((1, self.game.slab.size))
-        _find_control(slab.frame, self._model, (step - slab.times.start + 1, axis, 0, 0.0), self._fields, out)
+        find_control(slab.frame, self._model, (step - slab.times.start + 1, axis, 0, 0.0), self._fields, out)
         return slab.inner(np.where(self.game.formulas.free, out[0], np.nan))
 
     def series(self) -> dict[str, Series]:
@@ -165,80 +165,7 @@ class Outputs:
         return series
 
 
-def with_anchors(model: Model, anchors: Anchors | None) -> Model:
-    return model._replace(law=model.law._replace(**anchors._asdict())) if anchors else model
-
-
 def saves_velocity(game: DiscreteGame) -> bool:
     """The flux does not give it at second order, nor beside an exit. Drifts and controls act in empty cells too."""
     problem = game.problem
     return game.grid.order == 2 or bool(problem.exits) or has_own_motion(problem) or is_joint(problem)
-
-
-def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
-    """The flux through each side, as a field."""
-    w = game.slab.field(2 * game.grid.dimension)
-    for k in range(1, len(game.slab.times) + 1):
-        w[:, k] = _derived(game, model, fields, k)[_FLUX:]
-    return w
-
-
-def mean_speeds(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
-    """Along each axis, in the middle step of a slab that has them all. It is collective."""
-    velocity = _derived(game, model, fields, (game.grid.steps + 1) // 2)[_VELOCITY:][: game.grid.dimension]
-    speeds = np.where(game.formulas.free, np.abs(velocity), 0.0).sum(axis=1)
-    return game.team.sum(speeds) * game.grid.steps / game.slab.counted
-
-
-def control_field(game: DiscreteGame, model: Model, fields: Fields, axis: int, nudge: tuple[int, float]) -> np.ndarray:
-    """The control that steers an axis, with an amount added to one side's slope, or for side -1 to the density."""
-    out = np.zeros((len(game.slab.times) + 2, game.slab.size))
-    _find_control(game.slab.frame, model, (1, axis, *nudge), fields, out[1:-1])
-    return out
-
-
-def _derived(game: DiscreteGame, model: Model, fields: Fields, k: int) -> np.ndarray:
-    out = np.zeros((_FLUX + 2 * game.grid.dimension, game.slab.size))
-    _derive(game.slab.frame, model, k, fields, out)
-    return out
-
-
-@kernel
-def _derive(frame: Frame, model: Model, k: int, fields: Fields, out: np.ndarray) -> None:
-    """On slice k: the excess, the cost of moving rho L, the velocity, and each side's flux, negative if backward."""
-    room, outflows = scratch_local(), scratch_sides()
-    for row in range(len(frame.rows)):
-        _, start, n = span = span_of(frame, k, row)
-        cells, motion, _, excess = local = evaluate_local(frame, model, span, fields, room)
-        find_outflows(frame, model, fields.middle, span, local, outflows)
-        copy(n, at(out, (_EXCESS, start)), excess)
-        # L is the Legendre transform of H: the sum of speed times slope, less H.
-        work = at(out, (_WORK, start))
-        for i in range(n):
-            work[i] = -cells.rho[i] * motion.hamiltonian[i]
-        for j in range(cells.sides):
-            speed, slope, sign = side(motion.speeds, j), side(cells.slopes, j), -1.0 if j % 2 else 1.0
-            for i in range(n):
-                work[i] += cells.rho[i] * speed[i] * slope[i]
-            add(n, at(out, (_VELOCITY + j // 2, start)), sign, speed)
-            add(n, at(out, (_FLUX + j, start)), sign, side(outflows, j))
-        keep_free(model.walls, span, work)
-
-
-@kernel
-def _find_control(
-    frame: Frame, model: Model, which: tuple[int, int, int, float], fields: Fields, out: np.ndarray
-) -> None:
-    """On as many slices as `out` has, from a first one on, for an axis and a nudge."""
-    room, (first, axis, j, amount) = scratch_local(), which
-    for k in range(len(out)):
-        for row in range(len(frame.rows)):
-            span = span_of(frame, first + k, row)
-            cells = evaluate_local(frame, model, span, fields, room).cells
-            copy(span.n, room.cells.rho, cells.rho)
-            nudged = room.cells.rho if j < 0 else side(cells.slopes, j)
-            for i in range(span.n):
-                nudged[i] += amount
-            model.law.compute_control(
-                span, Cells(cells.sides, cells.slopes, room.cells.rho), axis, at(out, (k, span.start))
-            )

@@ -1,1 +1,0 @@
-"""Solid cells, exits and arrivals."""

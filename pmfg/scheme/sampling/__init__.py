@@ -1,1 +1,0 @@
-"""The user's formulas on a grid: sampled, integrated, compiled, and checked for what the grid misses."""
