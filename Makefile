@@ -31,6 +31,7 @@ lint: setup-test
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
+	.venv/bin/lint-imports --no-cache
 
 bench: setup
 	$(PY) -m benchmarks $(ARGS)

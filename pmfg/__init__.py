@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from pmfg import errors
 from pmfg.errors import InputError, PmfgError, ProblemWarning, RunError
 from pmfg.outcome import Outcome, Progress
+from pmfg.version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "Accuracy",
     "Control",
@@ -48,12 +48,13 @@ if TYPE_CHECKING:
 else:
     _HOMES = {"solve": "api", "read_problem": "problem.file", "load": "solution", "Solution": "solution"}
     _HOMES |= {"sweep": "api", "accuracy": "api", "Accuracy": "analysis.accuracy"}
+    _HOMES |= {"Problem": "problem.model", "Grid": "problem.grid"}
 
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'pmfg' has no attribute {name!r}")
         errors.require_posix()
-        return getattr(import_module(f"pmfg.{_HOMES.get(name, 'problem.model')}"), name)
+        return getattr(import_module(f"pmfg.{_HOMES.get(name, 'problem.tables')}"), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

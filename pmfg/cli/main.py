@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-import pmfg
 from pmfg.errors import InputError, PmfgError, require_posix
 from pmfg.parallel import mpi
 from pmfg.parallel.launcher import launch
+from pmfg.version import __version__
 
 _VERBS = ("run", "check", "compile", "status", "stop", "verify", "accuracy", "plot", "examples", "init", "bench")
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         require_posix()
         parser = _Parser(prog="pmfg", description="A parallel solver for mean-field games.", allow_abbrev=False)
-        parser.add_argument("--version", action="version", version=f"pmfg {pmfg.__version__}")
+        parser.add_argument("--version", action="version", version=f"pmfg {__version__}")
         verbs = parser.add_subparsers(required=True, metavar="VERB")
         for verb in _VERBS:
             module = import_module(f"pmfg.cli.{verb}")

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.plotting import choices
 from pmfg.plotting.plot import plot
 from pmfg.problem.populations import members
-from pmfg.solution import Solution
 
 
-def figure_of(solution: Solution, field: str | list[str], **options: Any) -> Figure:
+def figure_of(solution: SolutionData, field: str | list[str], **options: Any) -> Figure:
     """It needs no screen."""
     return np.ravel(plot(solution, field, new_figure=Figure, **options))[0].figure
 
 
-def _snapshots(solution: Solution, options: dict[str, Any]) -> Figure:
+def _snapshots(solution: SolutionData, options: dict[str, Any]) -> Figure:
     """In 3D the density is seen from two sides."""
     fields = ["rho", "phi", *([] if solution.pressure is None else ["pressure"])]
     if solution.problem.grid.dimension > 1 and solution.populations and not options.get("population"):
@@ -27,7 +27,7 @@ def _snapshots(solution: Solution, options: dict[str, Any]) -> Figure:
     return figure_of(solution, fields, **options)
 
 
-def album(solution: Solution, agents: dict[str, int], options: dict[str, Any]) -> Iterator[tuple[str, Figure]]:
+def album(solution: SolutionData, agents: dict[str, int], options: dict[str, Any]) -> Iterator[tuple[str, Figure]]:
     """Each with its name. Those of one population have its name after theirs. The `options` are for fields."""
     grid, size = solution.problem.grid, {"figsize": options.get("figsize")}
     first = _snapshots(solution, options)

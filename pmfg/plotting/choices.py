@@ -1,19 +1,17 @@
 """From what the user asks for to rows of panels."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.errors import InputError, suggest
 from pmfg.plotting.curves import Curves, SpaceTime
 from pmfg.plotting.pictures import Pictures
 from pmfg.plotting.planes import Plane
 from pmfg.plotting.style import Style
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 Row = Curves | Pictures
 
@@ -21,30 +19,30 @@ _EMPTY = 0.05  # of the greatest mass
 _PLANES = {"xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 
 
-def _own_fields(solution: "Solution") -> list[str]:
+def _own_fields(solution: SolutionData) -> list[str]:
     return ["rho", "phi", *([] if solution.pressure is None else ["pressure"])]
 
 
-def _figure_names(solution: "Solution", kind: str, names: Iterable[str]) -> list[str]:
+def _figure_names(solution: SolutionData, kind: str, names: Iterable[str]) -> list[str]:
     """A name of the user's has its kind in front if one of pmfg's figures has that name, as in `aggregate mass`."""
     taken = [*_own_fields(solution), "mass", "history"]
     return [f"{kind} {name}" if name in taken else name for name in names]
 
 
-def controls_of(solution: "Solution") -> list[str]:
+def controls_of(solution: SolutionData) -> list[str]:
     return _figure_names(solution, "control", solution.controls)
 
 
-def aggregates_of(solution: "Solution") -> list[str]:
+def aggregates_of(solution: SolutionData) -> list[str]:
     problem = solution.problem
     return _figure_names(solution, "aggregate", problem.aggregates) + _figure_names(solution, "price", problem.prices)
 
 
-def fields_of(solution: "Solution") -> list[str]:
+def fields_of(solution: SolutionData) -> list[str]:
     return _own_fields(solution) + controls_of(solution)
 
 
-def series_of(solution: "Solution") -> list[str]:
+def series_of(solution: SolutionData) -> list[str]:
     return [*([] if solution.t is None else [*aggregates_of(solution), "mass"]), "history"]
 
 
@@ -56,7 +54,7 @@ def check_names(names: Sequence[Any], known: list[str], cmap: Any) -> None:
         raise InputError(f"cmap: {cmap} is no colour map. Give one of Matplotlib's, such as viridis, Blues or gray_r.")
 
 
-def moments_of(solution: "Solution", times: Any, count: int) -> list[int]:
+def moments_of(solution: SolutionData, times: Any, count: int) -> list[int]:
     """The indices of some times, or by default of so many evenly spaced ones."""
     grid = solution.problem.grid
     if grid.is_stationary:
@@ -72,7 +70,7 @@ def moments_of(solution: "Solution", times: Any, count: int) -> list[int]:
     return np.minimum(np.rint(given / grid.dt), grid.steps).astype(int).tolist()
 
 
-def axes_of(solution: "Solution", plane: str | None) -> tuple[int, ...]:
+def axes_of(solution: SolutionData, plane: str | None) -> tuple[int, ...]:
     dimension = solution.problem.grid.dimension
     if plane is not None and (dimension < 3 or plane not in _PLANES):
         raise InputError(
@@ -81,7 +79,7 @@ def axes_of(solution: "Solution", plane: str | None) -> tuple[int, ...]:
     return _PLANES[plane or "xy"][:dimension]
 
 
-def crowds_with(solution: "Solution", field: str, population: str | None) -> dict[str, "Solution"]:
+def crowds_with(solution: SolutionData, field: str, population: str | None) -> dict[str, SolutionData]:
     """The populations that have a field, or the one that is named. A lone crowd has the empty name."""
     solution._check_population(population)
     crowds = {name: solution._alone(name) for name in ([population] if population else solution.populations or [""])}
@@ -93,7 +91,7 @@ def crowds_with(solution: "Solution", field: str, population: str | None) -> dic
 
 def rows_of(
     field: str,
-    crowds: dict[str, "Solution"],
+    crowds: dict[str, SolutionData],
     moments: list[int] | None,
     axes: tuple[int, ...],
     style: Style,

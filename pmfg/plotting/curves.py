@@ -1,15 +1,13 @@
 """A field along one axis: as curves at some times, or in colours over space and time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.plotting.planes import Plane, field_of, formula_at
 from pmfg.plotting.scenery import draw_floor, draw_regions
 from pmfg.plotting.style import Keys, Scale, Style, colours_for, label_of
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 _PIXELS = 800
 
@@ -75,7 +73,7 @@ class SpaceTime(Curves):
 
     count, has_colours = 1, True
 
-    def __init__(self, field: str, name: str, crowd: "Solution", style: Style) -> None:
+    def __init__(self, field: str, name: str, crowd: SolutionData, style: Style) -> None:
         self._field, self._name, self._crowd, self._style = field, name, crowd, style
 
     def draw(self, panel: Any, index: int) -> Keys:

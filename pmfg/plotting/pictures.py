@@ -1,6 +1,6 @@
 """A field on a plane, in colours. Several crowds' densities are mixed, each in a colour of its own."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -8,12 +8,10 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.plotting.planes import Plane, drawn_shape, plane_of
 from pmfg.plotting.scenery import draw_scenery
 from pmfg.plotting.style import Keys, Scale, Style, colours_for, label_of
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 _ARROW = {
     "color": "#005f73",
@@ -33,7 +31,7 @@ class Pictures:
     has_colours = True
 
     def __init__(
-        self, field: str, crowds: dict[str, "Solution"], moments: list[int], axes: tuple[int, ...], style: Style
+        self, field: str, crowds: dict[str, SolutionData], moments: list[int], axes: tuple[int, ...], style: Style
     ) -> None:
         self._field, self._names, self._style, self.count = field, list(crowds), style, len(moments)
         first = next(iter(crowds.values()))

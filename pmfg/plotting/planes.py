@@ -1,17 +1,15 @@
 """Reading just the planes of a solution that a figure draws."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.analysis.velocity import velocity
 from pmfg.problem.floor_plan import sample
 from pmfg.problem.formula import names_in
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import text_of, tree
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 _PIXELS = {1: 20_000, 2: 600, 3: 200}  # along an axis, by the grid's dimension
 _ARROWS, _PROBES = 14, 32
@@ -23,7 +21,7 @@ def drawn_shape(grid: Grid, axes: tuple[int, ...]) -> np.ndarray:
     return np.maximum(sides / sides.max(), 0.25)
 
 
-def formula_at(crowd: "Solution", key: str, points: list[Any], moment: Any) -> np.ndarray | None:
+def formula_at(crowd: SolutionData, key: str, points: list[Any], moment: Any) -> np.ndarray | None:
     """For an even crowd, at indices of time. None if it is absent."""
     problem = crowd.problem
     if text_of(problem, key) is None:
@@ -40,7 +38,7 @@ class Plane(NamedTuple):
     In 3D it passes `through` a cell. If it has none, it adds up the density along the third axis.
     """
 
-    crowd: "Solution"
+    crowd: SolutionData
     moment: int  # the index of the time
     axes: tuple[int, ...]
     through: tuple[int, ...] = ()
@@ -96,13 +94,13 @@ class Plane(NamedTuple):
         return ", ".join(([] if grid.is_stationary else [f"$t$ = {self.crowd.t[self.moment]:.3g}"]) + cuts)
 
 
-def field_of(crowd: "Solution", name: str) -> Any:
+def field_of(crowd: SolutionData, name: str) -> Any:
     """By the name of its figure."""
     own = {"rho": crowd.rho, "phi": crowd.phi, "pressure": crowd.pressure}.get(name)
     return crowd.controls[name.removeprefix("control ")] if own is None else own
 
 
-def plane_of(crowd: "Solution", field: str, moment: int, axes: tuple[int, ...]) -> Plane:
+def plane_of(crowd: SolutionData, field: str, moment: int, axes: tuple[int, ...]) -> Plane:
     """In 3D the density is added up, unless walls would be lost in that. Any other plane meets the densest cell."""
     grid = crowd.problem.grid
     if grid.dimension < 3 or (field == "rho" and crowd._plan is None):

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.collections import QuadMesh
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.errors import InputError, suggest
 from pmfg.plotting import choices, sheet
 from pmfg.plotting.paths import draw_paths
 from pmfg.plotting.style import Style
 from pmfg.values import as_count
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 _FRAMES = 40
 _OWN = "times", "population", "plane", "ax", "figsize", *Style._fields[:-1]
@@ -47,7 +45,7 @@ def _style(
 
 
 def plot(
-    solution: "Solution",
+    solution: SolutionData,
     field: str | Sequence[str],
     times: Any = None,
     population: str | None = None,
@@ -92,7 +90,7 @@ def plot(
 
 
 def animate(
-    solution: "Solution",
+    solution: SolutionData,
     field: str,
     times: Any = None,
     population: str | None = None,

@@ -1,22 +1,20 @@
 """Numbers over time, or over the iterations. Each function draws on a panel, and returns the legend's keys."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.plotting.style import Keys
 from pmfg.results.tallies import MILESTONES
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 _FLAT = 1e-5  # A series that varies by less than this share is drawn as a constant.
 _PHASES = {1: ("Newton, eased game", "0.94"), 2: ("Newton", "0.86")}
 
 
-def aggregate(panel: Any, solution: "Solution", name: str, options: dict[str, Any]) -> Keys:
+def aggregate(panel: Any, solution: SolutionData, name: str, options: dict[str, Any]) -> Keys:
     values = solution.aggregates[name]
     (line,) = panel.plot(solution.t, values, **options)
     if np.ptp(values) < _FLAT * np.abs(values).max():
@@ -25,7 +23,7 @@ def aggregate(panel: Any, solution: "Solution", name: str, options: dict[str, An
     return {options["label"]: line} if "label" in options else {}
 
 
-def masses(panel: Any, solution: "Solution", options: dict[str, Any]) -> Keys:
+def masses(panel: Any, solution: SolutionData, options: dict[str, Any]) -> Keys:
     """All who are inside, each population, and all who have left by each exit."""
     tallies, curves = solution._header.tallies, {f"left by {name}": left for name, left in solution.outflow.items()}
     curves = dict(zip(solution.populations, solution._header.results.get("population_mass", ()), strict=True)) | curves
@@ -41,7 +39,7 @@ def masses(panel: Any, solution: "Solution", options: dict[str, Any]) -> Keys:
     return keys if curves else {}
 
 
-def history(panel: Any, solution: "Solution", options: dict[str, Any]) -> Keys:
+def history(panel: Any, solution: SolutionData, options: dict[str, Any]) -> Keys:
     """The residuals, over the phases, with a mark wherever the grid or the order changed."""
     iterations, keys, grids = np.arange(1, solution.iterations + 1), {}, solution._header.grids
     for label, values in zip(("continuity", "HJB", "flux"), solution.residuals.T, strict=True):

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
+from pmfg.analysis.solution_data import SolutionData
 from pmfg.errors import InputError
 from pmfg.plotting import series
 from pmfg.plotting.choices import Row
 from pmfg.plotting.style import Keys, Style
-
-if TYPE_CHECKING:
-    from pmfg.solution import Solution
 
 _MOST_ACROSS = 3  # rows of one panel that stand side by side
 
@@ -78,7 +76,7 @@ def draw_rows(canvas: Canvas, rows: Sequence[Row], style: Style, overlay: Callab
     return canvas.result(panels)
 
 
-def draw_series(canvas: Canvas, solution: "Solution", names: Sequence[str], style: Style) -> Any:
+def draw_series(canvas: Canvas, solution: SolutionData, names: Sequence[str], style: Style) -> Any:
     panels = canvas.panels([1] * len(names), [np.array([1.0, 0.62])], False)
     for name, (panel,) in zip(names, panels, strict=True):
         if name in ("mass", "history"):

@@ -1,15 +1,14 @@
 """What ties the populations together: who switches to whom, the aggregates, and the prices."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from pmfg.errors import InputError
 from pmfg.problem.definitions import in_order
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.keys import formula_keys, parsed, tree
-
-if TYPE_CHECKING:
-    from pmfg.problem.model import Problem
+from pmfg.problem.statement import Statement
 
 
 class Aggregate(NamedTuple):
@@ -31,7 +30,7 @@ class Economy(NamedTuple):
     groups: list[list[int]]  # the populations that switching joins
 
 
-def economy_of(members: list["Problem"]) -> Economy:
+def economy_of(members: Sequence[Statement]) -> Economy:
     """It refuses one that has no meaning."""
     first, aggregates = members[0], dict[str, Aggregate]()
     controls = {name for member in members for name in member.controls}
@@ -60,7 +59,7 @@ def economy_of(members: list["Problem"]) -> Economy:
     return Economy(aggregates, markets, felt & {*aggregates, *markets}, _groups(members))
 
 
-def _market(problem: "Problem", name: str, aggregates: dict[str, Aggregate]) -> Market:
+def _market(problem: Statement, name: str, aggregates: dict[str, Aggregate]) -> Market:
     key, keys = f"prices.{name}", problem.prices[name]
     for part in ("clears", "lower", "upper") if problem._among else ():
         if getattr(keys, part) is not None:
@@ -77,14 +76,14 @@ def _market(problem: "Problem", name: str, aggregates: dict[str, Aggregate]) -> 
     return Market(all(each in aggregates and aggregates[each].is_of_state for each in names), clears, lower, upper)
 
 
-def require_common(member: "Problem", key: str) -> None:
+def require_common(member: Statement, key: str) -> None:
     if member._among and (names := names_in(tree(member, key)) & member._among.own_names):
         raise InputError(
             f"{key}: it holds for all populations, but {min(names)} may differ between them. Use a common name."
         )
 
 
-def _groups(members: list["Problem"]) -> list[list[int]]:
+def _groups(members: Sequence[Statement]) -> list[list[int]]:
     groups = [{p} for p in range(len(members))]
     for p, q in switches(members):
         joined = groups[p] | groups[q]
@@ -92,7 +91,7 @@ def _groups(members: list["Problem"]) -> list[list[int]]:
     return [sorted(group) for p, group in enumerate(groups) if p == min(group)]
 
 
-def switches(members: list["Problem"]) -> dict[tuple[int, int], str]:
+def switches(members: Sequence[Statement]) -> dict[tuple[int, int], str]:
     """The key of each rate that is not plainly 0, by the populations from and to which it leads."""
     found = {}
     for p, member in enumerate(members):
@@ -103,7 +102,7 @@ def switches(members: list["Problem"]) -> dict[tuple[int, int], str]:
     return found
 
 
-def check_groups(members: list["Problem"], groups: list[list[int]]) -> None:
+def check_groups(members: Sequence[Statement], groups: list[list[int]]) -> None:
     """Refuse what cannot go together among those who switch, or in a stationary game."""
     for group in ([members[p] for p in each] for each in groups):
         names = ", ".join(member._among.name for member in group if member._among)

@@ -1,16 +1,14 @@
 """A problem's formulas by their dotted keys, and the names that each may use."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pmfg.errors import InputError
 from pmfg.problem.definitions import in_order
 from pmfg.problem.formula import CONTROL, RHO, ZERO, Node, names_in, substitute
 from pmfg.problem.names import controls_of, parse_as, users_names, written_out
 from pmfg.problem.populations import OTHERS
+from pmfg.problem.statement import Statement
 from pmfg.readers.orientation import AXES
-
-if TYPE_CHECKING:
-    from pmfg.problem.model import Problem
 
 # What each formula may depend on, besides the parameters. "space" is the axes and the data; a kernel's axes are a
 # displacement, where the data have no value. "rho" is every density, and "economy" the aggregates and the prices.
@@ -38,13 +36,13 @@ NAMED = {
 _LISTED = {"aggregates": (*_BOUND, "controls"), "switch": ("t", "space")}  # Their entries are formulas.
 
 
-def _table(problem: "Problem", section: str) -> Any:
+def _table(problem: Statement, section: str) -> Any:
     if section == "switch":
         return problem._among.keys.switch if problem._among else {}
     return getattr(problem, section)
 
 
-def text_of(problem: "Problem", key: str) -> str | None:
+def text_of(problem: Statement, key: str) -> str | None:
     section, first, *rest = key.split(".")
     table = _table(problem, section)
     value = table[first] if isinstance(table, dict) else getattr(table, first)
@@ -53,7 +51,7 @@ def text_of(problem: "Problem", key: str) -> str | None:
     return value if isinstance(value, str) else None
 
 
-def formula_keys(problem: "Problem") -> list[str]:
+def formula_keys(problem: Statement) -> list[str]:
     """The dotted keys of the formulas that the problem has, other than its definitions."""
     keys = [*_VARIABLES, *dict.fromkeys(each for key in BY_AXIS for each in keys_by_axis(problem, key))]
     keys += [f"{group}.{name}.{key}" for group in NAMED for name in getattr(problem, group) for key in NAMED[group]]
@@ -61,7 +59,7 @@ def formula_keys(problem: "Problem") -> list[str]:
     return [key for key in keys if text_of(problem, key) is not None]
 
 
-def keys_by_axis(problem: "Problem", key: str) -> list[str]:
+def keys_by_axis(problem: Statement, key: str) -> list[str]:
     """The key of each axis's formula for the viscosity or the drift; none if it is a plain number, or absent."""
     value = getattr(problem.game, key.removeprefix("game."))
     if isinstance(value, tuple):
@@ -69,7 +67,7 @@ def keys_by_axis(problem: "Problem", key: str) -> list[str]:
     return [key] * problem.grid.dimension if isinstance(value, str) else []
 
 
-def densities(problem: "Problem") -> dict[str, Node]:
+def densities(problem: Statement) -> dict[str, Node]:
     """The names of densities other than rho, and what each stands for."""
     among = problem._among
     everyone = list(among.populations) if among else []
@@ -80,7 +78,7 @@ def densities(problem: "Problem") -> dict[str, Node]:
     return {name: node for name, node in names.items() if name not in taken}
 
 
-def _names(problem: "Problem", variables: tuple[str, ...], control: str = "") -> list[str]:
+def _names(problem: Statement, variables: tuple[str, ...], control: str = "") -> list[str]:
     groups = {
         "space": [*problem.grid.axes, *problem.data],
         "displacement": list(problem.grid.axes),
@@ -94,14 +92,14 @@ def _names(problem: "Problem", variables: tuple[str, ...], control: str = "") ->
     return [*own, *problem.parameters]
 
 
-def check_definitions(problem: "Problem") -> None:
+def check_definitions(problem: Statement) -> None:
     """Those that nothing uses too."""
     names = _names(problem, _LISTED["aggregates"])
     trees = {name: parse_as(problem, f"definitions.{name}", text, names) for name, text in problem.definitions.items()}
     in_order("definitions", {name: names_in(node) for name, node in trees.items()})
 
 
-def parsed(problem: "Problem", key: str) -> Node:
+def parsed(problem: Statement, key: str) -> Node:
     """The formula under a dotted key, with its definitions written out."""
     section, first, *rest = key.split(".")
     if section in NAMED:
@@ -114,7 +112,7 @@ def parsed(problem: "Problem", key: str) -> Node:
     return node
 
 
-def tree(problem: "Problem", key: str) -> Node:
+def tree(problem: Statement, key: str) -> Node:
     """Likewise, as the scheme takes it. In an aggregate, a control that this population lacks is 0."""
     node, (section, first, *_) = parsed(problem, key), key.split(".")
     meanings = densities(problem) | {name: ZERO for name in controls_of(problem) if name not in problem.controls}
@@ -124,5 +122,5 @@ def tree(problem: "Problem", key: str) -> Node:
     return node
 
 
-def varies_in_space(problem: "Problem", node: Node) -> bool:
+def varies_in_space(problem: Statement, node: Node) -> bool:
     return bool(names_in(node) & {*problem.grid.axes, *problem.data})

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_serializer, model_validator
+from pydantic import PrivateAttr, ValidationInfo, field_validator, model_serializer, model_validator
 
 from pmfg.errors import InputError
 from pmfg.problem import formula, markup
@@ -19,10 +19,11 @@ from pmfg.problem.grid import Grid
 from pmfg.problem.keys import BY_AXIS, NAMED, check_definitions, formula_keys, text_of, tree
 from pmfg.problem.numbers import number_of, parameter_values, with_numbers
 from pmfg.problem.polynomial import degree
-from pmfg.problem.populations import Among, check_each, control_names, members, own_parameters, parameters_of
+from pmfg.problem.populations import check_each, control_names, members, own_parameters, parameters_of
 from pmfg.problem.sampled import Functions
-from pmfg.problem.section import Formula, Number, Section, has_formula, named_tables
-from pmfg.problem.tables import Control, Exit, Game, Hamiltonian, Population, Price, Solver
+from pmfg.problem.section import Section, has_formula, named_tables
+from pmfg.problem.statement import Statement
+from pmfg.problem.tables import Control, Exit, Population, Price
 from pmfg.readers.orientation import AXES
 from pmfg.readers.reading import Origin, Reading
 
@@ -34,28 +35,14 @@ _RESERVED = {"t", "rho", "pi", *AXES}
 _FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
 
 
-class Problem(Section):
+class Problem(Statement):
     """A mean-field game and how to solve it. Each section is an object, or a dict of its keys."""
-
-    grid: Grid
-    hamiltonian: Hamiltonian = Hamiltonian()
-    game: Game = Game()
-    exits: dict[str, Exit] = Field(default_factory=dict)
-    controls: dict[str, Control] = Field(default_factory=dict)
-    populations: dict[str, Population] = Field(default_factory=dict)
-    aggregates: dict[str, Formula] = Field(default_factory=dict)
-    prices: dict[str, Price] = Field(default_factory=dict)
-    definitions: dict[str, Formula] = Field(default_factory=dict)
-    parameters: dict[str, Number] = Field(default_factory=dict)
-    data: dict[str, Any] = Field(default_factory=dict)
-    solver: Solver = Solver()
 
     # For each map: how it was understood, and the options that read it again if it came from a file.
     _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
     _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
     _functions: Functions = PrivateAttr(default_factory=Functions)
     _origins: dict[str, Origin] = PrivateAttr(default_factory=dict)  # of those from solutions, on a rank that has them
-    _among: Among | None = PrivateAttr(default=None)  # if it stands for one population of another problem
 
     @field_validator(*_KINDS, mode="before")
     @classmethod

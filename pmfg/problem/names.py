@@ -3,26 +3,23 @@
 import re
 from collections.abc import Collection
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 from pmfg.errors import InputError, suggest
 from pmfg.problem import formula
 from pmfg.problem.definitions import expand
 from pmfg.problem.formula import Node, UnknownName
+from pmfg.problem.statement import Statement
 from pmfg.readers.orientation import AXES
-
-if TYPE_CHECKING:
-    from pmfg.problem.model import Problem
 
 _parse = lru_cache(maxsize=1024)(formula.parse)
 
 
-def controls_of(problem: "Problem") -> list[str]:
+def controls_of(problem: Statement) -> list[str]:
     """Those of every population."""
     return list(problem._among.controls if problem._among else problem.controls)
 
 
-def users_names(problem: "Problem") -> dict[str, str]:
+def users_names(problem: Statement) -> dict[str, str]:
     """What each is."""
     tables = {
         "a parameter": problem.parameters,
@@ -35,7 +32,7 @@ def users_names(problem: "Problem") -> dict[str, str]:
     return {name: kind for kind, table in tables.items() for name in table}
 
 
-def parse_as(problem: "Problem", key: str, text: str, allowed: Collection[str]) -> Node:
+def parse_as(problem: Statement, key: str, text: str, allowed: Collection[str]) -> Node:
     """The tree of a text that may use the `allowed` names and the definitions, which are left as names."""
     try:
         return _parse(text, key, (*allowed, *problem.definitions), tuple(users_names(problem)))
@@ -43,7 +40,7 @@ def parse_as(problem: "Problem", key: str, text: str, allowed: Collection[str]) 
         raise InputError(f"{error}{_advice(problem, error.name, allowed)}") from None
 
 
-def written_out(problem: "Problem", key: str, text: str, allowed: Collection[str]) -> Node:
+def written_out(problem: Statement, key: str, text: str, allowed: Collection[str]) -> Node:
     """Likewise, with the definitions written out."""
 
     def parse_definition(name: str) -> Node:
@@ -52,7 +49,7 @@ def written_out(problem: "Problem", key: str, text: str, allowed: Collection[str
     return expand(parse_as(problem, key, text, allowed), key, problem.definitions, parse_definition)
 
 
-def _meanings(problem: "Problem") -> dict[str, str]:
+def _meanings(problem: Statement) -> dict[str, str]:
     populations = problem._among.populations if problem._among else problem.populations
     meanings = {name: f"a parameter of {each}" for each, keys in populations.items() for name in keys.parameters}
     meanings |= {name: "a coordinate" if name in problem.grid.axes else "an axis that the grid lacks" for name in AXES}
@@ -60,7 +57,7 @@ def _meanings(problem: "Problem") -> dict[str, str]:
     return meanings | {"t": "the time"} | users_names(problem)
 
 
-def _advice(problem: "Problem", name: str, allowed: Collection[str]) -> str:
+def _advice(problem: Statement, name: str, allowed: Collection[str]) -> str:
     meanings = _meanings(problem)
     barred = set(meanings) - {*allowed, *problem.definitions} | ({"t"} if problem.grid.is_stationary else set())
     for _ in problem.definitions:

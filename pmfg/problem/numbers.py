@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from pmfg.errors import InputError
 from pmfg.problem.definitions import in_order
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.names import written_out
 from pmfg.problem.section import NumberFormula, Section, each_formula, has_formula
-
-if TYPE_CHECKING:
-    from pmfg.problem.model import Problem
+from pmfg.problem.statement import Statement
 
 S = TypeVar("S", bound=Section)
 
@@ -22,11 +20,11 @@ def _value(key: str, node: Node, parameters: Mapping[str, float]) -> float:
     return value
 
 
-def number_of(problem: "Problem", key: str, text: str, parameters: Mapping[str, float]) -> float:
+def number_of(problem: Statement, key: str, text: str, parameters: Mapping[str, float]) -> float:
     return _value(key, written_out(problem, key, text, list(parameters)), parameters)
 
 
-def parameter_values(problem: "Problem", written: Mapping[str, Any]) -> dict[str, float]:
+def parameter_values(problem: Statement, written: Mapping[str, Any]) -> dict[str, float]:
     """Each may be a formula of the others."""
     values = {name: value for name, value in written.items() if not isinstance(value, str)}
     formulas = {name: text for name, text in written.items() if name not in values}
@@ -36,7 +34,7 @@ def parameter_values(problem: "Problem", written: Mapping[str, Any]) -> dict[str
     return {name: values[name] for name in written}
 
 
-def with_numbers(problem: "Problem", section: S, parameters: Mapping[str, float], prefix: str = "") -> S:
+def with_numbers(problem: Statement, section: S, parameters: Mapping[str, float], prefix: str = "") -> S:
     """The section with its formulas of parameters evaluated, and checked as numbers are. It remembers the formulas."""
     prefix = prefix or section.prefix
     written = {key: each for key in section.model_fields_set if has_formula(each := section._as_written(key))}
@@ -61,7 +59,7 @@ def with_numbers(problem: "Problem", section: S, parameters: Mapping[str, float]
     return result
 
 
-def _names_a_price(problem: "Problem", key: str, text: NumberFormula, parameters: Mapping[str, float]) -> bool:
+def _names_a_price(problem: Statement, key: str, text: NumberFormula, parameters: Mapping[str, float]) -> bool:
     """A stationary game's discount may, and then stays a formula."""
     prices = list(problem.prices) if problem.grid.is_stationary else []
     return not names_in(written_out(problem, key, text, [*parameters, *prices])).isdisjoint(prices)

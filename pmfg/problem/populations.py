@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,38 +12,25 @@ from pmfg.errors import InputError, suggest
 from pmfg.problem.data import RemoteMap
 from pmfg.problem.numbers import parameter_values, with_numbers
 from pmfg.problem.section import has_formula
+from pmfg.problem.statement import Among, Statement
 from pmfg.problem.tables import CROWD_KEYS, Game, Hamiltonian, Population
 
-if TYPE_CHECKING:
-    from pmfg.problem.model import Problem
+P = TypeVar("P", bound=Statement)
 
 OTHERS = "the others"  # in a formula, the sum of the other populations' densities
 
 
-class Among(NamedTuple):
-    """What a population's problem knows of the whole."""
-
-    name: str
-    populations: dict[str, Population]
-    controls: tuple[str, ...]  # the names of every population's
-    own_names: frozenset[str]  # of the parameters and maps that may differ between them
-
-    @property
-    def keys(self) -> Population:
-        return self.populations[self.name]
-
-
-def control_names(problem: "Problem") -> list[str]:
+def control_names(problem: Statement) -> list[str]:
     """Of all the populations."""
     tables = [_law_of(problem, keys)[1] for keys in problem.populations.values()] or [problem.controls]
     return list(dict.fromkeys(name for table in tables for name in table))
 
 
-def maps_by_population(problem: "Problem") -> list[str]:
+def maps_by_population(problem: Statement) -> list[str]:
     return [name for name, values in problem.data.items() if values.ndim > problem.grid.dimension]
 
 
-def parameters_of(problem: "Problem", name: str) -> dict[str, float]:
+def parameters_of(problem: Statement, name: str) -> dict[str, float]:
     """A population's. A common one that is a formula is evaluated with the population's own."""
     own = problem.populations[name]._as_written("parameters")
     try:
@@ -55,7 +42,7 @@ def parameters_of(problem: "Problem", name: str) -> dict[str, float]:
         ) from None
 
 
-def own_parameters(problem: "Problem") -> frozenset[str]:
+def own_parameters(problem: Statement) -> frozenset[str]:
     """Those that may differ between the populations."""
     names = frozenset[str]().union(*[each.parameters for each in problem.populations.values()])
     if not has_formula(problem._as_written("parameters")):
@@ -64,18 +51,18 @@ def own_parameters(problem: "Problem") -> frozenset[str]:
     return names | {name for name in problem.parameters if any(each[name] != tables[0][name] for each in tables)}
 
 
-def members(problem: "Problem") -> list["Problem"]:
+def members(problem: P) -> list[P]:
     """One for each population; or the problem itself, if it has none."""
     return [_member(problem, name) for name in problem.populations] or [problem]
 
 
-def _law_of(problem: "Problem", keys: Population) -> tuple[Hamiltonian, dict[str, Any]]:
+def _law_of(problem: Statement, keys: Population) -> tuple[Hamiltonian, dict[str, Any]]:
     if keys.hamiltonian is None and keys.controls is None:
         return problem.hamiltonian, problem.controls
     return keys.hamiltonian or Hamiltonian(), keys.controls or {}
 
 
-def _member(problem: "Problem", name: str) -> "Problem":
+def _member(problem: P, name: str) -> P:
     keys, maps = problem.populations[name], maps_by_population(problem)
     among = Among(name, problem.populations, tuple(control_names(problem)), own_parameters(problem).union(maps))
     for other in keys.switch:
@@ -128,7 +115,7 @@ def blaming(among: Among | None) -> Iterator[None]:
         raise InputError(text.replace(":", f", for {among.name}:", text == str(error))) from None
 
 
-def check_each(everyone: list["Problem"], check: Callable[["Problem"], None]) -> None:
+def check_each(everyone: list[P], check: Callable[[P], None]) -> None:
     """A refusal names the population, unless all have the same fault in a common key."""
     faults = []
     for member in everyone:

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import pmfg
 from pmfg.compiled.cache import compile_seconds, compiling
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError, ProblemWarning
@@ -45,6 +44,7 @@ from pmfg.storage.directory import Directory
 from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header, conventions_of
 from pmfg.storage.status import CHECKPOINTS
 from pmfg.storage.writer import has_parallel_hdf5
+from pmfg.version import __version__
 
 _SOLVED = Outcome.CONVERGED, Outcome.FIRST_ORDER, Outcome.ROUND_OFF
 
@@ -249,7 +249,7 @@ class Run:
         supervisor.set_status(iteration=self._record.iterations)
         grid = self._problem.grid
         method = f"method {solver.method}, tolerance {solver.tolerance:g}"
-        log(f"pmfg {pmfg.__version__}: {grid}, order {grid.order}; {method}")
+        log(f"pmfg {__version__}: {grid}, order {grid.order}; {method}")
         log(f"{team.size} rank(s), laid out as {layout}")
         if layout.ranks < team.size:
             log(f"Note: {team.size - layout.ranks} of the {team.size} ranks stay idle in this layout")

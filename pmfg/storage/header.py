@@ -19,7 +19,6 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-import pmfg
 from pmfg.errors import InputError, PmfgError
 from pmfg.problem.data import RemoteMap, digest, fingerprint
 from pmfg.problem.datasets import result_axes
@@ -29,6 +28,7 @@ from pmfg.readers.hdf5 import open_hdf5
 from pmfg.results.remark import Remark
 from pmfg.results.tallies import Tallies
 from pmfg.scheme.conventions import Conventions
+from pmfg.version import __version__
 
 FORMAT_VERSION = 6
 CLOSING_STEPS = "implicit", "mean"
@@ -91,7 +91,7 @@ def write_header(file: h5py.File, header: Header, fixed_length: bool) -> None:
     """HDF5 keeps strings of variable length in a heap without checksums, so checkpoints ask for fixed ones."""
     libraries = "numpy", "numba", "scipy", "mpi4py", "mpi4py-fft", "h5py"
     versions = {name: found.version for name in libraries for found in metadata.distributions(name=name)}
-    versions = {"pmfg": pmfg.__version__, "python": platform.python_version(), **versions}
+    versions = {"pmfg": __version__, "python": platform.python_version(), **versions}
     text = to_toml(header.problem)
     attributes = header.attributes | {
         "iterations": len(header.history),
