@@ -14,6 +14,7 @@ from benchmarks.tools import RESULTS  # It copies the environment before MPI sta
 STUDIES = (
     "speed",
     "hard",
+    "panel",
     "order",
     "rooms",
     "dynamics",

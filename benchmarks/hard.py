@@ -16,7 +16,8 @@ from pmfg.linalg.stencil import multiply
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.solvers.newton.step import Newton
+from pmfg.solvers.newton.crowd import Crowd
+from pmfg.solvers.society.station import Crowds
 
 ROUNDS = 3
 DISC, BELL = "(x - {})^2 + (y - 0.5)^2 < 0.15^2", "exp(-((x - {0})^2 + (y - {0})^2)/0.005)"
@@ -59,14 +60,19 @@ def game(name, coarser=1):
 @contextlib.contextmanager
 def counting_cycles():
     """A list that gains the grid and the multigrid cycles of each Newton step."""
-    step, cycles = Newton.step, []
+    cycles = []
 
-    def counted(newton, *arguments):
-        taken = step(newton, *arguments)
-        cycles.append((newton._game.grid, taken.cycles))
-        return taken
+    def counting(station):
+        step = station.step
 
-    with mock.patch.object(Newton, "step", counted):
+        def counted(self, *arguments):
+            taken = step(self, *arguments)
+            cycles.append((self.game.grid, taken.cycles))
+            return taken
+
+        return mock.patch.object(station, "step", counted)
+
+    with counting(Crowd), counting(Crowds):
         yield cycles
 
 
