@@ -12,19 +12,13 @@ import numpy as np
 
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.linalg.coarsening import Coarsening, along
+from pmfg.linalg.cycle import Level, Smoothing
 from pmfg.linalg.merging import find_freedom, find_leanings, keep_monotone
 from pmfg.linalg.smoother import Smoother, relax
 from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, multiply
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.problem.grid import Grid
-
-
-class Smoothing(NamedTuple):
-    dampings: tuple[float, ...]  # of the Jacobi steps on each level, an even number
-    smooths_first: bool = False  # on the way down too
-    keeps_monotone: bool = True  # Merged cells get more c where their rates and carries differ.
-
 
 # Full steps carry values a whole cell downstream, and damped ones smooth diffusion.
 FAST = Smoothing((0.75, 1.0) * 3)
@@ -113,14 +107,14 @@ class Bare:
         self.stencil = complete(self._slab, self.stencil, self._conductance, numbers)
 
 
-class Level:
+class BoxLevel(Level):
     """`sizes` gives, along each axis, how many of the finest cells make up each of this level's."""
 
     def __init__(
         self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...], design: Design, plan: Plan
     ) -> None:
         (dtype, smoothing, self._is_varied), grid = design, slab.grid
-        self.slab, self._sizes, self._dtype, self._smoothing = slab, sizes, dtype, smoothing
+        self.slab, self._sizes, self._dtype, self.smoothing = slab, sizes, dtype, smoothing
         self._is_merged = any(size.max() > 1 for size in sizes)
         self._spare = slab.field(2, dtype=dtype)
         self.typical_v = self._spare[1]  # for `prepare` to read
@@ -142,13 +136,13 @@ class Level:
         coefficients = slab.field(PER_AXIS * grid.dimension + 1, dtype=dtype)
         self.stencil = Stencil(coefficients, mass, new_diffusion(slab, design), slab.frame.strides)
 
-        self.coarser: Level | None = None
+        self.coarser: BoxLevel | None = None
         if plan:
             self._ratios = list(plan[0])
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
             coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
             ranks = ranks_for(coarse.size, slab.team.size)
-            self.coarser = Level(
+            self.coarser = BoxLevel(
                 Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths, design, plan[1:]
             )
             self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)
@@ -167,7 +161,7 @@ class Level:
         if coarser is None:
             np.minimum(coefficients[-1], MOST_COUPLING * self.stencil.mass, out=coefficients[-1])
             return
-        if self._is_merged and self._smoothing.keeps_monotone:
+        if self._is_merged and self.smoothing.keeps_monotone:
             keep_monotone(self.stencil)
         self._find_weights(coarser, least_v)
         self.smoother.prepare(self.stencil, self._spare)
@@ -185,7 +179,7 @@ class Level:
             self._coarsening.restrict(self.stencil.diffusion[axis][None], merged[None], 0, self._crossing(axis, EDGE))
         coarser.prepare(numbers._replace(viscosities=None) if self._is_varied else numbers)
 
-    def _find_weights(self, coarser: "Level", least_v: float) -> None:
+    def _find_weights(self, coarser: "BoxLevel", least_v: float) -> None:
         """A merged cell's v is shared among its parts by how freely each one's can change.
 
         Equal shares fail where c or E varies by orders of magnitude.
@@ -209,30 +203,29 @@ class Level:
             share = share / np.maximum(self._nearness[axis], 1e-30) if kind == EDGE else share > 0
         return along(self.slab, axis, share.astype(self._dtype))
 
-    def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
-        """Set x to about the solution for `right`, with its ghosts filled except beyond walls."""
-        spare = self._spare
-        if self.coarser is None:
-            spare[:] = x[:] = 0
-            relax(self.stencil, self.smoother.jacobi._replace(dampings=np.ones(1)), right, spare, x)
-            return
-        left = right
-        if self._smoothing.smooths_first:
-            x[:] = 0
-            self.smoother.smooth(self.stencil, right, x, spare)
-            multiply(self.stencil, x, spare)
-            left = np.subtract(right, spare, out=spare)
-        self._coarsening.restrict(left, self._coarse_right, 1)
-        self.coarser.cycle(self._coarse_right, self._coarse_x[:2])
+    def solve(self, right: np.ndarray, x: np.ndarray) -> None:
+        self._spare[:] = x[:] = 0
+        relax(self.stencil, self.smoother.jacobi._replace(dampings=np.ones(1)), right, self._spare, x)
+
+    def smooth(self, right: np.ndarray, x: np.ndarray) -> None:
+        self.smoother.smooth(self.stencil, right, x, self._spare)
+
+    def residual(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:
+        multiply(self.stencil, x, self._spare)
+        return np.subtract(right, self._spare, out=self._spare)
+
+    def restrict(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._coarsening.restrict(residual, self._coarse_right, 1)
+        return self._coarse_right, self._coarse_x[:2]
+
+    def prolong(self, x: np.ndarray, adds: bool) -> None:
+        assert self.coarser is not None
         find_leanings(self.coarser.stencil, self._coarse_x)
-        if self._smoothing.smooths_first:
-            self._coarsening.prolong(self._coarse_x, self.smoother.jacobi.wraps, spare)
-            x += spare
-        else:
-            self._coarsening.prolong(self._coarse_x, self.smoother.jacobi.wraps, x)
-        self.smoother.smooth(self.stencil, right, x, spare)
+        self._coarsening.prolong(self._coarse_x, self.smoother.jacobi.wraps, self._spare if adds else x)
+        if adds:
+            x += self._spare
 
 
-def finest_level(slab: Slab, design: Design, plan: Plan | None = None) -> Level:
+def finest_level(slab: Slab, design: Design, plan: Plan | None = None) -> BoxLevel:
     sizes = [np.ones(count) for count in slab.grid.cells]
-    return Level(slab, sizes, slab.grid.widths, design, plan_for(slab.grid) if plan is None else plan)
+    return BoxLevel(slab, sizes, slab.grid.widths, design, plan_for(slab.grid) if plan is None else plan)

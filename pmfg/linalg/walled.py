@@ -1,6 +1,6 @@
 """Multigrid on a grid with closed faces. The finest level is the grid's own stencil, and the others are graphs."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zeros_with_slack
 from pmfg.linalg import merging, net
+from pmfg.linalg.cycle import Level
 from pmfg.linalg.graph import Piece
 from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Design, Numbers
 from pmfg.linalg.smoother import Smoother, passes
@@ -53,12 +54,15 @@ def _spread(route: _Route, is_weighted: bool, coarse: np.ndarray, fine: np.ndarr
     restore_subnormals(before)
 
 
-class _Level(ABC):
-    """What the grid and the graphs share. It goes as `multigrid.Level` does."""
+class _Level(Level):
+    """The transfers to a coarser graph, which the grid and the graphs share. Vectors are 0 outside the free cells."""
+
+    coarser: "_GraphLevel | None"
+    volumes: np.ndarray | float = 1.0
 
     def __init__(self, slab: Slab, spare: np.ndarray, coarser: list[Piece], design: Design) -> None:
         _, smoothing, self._is_varied = design
-        self._slab, self._spare, self._smoothing = slab, spare, smoothing
+        self._slab, self._spare, self.smoothing = slab, spare, smoothing
         self._weights = np.zeros_like(spare[0])
         # A merged node hides where its doors are. Coarser levels make up for that by more smoothing, which is cheap.
         more = smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * smoothing.dampings[:2])
@@ -78,7 +82,7 @@ class _Level(ABC):
         self._nodes = route(nodes, nodes, piece.parents)
         self._links = [route(places, nodes[sources], bundles) for places in links]
 
-    def _restrict(self, fine: np.ndarray, coarse: np.ndarray, weighted: int) -> None:
+    def _add_up(self, fine: np.ndarray, coarse: np.ndarray, weighted: int) -> None:
         assert self.coarser is not None
         coarse[:] = 0
         for component, (source, target) in enumerate(zip(fine, coarse, strict=True)):
@@ -89,14 +93,14 @@ class _Level(ABC):
         """The spare vector holds each node's freedom and typical v, times its volume."""
         coarser, spare = self.coarser, self._spare
         assert coarser is not None
-        self._restrict(spare, coarser._spare, 0)
+        self._add_up(spare, coarser._spare, 0)
         coarser._spare /= coarser.volumes
         coarser._fill(coarser._spare)
         _spread(self._nodes, False, coarser._spare[0].ravel(), self._weights.ravel())
         np.divide(spare[0], self._weights * self.volumes, out=self._weights, where=self._weights > 0)
         np.maximum(self._weights, 1, out=spare[0])
         spare[0] *= c
-        self._restrict(spare[:1], coarser.net.c[None], 1)
+        self._add_up(spare[:1], coarser.net.c[None], 1)
         merged, (*routes, to_diffusion) = coarser.net.coefficients, self._links
         merged[:] = 0
         for kind, route in enumerate(routes):
@@ -109,35 +113,27 @@ class _Level(ABC):
         spare[:] = 0
         coarser.prepare(numbers._replace(viscosities=None) if self._is_varied else numbers)
 
-    def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
-        """Set x to about the solution for `right`. It is 0 outside the free cells, and its ghosts are filled."""
-        coarser, spare, left = self.coarser, self._spare, right
+    def solve(self, right: np.ndarray, x: np.ndarray) -> None:
         x[:] = 0
-        if coarser:
-            if self._smoothing.smooths_first:
-                self._smooth(right, x)
-                self._find_residual(right, x, left := spare)
-            self._restrict(left, coarser.right, 1)
-            coarser.cycle(coarser.right, coarser.x)
-            if self._smoothing.smooths_first:
-                spare[:] = 0
-            for component in range(2):
-                _spread(self._nodes, component == 1, coarser.x[component].ravel(), spare[component].ravel())
-            self._fill(spare)
-            self._add_leaning(spare, x)
-            self._fill(x)
-        self._smooth(right, x)
+        self.smooth(right, x)
 
-    volumes: np.ndarray | float = 1.0
+    def restrict(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self.coarser is not None
+        self._add_up(residual, self.coarser.right, 1)
+        return self.coarser.right, self.coarser.x
+
+    def prolong(self, x: np.ndarray, adds: bool) -> None:
+        assert self.coarser is not None
+        spare = self._spare
+        (spare if adds else x)[:] = 0  # The spare vector held the residual, in its ghosts too.
+        for component in range(2):
+            _spread(self._nodes, component == 1, self.coarser.x[component].ravel(), spare[component].ravel())
+        self._fill(spare)
+        self._add_leaning(spare, x)
+        self._fill(x)
 
     @abstractmethod
     def _fill(self, x: np.ndarray) -> None: ...
-
-    @abstractmethod
-    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None: ...
-
-    @abstractmethod
-    def _find_residual(self, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None: ...
 
     @abstractmethod
     def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None: ...
@@ -176,12 +172,12 @@ class WalledLevel(_Level):
     def _fill(self, x: np.ndarray) -> None:
         self._slab.fill(x, mirror=False)
 
-    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None:
+    def smooth(self, right: np.ndarray, x: np.ndarray) -> None:
         self._smoother.smooth(self.stencil, right, x, self._spare)
 
-    def _find_residual(self, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-        multiply(self.stencil, x, out)
-        np.subtract(right, out, out=out)
+    def residual(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:
+        multiply(self.stencil, x, self._spare)
+        return np.subtract(right, self._spare, out=self._spare)
 
     def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None:
         merging.add_leaning(self.stencil, flat, x)
@@ -222,7 +218,7 @@ class _GraphLevel(_Level):
         if not self.coarser:
             np.minimum(own.c, MOST_COUPLING * self._slab.grid.steps * self.volumes, out=own.c)
             return
-        if self._smoothing.keeps_monotone:
+        if self.smoothing.keeps_monotone:
             net.keep_monotone(own)
         own.least_e[:] = 0
         for first in passes(self._slab.grid.steps, numbers.is_lagged):
@@ -238,9 +234,9 @@ class _GraphLevel(_Level):
     def _fill(self, x: np.ndarray) -> None:
         self.piece.nodes.fill(self._slab.team, x)
 
-    def _smooth(self, right: np.ndarray, x: np.ndarray) -> None:
+    def smooth(self, right: np.ndarray, x: np.ndarray) -> None:
         # On the last level no node has a neighbour, so one whole step is exact. The other returns it to x.
-        spare, dampings = self._spare, np.array(self._smoothing.dampings if self.coarser else (1.0, 0.0))
+        spare, dampings = self._spare, np.array(self.smoothing.dampings if self.coarser else (1.0, 0.0))
         if self.piece.nodes.lends or self.piece.nodes.borrows:
             for damping in dampings[:, None]:
                 net.relax(self.net, damping, right, x, spare)
@@ -249,8 +245,9 @@ class _GraphLevel(_Level):
         else:
             net.relax(self.net, dampings, right, x, spare)
 
-    def _find_residual(self, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-        net.find_residual(self.net, right, x, out)
+    def residual(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:
+        net.find_residual(self.net, right, x, self._spare)
+        return self._spare
 
     def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None:
         net.add_leaning(self.net, self._slab.grid.dimension, flat, x)

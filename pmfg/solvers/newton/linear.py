@@ -10,8 +10,9 @@ import numpy as np
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
 from pmfg.compiled.rows import at
+from pmfg.linalg.cycle import Smoothing
 from pmfg.linalg.gmres import Gmres
-from pmfg.linalg.multigrid import CAREFUL, FAST, Bare, Design, Level, Numbers, Plan, Smoothing, finest_level, plan_for
+from pmfg.linalg.multigrid import CAREFUL, FAST, Bare, BoxLevel, Design, Numbers, Plan, finest_level, plan_for
 from pmfg.linalg.walled import WalledLevel
 from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
@@ -48,7 +49,7 @@ class Block:
         # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
         smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
         design = Design(dtype, smoothing, len(game.noise.maps) > 0)
-        self.level: Bare | Level | WalledLevel
+        self.level: Bare | BoxLevel | WalledLevel
         if plan is None:
             self.level = Bare(slab, (game.formulas.free, game.formulas.reach), design)
         elif floor:
