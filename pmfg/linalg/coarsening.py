@@ -69,12 +69,12 @@ class Coarsening:
             self._window.add(self._as_window(target), coarse)
 
     def prolong(self, coarse: np.ndarray, wraps: np.ndarray, fine: np.ndarray) -> None:
-        """Interpolate u, and share out v by the weights. After u and v, `coarse` holds u's leanings."""
+        """Interpolate u, and share out v by the weights. After u and v, `coarse` holds u's slopes."""
         _prolong(self._fine.frame, self._parents, wraps, self._read(coarse), fine)
 
-    def weigh(self, freedom: np.ndarray, means: np.ndarray) -> None:
-        """Set the weights to each cell's freedom over its merged cell's mean."""
-        _weigh(self._fine.frame, self._parents, freedom, self._read(means))
+    def weigh(self, raw_weight: np.ndarray, means: np.ndarray) -> None:
+        """Set the weights to each cell's raw weight over its merged cell's mean."""
+        _weigh(self._fine.frame, self._parents, raw_weight, self._read(means))
 
     def _read(self, coarse: np.ndarray) -> np.ndarray:
         if self._window is None:
@@ -167,13 +167,13 @@ def _prolong(frame: Frame, parents: _Parents, wraps: np.ndarray, coarse: np.ndar
 
 
 @kernel
-def _weigh(frame: Frame, parents: _Parents, freedom: np.ndarray, means: np.ndarray) -> None:
+def _weigh(frame: Frame, parents: _Parents, raw_weight: np.ndarray, means: np.ndarray) -> None:
     spread = scratch()
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
             mean = at(means, (0, k, parents.places[row]))
             _spread_pairs(n, parents.second[-1, row], mean, mean, spread)
-            own, weight = at(freedom, (k, start)), at(parents.weights, (k, start))
+            own, weight = at(raw_weight, (k, start)), at(parents.weights, (k, start))
             for i in range(n):
                 weight[i] = own[i] / spread[i]

@@ -13,7 +13,7 @@ import numpy as np
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.linalg.coarsening import Coarsening, along
 from pmfg.linalg.cycle import Level, Smoothing
-from pmfg.linalg.merging import find_freedom, find_leanings, keep_monotone
+from pmfg.linalg.prolongation import find_slopes, find_weights, keep_monotone
 from pmfg.linalg.smoother import Smoother, relax
 from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, multiply
 from pmfg.parallel.layout import whole_time_layout
@@ -184,7 +184,7 @@ class BoxLevel(Level):
 
         Equal shares fail where c or E varies by orders of magnitude.
         """
-        find_freedom(self.stencil, least_v, self._spare)
+        find_weights(self.stencil, least_v, self._spare)
         if self.stencil.is_lagged and len(self.slab.times) > 1:
             self._spare[0, -2] = self._spare[0, -3]
         self._coarsening.restrict(self._spare, coarser._spare, 0, self._volume)
@@ -220,7 +220,7 @@ class BoxLevel(Level):
 
     def prolong(self, x: np.ndarray, adds: bool) -> None:
         assert self.coarser is not None
-        find_leanings(self.coarser.stencil, self._coarse_x)
+        find_slopes(self.coarser.stencil, self._coarse_x)
         self._coarsening.prolong(self._coarse_x, self.smoother.jacobi.wraps, self._spare if adds else x)
         if adds:
             x += self._spare

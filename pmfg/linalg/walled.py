@@ -7,7 +7,7 @@ import numpy as np
 
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zeros_with_slack
-from pmfg.linalg import merging, net
+from pmfg.linalg import graph_stencil, prolongation
 from pmfg.linalg.cycle import Level
 from pmfg.linalg.graph import Piece
 from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Design, Numbers
@@ -90,7 +90,7 @@ class _Level(Level):
         self.coarser.piece.nodes.fold(self._slab.team, coarse)
 
     def _merge(self, coefficients: np.ndarray, c: np.ndarray, diffusion: np.ndarray, numbers: Numbers) -> None:
-        """The spare vector holds each node's freedom and typical v, times its volume."""
+        """The spare vector holds each node's raw weight and typical v, times its volume."""
         coarser, spare = self.coarser, self._spare
         assert coarser is not None
         self._add_up(spare, coarser._spare, 0)
@@ -100,16 +100,16 @@ class _Level(Level):
         np.divide(spare[0], self._weights * self.volumes, out=self._weights, where=self._weights > 0)
         np.maximum(self._weights, 1, out=spare[0])
         spare[0] *= c
-        self._add_up(spare[:1], coarser.net.c[None], 1)
-        merged, (*routes, to_diffusion) = coarser.net.coefficients, self._links
+        self._add_up(spare[:1], coarser.graph.c[None], 1)
+        merged, (*routes, to_diffusion) = coarser.graph.coefficients, self._links
         merged[:] = 0
         for kind, route in enumerate(routes):
-            _gather(route, kind != net.EDGE, coefficients.ravel(), merged[kind].ravel())
-        coarser.join(merged, merged[net.EDGE])
+            _gather(route, kind != graph_stencil.EDGE, coefficients.ravel(), merged[kind].ravel())
+        coarser.join(merged, merged[graph_stencil.EDGE])
         if self._is_varied:
-            coarser.net.diffusion[:] = 0
-            _gather(to_diffusion, False, diffusion.ravel(), coarser.net.diffusion.ravel())
-            coarser.join(coarser.net.diffusion, coarser.net.diffusion)
+            coarser.graph.diffusion[:] = 0
+            _gather(to_diffusion, False, diffusion.ravel(), coarser.graph.diffusion.ravel())
+            coarser.join(coarser.graph.diffusion, coarser.graph.diffusion)
         spare[:] = 0
         coarser.prepare(numbers._replace(viscosities=None) if self._is_varied else numbers)
 
@@ -129,14 +129,14 @@ class _Level(Level):
         for component in range(2):
             _spread(self._nodes, component == 1, self.coarser.x[component].ravel(), spare[component].ravel())
         self._fill(spare)
-        self._add_leaning(spare, x)
+        self._add_interpolated(spare, x)
         self._fill(x)
 
     @abstractmethod
     def _fill(self, x: np.ndarray) -> None: ...
 
     @abstractmethod
-    def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None: ...
+    def _add_interpolated(self, flat: np.ndarray, x: np.ndarray) -> None: ...
 
 
 class WalledLevel(_Level):
@@ -164,7 +164,7 @@ class WalledLevel(_Level):
         self._bare.prepare(numbers)
         self.stencil = stencil = self._bare.stencil
         self._smoother.prepare(stencil, spare)
-        merging.find_freedom(stencil, least_v, spare)
+        prolongation.find_weights(stencil, least_v, spare)
         if numbers.is_lagged and len(slab.times) > 1:
             spare[0, -2] = spare[0, -3]
         self._merge(stencil.coefficients, stencil.coefficients[-1], stencil.diffusion, numbers)
@@ -179,8 +179,8 @@ class WalledLevel(_Level):
         multiply(self.stencil, x, self._spare)
         return np.subtract(right, self._spare, out=self._spare)
 
-    def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None:
-        merging.add_leaning(self.stencil, flat, x)
+    def _add_interpolated(self, flat: np.ndarray, x: np.ndarray) -> None:
+        prolongation.add_interpolated(self.stencil, flat, x)
 
 
 class _GraphLevel(_Level):
@@ -196,7 +196,7 @@ class _GraphLevel(_Level):
         super().__init__(slab, spare, pieces[1:], design)
         self.volumes = np.append(piece.volumes, np.ones(line[0] - len(piece.volumes))).astype(dtype)[:, None]
         mass = piece.volumes * slab.grid.steps
-        self.net = net.Net(
+        self.graph = graph_stencil.GraphStencil(
             piece.offsets, piece.ends, links, diffusion, mass, c, least_e, sums, np.zeros((length, 4)), design.is_varied
         )
         if self.coarser:
@@ -210,7 +210,7 @@ class _GraphLevel(_Level):
         self.piece.links.fill(self._slab.team, sums)
 
     def prepare(self, numbers: Numbers) -> None:
-        self.net = own = self.net._replace(is_lagged=numbers.is_lagged, decay=numbers.decay, loss=numbers.loss)
+        self.graph = own = self.graph._replace(is_lagged=numbers.is_lagged, decay=numbers.decay, loss=numbers.loss)
         if numbers.viscosities is not None:
             axes = self.piece.axes
             own.diffusion[: len(axes)] = numbers.viscosities[axes, 0] * self.piece.conductances[:, None]
@@ -219,13 +219,13 @@ class _GraphLevel(_Level):
             np.minimum(own.c, MOST_COUPLING * self._slab.grid.steps * self.volumes, out=own.c)
             return
         if self.smoothing.keeps_monotone:
-            net.keep_monotone(own)
+            graph_stencil.keep_monotone(own)
         own.least_e[:] = 0
         for first in passes(self._slab.grid.steps, numbers.is_lagged):
-            net.find_pull(own, first, pull)
+            graph_stencil.find_pull(own, first, pull)
             self._fill(pull[:, first:])
-            net.find_least_e(own, first, pull)
-        net.find_freedom(own, spare)
+            graph_stencil.find_least_e(own, first, pull)
+        graph_stencil.find_weights(own, spare)
         if numbers.is_lagged and self._slab.grid.steps > 1:
             spare[0, :, -2] = spare[0, :, -3]
         spare *= self.volumes
@@ -239,15 +239,15 @@ class _GraphLevel(_Level):
         spare, dampings = self._spare, np.array(self.smoothing.dampings if self.coarser else (1.0, 0.0))
         if self.piece.nodes.lends or self.piece.nodes.borrows:
             for damping in dampings[:, None]:
-                net.relax(self.net, damping, right, x, spare)
+                graph_stencil.relax(self.graph, damping, right, x, spare)
                 self._fill(spare)
                 x, spare = spare, x
         else:
-            net.relax(self.net, dampings, right, x, spare)
+            graph_stencil.relax(self.graph, dampings, right, x, spare)
 
     def residual(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:
-        net.find_residual(self.net, right, x, self._spare)
+        graph_stencil.find_residual(self.graph, right, x, self._spare)
         return self._spare
 
-    def _add_leaning(self, flat: np.ndarray, x: np.ndarray) -> None:
-        net.add_leaning(self.net, self._slab.grid.dimension, flat, x)
+    def _add_interpolated(self, flat: np.ndarray, x: np.ndarray) -> None:
+        graph_stencil.add_interpolated(self.graph, self._slab.grid.dimension, flat, x)

@@ -11,7 +11,7 @@ from pmfg.scheme.terms.term import Solved
 PARTS = "moving", "running", "terminal", "exits", "pressure"
 
 
-class Bill:
+class CostBreakdown:
     """It is added up step by step. Making it, and `sums`, are collective."""
 
     def __init__(self, game: DiscreteGame, fields: Fields, solved: Solved) -> None:

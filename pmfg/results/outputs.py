@@ -13,7 +13,7 @@ from pmfg.problem.datasets import control_datasets
 from pmfg.problem.floor_plan import SOLID
 from pmfg.problem.keys import tree
 from pmfg.problem.model import has_own_motion, is_joint
-from pmfg.results.costs import Bill, for_each
+from pmfg.results.costs import CostBreakdown, for_each
 from pmfg.scheme.motion import EXCESS, FLUX, VELOCITY, WORK, derived, find_control, with_anchors
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import Cells
@@ -65,15 +65,15 @@ class Outputs:
             game.fields(rho, phi)
 
         work, rates = 0.0, np.zeros((len(game.problem.exits), grid.steps + 1))
-        bill, moving = Bill(game, fields, self._solved()), fields.middle.values.rho if fields.middle else rho
+        breakdown, moving = CostBreakdown(game, fields, self._solved()), fields.middle.values.rho if fields.middle else rho
         for k, step in enumerate(slab.times, 1):
             values, leaving = self._derived(k), 0.0
             work += (spent := slab.inner(values[WORK]).sum())
             if game.floor:
                 flux = values[FLUX:] if w is None else w[:, k]
                 rates[:, step + 1], leaving = game.floor.outflow(flux, moving[k], game.noise.on_slice(k), k)
-            bill.add_step(k, spent, leaving)
-        self.paid = bill.sums(self.terminal + self.levels[-1])
+            breakdown.add_step(k, spent, leaving)
+        self.paid = breakdown.sums(self.terminal + self.levels[-1])
         self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
         self.mass = np.append(game.mass, slab.integrals(rho))
         self.outflow = game.team.sum(rates).cumsum(axis=1) * grid.dt

@@ -45,12 +45,12 @@ def close_by_mean(slab: Slab, law: Any, walls: Walls, start: np.ndarray, rho: np
 def _halve_hamiltonian(
     frame: Frame, law: Any, walls: Walls, carrier: np.ndarray, phi: np.ndarray, out: np.ndarray
 ) -> None:
-    falls, motion = scratch_sides(), scratch_motion()
+    face_slopes, motion = scratch_sides(), scratch_motion()
     for row in range(len(frame.rows)):
         k, start, n = span = span_of(frame, frame.last, row)
-        slopes(frame, n, at(phi, (k, start)), falls)
-        scale_by_reach(walls, span, falls, OPEN)
-        law.compute_motion(span, Cells(2 * len(frame.strides), falls, at(carrier, (start,))), motion)
+        slopes(frame, n, at(phi, (k, start)), face_slopes)
+        scale_by_reach(walls, span, face_slopes, OPEN)
+        law.compute_motion(span, Cells(2 * len(frame.strides), face_slopes, at(carrier, (start,))), motion)
         half = at(out, (start,))
         for i in range(n):
             half[i] = 0.5 * motion.hamiltonian[i]

@@ -21,7 +21,7 @@ from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.model import NO_FIELD, Fields, Model
 from pmfg.scheme.noise import Noise
-from pmfg.scheme.second_order.middle import ends_of, limits_for, new_sharpened, reconstruct
+from pmfg.scheme.second_order.middle import ends_of, limits_for, new_reconstructed, reconstruct
 from pmfg.scheme.second_order.values import Middle
 from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Setting, Term
@@ -142,7 +142,7 @@ class DiscreteGame:
             CROSSING_SHARE * length
         )
         return Middle(
-            new_sharpened(slab), limits_for(slab, self.units, crossing, self.law.stretch), ends, self.law.stretch
+            new_reconstructed(slab), limits_for(slab, self.units, crossing, self.law.stretch), ends, self.law.stretch
         )
 
     def _people(self) -> np.ndarray:

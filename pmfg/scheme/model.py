@@ -78,26 +78,26 @@ def moving_density(fields: Fields, middle: Any, span: Span) -> Row:
 @helper
 def _differentiate(frame: Frame, model: Model, span: Span, fields: Fields, middle: Any, out: Local) -> None:
     """Set the slopes, and the excess to A* phi."""
-    (k, start, n), falls, spare = span, out.cells.slopes, out.motion.speeds
+    (k, start, n), face_slopes, spare = span, out.cells.slopes, out.motion.speeds
     phi, later = at(fields.phi, (k, start)), at(fields.phi, (k + 1, start))
     if middle is None:
-        slopes(frame, n, phi, falls)
+        slopes(frame, n, phi, face_slopes)
         if len(fields.fine_phi):
             slopes(frame, n, at(fields.fine_phi, (k, start)), spare)
             for j in range(2 * len(frame.strides)):
-                add(n, side(falls, j), 1.0, side(spare, j))
+                add(n, side(face_slopes, j), 1.0, side(spare, j))
         adjoint_a(frame, model.nu[:0] if len(model.walls.free) else model.nu, n, phi, later, out.excess)
         if len(model.walls.free):
-            close_faces(frame, model.walls, span, (fields.phi, fields.fine_phi), falls)
+            close_faces(frame, model.walls, span, (fields.phi, fields.fine_phi), face_slopes)
             for j in range(2 * len(frame.strides)):
-                add(n, out.excess, model.nu[j // 2] * frame.inverse_h[j // 2], side(falls, j))
+                add(n, out.excess, model.nu[j // 2] * frame.inverse_h[j // 2], side(face_slopes, j))
         for j in range(2 * len(model.noise)):
-            nu, fall, inverse_h = noise_on(model.noise, j // 2, span), side(falls, j), frame.inverse_h[j // 2]
+            nu, fall, inverse_h = noise_on(model.noise, j // 2, span), side(face_slopes, j), frame.inverse_h[j // 2]
             for i in range(n):
                 out.excess[i] += nu[i] * inverse_h * fall[i]
     else:
         for j in range(2 * len(frame.strides)):
-            copy(n, side(falls, j), central_slope(frame, middle.values, span, j))
+            copy(n, side(face_slopes, j), central_slope(frame, middle.values, span, j))
         for i in range(n):
             out.excess[i] = (phi[i] - later[i]) * model.discount.later
         add_diffusion(frame, (model.nu, model.noise), middle.values, span, out.excess)

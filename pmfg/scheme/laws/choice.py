@@ -26,7 +26,7 @@ _GROWTH, _MOST_ROUNDS = 64.0, 200
 _ROUNDING = 1e5  # nudges, within which a speed from a file counts as at a kink or a bound
 
 
-class Lever(NamedTuple):
+class ControlSpec(NamedTuple):
     """One control."""
 
     tables: np.ndarray
@@ -36,7 +36,7 @@ class Lever(NamedTuple):
     softness: float
 
 
-class Stand(NamedTuple):
+class Resting(NamedTuple):
     """A control at rest, on a row of cells."""
 
     rho: Row
@@ -49,29 +49,29 @@ class Stand(NamedTuple):
     inverse: Row  # of the gain; 0 where that is
 
 
-class Way(NamedTuple):
-    """Its use towards one side."""
+class Branch(NamedTuple):
+    """The upwind branch towards one side."""
 
     direction: Row
     reach: Row  # the greatest amount
     nudge: Row
     amount: Row
     cost: Row
-    give: Row  # the speed's derivative in the slope
+    derivative: Row  # the speed's derivative in the slope
 
 
 @macro
-def scratch_stand(rho: Row) -> Stand:
-    return Stand(rho, scratch(), scratch(), scratch(), scratch(), scratch(), scratch_jet(), scratch())
+def scratch_resting(rho: Row) -> Resting:
+    return Resting(rho, scratch(), scratch(), scratch(), scratch(), scratch(), scratch_jet(), scratch())
 
 
 @macro
-def scratch_way() -> Way:
-    return Way(scratch(), scratch(), scratch(), scratch(), scratch(), scratch())
+def scratch_branch() -> Branch:
+    return Branch(scratch(), scratch(), scratch(), scratch(), scratch(), scratch())
 
 
 @helper
-def take_stand(tables: np.ndarray, span: Span, out: Stand) -> None:
+def evaluate_at_rest(tables: np.ndarray, span: Span, out: Resting) -> None:
     (rho, gain, lower, upper, rest, velocity, cost, inverse) = out
     for table, row in ((DRIFT, velocity), (GAIN, gain), (LOWER, lower), (UPPER, upper)):
         evaluate(tables[table], span, rho, Dual(row, inverse))
@@ -85,38 +85,38 @@ def take_stand(tables: np.ndarray, span: Span, out: Stand) -> None:
 
 
 @helper
-def open_way(lever: Lever, n: int, stand: Stand, sign: float, passable: Row, out: Way) -> None:
+def open_branch(spec: ControlSpec, n: int, resting: Resting, sign: float, passable: Row, out: Branch) -> None:
     """A wall is a state constraint: towards it the control stays at rest."""
-    (_, _, lower, upper, rest, _, _, inverse), (direction, reach, nudge, _, _, _) = stand, out
+    (_, _, lower, upper, rest, _, _, inverse), (direction, reach, nudge, _, _, _) = resting, out
     for i in range(n):
         direction[i] = sign if inverse[i] >= 0.0 else -sign
     for i in range(n):
         reach[i] = positive(upper[i] - rest[i] if direction[i] > 0.0 else rest[i] - lower[i])
     for i in range(n):
-        nudge[i] = _NUDGE * (abs(rest[i]) + clip(lever.pace * abs(inverse[i]) if inverse[i] else 1.0, 0.0, reach[i]))
+        nudge[i] = _NUDGE * (abs(rest[i]) + clip(spec.pace * abs(inverse[i]) if inverse[i] else 1.0, 0.0, reach[i]))
     for i in range(n):
-        most = lever.limit * abs(inverse[i]) if passable[i] else 0.0
+        most = spec.limit * abs(inverse[i]) if passable[i] else 0.0
         reach[i] = most if (most < reach[i]) & (inverse[i] != 0.0) else reach[i]
 
 
 @helper
-def choose(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> None:
-    """Set the best amount on an open way, its give, and its cost unless it is 0."""
-    if not lever.is_quadratic:
-        _search(lever, span, stand, slope, out)
+def choose(spec: ControlSpec, span: Span, resting: Resting, slope: Row, out: Branch) -> None:
+    """Set the best amount on an open branch, the speed's derivative, and the cost unless the amount is 0."""
+    if not spec.is_quadratic:
+        _search(spec, span, resting, slope, out)
         return
-    (direction, reach, _, amount, cost, give), gain, (value, rise, curve) = out, stand.gain, stand.cost
-    amounts, costs, gives = scratch(), scratch(), scratch()  # Rows of its own let the loop vectorise.
+    (direction, reach, _, amount, cost, derivative), gain, (value, rise, curve) = out, resting.gain, resting.cost
+    amounts, costs, derivatives = scratch(), scratch(), scratch()  # Rows of its own let the loop vectorise.
     for i in range(span.n):
         own, square = direction[i] * rise[i], gain[i] * gain[i]
-        pull, bend = abs(gain[i]) * slope[i] - own, curve[i] + lever.softness * square
+        pull, bend = abs(gain[i]) * slope[i] - own, curve[i] + spec.softness * square
         inverse, most, at_rest = 1.0 / bend, reach[i], value[i]
         t = clip(positive(pull * inverse), 0.0, most)
         # On level ground the two cells share the edge.
         share = (1.0 if pull > 0.0 else 0.5) * square * inverse
         share = share if (pull >= 0.0) & (t < most) & (bend > 0.0) else 0.0
-        amounts[i], costs[i], gives[i] = t, at_rest + t * (own + 0.5 * bend * t), share
-    for own_row, row in ((amounts, amount), (costs, cost), (gives, give)):
+        amounts[i], costs[i], derivatives[i] = t, at_rest + t * (own + 0.5 * bend * t), share
+    for own_row, row in ((amounts, amount), (costs, cost), (derivatives, derivative)):
         copy(span.n, row, own_row)
 
 
@@ -129,27 +129,27 @@ class _End(NamedTuple):
 
 
 @helper
-def _search(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> None:
+def _search(spec: ControlSpec, span: Span, resting: Resting, slope: Row, out: Branch) -> None:
     """Newton's method within a bracket, on the whole row at once until every cell is done.
 
     The loop over the cells vectorises only because it has no branch, and works on rows of its own.
     """
-    n, softness, jet = span.n, lever.softness, scratch_jet()
+    n, softness, jet = span.n, spec.softness, scratch_jet()
     direction, sizes, pulls, reach, nudges = scratch(), scratch(), scratch(), scratch(), scratch()
     low, high = scratch_jet(), scratch_jet()  # the fields of an `_End`
     control, trial, fitted = scratch(), scratch(), scratch()
     last_step, last_bend, is_open = scratch(), scratch(), scratch()
-    amount, cost, give = scratch(), scratch(), scratch()
+    amount, cost, derivative = scratch(), scratch(), scratch()
     for own, given in ((direction, out.direction), (reach, out.reach), (nudges, out.nudge), (trial, out.nudge)):
         copy(n, own, given)
     for i in range(n):
-        sizes[i], pulls[i] = abs(stand.gain[i]), abs(stand.gain[i]) * slope[i]
+        sizes[i], pulls[i] = abs(resting.gain[i]), abs(resting.gain[i]) * slope[i]
     for i in range(n):
         high[0][i], last_step[i], last_bend[i], is_open[i] = math.inf, math.inf, math.nan, 1.0
     for turn in range(_MOST_ROUNDS):
         for i in range(n):
-            control[i] = stand.rest[i] + direction[i] * trial[i]
-        evaluate_jet(lever.tables[COST], span, stand.rho, control, jet)
+            control[i] = resting.rest[i] + direction[i] * trial[i]
+        evaluate_jet(spec.tables[COST], span, resting.rho, control, jet)
         # Far from the root, the cost's slope is taken for a power of the control, as it often is.
         for i in range(n):
             soft, u = softness * sizes[i] * sizes[i], direction[i] * control[i]
@@ -176,7 +176,7 @@ def _search(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> Non
             move = reach[i] - t if is_full else step if is_root else 0.0
             amount[i] = (0.0 if is_idle else reach[i] if is_full else t + move) if was_open else amount[i]
             cost[i] = value + (times(rise, move) + pull * move) if was_open else cost[i]
-            give[i] = (square * inverse if is_root & (bend > 0.0) else 0.0) if was_open else give[i]
+            derivative[i] = (square * inverse if is_root & (bend > 0.0) else 0.0) if was_open else derivative[i]
 
             guess = t + step if is_early | (abs(step) <= 0.5 * last_step[i]) else math.nan
             guess = fitted[i] if (a.amount < fitted[i]) & (fitted[i] < b.amount) else guess
@@ -189,7 +189,7 @@ def _search(lever: Lever, span: Span, stand: Stand, slope: Row, out: Way) -> Non
             left += goes_on
         if not left:
             break
-    for own, wanted in ((amount, out.amount), (cost, out.cost), (give, out.give)):
+    for own, wanted in ((amount, out.amount), (cost, out.cost), (derivative, out.derivative)):
         copy(n, wanted, own)
 
 
@@ -211,44 +211,52 @@ def _within(a: _End, b: _End, nudge: float, halves: bool) -> float:
 
 
 @helper
-def _slopes_at(lever: Lever, span: Span, stand: Stand, way: Way, amounts: Row, out: Row) -> None:
+def _slopes_at(spec: ControlSpec, span: Span, resting: Resting, branch: Branch, amounts: Row, out: Row) -> None:
     """The slopes at which given amounts are best."""
     control, jet = scratch(), scratch_jet()
     for i in range(span.n):
-        control[i] = stand.rest[i] + way.direction[i] * amounts[i]
-    evaluate_jet(lever.tables[COST], span, stand.rho, control, jet)
+        control[i] = resting.rest[i] + branch.direction[i] * amounts[i]
+    evaluate_jet(spec.tables[COST], span, resting.rho, control, jet)
     for i in range(span.n):
-        size = abs(stand.gain[i])
-        out[i] = way.direction[i] * jet.slope[i] / size + lever.softness * size * amounts[i]
+        size = abs(resting.gain[i])
+        out[i] = branch.direction[i] * jet.slope[i] / size + spec.softness * size * amounts[i]
 
 
 @helper
-def recall(lever: Lever, span: Span, stand: Stand, slope: Row, lines: tuple[Lines, Lines], way: Way) -> None:
-    """Make the give a secant. The lines are those of the speed that the control adds."""
-    amounts, (level, give), secant = scratch(), lines[0], Secant(scratch(), slope, scratch(), scratch(), scratch())
+def recall(
+    spec: ControlSpec, span: Span, resting: Resting, slope: Row, lines: tuple[Lines, Lines], branch: Branch
+) -> None:
+    """Make the speed's derivative a secant. The lines are those of the speed that the control adds."""
+    amounts, (level, derivative), secant = (
+        scratch(),
+        lines[0],
+        Secant(scratch(), slope, scratch(), scratch(), scratch()),
+    )
     for i in range(span.n):
-        foreseen = (level[i] + give[i] * slope[i]) * abs(stand.inverse[i])
-        amounts[i] = clip(foreseen, way.nudge[i], way.reach[i] - way.nudge[i])
-    _slopes_at(lever, span, stand, way, amounts, secant.there)
+        foreseen = (level[i] + derivative[i] * slope[i]) * abs(resting.inverse[i])
+        amounts[i] = clip(foreseen, branch.nudge[i], branch.reach[i] - branch.nudge[i])
+    _slopes_at(spec, span, resting, branch, amounts, secant.there)
     for i in range(span.n):
-        size, apart = abs(stand.gain[i]), way.amount[i] - amounts[i]
-        secant.speed[i], secant.leap[i] = size * way.amount[i], clip(size * way.reach[i], 0.0, lever.pace)
-        secant.apart[i] = size * apart if (abs(apart) > _ROUNDING * way.nudge[i]) & (way.reach[i] > 0.0) else 0.0
-    take_secant(span.n, secant, lines, way.give)
+        size, apart = abs(resting.gain[i]), branch.amount[i] - amounts[i]
+        secant.speed[i], secant.leap[i] = size * branch.amount[i], clip(size * branch.reach[i], 0.0, spec.pace)
+        secant.apart[i] = size * apart if (abs(apart) > _ROUNDING * branch.nudge[i]) & (branch.reach[i] > 0.0) else 0.0
+    take_secant(span.n, secant, lines, branch.derivative)
 
 
 @helper
-def find_misfit(lever: Lever, span: Span, stand: Stand, way: Way, given: tuple[Row, Row], out: Row) -> None:
+def find_misfit(
+    spec: ControlSpec, span: Span, resting: Resting, branch: Branch, given: tuple[Row, Row], out: Row
+) -> None:
     """How far a slope is from those at which an added speed is best."""
     (slope, added), amounts, there = given, scratch(), scratch()
     fill(span.n, out, 0.0)
     for sign in (-1.0, 1.0):
         for i in range(span.n):
-            amounts[i] = added[i] / abs(stand.gain[i]) + sign * _ROUNDING * way.nudge[i]
-        _slopes_at(lever, span, stand, way, amounts, there)
+            amounts[i] = added[i] / abs(resting.gain[i]) + sign * _ROUNDING * branch.nudge[i]
+        _slopes_at(spec, span, resting, branch, amounts, there)
         for i in range(span.n):
             # Beyond the bounds the cost is infinite.
-            needed = -math.inf if amounts[i] <= 0.0 else math.inf if amounts[i] >= way.reach[i] else there[i]
-            is_idle = not (stand.gain[i] and way.reach[i])
-            misfit = (math.inf if abs(added[i]) > 1e-9 * lever.pace else 0.0) if is_idle else sign * (slope[i] - needed)
+            needed = -math.inf if amounts[i] <= 0.0 else math.inf if amounts[i] >= branch.reach[i] else there[i]
+            is_idle = not (resting.gain[i] and branch.reach[i])
+            misfit = (math.inf if abs(added[i]) > 1e-9 * spec.pace else 0.0) if is_idle else sign * (slope[i] - needed)
             out[i] = max(out[i], misfit)

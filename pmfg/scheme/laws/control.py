@@ -14,7 +14,7 @@ from pmfg.problem.formula import CONTROL, Node, names_in
 from pmfg.problem.keys import tree, varies_in_space
 from pmfg.problem.polynomial import affine_parts, degree
 from pmfg.sampling.formulas import Formulas
-from pmfg.scheme.laws.choice import COST, DRIFT, Stand, take_stand
+from pmfg.scheme.laws.choice import COST, DRIFT, Resting, evaluate_at_rest
 from pmfg.scheme.laws.drift import Drift
 
 _TIMES = 4  # at which a cost that is not quadratic is examined, if it depends on t
@@ -25,7 +25,7 @@ _FLAT = 1e-6  # of the typical curvature
 
 
 class _Rest(NamedTuple):
-    """The slices of a `Stand`."""
+    """The slices of a `Resting`."""
 
     rho: np.ndarray
     gain: np.ndarray
@@ -101,26 +101,26 @@ class Control:
         _take_stands(self._formulas.slab.frame, self.tables, k, rows)
         return _Rest(*rows[:7])
 
-    def _jet(self, k: int, stand: _Rest, control: np.ndarray) -> np.ndarray:
+    def _jet(self, k: int, resting: _Rest, control: np.ndarray) -> np.ndarray:
         rows = np.zeros((3, len(control)))
-        _evaluate_jets(self._formulas.slab.frame, self.tables[COST], k, stand.rho, control, rows)
+        _evaluate_jets(self._formulas.slab.frame, self.tables[COST], k, resting.rho, control, rows)
         return rows
 
     def _own(self, values: np.ndarray) -> np.ndarray:
         return self._formulas.slab.inner(values)[self._counts]
 
-    def _usual(self, stand: _Rest) -> np.ndarray:
+    def _usual(self, resting: _Rest) -> np.ndarray:
         """The amount that adds the pace."""
-        return np.where(stand.gain, self.pace / np.abs(stand.gain), 1.0)
+        return np.where(resting.gain, self.pace / np.abs(resting.gain), 1.0)
 
     def _curvatures(self, rho: float) -> tuple[float, float]:
         """From the slopes at the usual amount and at half of it, in the direction in which they differ less."""
         extremes, sums = np.full(2, -math.inf), np.zeros(2)
         for k in self._slices():
-            stand, found = self._stand(k, rho), []
+            resting, found = self._stand(k, rho), []
             for direction in (1, -1):
-                amount, size = np.minimum(self._usual(stand), 0.9 * stand.room(direction)), np.abs(stand.gain)
-                far, near = (self._jet(k, stand, stand.rest + direction * amount * share)[1] for share in (1, 0.5))
+                amount, size = np.minimum(self._usual(resting), 0.9 * resting.room(direction)), np.abs(resting.gain)
+                far, near = (self._jet(k, resting, resting.rest + direction * amount * share)[1] for share in (1, 0.5))
                 is_bent = direction * (far - near) > _ROUNDING * np.abs(far)
                 found.append(np.where(is_bent, 2 * direction * (far - near) / (amount * size**2), math.inf))
                 slopes = self._own(np.where(amount > 0, np.abs(far) / size, 0.0))
@@ -135,40 +135,42 @@ class Control:
 
     def _kinds(self, k: int) -> list[bool]:
         """Whether on a slice the cost is flat somewhere, has a bounded slope, or is not finite in an empty cell."""
-        stand, is_flat, is_scarce = self._stand(k, self._density), False, False
-        usual, flat = self._usual(stand), _FLAT * self.least * stand.gain**2
+        resting, is_flat, is_scarce = self._stand(k, self._density), False, False
+        usual, flat = self._usual(resting), _FLAT * self.least * resting.gain**2
 
         def is_flat_at(control: np.ndarray) -> bool:
-            is_inside = (stand.lower <= control) & (control <= stand.upper) & (stand.lower < stand.upper)
-            return bool(self._own(is_inside & (stand.gain != 0) & (self._jet(k, stand, control)[2] <= flat)).any())
+            is_inside = (resting.lower <= control) & (control <= resting.upper) & (resting.lower < resting.upper)
+            return bool(self._own(is_inside & (resting.gain != 0) & (self._jet(k, resting, control)[2] <= flat)).any())
 
         for direction in () if self.is_quadratic else (1, -1):
-            room = stand.room(direction)
+            room = resting.room(direction)
             span = np.where(np.isfinite(room), room, usual)
-            is_flat |= any(is_flat_at(stand.rest + direction * share * span) for share in _SHARES)
-            near, far = (direction * self._jet(k, stand, stand.rest + direction * usual * x)[1] for x in _FAR[[-5, -1]])
+            is_flat |= any(is_flat_at(resting.rest + direction * share * span) for share in _SHARES)
+            near, far = (
+                direction * self._jet(k, resting, resting.rest + direction * usual * x)[1] for x in _FAR[[-5, -1]]
+            )
             is_scarce |= bool(self._own(np.isinf(room) & np.isfinite(far) & (far <= 2 * np.abs(near))).any())
-        cheapest = np.clip(0.0, stand.lower, stand.upper)
-        is_flat |= is_flat_at(stand.rest) or is_flat_at(cheapest)
+        cheapest = np.clip(0.0, resting.lower, resting.upper)
+        is_flat |= is_flat_at(resting.rest) or is_flat_at(cheapest)
         empty = self._stand(k, 0.0)
-        is_undefined = self._own(np.isfinite(stand.cost) & ~np.isfinite(empty.cost + empty.velocity)).any()
+        is_undefined = self._own(np.isfinite(resting.cost) & ~np.isfinite(empty.cost + empty.velocity)).any()
         return [is_flat, is_scarce, bool(is_undefined)]
 
     def _require(self, holds: np.ndarray, key: str, where: tuple[int, _Rest], fault: str, fix: str) -> None:
-        k, stand = where
+        k, resting = where
         slab = self._formulas.slab
-        fault += f" for rho = {stand.rho[0]:.6g}" if self.is_crowded else ""
+        fault += f" for rho = {resting.rho[0]:.6g}" if self.is_crowded else ""
         fault += f" when t = {slab.grid.time_of(slab.times[k - 1]):.6g}" if self.is_timed else ""
         self._formulas.require(holds, f"{self._key}.{key}", fault, fix)
 
     def _check_bounds(self, k: int, rho: float) -> None:
-        stand, fix = self._stand(k, rho), "Change the formula there."
-        self._require(stand.lower < math.inf, "lower", (k, stand), "it is not finite", fix)
-        self._require(stand.upper > -math.inf, "upper", (k, stand), "it is not finite", fix)
+        resting, fix = self._stand(k, rho), "Change the formula there."
+        self._require(resting.lower < math.inf, "lower", (k, resting), "it is not finite", fix)
+        self._require(resting.upper > -math.inf, "upper", (k, resting), "it is not finite", fix)
         fault = f"it is above {self._key}.upper"
-        self._require(stand.lower <= stand.upper, "lower", (k, stand), fault, "Swap the bounds, or change one.")
-        is_finite = np.isfinite(stand.gain + stand.rest + stand.velocity)
-        self._require(is_finite, "velocity", (k, stand), "it is not finite", fix)
+        self._require(resting.lower <= resting.upper, "lower", (k, resting), fault, "Swap the bounds, or change one.")
+        is_finite = np.isfinite(resting.gain + resting.rest + resting.velocity)
+        self._require(is_finite, "velocity", (k, resting), "it is not finite", fix)
 
     @np.errstate(all="ignore")
     def check(self, peak_density: float, passable: np.ndarray) -> None:
@@ -179,24 +181,24 @@ class Control:
                     self._check_bounds(k, rho)
                     self._check_cost(k, self._stand(k, rho), passable[2 * self.axis : 2 * self.axis + 2])
 
-    def _check_cost(self, k: int, stand: _Rest, passable: np.ndarray) -> None:
-        name, usual, slopes = self._name, self._usual(stand), []
+    def _check_cost(self, k: int, resting: _Rest, passable: np.ndarray) -> None:
+        name, usual, slopes = self._name, self._usual(resting), []
 
         def require(holds: np.ndarray, control: np.ndarray, fault: str, fix: str) -> None:
             if not self._own(holds).all():
                 value = self._own(control)[~self._own(holds)][0]
-                self._require(holds, "cost", (k, stand), fault.format(f"{name} = {value + 0.0:.4g}"), fix)
+                self._require(holds, "cost", (k, resting), fault.format(f"{name} = {value + 0.0:.4g}"), fix)
 
         bend = f"Use a cost whose slope in {name} never falls, or keep {name} from there with lower and upper."
         for direction in (1, -1):
-            room, before = stand.room(direction), None
+            room, before = resting.room(direction), None
             is_free, shares = np.isinf(room), ([0.5] if self.is_quadratic else _SHARES)
             amounts = [share * np.where(is_free, usual, room) for share in shares]
             amounts += [np.minimum(usual * x, 0.99 * room) for x in ([1e-3, 1] if self.is_quadratic else _FAR)]
             decays = np.zeros(len(room), bool)
             for amount in np.sort(amounts, axis=0):
-                control = stand.rest + direction * amount
-                value, slope, curve = self._jet(k, stand, control)
+                control = resting.rest + direction * amount
+                value, slope, curve = self._jet(k, resting, control)
                 slope, is_idle = direction * slope, room == 0
                 has_overflowed = (value == math.inf) & is_free & (amount > 0.5 * usual)
                 fix = f"Keep {name} from there with lower and upper."
@@ -215,19 +217,19 @@ class Control:
             # A wall makes a control scarce, as wealth does consumption. Without one it would be used for ever.
             is_endless = ((slope < 0) | decays & (slope == 0)) & (not self.is_quadratic)
             is_walled = self._formulas.slab.grid.walls[self.axis]
-            is_open = is_free & (((curve == 0) & ~decays) | (is_endless & ((stand.gain == 0) | (not is_walled))))
+            is_open = is_free & (((curve == 0) & ~decays) | (is_endless & ((resting.gain == 0) | (not is_walled))))
             way, bound = ("rises", "upper") if direction > 0 else ("falls", "lower")
             fix = f"Give {self._key}.{bound}, or add a cost that grows faster, such as {name}^2."
             fault = f"with the worth of moving it has no minimum, since it grows too slowly as {name} {way},"
             require(~is_open, control, fault, fix)
         ahead, behind = slopes
-        require(~(ahead + behind < -_ROUNDING * np.abs(ahead)), stand.rest, "it is not convex near {}", bend)
-        is_usable = [stand.room(direction) > 0 for direction in (1, -1)]
-        can_leave = [np.where(stand.gain >= 0, *pair) > 0 for pair in (passable, passable[::-1])]
-        can_move = np.any(np.array(is_usable) & (np.array(can_leave) | (stand.gain == 0)), axis=0)
+        require(~(ahead + behind < -_ROUNDING * np.abs(ahead)), resting.rest, "it is not convex near {}", bend)
+        is_usable = [resting.room(direction) > 0 for direction in (1, -1)]
+        can_leave = [np.where(resting.gain >= 0, *pair) > 0 for pair in (passable, passable[::-1])]
+        can_move = np.any(np.array(is_usable) & (np.array(can_leave) | (resting.gain == 0)), axis=0)
         fix = f"A wall is a state constraint. Move the wall, or keep {name} from there with lower and upper."
-        is_finite = np.isfinite(stand.cost) | (can_move & ~np.all(is_usable, axis=0))
-        require(is_finite, stand.rest, "it is not finite for {}, with which an agent must stand still,", fix)
+        is_finite = np.isfinite(resting.cost) | (can_move & ~np.all(is_usable, axis=0))
+        require(is_finite, resting.rest, "it is not finite for {}, with which an agent must stand still,", fix)
 
 
 @kernel
@@ -236,7 +238,7 @@ def _take_stands(frame: Frame, tables: np.ndarray, k: int, rows: np.ndarray) -> 
         _, start, _ = span = span_of(frame, k, row)
         cost = Jet(at(rows, (6, start)), at(rows, (7, start)), at(rows, (8, start)))
         given = at(rows, (0, start)), at(rows, (1, start)), at(rows, (2, start)), at(rows, (3, start))
-        take_stand(tables, span, Stand(*given, at(rows, (4, start)), at(rows, (5, start)), cost, scratch()))
+        evaluate_at_rest(tables, span, Resting(*given, at(rows, (4, start)), at(rows, (5, start)), cost, scratch()))
 
 
 @kernel

@@ -15,10 +15,10 @@ _LINGERING = 0.3  # of the last step's derivative, which stays so that a slope d
 
 
 class Lines(NamedTuple):
-    """speed = level + give * slope, on a row."""
+    """speed = level + derivative * slope, on a row."""
 
     level: Row
-    give: Row
+    derivative: Row
 
 
 @inline
@@ -40,14 +40,14 @@ class Secant(NamedTuple):
 
 
 @helper
-def take_secant(n: int, secant: Secant, lines: tuple[Lines, Lines], give: Row) -> None:
-    """Replace the tangent's `give`, and note the new line."""
+def take_secant(n: int, secant: Secant, lines: tuple[Lines, Lines], derivative: Row) -> None:
+    """Replace the tangent's `derivative`, and note the new line."""
     (speed, slope, apart, there, leap), (last, new) = secant, lines
     for i in range(n):
         inverse = 1.0 / (slope[i] - there[i])
         rise, most = apart[i] * inverse, leap[i] * abs(inverse)
-        rise = rise if 0.0 < rise < math.inf else give[i]
-        lingering = _LINGERING * (most if most < last.give[i] else last.give[i])
-        give[i] = lingering if lingering > rise else rise
+        rise = rise if 0.0 < rise < math.inf else derivative[i]
+        lingering = _LINGERING * (most if most < last.derivative[i] else last.derivative[i])
+        derivative[i] = lingering if lingering > rise else rise
     for i in range(n):
-        new.level[i], new.give[i] = speed[i] - give[i] * slope[i], give[i]
+        new.level[i], new.derivative[i] = speed[i] - derivative[i] * slope[i], derivative[i]

@@ -13,15 +13,15 @@ from pmfg.compiled.elementary import clip, positive
 from pmfg.compiled.records import compiled_methods
 from pmfg.compiled.rows import Row, Sides, Span, at, copy, fill, scratch, scratch_sides, side
 from pmfg.scheme.laws.choice import (
-    Lever,
-    Stand,
+    ControlSpec,
+    Resting,
     choose,
+    evaluate_at_rest,
     find_misfit,
-    open_way,
+    open_branch,
     recall,
-    scratch_stand,
-    scratch_way,
-    take_stand,
+    scratch_branch,
+    scratch_resting,
 )
 from pmfg.scheme.laws.drift import DriftKernel, carry_along, drift_through, drift_towards, passable_on
 from pmfg.scheme.laws.law import Cells, Earlier, Motion, Response, scratch_motion
@@ -80,9 +80,15 @@ class SteeringKernel(NamedTuple):
                 carry[i] += rho[i] * (other[i] - speed[i]) / (_STEP * _with_thin(self, rho[i]))
 
     def compute_misfits(self, span: Span, cells: Cells, speeds: Sides, out: Sides) -> None:
-        n, stand, way, added, asked = span.n, scratch_stand(scratch()), scratch_way(), scratch(), scratch_motion()
+        n, resting, branch, added, asked = (
+            span.n,
+            scratch_resting(scratch()),
+            scratch_branch(),
+            scratch(),
+            scratch_motion(),
+        )
         _move(self, span, cells, 0.0, asked, out, None)
-        _crowd(self, n, cells.rho, 0.0, stand.rho)
+        _crowd(self, n, cells.rho, 0.0, resting.rho)
         for j in range(cells.sides):
             fill(n, side(out, j), 0.0)
         for j in _sides(self, span, cells):
@@ -92,32 +98,37 @@ class SteeringKernel(NamedTuple):
                     is_off = abs(speed[i] - side(asked.speeds, j)[i]) > 1e-9 * (speed[i] + self.paces[j // 2])
                     misfit[i] = np.inf if is_off else 0.0
                 continue
-            lever, sign = _lever(self, j // 2), 1.0 - 2.0 * (j % 2)
-            take_stand(lever.tables, span, stand)
-            open_way(lever, n, stand, sign, passable, way)
+            spec, sign = _spec(self, j // 2), 1.0 - 2.0 * (j % 2)
+            evaluate_at_rest(spec.tables, span, resting)
+            open_branch(spec, n, resting, sign, passable, branch)
             for i in range(n):
-                added[i] = speed[i] - positive(sign * stand.velocity[i]) * passable[i]
-            find_misfit(lever, span, stand, way, (side(cells.slopes, j), added), misfit)
+                added[i] = speed[i] - positive(sign * resting.velocity[i]) * passable[i]
+            find_misfit(spec, span, resting, branch, (side(cells.slopes, j), added), misfit)
 
     def compute_control(self, span: Span, cells: Cells, axis: int, out: Row) -> None:
         """The value that gives the cell's net velocity."""
-        lever, stand, way, room = _lever(self, axis), scratch_stand(scratch()), scratch_way(), (scratch(), scratch())
-        _crowd(self, span.n, cells.rho, 0.0, stand.rho)
-        take_stand(lever.tables, span, stand)
-        copy(span.n, out, stand.rest)
+        spec, resting, branch, room = (
+            _spec(self, axis),
+            scratch_resting(scratch()),
+            scratch_branch(),
+            (scratch(), scratch()),
+        )
+        _crowd(self, span.n, cells.rho, 0.0, resting.rho)
+        evaluate_at_rest(spec.tables, span, resting)
+        copy(span.n, out, resting.rest)
         for j in (2 * axis, 2 * axis + 1):
-            open_way(lever, span.n, stand, 1.0 - 2.0 * (j % 2), passable_on(self.drift, span, j), way)
+            open_branch(spec, span.n, resting, 1.0 - 2.0 * (j % 2), passable_on(self.drift, span, j), branch)
             slope = side(cells.slopes, j)
             if self.meets_drift_on_faces[axis]:
-                slope = _tilt(self.drift, (span, j), stand, slope, scratch(), room[0])
-            choose(lever, span, stand, _pull(self, span, j, stand, slope, room), way)
+                slope = _tilt(self.drift, (span, j), resting, slope, scratch(), room[0])
+            choose(spec, span, resting, _pull(self, span, j, resting, slope, room), branch)
             for i in range(span.n):
-                out[i] = clip(out[i] + way.direction[i] * way.amount[i], stand.lower[i], stand.upper[i])
+                out[i] = clip(out[i] + branch.direction[i] * branch.amount[i], resting.lower[i], resting.upper[i])
 
 
 @inline
-def _lever(law: SteeringKernel, axis: int) -> Lever:
-    return Lever(law.tables[axis], law.is_quadratic[axis], law.paces[axis], law.limits[axis], law.softness[axis])
+def _spec(law: SteeringKernel, axis: int) -> ControlSpec:
+    return ControlSpec(law.tables[axis], law.is_quadratic[axis], law.paces[axis], law.limits[axis], law.softness[axis])
 
 
 @inline
@@ -139,24 +150,24 @@ def _crowd(law: SteeringKernel, n: int, rho: Row, step: float, out: Row) -> None
 
 
 @helper
-def _tilt(drift: DriftKernel, where: tuple[Span, int], stand: Stand, slope: Row, out: Row, hamiltonian: Row) -> Row:
+def _tilt(drift: DriftKernel, where: tuple[Span, int], resting: Resting, slope: Row, out: Row, hamiltonian: Row) -> Row:
     """The slope that gives a quadratic control the speed that it has with the face's drift.
 
     H loses what that alone would add to it on level ground.
     """
-    (span, j), centre, (_, rise, curve) = where, scratch(), stand.cost
+    (span, j), centre, (_, rise, curve) = where, scratch(), resting.cost
     drift_towards(drift, span, j, centre)
     drift_through(drift, span, j, out)
     for i in range(span.n):
-        c, change = curve[i] * stand.inverse[i] ** 2, out[i] - centre[i]
-        free = (2 * (j % 2) - 1) * rise[i] * stand.gain[i] / curve[i]
+        c, change = curve[i] * resting.inverse[i] ** 2, out[i] - centre[i]
+        free = (2 * (j % 2) - 1) * rise[i] * resting.gain[i] / curve[i]
         hamiltonian[i] += 0.5 * c * (positive(free) ** 2 - positive(free + change) ** 2)
         out[i] = slope[i] + c * change
     return out
 
 
 @helper
-def _pull(law: SteeringKernel, span: Span, j: int, stand: Stand, slope: Row, room: tuple[Row, Row]) -> Row:
+def _pull(law: SteeringKernel, span: Span, j: int, resting: Resting, slope: Row, room: tuple[Row, Row]) -> Row:
     """The slope with the anchor's pull. The first row is left with the anchor, as a speed that the control adds."""
     (anchor, out), softness, (face, place) = room, law.softness[j // 2], divmod(span.start, law.drift.passable.shape[1])
     if not softness:
@@ -164,53 +175,59 @@ def _pull(law: SteeringKernel, span: Span, j: int, stand: Stand, slope: Row, roo
     given = at(law.anchors, (j + len(law.drift.passable) * (face > 0), span.k, place))
     sign, passable = 1.0 - 2.0 * (j % 2), passable_on(law.drift, span, j)
     for i in range(span.n):
-        anchor[i] = given[i] - positive(sign * stand.velocity[i]) * passable[i]
+        anchor[i] = given[i] - positive(sign * resting.velocity[i]) * passable[i]
         out[i] = slope[i] + softness * anchor[i]
     return out
 
 
 @helper
 def _move(
-    law: SteeringKernel, span: Span, cells: Cells, step: float, out: Motion, gives: Sides, earlier: Earlier | None
+    law: SteeringKernel, span: Span, cells: Cells, step: float, out: Motion, derivatives: Sides, earlier: Earlier | None
 ) -> None:
     """The motion at a density that is greater by a `step`, and each speed's derivative in its slope."""
-    n, stand, way, paid, sides = span.n, scratch_stand(scratch()), scratch_way(), scratch(), _sides(law, span, cells)
-    hamiltonian, at_rest, anchor, pulled, tilted = out.hamiltonian, stand.cost.value, scratch(), scratch(), scratch()
-    _crowd(law, n, cells.rho, step, stand.rho)
+    n, resting, branch, paid, sides = (
+        span.n,
+        scratch_resting(scratch()),
+        scratch_branch(),
+        scratch(),
+        _sides(law, span, cells),
+    )
+    hamiltonian, at_rest, anchor, pulled, tilted = out.hamiltonian, resting.cost.value, scratch(), scratch(), scratch()
+    _crowd(law, n, cells.rho, step, resting.rho)
     fill(n, hamiltonian, 0.0)
     fill(n, out.weight, 1.0)
     for j in sides:
         slope, speed, passable = side(cells.slopes, j), side(out.speeds, j), passable_on(law.drift, span, j)
         if not law.is_steered[j // 2]:
             fill(n, speed, 0.0)
-            fill(n, side(gives, j), 0.0)
+            fill(n, side(derivatives, j), 0.0)
             if len(law.drift.tables):
                 carry_along(law.drift, span, j, cells, out)
             continue
-        lever, sign, is_first = _lever(law, j // 2), 1.0 - 2.0 * (j % 2), j % 2 == 0 or j == sides.start
+        spec, sign, is_first = _spec(law, j // 2), 1.0 - 2.0 * (j % 2), j % 2 == 0 or j == sides.start
         if is_first:
-            take_stand(lever.tables, span, stand)
+            evaluate_at_rest(spec.tables, span, resting)
             copy(n, paid, at_rest)
             for i in range(n if law.full_weights[j // 2] else 0):
-                share = stand.cost.curve[i] / (stand.gain[i] ** 2 * law.full_weights[j // 2])
+                share = resting.cost.curve[i] / (resting.gain[i] ** 2 * law.full_weights[j // 2])
                 out.weight[i] = share if share < out.weight[i] else out.weight[i]
-        open_way(lever, n, stand, sign, passable, way)
+        open_branch(spec, n, resting, sign, passable, branch)
         if law.meets_drift_on_faces[j // 2]:
-            slope = _tilt(law.drift, (span, j), stand, slope, tilted, hamiltonian)
-        pull = _pull(law, span, j, stand, slope, (anchor, pulled))
-        choose(lever, span, stand, pull, way)
+            slope = _tilt(law.drift, (span, j), resting, slope, tilted, hamiltonian)
+        pull = _pull(law, span, j, resting, slope, (anchor, pulled))
+        choose(spec, span, resting, pull, branch)
         if earlier is not None and len(earlier.memory[0]):
-            recall(lever, span, stand, pull, lines_on(earlier, span, j), way)
-        for i in range(n if lever.softness else 0):
-            hamiltonian[i] += lever.softness * anchor[i] * (abs(stand.gain[i]) * way.amount[i] - 0.5 * anchor[i])
+            recall(spec, span, resting, pull, lines_on(earlier, span, j), branch)
+        for i in range(n if spec.softness else 0):
+            hamiltonian[i] += spec.softness * anchor[i] * (abs(resting.gain[i]) * branch.amount[i] - 0.5 * anchor[i])
         for i in range(n):
-            speed[i] = positive(sign * stand.velocity[i]) * passable[i] + abs(stand.gain[i]) * way.amount[i]
+            speed[i] = positive(sign * resting.velocity[i]) * passable[i] + abs(resting.gain[i]) * branch.amount[i]
         for i in range(n):
             hamiltonian[i] += speed[i] * slope[i]
         for i in range(n):
             # The cost at rest may be infinite, if one side is then always taken.
-            before, cost, resting = paid[i], way.cost[i], at_rest[i]
-            paid[i] = (cost if before == resting else before + (cost - resting)) if way.amount[i] else before
-        copy(n, side(gives, j), way.give)
+            before, cost, idle = paid[i], branch.cost[i], at_rest[i]
+            paid[i] = (cost if before == idle else before + (cost - idle)) if branch.amount[i] else before
+        copy(n, side(derivatives, j), branch.derivative)
         for i in range(n if j % 2 else 0):
             hamiltonian[i] -= paid[i]

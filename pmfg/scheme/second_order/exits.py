@@ -6,7 +6,7 @@ from pmfg.compiled.cache import inline, kernel
 from pmfg.parallel.slab import Frame
 from pmfg.sampling.walls import EXIT, Walls
 from pmfg.scheme.second_order.limiters import Three, change_of_rise, rise_towards
-from pmfg.scheme.second_order.values import Middle, Sharpened, limits_along, neighbours_in_time
+from pmfg.scheme.second_order.values import Middle, Reconstructed, limits_along, neighbours_in_time
 from pmfg.scheme.walls import drop_to_exit
 
 
@@ -23,11 +23,11 @@ def _slopes(
 
 
 @inline
-def _put(frame: Frame, walls: Walls, face: int, k: int, slope: float, out: Sharpened) -> None:
+def _put(frame: Frame, walls: Walls, face: int, k: int, slope: float, out: Reconstructed) -> None:
     """A face beyond a wall lies in the ghosts, where nothing else sets its slopes."""
     axis, is_backward = divmod(walls.faces[face, 1], 2)
     place, fall = walls.faces[face, 0] - is_backward * frame.strides[axis], -slope if is_backward else slope
-    out.falls[axis, k, place] = out.centred[2 * axis, k, place] = fall
+    out.face_slopes[axis, k, place] = out.centred[2 * axis, k, place] = fall
     out.centred[2 * axis + 1, k, place] = -fall
 
 
@@ -42,7 +42,9 @@ def move_exits(frame: Frame, middle: Middle, walls: Walls, phi: np.ndarray, fine
 
 
 @kernel
-def change_exits(frame: Frame, middle: Middle, walls: Walls, phi: np.ndarray, u: np.ndarray, out: Sharpened) -> None:
+def change_exits(
+    frame: Frame, middle: Middle, walls: Walls, phi: np.ndarray, u: np.ndarray, out: Reconstructed
+) -> None:
     """For a change u of phi."""
     for k in range(1, frame.slices + 1):
         after, before, lean = neighbours_in_time(frame, middle, k)

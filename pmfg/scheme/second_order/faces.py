@@ -47,10 +47,10 @@ def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Ce
         else:
             for i in range(n):
                 out[i] = here[i] + is_open[0][i] * rise_towards(along, 1.0, Three(here[i], there[i], here[i]))
-    falls = at(values.falls, (axis, k, start - s * is_backward))
+    face_slopes = at(values.face_slopes, (axis, k, start - s * is_backward))
     across = side(slopes, j)
     for i in range(n):
-        across[i] = sign * falls[i]
+        across[i] = sign * face_slopes[i]
     # A law's maps have their values on each side after those at the centres.
     face = Face(Span(k, start + (j + 1) * len(ends.start), n), Cells(centre.sides, slopes, rho), room.motion)
     law.compute_motion(face.span, face.cells, face.motion)

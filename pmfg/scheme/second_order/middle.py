@@ -13,7 +13,14 @@ from pmfg.sampling.walls import Walls, open_sides
 from pmfg.scheme.operators import noise_on
 from pmfg.scheme.second_order.exits import move_exits
 from pmfg.scheme.second_order.limiters import IN_TIME, Limits, Three, density_towards, rise_towards, three
-from pmfg.scheme.second_order.values import Ends, Middle, Sharpened, earlier_density, limits_along, neighbours_in_time
+from pmfg.scheme.second_order.values import (
+    Ends,
+    Middle,
+    Reconstructed,
+    earlier_density,
+    limits_along,
+    neighbours_in_time,
+)
 from pmfg.scheme.units import Units
 
 _SMOOTH = 4  # Slopes count as smooth if they differ by less than this many crossing slopes over the box's length.
@@ -26,8 +33,8 @@ def limits_for(slab: Slab, units: Units, crossing: float, stretch: np.ndarray) -
     return Limits(fineness * units.density, 1 / (_SMOOTH * fineness * crossing))
 
 
-def new_sharpened(slab: Slab, dtype: type = np.float64) -> Sharpened:
-    return Sharpened(
+def new_reconstructed(slab: Slab, dtype: type = np.float64) -> Reconstructed:
+    return Reconstructed(
         slab.field(dtype=dtype), *[slab.field(count * slab.grid.dimension, dtype=dtype) for count in (1, 2)]
     )
 
@@ -50,13 +57,13 @@ def reconstruct(
     if len(walls.faces):
         move_exits(slab.frame, middle, walls, phi, fine_phi)
     fill_ghosts(slab, middle.values.rho)
-    fill_ghosts(slab, middle.values.falls)
+    fill_ghosts(slab, middle.values.face_slopes)
     _centre(slab.frame, middle)
     fill_ghosts(slab, middle.values.centred)
 
 
 @helper
-def _add_falls(frame: Frame, axis: int, n: int, phi: Row, out: Row) -> None:
+def _add_face_slopes(frame: Frame, axis: int, n: int, phi: Row, out: Row) -> None:
     s, inverse_h = frame.strides[axis], frame.inverse_h[axis]
     for i in range(n):
         out[i] += (phi[i] - phi[i + s]) * inverse_h
@@ -77,11 +84,11 @@ def _move_in_time(frame: Frame, middle: Middle, rho: np.ndarray, phi: np.ndarray
                 for i in range(n):
                     out[i] = density_towards(limits, IN_TIME, Three(now[i], earlier[i], later[i]))
             for axis in range(len(frame.strides)):
-                for falls, step in ((own, k), (near, k + after), (far, k + before)):
-                    fill(n, falls, 0.0)
-                    _add_falls(frame, axis, n, at(phi, (step, start)), falls)
-                    _add_falls(frame, axis, n if len(fine_phi) else 0, at(fine_phi, (step, start)), falls)
-                out, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
+                for face_slopes, step in ((own, k), (near, k + after), (far, k + before)):
+                    fill(n, face_slopes, 0.0)
+                    _add_face_slopes(frame, axis, n, at(phi, (step, start)), face_slopes)
+                    _add_face_slopes(frame, axis, n if len(fine_phi) else 0, at(fine_phi, (step, start)), face_slopes)
+                out, is_open = at(values.face_slopes, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 along = limits_along(middle, axis)
                 for i in range(n):
                     out[i] = is_open[i] * (own[i] + rise_towards(along, lean, Three(own[i], near[i], far[i])))
@@ -94,23 +101,27 @@ def _centre(frame: Frame, middle: Middle) -> None:
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
             for axis in range(len(frame.strides)):
-                falls, is_open = at(values.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
+                face_slopes, is_open = at(values.face_slopes, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 ahead, behind = at(values.centred, (2 * axis, k, start)), at(values.centred, (2 * axis + 1, k, start))
                 s, keeps, limits = frame.strides[axis], 1.0 * (k != ends.plain), limits_along(middle, axis)
                 for i in range(n):
-                    own = three(falls, i, s)
+                    own = three(face_slopes, i, s)
                     rise = keeps * is_open[i] * rise_towards(limits, 0.5, own)
                     ahead[i], behind[i] = own.own - rise, -own.own - rise
 
 
 @helper
-def add_diffusion(frame: Frame, nu: tuple[np.ndarray, np.ndarray], values: Sharpened, span: Span, out: Row) -> None:
+def add_diffusion(frame: Frame, nu: tuple[np.ndarray, np.ndarray], values: Reconstructed, span: Span, out: Row) -> None:
     """out -= nu Laplacian phi, for the even viscosities and the maps."""
     even, maps = nu
     for axis in range(len(frame.strides)):
-        s, inverse_h, falls = frame.strides[axis], frame.inverse_h[axis], at(values.falls, (axis, span.k, span.start))
+        s, inverse_h, face_slopes = (
+            frame.strides[axis],
+            frame.inverse_h[axis],
+            at(values.face_slopes, (axis, span.k, span.start)),
+        )
         rate, varied = even[axis] * inverse_h, noise_on(maps, axis, span)
         for i in range(span.n):
-            out[i] += rate * (falls[i] - falls[i - s])
+            out[i] += rate * (face_slopes[i] - face_slopes[i - s])
         for i in range(span.n if len(maps) else 0):
-            out[i] += varied[i] * inverse_h * (falls[i] - falls[i - s])
+            out[i] += varied[i] * inverse_h * (face_slopes[i] - face_slopes[i - s])

@@ -31,10 +31,10 @@ from pmfg.scheme.second_order.limiters import (
     three,
     three_within,
 )
-from pmfg.scheme.second_order.middle import fill_ghosts, new_sharpened
+from pmfg.scheme.second_order.middle import fill_ghosts, new_reconstructed
 from pmfg.scheme.second_order.values import (
     Middle,
-    Sharpened,
+    Reconstructed,
     central_slope,
     earlier_density,
     limits_along,
@@ -67,7 +67,7 @@ class Tangent:
     def __init__(self, slab: Slab, dtype: type, has_cross_terms: bool) -> None:
         self._slab, sides = slab, 2 * slab.grid.dimension
         self.extra = Extra(slab.field(dtype=dtype), slab.field(sides * has_cross_terms, dtype=dtype))
-        self.changes = new_sharpened(slab, dtype)
+        self.changes = new_reconstructed(slab, dtype)
 
     def move_to(self, rho: np.ndarray, phi: np.ndarray, middle: Middle, model: Model) -> None:
         """The middle must stay as it is while products are taken."""
@@ -80,7 +80,7 @@ class Tangent:
         if len(point.walls.faces):
             change_exits(slab.frame, point.middle, point.walls, point.phi, x[0], changes)
         fill_ghosts(slab, changes.rho)
-        fill_ghosts(slab, changes.falls)
+        fill_ghosts(slab, changes.face_slopes)
         _change_centred(slab.frame, point.middle, changes)
         fill_ghosts(slab, changes.centred)
         _multiply(slab.frame, point, _Operator(stencil, self.extra), changes, x, out)
@@ -119,7 +119,7 @@ def respond_on_faces(
 
 
 @kernel
-def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Sharpened) -> None:
+def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Reconstructed) -> None:
     before, (_, limits, ends, _) = flush_subnormals(), point.middle
     apart = x.shape[2]
     for k in range(1, frame.slices + 1):
@@ -138,15 +138,18 @@ def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Sharpened) 
             phi, u = at(point.phi, (k, start)), at(x, (0, k, start))
             for axis in range(len(frame.strides)):
                 s, inverse_h, along = frame.strides[axis], frame.inverse_h[axis], limits_along(point.middle, axis)
-                change, is_open = at(out.falls, (axis, k, start)), at(ends.is_open, (2 * axis, start))
+                change, is_open = at(out.face_slopes, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 for i in range(n):
-                    falls, changes = _falls(phi, i, s, offsets, inverse_h), _falls(u, i, s, offsets, is_open[i])
-                    change[i] = changes.own + change_of_rise(along, lean, falls, changes)
+                    face_slopes, changes = (
+                        _face_slopes(phi, i, s, offsets, inverse_h),
+                        _face_slopes(u, i, s, offsets, is_open[i]),
+                    )
+                    change[i] = changes.own + change_of_rise(along, lean, face_slopes, changes)
     restore_subnormals(before)
 
 
 @inline
-def _falls(row: Row, i: int, stride: int, offsets: tuple[int, int], factor: float) -> Three:
+def _face_slopes(row: Row, i: int, stride: int, offsets: tuple[int, int], factor: float) -> Three:
     near, far = i + offsets[0], i + offsets[1]
     return Three(
         factor * (row[i] - row[i + stride]),
@@ -156,19 +159,22 @@ def _falls(row: Row, i: int, stride: int, offsets: tuple[int, int], factor: floa
 
 
 @kernel
-def _change_centred(frame: Frame, middle: Middle, changes: Sharpened) -> None:
+def _change_centred(frame: Frame, middle: Middle, changes: Reconstructed) -> None:
     before, (values, _, ends, _) = flush_subnormals(), middle
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span_of(frame, k, row)
             for axis in range(len(frame.strides)):
-                falls, change = at(values.falls, (axis, k, start)), at(changes.falls, (axis, k, start))
+                face_slopes, change = (
+                    at(values.face_slopes, (axis, k, start)),
+                    at(changes.face_slopes, (axis, k, start)),
+                )
                 ahead, behind = at(changes.centred, (2 * axis, k, start)), at(changes.centred, (2 * axis + 1, k, start))
                 is_open, s, keeps = at(ends.is_open, (2 * axis, start)), frame.strides[axis], 1.0 * (k != ends.plain)
                 limits = limits_along(middle, axis)
                 for i in range(n):
                     own = three(change, i, s)
-                    rise = keeps * is_open[i] * change_of_rise(limits, 0.5, three(falls, i, s), own)
+                    rise = keeps * is_open[i] * change_of_rise(limits, 0.5, three(face_slopes, i, s), own)
                     ahead[i], behind[i] = own.own - rise, -own.own - rise
     restore_subnormals(before)
 
@@ -179,7 +185,9 @@ class _Operator(NamedTuple):
 
 
 @kernel
-def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x: np.ndarray, out: np.ndarray) -> None:
+def _multiply(
+    frame: Frame, point: _Point, by: _Operator, changes: Reconstructed, x: np.ndarray, out: np.ndarray
+) -> None:
     before, apart, plain = flush_subnormals(), x.shape[2], point.middle.ends.plain
     hjb, moving, flux = scratch(), scratch(), Outflow(scratch(), scratch())
     steps, later = point.horizon * frame.inverse_dt, point.horizon * point.discount.later
@@ -199,7 +207,7 @@ def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x:
             for axis in range(len(frame.strides)):
                 s, per_nu = frame.strides[axis], point.horizon * frame.inverse_h[axis] ** 2
                 spread, varied = point.nu[axis] * per_nu, noise_on(point.noise, axis, span)
-                falls = at(changes.falls, (axis, k, start))
+                face_slopes = at(changes.face_slopes, (axis, k, start))
                 ahead, behind = (
                     central_slope(frame, changes, span, 2 * axis),
                     central_slope(frame, changes, span, 2 * axis + 1),
@@ -207,13 +215,13 @@ def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x:
                 up = at(by.stencil, (PER_AXIS * axis + RATE_UP, k, start))
                 down = at(by.stencil, (PER_AXIS * axis + RATE_DOWN, k, start))
                 for i in range(n):
-                    hjb[i] += spread * (falls[i] - falls[i - s])
+                    hjb[i] += spread * (face_slopes[i] - face_slopes[i - s])
                     moving[i] += up[i] * ahead[i] + down[i] * behind[i]
                 _change_flux(frame, point.middle, by, changes, (span, axis, shift(v, -apart)), flux)
-                _add_edges(frame, point.walls, by.stencil, falls, (span, axis), flux)
+                _add_edges(frame, point.walls, by.stencil, face_slopes, (span, axis), flux)
                 if len(point.noise):
                     for i in range(n):
-                        hjb[i] += per_nu * varied[i] * (falls[i] - falls[i - s])
+                        hjb[i] += per_nu * varied[i] * (face_slopes[i] - face_slopes[i - s])
                     add_noise(point.walls, (span, axis), point.noise, per_nu, rho, flux)
                 send_within(point.walls, (span, axis, Axis(s, 1.0)), spread, rho, flux, forward)
             for i in range(n):
@@ -224,7 +232,7 @@ def _multiply(frame: Frame, point: _Point, by: _Operator, changes: Sharpened, x:
 
 @helper
 def _change_flux(
-    frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int, Row], out: Outflow
+    frame: Frame, middle: Middle, by: _Operator, changes: Reconstructed, where: tuple[Span, int, Row], out: Outflow
 ) -> None:
     """For a row and an axis. The change of the earlier density carries the flux of a mean closing step."""
     ((k, start, n), axis, earlier), (values, limits, ends, _) = where, middle
@@ -248,22 +256,22 @@ def _change_flux(
 
 @helper
 def _add_edges(
-    frame: Frame, walls: Walls, stencil: np.ndarray, falls: Row, where: tuple[Span, int], out: Outflow
+    frame: Frame, walls: Walls, stencil: np.ndarray, face_slopes: Row, where: tuple[Span, int], out: Outflow
 ) -> None:
     """What the slope across a face does to its flux. The cell before it sends that, unless it is an exit."""
     (k, start, n), axis = where
     edge, s, ahead, behind = at(stencil, (PER_AXIS * axis + EDGE, k, start)), frame.strides[axis], out.ahead, out.behind
     for i in range(n):
-        ahead[i] += edge[i] * falls[i]
+        ahead[i] += edge[i] * face_slopes[i]
     keep_free(walls, where[0], ahead)
     reach = at(walls.reach, (2 * axis + 1, start))
     for i in range(n if len(walls.faces) else 0):
-        behind[i] -= edge[i - s] * falls[i - s] if reach[i] == EXIT else 0.0
+        behind[i] -= edge[i - s] * face_slopes[i - s] if reach[i] == EXIT else 0.0
 
 
 @helper
 def _add_cross_terms(
-    frame: Frame, middle: Middle, by: _Operator, changes: Sharpened, where: tuple[Span, int], out: Row
+    frame: Frame, middle: Middle, by: _Operator, changes: Reconstructed, where: tuple[Span, int], out: Row
 ) -> None:
     """What the other sides' slopes do to the flux through one. Cross terms come with speeds in proportion to slopes."""
     (span, j), (values, limits, ends, _), total = where, middle, scratch()

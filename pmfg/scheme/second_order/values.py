@@ -12,11 +12,11 @@ from pmfg.scheme.second_order.limiters import Limits
 _LEAN = 3 / 4  # in time, which gives the parabola through three steps
 
 
-class Sharpened(NamedTuple):
+class Reconstructed(NamedTuple):
     """Fields with their ghosts filled. The last two belong to the face towards the next cell, and are 0 at a wall."""
 
     rho: np.ndarray
-    falls: np.ndarray  # for each axis: how steeply phi falls across the face
+    face_slopes: np.ndarray  # for each axis: how steeply phi falls across the face
     centred: np.ndarray  # for each side: the slope towards the face, at the centres of the cells before and after it
 
     @property
@@ -34,7 +34,7 @@ class Ends(NamedTuple):
 
 
 class Middle(NamedTuple):
-    values: Sharpened
+    values: Reconstructed
     limits: Limits
     ends: Ends
     stretch: np.ndarray  # the law's, by which slopes along each axis are multiplied for the limits
@@ -62,6 +62,6 @@ def neighbours_in_time(frame: Frame, middle: Middle, k: int) -> tuple[int, int, 
 
 
 @inline
-def central_slope(frame: Frame, values: Sharpened, span: Span, j: int) -> Row:
+def central_slope(frame: Frame, values: Reconstructed, span: Span, j: int) -> Row:
     """Towards side j."""
     return at(values.centred, (j, span.k, span.start - j % 2 * frame.strides[j // 2]))

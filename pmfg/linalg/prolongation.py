@@ -1,4 +1,11 @@
-"""What merging cells must take from the stencil: how to share v and interpolate u, and what keeps c sound."""
+"""The prolongation, which depends on the operator, and what keeps a coarse operator monotone.
+
+With the stencil's diagonal coefficients, a cell takes its part of a merged cell's v in proportion to the weight
+
+    (typical v) a b / (a b + c e)
+
+u is interpolated linearly towards the neighbours, except across an edge that is weak beside the cell's others.
+"""
 
 import numpy as np
 
@@ -11,7 +18,7 @@ _TRUST = 4.0  # An edge counts in full if it has half of an even share of its ce
 
 
 @inline
-def freedom_of(size: Lanes, a: Lanes, b: Lanes, carry: Lanes, c: Lanes, e: Lanes) -> Lanes:
+def weight_of(size: Lanes, a: Lanes, b: Lanes, carry: Lanes, c: Lanes, e: Lanes) -> Lanes:
     free = a * (b + size_of(carry))
     return larger(larger(size, 1e-20) * (free / (free + larger(c, 0.0) * e)), 1e-30)
 
@@ -33,14 +40,14 @@ def _sum_of_edges(stencil: Stencil, rows: Rows, i: int) -> Lanes:
 
 
 @inline
-def _leaning(stencil: Stencil, rows: Rows, i: int, j: int, e: Lanes) -> Lanes:
+def _slope(stencil: Stencil, rows: Rows, i: int, j: int, e: Lanes) -> Lanes:
     s = stencil.strides[j // 2] * (1 - 2 * (j % 2))
     edge = load(rows.coefficients, (j // 2 * PER_AXIS + EDGE) * rows.component + i + min(s, 0))
     return trusted_share(edge, e, len(stencil.strides)) * (load(rows.u, i) - load(rows.u, i + s))
 
 
 @kernel
-def find_freedom(stencil: Stencil, least: float, x: np.ndarray) -> None:
+def find_weights(stencil: Stencil, least: float, x: np.ndarray) -> None:
     """Set u to how freely each cell's v can change: its typical size, which v holds, or less where c holds it.
 
     First `least` is added to that size, or less of it where v is carried off fast.
@@ -53,13 +60,13 @@ def find_freedom(stencil: Stencil, least: float, x: np.ndarray) -> None:
             cells, size = apply(stencil.strides, rows, i, LINES), load(rows.u, i + rows.component)
             size += least * cells.b / cells.a
             store(shift(target, rows.component), i, n, masked(size, load(rows.mass, i)))
-            freedom = freedom_of(size, cells.a, cells.b, cells.carry, cells.c, cells.e)
-            store(target, i, n, masked(freedom, load(rows.mass, i)))
+            raw_weight = weight_of(size, cells.a, cells.b, cells.carry, cells.c, cells.e)
+            store(target, i, n, masked(raw_weight, load(rows.mass, i)))
     restore_subnormals(before)
 
 
 @kernel
-def find_leanings(stencil: Stencil, x: np.ndarray) -> None:
+def find_slopes(stencil: Stencil, x: np.ndarray) -> None:
     """After u and v, set for each side of a cell how u differs a quarter of the way to that neighbour."""
     before, start = flush_subnormals(), stencil.strides[0]
     n = x.shape[2] - 2 * start
@@ -68,13 +75,13 @@ def find_leanings(stencil: Stencil, x: np.ndarray) -> None:
         for i in range(0, n, LANES):
             e = _sum_of_edges(stencil, rows, i)
             for j in range(2 * len(stencil.strides)):
-                store(shift(rows.u, (2 + j) * rows.component), i, n, _leaning(stencil, rows, i, j, e))
+                store(shift(rows.u, (2 + j) * rows.component), i, n, _slope(stencil, rows, i, j, e))
     restore_subnormals(before)
 
 
 @kernel
-def add_leaning(stencil: Stencil, flat: np.ndarray, out: np.ndarray) -> None:
-    """out += a vector that is constant on each merged cell, with its u leaning towards the neighbours'."""
+def add_interpolated(stencil: Stencil, flat: np.ndarray, out: np.ndarray) -> None:
+    """out += a vector that is constant on each merged cell, with its u interpolated towards the neighbours'."""
     before, start = flush_subnormals(), stencil.strides[0]
     n = flat.shape[2] - 2 * start
     for k in range(1, flat.shape[1] - 1):
@@ -82,7 +89,7 @@ def add_leaning(stencil: Stencil, flat: np.ndarray, out: np.ndarray) -> None:
         for i in range(0, n, LANES):
             e, total = _sum_of_edges(stencil, rows, i), load(u, i) + load(rows.u, i)
             for j in range(2 * len(stencil.strides)):
-                total += _leaning(stencil, rows, i, j, e)
+                total += _slope(stencil, rows, i, j, e)
             store(u, i, n, masked(total, load(rows.mass, i)))
             store(v, i, n, load(v, i) + load(rows.u, i + rows.component))
     restore_subnormals(before)
