@@ -6,8 +6,9 @@ import numpy as np
 import xarray
 from xarray.core import indexing
 
+from pmfg.problem.datasets import dimensions_of, time_axes
 from pmfg.storage.header import Header
-from pmfg.storage.solution_file import coordinates_of, dimensions_of, marks_of, time_axes
+from pmfg.storage.solution_file import coordinates_of, marks_of
 
 ENDINGS = "converged", "outcome", "residual", "order", "mass_error", "kinetic_cost", "solve_seconds"
 

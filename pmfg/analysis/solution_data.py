@@ -15,7 +15,7 @@ from pmfg.errors import InputError, suggest
 from pmfg.lazy import Part
 from pmfg.outcome import Outcome
 from pmfg.problem import markup
-from pmfg.problem.datasets import aggregate_datasets, control_datasets
+from pmfg.problem.datasets import aggregate_datasets, control_datasets, time_axes
 from pmfg.problem.economy import switches
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
 from pmfg.problem.grid import steady
@@ -23,7 +23,6 @@ from pmfg.problem.model import Problem
 from pmfg.problem.populations import members
 from pmfg.storage.field import StoredField
 from pmfg.storage.header import Header, conventions_of
-from pmfg.storage.solution_file import time_axes
 
 if TYPE_CHECKING:
     import xarray

@@ -1,8 +1,8 @@
 """The prolongation, which depends on the operator, and what keeps a coarse operator monotone.
 
-With the stencil's diagonal coefficients, a cell takes its part of a merged cell's v in proportion to the weight
+A cell's own block of the stencil is [[a, -c], [e, d]]. It takes its part of a merged cell's v in proportion to
 
-    (typical v) a b / (a b + c e)
+    (typical v) a d / (a d + c e)
 
 u is interpolated linearly towards the neighbours, except across an edge that is weak beside the cell's others.
 """

@@ -1,6 +1,7 @@
 """The user's maps: who holds them, and their averages over the grid's cells."""
 
 import hashlib
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from pmfg.problem.placing import placed
 from pmfg.problem.sampled import at_nodes
 from pmfg.readers.reading import Origin, Reading
 from pmfg.readers.source import read_source
+
+_digests: dict[int, str] = {}  # by the id of an array, while that lives
 
 
 class RemoteMap(LazyArray):
@@ -56,8 +59,15 @@ def describe(reading: Reading) -> str:
 
 
 def fingerprint(values: Any) -> str:
-    """A digest of a map's shape and contents."""
-    return str(values.digest) if isinstance(values, RemoteMap) else digest(values.shape, [values])
+    """A digest of a map's shape and contents. That of a problem's own array, which is read-only, is found once."""
+    if isinstance(values, RemoteMap):
+        return str(values.digest)
+    if not isinstance(values, np.ndarray) or values.flags.writeable or values.base is not None:
+        return digest(values.shape, [values])
+    if id(values) not in _digests:
+        _digests[id(values)] = digest(values.shape, [values])
+        weakref.finalize(values, _digests.pop, id(values))
+    return _digests[id(values)]
 
 
 def digest(shape: tuple[int, ...], blocks: Iterable[np.ndarray]) -> str:

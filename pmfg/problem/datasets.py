@@ -1,18 +1,40 @@
-"""The names that the user's controls, aggregates and prices have in a solution's file."""
+"""The datasets of a solution's file: their dimensions, and the names that the user's own quantities have there."""
 
 from collections.abc import Iterable
 
 from pmfg.problem.model import Problem, is_joint
 from pmfg.problem.populations import control_names
 
-_TAKEN = {"phi", "phi_relative", "flux", "velocity", "pressure", "solid", "mass", "outflow", "residuals", "phase"}
-_TAKEN |= {"t_start", "t_end", "direction", "axis", "exit", "iteration", "equation", "data", "mesh"}
-_TAKEN_IF_JOINT = {"population", "population_mass", "ergodic_constant", "by_step", "quantity"}
+Dimensions = dict[str, tuple[str, ...]]
+
+# A field's dimensions between those of the populations and of space. The last is its time.
+_FIELDS: Dimensions = {
+    "rho": ("t",),
+    "phi": ("t",),
+    "phi_relative": ("t",),
+    "flux": ("direction", "t_start"),
+    "pressure": ("t_end",),
+    "velocity": ("axis", "t_start"),
+}
+_OTHERS: Dimensions = {
+    "residuals": ("iteration", "equation"),
+    "phase": ("iteration",),
+    "mass": ("t",),
+    "outflow": ("exit", "t"),
+    "solid": (),
+}
+_OF_SOCIETIES: Dimensions = {
+    "population_mass": ("population", "t"),
+    "ergodic_constant": ("population",),
+    "by_step": ("quantity", "t_start"),
+}
+_GROUPS = "data", "mesh"
 
 
 def _datasets(problem: Problem, kind: str, names: Iterable[str]) -> dict[str, str]:
-    """Each keeps its own, unless the file has another use for that."""
-    taken = _TAKEN | _TAKEN_IF_JOINT if is_joint(problem) else _TAKEN
+    """Each keeps its own name, unless the file has another use for that."""
+    own = _FIELDS | _OTHERS | (_OF_SOCIETIES if is_joint(problem) else {})
+    taken = {*own, *_GROUPS}.union(*own.values())
     return {name: f"{kind} {name}" if name in taken else name for name in names}
 
 
@@ -20,14 +42,37 @@ def control_datasets(problem: Problem) -> dict[str, str]:
     return _datasets(problem, "control", control_names(problem))
 
 
-def result_axes(problem: Problem) -> dict[str, tuple[str, ...]]:
-    """The dimensions of each small dataset that a society's solution may have."""
-    time, each = () if problem.grid.is_stationary else ("t",), ("population",) if problem.populations else ()
-    axes: dict[str, tuple[str, ...]] = dict.fromkeys(aggregate_datasets(problem).values(), time)
-    axes |= {"population_mass": (*each, *time), "ergodic_constant": each}
-    axes |= {"by_step": ("quantity", "t_start")} if time else {"mass": (), "outflow": ("exit",)}
-    return axes if is_joint(problem) else {}
-
-
 def aggregate_datasets(problem: Problem) -> dict[str, str]:
     return _datasets(problem, "aggregate", problem.aggregates) | _datasets(problem, "price", problem.prices)
+
+
+def _fields(problem: Problem) -> Dimensions:
+    return _FIELDS | dict.fromkeys(control_datasets(problem).values(), ("t_start",))
+
+
+def time_axes(problem: Problem) -> dict[str, str]:
+    """For each field that a solution may have."""
+    return {name: axes[-1] for name, axes in _fields(problem).items()}
+
+
+def _without_absent(problem: Problem, dimensions: Dimensions) -> Dimensions:
+    absent = {"t", "t_start", "t_end"} if problem.grid.is_stationary else set()
+    absent |= set() if problem.populations else {"population"}
+    return {name: tuple(axis for axis in axes if axis not in absent) for name, axes in dimensions.items()}
+
+
+def result_axes(problem: Problem) -> Dimensions:
+    """The dimensions of each small dataset that a society's solution may have."""
+    axes: Dimensions = dict.fromkeys(aggregate_datasets(problem).values(), ("t",))
+    axes |= _OF_SOCIETIES
+    if problem.grid.is_stationary:
+        del axes["by_step"]
+        axes |= {name: _OTHERS[name] for name in ("mass", "outflow")}
+    return _without_absent(problem, axes) if is_joint(problem) else {}
+
+
+def dimensions_of(problem: Problem) -> Dimensions:
+    """For each dataset that a solution may have."""
+    space = problem.grid.axes
+    fields = {name: ("population", *axes, *space) for name, axes in _fields(problem).items()}
+    return _without_absent(problem, fields | _OTHERS | {"solid": space}) | result_axes(problem)

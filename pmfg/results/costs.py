@@ -16,8 +16,7 @@ class CostBreakdown:
 
     def __init__(self, game: DiscreteGame, fields: Fields, solved: Solved) -> None:
         self._game, self._fields, self._sums = game, fields, defaultdict[str, float](float)
-        self._moving = fields.middle.values.rho if fields.middle else fields.rho
-        self._masses, self._nonlocal = game.slab.integrals(fields.rho), game.nonlocal_cost(self._moving)
+        self._masses, self._nonlocal = game.slab.integrals(fields.rho), game.nonlocal_cost(fields.moving)
         at_end = sum(term.terminal_value(solved) for term in game.terms if term.is_nonlocal)
         if game.is_nonlocal and game.slab.is_last:
             self._nonlocal[-2] -= game.discount.later * at_end
@@ -32,7 +31,7 @@ class CostBreakdown:
         game, slab, step = self._game, self._game.slab, self._game.slab.times[k - 1]
         weight = 1.0 if game.grid.is_stationary else self._kept(step) / (game.discount.later + game.discount.rate)
         is_closing = game.model.closes_by_mean and step == game.grid.steps - 1
-        rho = self._fields.closing.carrier if is_closing else self._moving[k]
+        rho = self._fields.closing.carrier if is_closing else self._fields.moving[k]
         running = game.formulas.evaluate(game.model.costs.running, k, rho)[0]
         running += game.level.running + game.level.running_per_mass * self._masses[step]
         running += self._nonlocal[k] if game.is_nonlocal else 0.0

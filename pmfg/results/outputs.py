@@ -65,13 +65,13 @@ class Outputs:
             game.fields(rho, phi)
 
         work, rates = 0.0, np.zeros((len(game.problem.exits), grid.steps + 1))
-        breakdown, moving = CostBreakdown(game, fields, self._solved()), fields.middle.values.rho if fields.middle else rho
+        breakdown = CostBreakdown(game, fields, self._solved())
         for k, step in enumerate(slab.times, 1):
             values, leaving = self._derived(k), 0.0
             work += (spent := slab.inner(values[WORK]).sum())
             if game.floor:
                 flux = values[FLUX:] if w is None else w[:, k]
-                rates[:, step + 1], leaving = game.floor.outflow(flux, moving[k], game.noise.on_slice(k), k)
+                rates[:, step + 1], leaving = game.floor.outflow(flux, fields.moving[k], game.noise.on_slice(k), k)
             breakdown.add_step(k, spent, leaving)
         self.paid = breakdown.sums(self.terminal + self.levels[-1])
         self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt

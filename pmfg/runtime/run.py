@@ -219,7 +219,8 @@ class Run:
             if outcome == Outcome.STOPPED:
                 return Result(outcome, (header, outputs))
             if directory:
-                directory.write_solution(header, outputs.series(), keep_checkpoints=outcome == Outcome.ITERATION_LIMIT)
+                plan = self._game.floor.plan if self._game.floor else None
+                directory.write_solution(header, outputs.series(), outcome == Outcome.ITERATION_LIMIT, plan)
         seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
         supervisor.log(summary(header, answer.residuals, self._team.collect(memory.peak()), directory))
         supervisor.log(timings(seconds), logging.DEBUG)

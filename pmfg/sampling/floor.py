@@ -38,13 +38,13 @@ class Floor:
 
     def __init__(self, problem: Problem, slab: Slab, original: "Floor | None") -> None:
         self._problem, self._slab, team, grid = problem, slab, slab.team, slab.grid
-        self._plan: FloorPlan | None = None
+        self.plan: FloorPlan | None = None  # on rank 0
         self._hierarchies: dict[Plan, Hierarchy] = {}  # the last that was asked for
         if original and original._slab.grid.cells == grid.cells:
-            self._plan, self._hierarchies = original._plan, original._hierarchies
+            self.plan, self._hierarchies = original.plan, original._hierarchies
         with team.agree():
-            if team.is_root and self._plan is None:
-                self._plan = FloorPlan(problem, grid)
+            if team.is_root and self.plan is None:
+                self.plan = FloorPlan(problem, grid)
         part = team.deal(self._part_for)
         self.kinds, self._rooms, self._exits = part.kinds, part.rooms, part.exits
         self.free = 1.0 * (part.kinds == FREE)
@@ -77,8 +77,8 @@ class Floor:
 
     @property
     def _whole(self) -> FloorPlan:
-        assert self._plan is not None
-        return self._plan
+        assert self.plan is not None
+        return self.plan
 
     def _part_for(self, rank: int) -> _Part:
         plan, grid, (times, xs) = self._whole, self._slab.grid, self._slab.box(rank)

@@ -218,10 +218,11 @@ class DiscreteGame:
         if middle:
             middle = middle._replace(limits=middle.limits._replace(share=model.share))
             reconstruct(self.slab, middle, model.walls, rho, phi, fine_phi)
-        given = self.nonlocal_cost(middle.values.rho if middle else rho)
+        fields = Fields(rho, phi, NO_FIELD, fine_phi=fine_phi, middle=middle)
+        given = self.nonlocal_cost(fields.moving)
         if self.outside is not None:
             given = np.add(given, self.outside[0], out=given) if self.is_nonlocal else self.outside[0]
-        fields = Fields(rho, phi, given, fine_phi=fine_phi, middle=middle)
+        fields = fields._replace(given_cost=given)
         if not model.closes_by_mean:
             return fields
         return fields._replace(closing=close_by_mean(self.slab, model.law, model.walls, self.start.values, rho, phi))

@@ -52,6 +52,11 @@ class Fields(NamedTuple):
     fine_phi: np.ndarray = NO_FIELD  # what rounding took from phi, which counts in the slopes
     middle: Middle | None = None  # at second order
 
+    @property
+    def moving(self) -> np.ndarray:
+        """The density that stands for each step: that at its end, or at second order in its middle."""
+        return self.middle.values.rho if self.middle else self.rho
+
 
 class Local(NamedTuple):
     """Everything local on a row."""

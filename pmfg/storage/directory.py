@@ -13,7 +13,7 @@ from pmfg.errors import InputError
 from pmfg.parallel.series import Series, series_of
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
-from pmfg.problem.floor_plan import has_floor_plan
+from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
 from pmfg.problem.model import Problem, differences, map_bytes
 from pmfg.storage import status
 from pmfg.storage.header import Damaged, Header, read_header, write_header
@@ -116,11 +116,14 @@ class Directory:
         rest = Description(partial(write_header, header=header, fixed_length=True), map_bytes(header.problem))
         self.writer.write(newest, series, rest, make_way)
 
-    def write_solution(self, header: Header, series: dict[str, Series], keep_checkpoints: bool) -> None:
+    def write_solution(
+        self, header: Header, series: dict[str, Series], keep_checkpoints: bool, plan: FloorPlan | None
+    ) -> None:
+        """Rank 0 gives the floor plan, if there is one."""
         problem = header.problem
         size = map_bytes(problem) + has_floor_plan(problem) * math.prod(problem.grid.cells)
         size += sum(values.nbytes for values in header.results.values())
-        rest = Description(partial(describe_solution, header=header), size)
+        rest = Description(partial(describe_solution, header=header, plan=plan), size)
         series = series | mesh_series(series["rho"].slab)
         self.writer.write(self.path / SOLUTION, series, rest, partial(self._remove_stale, SOLUTION))
 

@@ -8,29 +8,14 @@ import h5py
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.problem.datasets import aggregate_datasets, control_datasets, result_axes
-from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
-from pmfg.problem.model import Problem
+from pmfg.problem.datasets import aggregate_datasets, dimensions_of, time_axes
+from pmfg.problem.floor_plan import SOLID, FloorPlan
 from pmfg.readers.hdf5 import NO_VARIABLE
 from pmfg.readers.labelled import MARKS
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
 from pmfg.storage.xdmf import add_reversed_views, reversed_views
-
-_TIME_AXES = {
-    "rho": "t",
-    "phi": "t",
-    "phi_relative": "t",
-    "flux": "t_start",
-    "pressure": "t_end",
-    "velocity": "t_start",
-}
-
-
-def time_axes(problem: Problem) -> dict[str, str]:
-    """For each field that a solution may have."""
-    return _TIME_AXES | dict.fromkeys(control_datasets(problem).values(), "t_start")
 
 
 def coordinates_of(header: Header) -> dict[str, np.ndarray]:
@@ -51,25 +36,13 @@ def coordinates_of(header: Header) -> dict[str, np.ndarray]:
     }
 
 
-def dimensions_of(problem: Problem) -> dict[str, tuple[str, ...]]:
-    """For each dataset that a solution may have."""
-    grid = problem.grid
-    each, parts = ("population",) if problem.populations else (), {"flux": ("direction",), "velocity": ("axis",)}
-    dimensions = {
-        name: (*each, *parts.get(name, ()), *([] if grid.is_stationary else [time]), *grid.axes)
-        for name, time in time_axes(problem).items()
-    }
-    dimensions |= {"residuals": ("iteration", "equation"), "phase": ("iteration",)}
-    return dimensions | {"mass": ("t",), "outflow": ("exit", "t"), "solid": grid.axes} | result_axes(problem)
-
-
 def marks_of(header: Header) -> dict[str, Any]:
     """The attributes by which a field that is taken out of its solution still says how that ended."""
     marks = {name: header.attributes[name] for name in MARKS if name in header.attributes}
     return {name: value if isinstance(value, str) else np.int8(value) for name, value in marks.items()}
 
 
-def describe_solution(file: h5py.File, header: Header) -> None:
+def describe_solution(file: h5py.File, header: Header, plan: FloorPlan | None) -> None:
     """Add the header, and name every dimension, as netCDF readers such as xarray expect."""
     write_header(file, header, fixed_length=False)
     grid = header.problem.grid
@@ -77,8 +50,8 @@ def describe_solution(file: h5py.File, header: Header) -> None:
         file["mass"] = header.tallies.mass
     if header.tallies and header.problem.exits:
         file["outflow"] = header.tallies.outflow
-    if has_floor_plan(header.problem):
-        file["solid"] = np.int8(FloorPlan(header.problem, grid).cells == SOLID)
+    if plan:
+        file["solid"] = np.int8(plan.cells == SOLID)
     for name, values in header.results.items():
         file[name] = values
     for name in file.keys() & time_axes(header.problem):

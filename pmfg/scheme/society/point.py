@@ -18,10 +18,6 @@ class Point(NamedTuple):
     controls: list[dict[str, np.ndarray]] | None = None  # any that are known, and need not be found from phi
 
 
-def moving_density(fields: Fields) -> np.ndarray:
-    return fields.middle.values.rho if fields.middle else fields.rho
-
-
 def at_middles(ends: np.ndarray, initial: np.ndarray | float) -> np.ndarray:
     """Numbers at the steps' ends, which are the last axis, moved as the density is: not in the last step."""
     before = np.roll(ends, 1, -1)

@@ -24,7 +24,7 @@ from pmfg.scheme.scales import Scales, estimate
 from pmfg.scheme.society import sketch
 from pmfg.scheme.society.accounts import Accounts
 from pmfg.scheme.society.checks import check_integrands, check_markets, naming_trial, rivalries
-from pmfg.scheme.society.point import Point, halfway, moving_density
+from pmfg.scheme.society.point import Point, halfway
 from pmfg.scheme.society.steadiness import check_rooms
 from pmfg.scheme.society.switching import Switching
 
@@ -225,7 +225,7 @@ class Society:
             outside[p][0] -= self.added_discount(p, numbers) * phi[p]
         arguments = list(zip(rho, phi, models, itertools.chain(fine_phi, itertools.repeat(NO_FIELD)), strict=False))
         fields = [member.fields(*each) for member, each in zip(self.members, arguments, strict=True)]
-        moving, during = [moving_density(each) for each in fields], accounts.in_step(numbers, accounts.initial)
+        moving, during = [each.moving for each in fields], accounts.in_step(numbers, accounts.initial)
         self.switching.add_losses(moving, [values[1] for values in outside])
         at_end = in_step = self._with_densities(rho, dict(zip(accounts.named, numbers, strict=False)))
         if self.grid.order == 2:
