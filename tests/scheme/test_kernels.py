@@ -4,14 +4,11 @@ import numpy as np
 import pytest
 from cases import FEATURES, lopsided
 from harness import discretise, scatter
+from jacobians import SEAMS, check_crowd, check_society
 from reference import Scheme, SecondOrder, rms
+from societies import NAMES, society
 
-from pmfg.compiled.clock import Clock
-from pmfg.linalg.multigrid import plan_for
-from pmfg.scheme.jacobian import Expansion
-from pmfg.scheme.model import NO_FIELD
 from pmfg.scheme.residual import defects, measure
-from pmfg.solvers.newton.linear import LinearSolver
 
 
 def random_fields(problem):
@@ -50,28 +47,18 @@ def test_residuals_are_the_references(team, name, order):
 
 
 @pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("name", [*SMOOTH, "empty at the end", "maze"])
+@pytest.mark.parametrize("name", FEATURES)
 def test_jacobian_is_the_derivative_of_the_defects(team, name, order):
-    problem = lopsided(**FEATURES[name], order=order)
-    game = discretise(team, problem)
-    slab, point = game.slab, scatter(game.slab, np.array(random_fields(problem)[::-1]))
-    direction = scatter(slab, np.random.default_rng(6).standard_normal(slab.own(point).shape))
-    game.keep_free(direction)
-    model = game.model._replace(sparse=0.0)
-    direction[1, -2] *= not model.closes_by_mean  # The last density is then given, and takes its HJB equation's place.
+    check_crowd(team, lopsided(**FEATURES[name], order=order))
 
-    def both(x):
-        out = slab.field(2)
-        defects(game, model, game.fields(x[1], x[0]), out)
-        return slab.own(out)
 
-    jacobian, product, given = LinearSolver(game, Clock(), plan_for(game.grid)), *slab.field(2, 2, dtype=np.float32)
-    jacobian.linearise(model, game.fields(point[1], point[0]), Expansion(NO_FIELD, 3.0, 1.0))
-    given[:] = direction
-    slab.fill(given, mirror=not game.floor)
-    jacobian.multiply(given, product)
-    units = np.array([3.0, game.units.density])[:, None, None]
-    wanted = (both(point + 1e-8 * direction * units) - both(point - 1e-8 * direction * units)) / 2e-8
-    product[0, -2] *= not model.closes_by_mean
-    for found, exact in zip(slab.own(product * units / problem.grid.horizon), wanted, strict=True):
-        np.testing.assert_allclose(found, exact, atol=1e-5 * np.abs(exact).max())
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("name", NAMES)
+def test_and_so_with_populations_aggregates_and_prices(team, name, order):
+    check_society(team, society(name, order))
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("where", SEAMS)
+def test_and_at_an_exit_across_a_periodic_seam(team, where, order):
+    check_crowd(team, lopsided(order=order, **{"exits.strip": {"where": where, "cost": "0.1*y"}}))

@@ -121,12 +121,25 @@ def test_two_identical_populations_are_one(order, switch):
         "running_cost": "0.3*rho_total + 0.2*sin(2*pi*(x - t))",
         "terminal_cost": "0.1*sin(2*pi*y) + 0.1*rho_total",
     }
-    keys |= {"congestion": "0.8"} if order == 2 else {}  # On a face, each limits its own density and not the other's.
+    keys |= {"congestion": "0.8"} if order == 2 else {}  # With congestion they differ, as the next test shows.
     halves = {"a": {"switch": {"b": switch}}, "b": {"switch": {"a": switch}}}
     one, two = pmfg.solve(lopsided(**keys)), pmfg.solve(lopsided(**keys, populations=halves))
     for rho, phi in zip(two.rho, two.phi, strict=True):
         np.testing.assert_allclose(2 * rho, one.rho, atol=1e-8)
         np.testing.assert_allclose(phi, one.phi, atol=1e-8)
+
+
+def test_under_congestion_at_second_order_they_are_one_to_that_order():
+    """On a face, each limits its own density and takes the plain mean of the other's."""
+
+    def apart(cells):
+        keys = {"order": 2, "alpha": 0, "epsilon": 0, "congestion": "0.5 + rho_total", "steps": cells // 2}
+        one, two = (pmfg.solve(lopsided([cells], **keys, **more)) for more in ({}, {"populations": {"a": {}, "b": {}}}))
+        np.testing.assert_allclose(two.rho[0], two.rho[1], atol=1e-8)
+        return np.abs(two.rho[0] / 2 + two.rho[1] / 2 - one.rho / 2).max()
+
+    keys = apart(32), apart(64)
+    assert 0 < keys[1] < keys[0] / 3.4 < 1e-3, keys
 
 
 def test_a_transition_rests_without_a_shock_and_clears_the_market_with_one():

@@ -6,7 +6,7 @@ import pytest
 import xarray
 from cases import FEATURES, lopsided, solve_in_pieces
 from closed_forms import GAMES
-from reference import relative_residual, residual
+from reference import relative_residual, residual, scheme_of
 from rescaling import Rescaling
 
 import pmfg
@@ -46,7 +46,11 @@ def test_mass_and_sign_are_kept_at_any_step_size(seed):
     keys |= {"boundary": rng.choice(["wall", "periodic"]), "terminal_cost": f"{rng.uniform(1, 20)}*sin(2*pi*x)"}
     solution = pmfg.solve(lopsided([40] if seed % 2 else [14, 9], initial_density="abs(x - 0.3) < 0.15", **keys))
     assert solution.converged and relative_residual(solution) <= 1.001e-9
-    assert solution.rho.min() >= 0 and solution.mass_error < 1e-9
+    # Newton's method keeps its iterates positive, so the sign alone shows nothing. But a density that had been held up
+    # against the equations would leave a defect of continuity in its own cell, and would add to the mass.
+    scheme = scheme_of(solution)
+    assert np.abs(scheme.defects(solution.rho, solution.phi)["continuity"]).max() * scheme.dt < 1e-7
+    assert solution.mass_error < 1e-9
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4])

@@ -1,0 +1,45 @@
+"""The cycles that each multigrid needs on a model problem, which must not grow with the grid."""
+
+import numpy as np
+import pytest
+from cases import lopsided
+from jacobians import EXPANSION, for_newton, linearised, seeded
+from societies import society
+
+from pmfg.compiled.clock import Clock
+from pmfg.linalg.multigrid import plan_for
+from pmfg.solvers.newton.linear import LinearSolver
+
+REDUCTION = 1e-3
+SCREEN = "(abs(x - 0.5) < 0.07)*(y > 0.25)"
+
+
+def cycles_of_crowd(team, count, is_careful, **keys):
+    game = for_newton(team, lopsided([count, count], steps=count // 2, viscosity=0.02, **keys))
+    point, right = seeded(game, 0, roughness=0.0)
+    solver = LinearSolver(game, Clock(), plan_for(game.grid), is_careful, is_careful)
+    solver.linearise(game.model, game.fields(point[1], point[0]), EXPANSION)
+    reduction, cycles = solver.solve(right, REDUCTION, lambda: None)
+    assert reduction <= REDUCTION
+    return cycles
+
+
+@pytest.mark.parametrize("is_careful", [False, True], ids=["fast", "careful"])
+@pytest.mark.parametrize(("keys", "most"), [({}, 0), ({"solid": SCREEN, "boundary": "wall"}, 0)], ids=["box", "graph"])
+def test_of_one_crowd(team, keys, most, is_careful):
+    coarse, fine = (cycles_of_crowd(team, count, is_careful, **keys) for count in (16, 64))
+    assert fine <= min(most, coarse + 2), (coarse, fine)
+
+
+@pytest.mark.parametrize(("name", "most"), [("herd", 0), ("ergodic", 0)])
+def test_with_merged_cells(team, name, most, monkeypatch):
+    monkeypatch.setattr("pmfg.solvers.society.linear.merged_counts", lambda *_: (6, 6))
+    found = []
+    for count in (16, 64):
+        game = for_newton(team, society(name, cells=[count, count]))
+        fields = np.array([seeded(member, p, roughness=0.0)[0] for p, member in enumerate(game.members)])
+        solver, _ = linearised(game, fields, numbers := game.first_numbers())
+        reduction, cycles = solver.solve(np.full_like(numbers, np.nan), REDUCTION, lambda: None)
+        assert reduction <= REDUCTION
+        found.append(cycles)
+    assert found[1] <= min(most, found[0] + 2), found
