@@ -1,4 +1,4 @@
-"""Sixty games of every kind, on which any change of the solver is judged.
+"""Some sixty games of every kind, on which any change of the solver is judged.
 
 Each is compared with the figures of the last release in `panel.json`. Steps and cycles do not depend on the machine.
 Seconds do, so for those run this study in a checkout of that release first, and copy its results/benchmarks/panel.json.
@@ -112,7 +112,9 @@ def main():
     table(["Game", "Outcome", "Newton steps", "Cycles", "Seconds", "Against the release"], map(compared, PANEL))
     lines = [f" {json.dumps(name)}: {json.dumps(row)}" for name, row in rows.items()]
     (RESULTS / RELEASED.name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for label, each in (("Now", rows), ("The release", released)):
+    solved = [name for name, row in (released or rows).items() if row.outcome == "converged" and name in rows]
+    for label, each in (("Now", rows), ("The release", released))[: 1 + bool(released)]:
         count = sum(row.outcome == "converged" for row in each.values())
-        steps, cycles, seconds = (sum(row[column] for row in each.values()) for column in (1, 2, 3))
-        print(f"{label}: {count} of {len(each)} converge, in {steps} steps, {cycles:.0f} cycles and {seconds:.1f} s.")
+        steps, cycles, seconds = (sum(each[name][column] for name in solved) for column in (1, 2, 3))
+        print(f"{label}: {count} of {len(each)} converge. Those that the release solves take", end=" ")
+        print(f"{steps} steps, {cycles:.0f} cycles and {seconds:.1f} s.")

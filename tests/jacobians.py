@@ -1,13 +1,12 @@
 """Newton's linear systems at seeded fields, on any ranks, and their check against differences of the defects."""
 
 import numpy as np
-from harness import gather, scatter
 
 from pmfg.compiled.clock import Clock
 from pmfg.linalg.multigrid import plan_for
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
-from pmfg.scheme.bounds import EXACT
+from pmfg.scheme.bounds import EXACT, UPPER
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.model import NO_FIELD
 from pmfg.scheme.residual import defects
@@ -19,79 +18,122 @@ from pmfg.solvers.society.linear import JointSolver
 
 VALUE = 3.0  # phi's unit in the linear system
 EXPANSION = Expansion(NO_FIELD, VALUE, 1.0)
-STEP = 1e-8
+STEP = 2e-9
 SEAMS = ["x < 0.05", "x > 0.85", "y < 0.05", "y > 0.8"]  # exits in the first or the last cells of an axis
 
 
 def for_newton(team, problem):
     slab = Slab(team, problem.grid, whole_time_layout(problem.grid, team.size))
-    return game_for(problem, slab, Room(newton=True, double=True))
+    game = game_for(problem, slab, Room(newton=True, double=True))
+    # On a line the law's cross terms act only at phi's ridges, so the solver leaves them out. Here they must be in.
+    for member in getattr(game, "members", [game]):
+        member.law.has_cross_terms |= member.problem.hamiltonian.beta != 2
+    return game
+
+
+def cap_of(game):
+    cap = game.slab.field() + 1
+    for k in range(1, len(cap) - 1):
+        game.slab.inner(cap[k])[...] = game.slab.inner(
+            game.formulas.evaluate(game.model.bounds.during.table, k, 0.0)[0]
+        )
+    return cap
+
+
+class Equations:
+    """One population's. Under a cap, the pressure p is on the barrier's central path: p (cap - rho) = mu."""
+
+    def __init__(self, game, rho):
+        self.game, bounds = game, game.model.bounds._replace(barrier=0.3)
+        self.model, self.pressure = game.model._replace(sparse=0.0, bounds=bounds), NO_FIELD
+        if bounds.during.kind == UPPER:
+            self.pressure = 0.3 * np.minimum(cap_of(game), bounds.mean_density) / (cap_of(game) - rho)
+
+    def with_pressure(self, fields):
+        return fields._replace(multiplier=self.pressure)
+
+    def defects(self, fields):
+        out = self.game.slab.field(2)
+        defects(self.game, self.model, self.with_pressure(fields), out)
+        return out
+
+    def unweighted(self, fields):
+        """The cap weighs HJB's defect, and Newton's method does not differentiate that weight."""
+        out = self.defects(fields)
+        if len(self.pressure):
+            out[0] *= 1 + self.pressure / (cap_of(self.game) - fields.rho) / self.model.bounds.price
+        return out
 
 
 def seeded(game, seed, roughness=1.0):
     """A point (phi, rho), and a direction."""
     rng, shape = np.random.default_rng(seed), (game.grid.steps, *game.grid.cells)
-    phi = 0.1 * roughness * rng.standard_normal(shape) + 0.1 * np.sin(2 * np.pi * game.grid.nodes(0)).reshape(
-        -1, *[1] * (len(shape) - 2)
-    )
+    x = game.grid.nodes(0).reshape(-1, *[1] * (game.grid.dimension - 1))
+    phi = 0.1 * roughness * rng.standard_normal(shape) + 0.1 * np.sin(2 * np.pi * x)
     if "c" in game.problem.controls:  # Wealth must be worth having.
-        phi -= 20 * game.grid.nodes(0)
+        phi -= 20 * x
     rho = game.units.density * (1 + roughness * rng.uniform(-0.5, 1, shape))
-    point, direction = (scatter(game.slab, each) for each in (np.array([phi, rho]), rng.standard_normal((2, *shape))))
+    both = game.slab.field(2, 2)
+    game.slab.own(both)[...] = np.array([[phi, rho], rng.standard_normal((2, *shape))])[:, :, :, game.slab.xs]
+    point, direction = both
+    if game.model.bounds.during.kind == UPPER:
+        point[1] *= 0.45 * np.minimum(cap_of(game) / game.units.density, 1)
     game.keep_free(point, direction)
     direction[1, -2] *= game.model.bounds.last.kind != EXACT  # A given density takes its HJB equation's place.
     return point, direction
 
 
-def assert_derivative(game, product, weights, ahead, behind, share):
+def assert_derivative(game, product, ahead, behind, share):
     """Of the defects at two points, each a STEP from the middle."""
     units = np.array([VALUE, game.units.density])[:, None, None]
     found, wanted = product * units / game.grid.horizon, (ahead - behind) / (2 * STEP)
-    found[0] *= weights[0]
     for each in (found, wanted):
         each[0, -2] *= game.model.bounds.last.kind != EXACT
-    for own, exact in zip(gather(game.slab, found), gather(game.slab, wanted), strict=True):
-        np.testing.assert_allclose(own, exact, atol=share * np.abs(exact).max())
+    for own, exact in zip(game.slab.own(found), game.slab.own(wanted), strict=True):
+        error, size = game.team.max(
+            [np.nan_to_num(abs(each), nan=1e300).max(initial=0) for each in (own - exact, exact)]
+        )
+        assert error < share * size < 1e100
 
 
 def check_crowd(team, problem):
     game = for_newton(team, problem)
-    (point, direction), model = seeded(game, 5), game.model._replace(sparse=0.0)
+    point, direction = seeded(game, 5)
+    equations = Equations(game, point[1])
 
-    def at(step):
-        x, out = point + step * direction * np.array([VALUE, game.units.density])[:, None, None], game.slab.field(2)
-        defects(game, model, game.fields(x[1], x[0], model), out)
-        return out
+    def fields_at(step):
+        phi, rho = point + step * direction * np.array([VALUE, game.units.density])[:, None, None]
+        return equations.with_pressure(game.fields(rho, phi, equations.model))
 
-    solver, (product, given) = LinearSolver(game, Clock(), plan_for(game.grid)), game.slab.field(2, 2, dtype=np.float32)
-    solver.linearise(model, game.fields(point[1], point[0], model), EXPANSION)
+    solver, (product, given) = LinearSolver(game, Clock(), plan_for(game.grid), is_double=True), game.slab.field(2, 2)
+    solver.linearise(equations.model, fields_at(0.0), EXPANSION)
     given[:] = direction
     game.slab.fill(given, mirror=not game.floor)
     solver.multiply(given, product)
-    assert_derivative(game, product, solver.weights, at(STEP), at(-STEP), 1e-5)
+    assert_derivative(game, product, *[equations.unweighted(fields_at(step)) for step in (STEP, -STEP)], 1e-5)
 
 
-def evaluate(society, fields, numbers):
-    models = [member.model._replace(sparse=0.0) for member in society.members]
-    point, out = society.settle(list(fields[:, 1]), list(fields[:, 0]), numbers, models), np.zeros_like(fields)
-    for arguments in zip(society.members, models, point.fields, out, strict=True):
-        defects(*arguments)
-    return point, out, society.accounts.balance(point)
+def settle(society, equations, fields, numbers):
+    point = society.settle(list(fields[:, 1]), list(fields[:, 0]), numbers, [each.model for each in equations])
+    return point._replace(fields=list(map(Equations.with_pressure, equations, point.fields)))
 
 
 def linearised(society, fields, numbers):
-    point, out, balance = evaluate(society, fields, numbers)
+    equations = list(map(Equations, society.members, fields[:, 1]))
+    point = settle(society, equations, fields, numbers)
+    out, balance = np.array(list(map(Equations.defects, equations, point.fields))), society.accounts.balance(point)
     solver, expansions = JointSolver(society, Clock(), point, False, False), [EXPANSION] * len(fields)
     solver.couple(Origin(point, out, balance, expansions, solver.linearise_each(point, expansions)), True)
-    return solver, balance
+    return solver, equations, balance
 
 
 def check_society(team, problem):
+    """It checks the populations' rows, and returns the relative error in those of the aggregates and the prices."""
     society, rng = for_newton(team, problem), np.random.default_rng(7)
     accounts, members = society.accounts, society.members
     fields, directions = map(np.array, zip(*[seeded(each, p) for p, each in enumerate(members)], strict=True))
     numbers = society.first_numbers() * (1 + 0.1 * rng.random((accounts.count, society.grid.steps)))
-    solver, balance = linearised(society, fields, numbers)
+    solver, equations, balance = linearised(society, fields, numbers)
 
     given, product = np.zeros_like(solver.weights), np.zeros_like(solver.weights)
     (own, shift), (products, of_numbers) = solver._split(given), solver._split(product)
@@ -101,12 +143,15 @@ def check_society(team, problem):
     solver.multiply(given, product)
 
     units = np.array([[VALUE, member.units.density] for member in members])[..., None, None]
-    ahead, behind = (
-        evaluate(society, fields + step * directions * units, numbers + step * shift * solver._coupling.units[:, None])
-        for step in (STEP, -STEP)
-    )
-    for p, (member, weights) in enumerate(zip(members, solver._split(solver.weights)[0], strict=True)):
-        assert_derivative(member, products[p], weights, ahead[1][p], behind[1][p], 1e-4)
-    wanted = (ahead[2].defects - behind[2].defects) / (2 * STEP * balance.sizes[:, None])
-    for found, exact in zip(of_numbers[balance.is_judged], wanted[balance.is_judged], strict=True):
-        np.testing.assert_allclose(found, exact, atol=1e-4 * max(np.abs(exact).max(), 0.1))
+
+    def at(step):
+        moved = fields + step * directions * units, numbers + step * shift * solver._coupling.units[:, None]
+        point = settle(society, equations, *moved)
+        return list(map(Equations.unweighted, equations, point.fields)), society.accounts.balance(point).defects
+
+    ahead, behind = at(STEP), at(-STEP)
+    for p, member in enumerate(members):
+        assert_derivative(member, products[p], ahead[0][p], behind[0][p], 1e-4)
+    wanted = (ahead[1] - behind[1]) / (2 * STEP * balance.sizes[:, None])
+    errors = np.abs(of_numbers - wanted).max(axis=1, initial=0) / np.abs(wanted).max(axis=1, initial=0.1)
+    return errors[balance.is_judged].max(initial=0)

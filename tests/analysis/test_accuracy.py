@@ -15,22 +15,16 @@ from pmfg.cli.main import main
 GAUSSIAN = GAMES["1D, viscous"]
 
 
-def refined(cells):
-    """Grids on which the error in time, and then that in space, is a quarter of the usual one's."""
-    return [(cells, cells), (2 * cells, cells // 2)]
-
-
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("name", "cells"), [("1D, viscous", 256), ("1D, congested", 128), ("2D, congested", 64)])
-def test_the_estimate_is_within_a_factor_of_two(name, cells, order):
+def test_the_fields_estimates_are_within_a_factor_of_two_and_a_numbers_bar_covers_it(name, cells, order):
     solution = pmfg.solve(GAMES[name].problem(cells, cells // 2, order))
     found, true = pmfg.accuracy(solution), GAMES[name].errors(solution)
     assert found.doubt is None and abs(found.order - order) < 0.55
     assert 0.5 < found.rho / true.rho < 2 and 0.5 < found.phi / true.phi < 2
-    # At second order a number's errors in space and in time may cancel, so it is held to those of each by itself.
-    exact = GAMES[name].errors
-    apart = [exact(pmfg.solve(GAMES[name].problem(*sizes, 2))).kinetic_cost for sizes in refined(cells) if order == 2]
-    assert 0.5 * true.kinetic_cost < found.kinetic_cost.error < 2 * max(true.kinetic_cost, sum(apart))
+    # A number's errors in space and in time may cancel, so its bar is a whole difference between two grids. That is
+    # 2^order - 1 times Richardson's estimate. It must cover the true error, and hardly exceed that multiple of it.
+    assert 0.8 < found.kinetic_cost.error / true.kinetic_cost < 1.3 * (2**order - 1)
     solution.kinetic_cost = found.kinetic_cost.value
     assert order == 2 or GAMES[name].errors(solution).kinetic_cost < true.kinetic_cost / 3
 
@@ -76,7 +70,10 @@ def test_odd_grids_and_other_games_against_a_finer_grid(name, order):
     apart = np.abs(finer.reshape(15, 21, 2, 18, 2).mean(axis=(2, 4)) - solution.rho[1:]).mean()
     # The true error is 2 apart at first order, and 4/3 apart at second.
     found, true = pmfg.accuracy(solution), apart / (1 - 0.5**order)
-    assert true / 2 < found.rho < 2 * true, (found.doubt, found.rho / true)
+    if name == "data":  # A map of white noise has no order on these grids, and the estimate must say so.
+        assert "hardly fall" in found.doubt and true < found.rho < 10 * true
+    else:
+        assert true / 2 < found.rho < 2 * true
 
 
 def test_the_command_reports_and_changes_nothing(tmp_path, capsys):

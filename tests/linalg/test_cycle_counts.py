@@ -10,7 +10,7 @@ from pmfg.compiled.clock import Clock
 from pmfg.linalg.multigrid import plan_for
 from pmfg.solvers.newton.linear import LinearSolver
 
-REDUCTION = 1e-3
+REDUCTION, MOST_CYCLES = 1e-4, 7
 SCREEN = "(abs(x - 0.5) < 0.07)*(y > 0.25)"
 
 
@@ -25,21 +25,21 @@ def cycles_of_crowd(team, count, is_careful, **keys):
 
 
 @pytest.mark.parametrize("is_careful", [False, True], ids=["fast", "careful"])
-@pytest.mark.parametrize(("keys", "most"), [({}, 0), ({"solid": SCREEN, "boundary": "wall"}, 0)], ids=["box", "graph"])
-def test_of_one_crowd(team, keys, most, is_careful):
+@pytest.mark.parametrize("keys", [{}, {"solid": SCREEN, "boundary": "wall"}], ids=["box", "graph"])
+def test_of_one_crowd(team, keys, is_careful):
     coarse, fine = (cycles_of_crowd(team, count, is_careful, **keys) for count in (16, 64))
-    assert fine <= min(most, coarse + 2), (coarse, fine)
+    assert fine <= min(MOST_CYCLES, coarse + 2)
 
 
-@pytest.mark.parametrize(("name", "most"), [("herd", 0), ("ergodic", 0)])
-def test_with_merged_cells(team, name, most, monkeypatch):
+@pytest.mark.parametrize("name", ["herd", "ergodic"])
+def test_with_merged_cells(team, name, monkeypatch):
     monkeypatch.setattr("pmfg.solvers.society.linear.merged_counts", lambda *_: (6, 6))
     found = []
     for count in (16, 64):
         game = for_newton(team, society(name, cells=[count, count]))
         fields = np.array([seeded(member, p, roughness=0.0)[0] for p, member in enumerate(game.members)])
-        solver, _ = linearised(game, fields, numbers := game.first_numbers())
+        solver = linearised(game, fields, numbers := game.first_numbers())[0]
         reduction, cycles = solver.solve(np.full_like(numbers, np.nan), REDUCTION, lambda: None)
         assert reduction <= REDUCTION
         found.append(cycles)
-    assert found[1] <= min(most, found[0] + 2), found
+    assert found[1] <= min(MOST_CYCLES, found[0] + 2)

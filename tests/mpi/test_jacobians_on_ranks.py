@@ -15,7 +15,7 @@ def test_one_crowd(team, name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_societies(team, name):
-    check_society(team, society(name, 1 + NAMES.index(name) // 2 % 2))
+    assert check_society(team, society(name, 2 - NAMES.index(name) // 2 % 2)) < 1e-4
 
 
 @pytest.mark.parametrize("order", [1, 2])

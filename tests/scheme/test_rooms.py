@@ -64,7 +64,7 @@ def test_a_congested_corridor_empties(order, alpha, wanted):
     # The crowd starts against the exit, and then falls below the limiter's floor there. Both lower the mass's order.
     coarse, fine = errors(128), errors(256)
     assert fine.max() < (0.5 / 256, 4e-5)[order - 1]
-    assert (orders_of([coarse, fine]) > ([0.9, 0.9, 0.9], [1.5, 1.5, 1.9])[order - 1]).all(), (coarse, fine)
+    assert (orders_of([coarse, fine]) > ([0.9, 0.9, 0.9], [1.5, 1.5, 1.9])[order - 1]).all()
 
 
 @ORDERS

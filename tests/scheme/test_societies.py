@@ -134,12 +134,13 @@ def test_under_congestion_at_second_order_they_are_one_to_that_order():
 
     def apart(cells):
         keys = {"order": 2, "alpha": 0, "epsilon": 0, "congestion": "0.5 + rho_total", "steps": cells // 2}
+        keys |= {"running_cost": "0.3*rho_total + 0.2*sin(2*pi*(x - t))", "terminal_cost": "0.1*sin(2*pi*x)"}
         one, two = (pmfg.solve(lopsided([cells], **keys, **more)) for more in ({}, {"populations": {"a": {}, "b": {}}}))
         np.testing.assert_allclose(two.rho[0], two.rho[1], atol=1e-8)
-        return np.abs(two.rho[0] / 2 + two.rho[1] / 2 - one.rho / 2).max()
+        return np.abs(two.rho.sum(axis=0) - one.rho).mean()
 
-    keys = apart(32), apart(64)
-    assert 0 < keys[1] < keys[0] / 3.4 < 1e-3, keys
+    coarse, fine = apart(64), apart(128)
+    assert 0 < fine < coarse / 3.4 < 1e-3
 
 
 def test_a_transition_rests_without_a_shock_and_clears_the_market_with_one():
