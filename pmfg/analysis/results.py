@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pmfg.postprocessing.tallies import MILESTONES
 from pmfg.problem.datasets import aggregate_datasets
-from pmfg.results.tallies import MILESTONES
 from pmfg.storage.header import Header
 
 Rows = list[tuple[str, str]]

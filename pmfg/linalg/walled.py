@@ -125,7 +125,10 @@ class _Level(Level):
     def prolong(self, x: np.ndarray, adds: bool) -> None:
         assert self.coarser is not None
         spare = self._spare
-        (spare if adds else x)[:] = 0  # The spare vector held the residual, in its ghosts too.
+        if adds:
+            spare[:] = 0  # It held the residual, in its ghosts too.
+        else:
+            x[:] = 0
         for component in range(2):
             _spread(self._nodes, component == 1, self.coarser.x[component].ravel(), spare[component].ravel())
         self._fill(spare)

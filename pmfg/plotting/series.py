@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pmfg.analysis.solution_data import SolutionData
 from pmfg.plotting.style import Keys
-from pmfg.results.tallies import MILESTONES
+from pmfg.postprocessing.tallies import MILESTONES
 
 _FLAT = 1e-5  # A series that varies by less than this share is drawn as a constant.
 _PHASES = {1: ("Newton, eased game", "0.94"), 2: ("Newton", "0.86")}

@@ -20,10 +20,10 @@ from pmfg.outcome import Outcome, Progress
 from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
+from pmfg.postprocessing.tallies import MILESTONES
 from pmfg.problem.datasets import aggregate_datasets
 from pmfg.problem.grid import Grid
 from pmfg.problem.tables import Solver
-from pmfg.results.tallies import MILESTONES
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals

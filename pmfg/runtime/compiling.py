@@ -16,9 +16,9 @@ from pmfg.compiled.clock import Clock
 from pmfg.parallel.launcher import without_launcher
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
+from pmfg.postprocessing.outputs import Outputs
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, map_bytes
-from pmfg.results.outputs import Outputs
 from pmfg.runtime.diagnosis import thinned
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import measure

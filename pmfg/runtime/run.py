@@ -23,10 +23,10 @@ from pmfg.outcome import Outcome
 from pmfg.parallel import fft
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.team import Team
+from pmfg.postprocessing.joint_outputs import JointOutputs
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.remarks import remarks_on
 from pmfg.problem.model import Problem, describe_maps, map_bytes
-from pmfg.results.joint_outputs import JointOutputs
-from pmfg.results.outputs import Outputs
-from pmfg.results.remarks import remarks_on
 from pmfg.runtime.compiling import announced
 from pmfg.runtime.examination import warnings_of, widths_of
 from pmfg.runtime.resume import resume

@@ -8,8 +8,8 @@ import numpy as np
 from pmfg.errors import RunError
 from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
+from pmfg.postprocessing.outputs import Outputs
 from pmfg.problem.grid import Grid
-from pmfg.results.outputs import Outputs
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.steering import Anchors
 from pmfg.scheme.residual import Residuals

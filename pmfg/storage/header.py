@@ -20,13 +20,13 @@ import h5py
 import numpy as np
 
 from pmfg.errors import InputError, PmfgError
+from pmfg.postprocessing.remark import Remark
+from pmfg.postprocessing.tallies import Tallies
 from pmfg.problem.data import RemoteMap, digest, fingerprint
 from pmfg.problem.datasets import result_axes
 from pmfg.problem.file import from_toml, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5
-from pmfg.results.remark import Remark
-from pmfg.results.tallies import Tallies
 from pmfg.scheme.conventions import Conventions
 from pmfg.version import __version__
 

@@ -10,7 +10,7 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
-from pmfg.results.remarks.walls import held_back
+from pmfg.postprocessing.remarks.walls import held_back
 from pmfg.scheme.society.society import Society
 from pmfg.solvers.method import EASED_NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation

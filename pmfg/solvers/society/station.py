@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.results.joint_outputs import JointOutputs
+from pmfg.postprocessing.joint_outputs import JointOutputs
 from pmfg.scheme.motion import with_anchors
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.society.accounts import Balance

@@ -11,11 +11,11 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.parallel.maps import deal
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.remark import Remark
 from pmfg.problem.data import cell_averages
 from pmfg.problem.model import Problem
 from pmfg.problem.placing import placed
-from pmfg.results.remark import Remark
-from pmfg.results.outputs import Outputs
 
 _FAR = 0.2  # of the path's greatest distance from it
 _NEAR = 1e-4  # of the crowd

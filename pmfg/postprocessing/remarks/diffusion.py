@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.results.remark import Remark
-from pmfg.results.outputs import Outputs
-from pmfg.scheme.scales import estimate
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.remark import Remark
 from pmfg.sampling.faces import beyond
+from pmfg.scheme.scales import estimate
 
 _DOUBLING = math.log(2)  # The entropy of each agent grows by this when a crowd's width doubles.
 _MINOR = 1 / 3  # of the other: the part of the cells, or of the steps, that is not worth refining

@@ -7,9 +7,9 @@ them back too, they would have gone further, and the box is too small.
 
 import numpy as np
 
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.remark import Remark
 from pmfg.problem.model import has_own_motion
-from pmfg.results.remark import Remark
-from pmfg.results.outputs import Outputs
 
 _NOTABLE = 1e-3  # of the crowd
 _LAYER = 3.0  # With noise the pile has the thickness viscosity / speed, and is counted to so many times that.

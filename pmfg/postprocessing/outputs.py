@@ -5,23 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
-from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.series import Series
-from pmfg.parallel.slab import Frame, span_of
+from pmfg.postprocessing.costs import CostBreakdown, for_each
+from pmfg.postprocessing.tallies import Tallies
 from pmfg.problem.datasets import control_datasets
 from pmfg.problem.floor_plan import SOLID
 from pmfg.problem.keys import tree
 from pmfg.problem.model import has_own_motion, is_joint
-from pmfg.results.costs import CostBreakdown, for_each
-from pmfg.scheme.motion import EXCESS, FLUX, VELOCITY, WORK, derived, find_control, with_anchors
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.law import Cells
 from pmfg.scheme.laws.steering import Anchors
-from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
+from pmfg.scheme.motion import EXCESS, FLUX, VELOCITY, WORK, derived, find_control, with_anchors
 from pmfg.scheme.residual import measure
-from pmfg.results.tallies import Tallies
-from pmfg.scheme.walls import keep_free
 from pmfg.scheme.terms.term import Solved
 
 _SAMPLED = 16

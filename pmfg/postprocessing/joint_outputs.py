@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pmfg.parallel.series import Series
+from pmfg.postprocessing.costs import for_each
+from pmfg.postprocessing.horizon import extend_to_horizon
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.tallies import Tallies
 from pmfg.problem.datasets import aggregate_datasets
-from pmfg.results.costs import for_each
-from pmfg.results.outputs import Outputs
-from pmfg.results.tallies import Tallies
-from pmfg.results.horizon import extend_to_horizon
 from pmfg.scheme.society.point import Point, at_middles
 from pmfg.scheme.society.society import Society
 from pmfg.scheme.society.steadiness import undetermined
