@@ -12,7 +12,7 @@ from pmfg.parallel import mpi
 
 STOPPED = 3  # the exit code
 _LOOK_EVERY = 0.05  # seconds
-_GRACE = 1.0  # for rank 0 to speak first
+_GRACE = 5.0  # seconds for rank 0 to speak and end the job, which a launcher takes over one to do
 
 
 @contextlib.contextmanager
