@@ -77,7 +77,7 @@ def test_a_transition_that_is_cut_off(tmp_path):
     assert not any("steady" in note for note in pmfg.solve(shock(tmp_path, 100)).notes)
 
 
-@pytest.mark.parametrize("name", ["paper", "counterflow", "transport"])
+@pytest.mark.parametrize("name", ["paper", "counterflow", "transport", "maze", "swarm"])
 def test_the_examples_are_quiet(name):
     assert not pmfg.solve(pmfg.read_problem(name, {"solver.tolerance": 1e-3})).notes
 

@@ -21,6 +21,7 @@ from pmfg.sampling.faces import beyond
 from pmfg.scheme.scales import estimate
 
 _DOUBLING = math.log(2)  # The entropy of each agent grows by this when a crowd's width doubles.
+_OUTWEIGHS = 2.0  # times the entropy that the game's own viscosity makes
 _MINOR = 1 / 3  # of the other: the part of the cells, or of the steps, that is not worth refining
 _COSTS = 1 / 3  # of the costs of moving and of crowding, or of phi's spread in the crowd if that is more
 _NO_STAKE = 1e-3  # of the unit of cost
@@ -47,7 +48,8 @@ def _of_population(outputs: Outputs) -> list[Remark]:
     crowding += outputs.paid.get("pressure", 0.0) * (grid.horizon if grid.is_stationary else 1.0) / people
     stake = max(abs(outputs.kinetic_cost) / people + crowding, crowd.spread, _NO_STAKE * game.units.cost)
     is_costly = abs(cost.sum()) / people > _COSTS * stake
-    is_smeared = (entropy > own) & (np.minimum(entropy / people, crowd.widening) > _DOUBLING)
+    widening = 0.0 if game.problem.game.final_density else crowd.widening  # A given end is as wide on any grid.
+    is_smeared = (entropy > _OUTWEIGHS * own) & (np.minimum(entropy / people, widening) > _DOUBLING)
     if not (is_costly or is_smeared.any()):
         return []
     axis = int(np.argmax(np.abs(cost) if is_costly else entropy * is_smeared))
