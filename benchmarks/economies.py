@@ -5,8 +5,8 @@ import warnings
 from statistics import median
 
 import numpy as np
-import reference_society
-from societies import huggett
+import reference_system
+from systems import huggett
 
 import pmfg
 from benchmarks.dynamics import MOST_SECONDS, report
@@ -93,7 +93,7 @@ def play(seed):
             solution = pmfg.solve(problem, wall_time=MOST_SECONDS)
         except pmfg.InputError as error:
             return [seed, kind, problem.grid.dimension, str(error), 0.0]
-    is_wrong = solution.converged and not reference_society.residual(solution) <= 1.001e-6
+    is_wrong = solution.converged and not reference_system.residual(solution) <= 1.001e-6
     verdict = "WRONGLY CALLED CONVERGED" if is_wrong else str(solution.outcome)
     return [seed, kind, problem.grid.dimension, verdict, solution.solve_seconds]
 

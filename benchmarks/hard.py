@@ -13,9 +13,9 @@ from benchmarks.tools import table, timed_run
 from pmfg.linalg.multigrid import FAST, Design, finest_level
 from pmfg.linalg.smoother import relax
 from pmfg.linalg.stencil import multiply
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
 from pmfg.solvers.newton.crowd import Crowd
 from pmfg.solvers.society.station import Crowds
 

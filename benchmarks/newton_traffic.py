@@ -6,9 +6,9 @@ import numpy as np
 
 from pmfg import Grid
 from pmfg.linalg.multigrid import FAST, Design, Numbers, finest_level
+from pmfg.parallel.communicator import Team, Traffic
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team, Traffic
 
 *cells, steps = map(int, sys.argv[1:])
 with Team() as team:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import spoilt
 from cases import FEATURES, lopsided
-from societies import huggett, society
+from systems import huggett, society
 
 import pmfg
 from benchmarks import dynamics, games, hard, random_economies, rooms

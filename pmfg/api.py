@@ -13,8 +13,8 @@ from pmfg.analysis.accuracy import Accuracy
 from pmfg.errors import InputError, PmfgError, suggest
 from pmfg.outcome import Progress
 from pmfg.parallel.array import DistributedArray
+from pmfg.parallel.communicator import Communicator, Team
 from pmfg.parallel.maps import share_problem
-from pmfg.parallel.team import Communicator, Team
 from pmfg.problem.file import read_problem, to_toml
 from pmfg.problem.model import Problem
 from pmfg.readers.hdf5 import open_hdf5

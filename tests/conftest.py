@@ -8,7 +8,7 @@ import pytest
 
 @pytest.fixture
 def team():
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
 
     with Team() as team:
         yield team

@@ -10,7 +10,7 @@ from pmfg.scheme.bounds import EXACT, UPPER
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.model import NO_FIELD
 from pmfg.scheme.residual import defects
-from pmfg.scheme.society.coupling import Origin
+from pmfg.scheme.system.coupling import Origin
 from pmfg.solvers.memory import Room
 from pmfg.solvers.methods import game_for
 from pmfg.solvers.newton.linear import LinearSolver

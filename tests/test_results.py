@@ -10,7 +10,7 @@ import pytest
 import xarray
 from cases import FEATURES, lopsided
 from commands import ROOT
-from societies import huggett, society
+from systems import huggett, society
 
 import pmfg
 

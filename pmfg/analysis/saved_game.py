@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
-from pmfg.postprocessing.outputs import Outputs, saves_velocity
+from pmfg.postprocessing.population import Outputs, saves_velocity
 from pmfg.postprocessing.remark import Remark
 from pmfg.postprocessing.remarks import remarks_on
 from pmfg.problem.datasets import aggregate_datasets, control_datasets
 from pmfg.problem.model import Problem, at_order, is_joint
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.solvers import memory
 from pmfg.solvers.methods import layout_for
 from pmfg.solvers.society.station import in_steps

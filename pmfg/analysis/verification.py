@@ -9,15 +9,15 @@ import numpy as np
 from pmfg.analysis.exploitability import exploitability, joint_exploitability
 from pmfg.analysis.identity import value_on_entry
 from pmfg.analysis.saved_game import SavedFields, numbers_in, open_saved, remarks_with_saved
-from pmfg.parallel.team import Team
-from pmfg.postprocessing.joint_outputs import JointOutputs
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.parallel.communicator import Team
+from pmfg.postprocessing.outputs import JointOutputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import GAP_ALLOWANCE, OWN_SHARE, crowd_share, measure, measure_inclusion, measure_with_flux
 from pmfg.scheme.scales import Scales, estimate
-from pmfg.scheme.society.point import Point
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.point import Point
+from pmfg.scheme.system.system import Society
 from pmfg.storage.header import Header
 
 

@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
     from pmfg.runtime.coarser_solves import estimate
 
     team = Team()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
     from pmfg.problem.model import Problem
 
 DEFAULT_EXAMPLE = "paper"

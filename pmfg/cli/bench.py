@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
     from pmfg.runtime.scaling import measure
 
     team = Team()

@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from pmfg.parallel import mpi
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
     from pmfg.problem.model import describe_maps
     from pmfg.runtime.diagnosis import examine, try_fft, try_hdf5
     from pmfg.solvers import memory

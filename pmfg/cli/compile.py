@@ -11,7 +11,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from pmfg.compiled.cache import directory
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
     from pmfg.runtime.compiling import announced, compile_for
 
     team = Team()

@@ -34,7 +34,7 @@ def execute(options: argparse.Namespace) -> int:
 
     from pmfg.cli.display import Display
     from pmfg.compiled.cache import load_numba_without_blas
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
     from pmfg.runtime.run import Files, Run
     from pmfg.runtime.supervisor import Limits
 

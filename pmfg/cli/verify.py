@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from pmfg.analysis.verification import verify
-    from pmfg.parallel.team import Team
+    from pmfg.parallel.communicator import Team
 
     team = Team()
     findings, remarks = verify(team, options.directory)

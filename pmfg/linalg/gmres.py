@@ -15,7 +15,7 @@ import numpy as np
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import ROW, add, at, copy, dot, fill, scratch
-from pmfg.parallel.team import Team
+from pmfg.parallel.communicator import Team
 
 _STAGNANT = 0.9  # A cycle that leaves this share of the residual is the last.
 _CANCELLED = 1e-8  # A product with less of its square outside the basis is projected a second time.

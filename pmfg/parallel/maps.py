@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem, without_maps
 
 

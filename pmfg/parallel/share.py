@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.parallel.team import Team
+from pmfg.parallel.communicator import Team
 
 _TAG = 5
 

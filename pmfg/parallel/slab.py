@@ -14,8 +14,8 @@ import numpy as np
 from pmfg.compiled.cache import inline, kernel
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.compiled.rows import ROW, Span, at, dot
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.layout import Layout, share
-from pmfg.parallel.team import Team
 from pmfg.problem.grid import Grid
 
 Box = tuple[range, range]

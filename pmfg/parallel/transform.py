@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from pmfg.parallel import fft
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import BATCH_CELLS, share
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Communicator
 
 
 def _groups(slab: Slab) -> tuple[Communicator, Communicator]:

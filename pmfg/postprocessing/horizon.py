@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from pmfg.problem.formula import evaluate
-from pmfg.scheme.society.accounts import STEP
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.scalars import STEP
+from pmfg.scheme.system.system import Society
 
 _CERTAIN = 1e-6  # of a series' size: the least uncertainty
 _ROUNDS = 8  # of the Gauss-Newton method

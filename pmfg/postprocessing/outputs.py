@@ -1,4 +1,4 @@
-"""What users are given, derived from rho and phi a slice at a time."""
+"""What users are given of a society: the populations' fields side by side, and its numbers by name."""
 
 from functools import partial
 from typing import Any
@@ -6,160 +6,140 @@ from typing import Any
 import numpy as np
 
 from pmfg.parallel.series import Series
-from pmfg.postprocessing.costs import CostBreakdown, for_each
+from pmfg.postprocessing.costs import for_each
+from pmfg.postprocessing.horizon import extend_to_horizon
+from pmfg.postprocessing.population import Outputs
 from pmfg.postprocessing.tallies import Tallies
-from pmfg.problem.datasets import control_datasets
-from pmfg.problem.floor_plan import SOLID
-from pmfg.problem.keys import tree
-from pmfg.problem.model import has_own_motion, is_joint
-from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.steering import Anchors
-from pmfg.scheme.motion import EXCESS, FLUX, VELOCITY, WORK, derived, find_control, with_anchors
-from pmfg.scheme.residual import measure
-from pmfg.scheme.terms.term import Solved
-
-_SAMPLED = 16
+from pmfg.problem.datasets import aggregate_datasets
+from pmfg.scheme.system.point import Point, at_middles
+from pmfg.scheme.system.steadiness import undetermined
+from pmfg.scheme.system.system import Society
 
 
-class Outputs:
-    """Made collectively. `w` is the method's own flux, if it has one, and `anchors` what gave it, if any did.
+class JointOutputs:
+    """Made collectively, with the society settled at the point. `results` are the small datasets of a file."""
 
-    `gauge` is taken from the phi of an ergodic game, which is free by a constant.
-    """
-
-    def __init__(
-        self,
-        game: DiscreteGame,
-        rho: np.ndarray,
-        phi: np.ndarray,
-        w: np.ndarray | None = None,
-        anchors: Anchors | None = None,
-        gauge: float = 0.0,
-    ) -> None:
-        slab, grid = game.slab, game.grid
-        self.game, self.rho, self.phi = game, rho, phi
-        # A few that stand for all, with the last among them.
-        self.sampled_steps: list[int] = np.unique(np.linspace(grid.steps - 1, 0, _SAMPLED).round().astype(int)).tolist()
-        self._model = with_anchors(game.model, anchors)
-        fields = game.fields(rho, phi)
-        self._fields, self._w = fields._replace(given_cost=fields.given_cost.copy()), w
-        last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]
-        self.terminal = game.formulas.evaluate(game.model.costs.terminal, 1, last)[0]
-        self.terminal += sum(term.terminal_value(self._solved()) for term in game.terms)
-        if not slab.is_last:
-            self.terminal[:] = 0
-        game.keep_free(self.terminal)
-        free_constant = sum(term.free_constant(self.terminal) for term in game.terms)
-        shifts = np.full(2, gauge) if grid.is_stationary else game.standing_cost(0.0, free_constant)
-        self.levels = game.levels(rho) - shifts  # what the user's phi has more than the solver's
-        self._keeps_relative = any(game.level)
-        if shifts.any() and not self._keeps_relative:  # Taking them away may round off digits that the flux needs.
-            shifted = measure(game, rho, phi - np.pad(shifts[slab.times], 1)[:, None], slab.field())
-            self._keeps_relative = not shifted.worst <= game.problem.solver.tolerance
-            game.fields(rho, phi)
-
-        work, rates = 0.0, np.zeros((len(game.problem.exits), grid.steps + 1))
-        breakdown = CostBreakdown(game, fields, self._solved())
-        for k, step in enumerate(slab.times, 1):
-            values, leaving = self._derived(k), 0.0
-            work += (spent := slab.inner(values[WORK]).sum())
-            if game.floor:
-                flux = values[FLUX:] if w is None else w[:, k]
-                rates[:, step + 1], leaving = game.floor.outflow(flux, fields.moving[k], game.noise.on_slice(k), k)
-            breakdown.add_step(k, spent, leaving)
-        self.paid = breakdown.sums(self.terminal + self.levels[-1])
-        self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
-        self.mass = np.append(game.mass, slab.integrals(rho))
-        self.outflow = game.team.sum(rates).cumsum(axis=1) * grid.dt
-        self.tallies = Tallies(self.mass, self.outflow) if game.floor or game.source else None
-        self.imbalance = self.mass[1:] + self.outflow[:, 1:].sum(axis=0) - game.mass - game.arrivals
-        self.results: dict[str, np.ndarray] = {}  # Only a society has any.
-
-    @property
-    def parts(self) -> list["Outputs"]:
-        """One for each population."""
-        return [self]
-
-    @property
-    def mass_error(self) -> float:
-        return float(np.abs(self.imbalance).max() / self.game.total)
+    def __init__(self, society: Society, point: Point, parts: list[Outputs]) -> None:
+        self._society, self.parts, problem, grid = society, parts, society.problem, society.grid
+        self._point = point
+        masses, outflows = np.array([part.mass for part in parts]), np.array([part.outflow for part in parts])
+        per_time = 1 / grid.horizon if grid.is_stationary else 1.0
+        self.kinetic_cost = per_time * sum(part.kinetic_cost for part in parts)
+        self.mass_error = max(self._mass_error(group) for group in society.economy.groups)
+        self.sizes: dict[str, np.ndarray] = {}  # for an aggregate, the integral of its magnitude
+        self.results = self._aggregates(point)
+        self.tallies = None
+        if grid.is_stationary:
+            self.results["mass"] = masses[:, 1].sum()
+            self.results |= {"outflow": per_time * outflows[..., 1].sum(axis=0)} if problem.exits else {}
+        elif any(part.tallies for part in parts):
+            self.tallies = Tallies(masses.sum(axis=0), outflows.sum(axis=0))
+        if problem.populations:
+            self.results["population_mass"] = masses[:, 1] if grid.is_stationary else masses
+        if society.accounts.ergodic:
+            constants = np.full(len(parts), np.nan)
+            for index, group in society.accounts.ergodic.items():
+                constants[group] = point.numbers[index, 0]
+            self.results["ergodic_constant"] = constants if problem.populations else constants[0]
 
     @property
     def costs(self) -> dict[str, Any]:
-        return for_each(self.paid, self.game.total)
+        """Those who switch count for each population by their share of the time in it."""
+        society, found = self._society, dict[int, dict[str, float]]()
+        for group in society.economy.groups:
+            present = np.array([self.parts[p].mass[1:].mean() for p in group])
+            everybody = sum(society.members[p].total for p in group)
+            people = present if society.grid.is_stationary else everybody * present / (present.sum() or 1.0)
+            found |= {p: for_each(self.parts[p].paid, float(size)) for p, size in zip(group, people, strict=True)}
+        return {name: found[p] for p, name in enumerate(society.problem.populations)} or found[0]
 
-    def _solved(self) -> Solved:
-        return Solved(self.game.model, self._fields.rho, lambda k: self._derived(k)[EXCESS])
+    def _mass_error(self, group: list[int]) -> float:
+        members, parts = [self._society.members[p] for p in group], [self.parts[p] for p in group]
+        if self._society.grid.is_stationary and self._society.problem.exits:
+            errors = sum(
+                part.outflow[:, 1].sum() - member.arrivals for member, part in zip(members, parts, strict=True)
+            )
+        else:
+            errors = sum(part.imbalance for part in parts)
+        return float(np.abs(errors).max() / sum(member.total for member in members))
 
-    def _derived(self, k: int) -> np.ndarray:
-        return derived(self.game, self._model, self._fields, k)
+    def _aggregates(self, point: Point) -> dict[str, np.ndarray]:
+        """An aggregate is its integral, and not the unknown that stood for it."""
+        society, grid, accounts = self._society, self._society.grid, self._society.accounts
+        used, found = dict(zip(accounts.named, point.numbers, strict=False)), {}
+        sizes = dict.fromkeys(society.problem.prices, 0.0)
+        for name, (is_of_state, _) in society.economy.aggregates.items():
+            values, magnitudes = accounts.integrals(point, [name])[:, 0]
+            found[name], sizes[name] = values, magnitudes.max()
+            if name not in used:
+                used[name] = values
+                during = at_middles(values, society.initial[name]) if is_of_state and grid.order == 2 else values
+                at_ends, in_steps = (
+                    [each | {name: own} for each in given]
+                    for given, own in ((point.at_end, values), (point.in_step, during))
+                )
+                point = point._replace(at_end=at_ends, in_step=in_steps)
+        results, in_step = {}, {}
+        for name, dataset in aggregate_datasets(society.problem).items():
+            values, self.sizes[dataset] = found.get(name, used[name]), np.array(sizes[name])
+            if grid.is_stationary:
+                results[dataset] = values[0]
+            elif name in found and society.economy.aggregates[name].is_of_state:
+                results[dataset] = np.append(society.initial[name], values)
+            else:
+                results[dataset] = _at_times(values, grid.order)
+                in_step[name] = values
+        if in_step and society.conventions.clears_at_horizon:
+            datasets = aggregate_datasets(society.problem)
+            extend_to_horizon(society, in_step, {name: results[dataset] for name, dataset in datasets.items()})
+        if results and not grid.is_stationary:
+            self.sizes["by_step"] = np.reshape(list(self.sizes.values()), (-1, 1))
+            results["by_step"] = np.array([used[name] for name in aggregate_datasets(society.problem)])
+        return results
 
-    def motion(self, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """On a local slice: the velocity by axis, and the flux by side."""
-        values = self._derived(k)
-        return values[VELOCITY:][: self.game.grid.dimension], values[FLUX:] if self._w is None else self._w[:, k]
-
-    def velocities_on_level_ground(self) -> list[tuple[int, np.ndarray]]:
-        """Those that agents would have if phi were level, on the first and last local slices. It is collective."""
-        game, level = self.game, self.game.fields(self.rho, self.game.slab.field())
-        slices = {step - game.slab.times.start + 1 for step in (0, game.grid.steps - 1) if step in game.slab.times}
-        found = [(k, derived(game, game.model, level, k)[VELOCITY:]) for k in sorted(slices)]
-        game.fields(self.rho, self.phi)
-        return found
-
-    def _control(self, axis: int, step: int) -> np.ndarray:
-        slab, out = self.game.slab, np.zeros((1, self.game.slab.size))
-        find_control(slab.frame, self._model, (step - slab.times.start + 1, axis, 0, 0.0), self._fields, out)
-        return slab.inner(np.where(self.game.formulas.free, out[0], np.nan))
+    def doubts(self) -> list[str]:
+        """Warnings of stationary densities that are not unique. It is collective."""
+        society, texts = self._society, []
+        is_free = undetermined(society.members, society.switching.rates, self._point, society.is_crowded)
+        for group in [group for group in society.economy.groups if is_free[group[0]]]:
+            names = [name for p, name in enumerate(society.problem.populations) if p in group]
+            who = f" of {', '.join(names)}" if names else ""
+            is_sure = not society.is_crowded or (society.floor and society.floor.room_count > 1)
+            verb = "is not" if is_sure else "may not be"
+            texts.append(
+                f"grid.horizon: the stationary density{who} {verb} unique, since agents stay for ever, or nearly, in "
+                "separate places, and their shares depend on where they start. "
+                "This is one such density. Join the places, by some viscosity for instance, or set a finite horizon."
+            )
+        return texts
 
     def series(self) -> dict[str, Series]:
-        game, slab, steps = self.game, self.game.slab, self.game.grid.steps
-        first, times = slab.times.start, slab.times
-        exits = [  # those that are regions of this slab
-            (is_exit, tree(game.problem, f"exits.{name}.cost"))
-            for number, name in enumerate(game.problem.exits, 1)
-            if game.floor and (is_exit := game.floor.kinds == number).any()
-        ]
-
-        def rho(index: int) -> np.ndarray:
-            return slab.inner(self._fields.rho[index - first] if index else game.start.values)
-
-        def relative_phi(index: int) -> np.ndarray:
-            values = self._fields.phi[index - first + 1] if index < steps else self.terminal
-            if game.floor:
-                values = np.where(game.floor.kinds == SOLID, np.nan, values)
-                for is_exit, cost in exits:
-                    values = np.where(is_exit, game.formulas.slice_at(cost, game.grid.times[index]), values)
-            return slab.inner(values)
-
-        def phi(index: int) -> np.ndarray:
-            return relative_phi(index) + self.levels[index]
-
-        def flux(index: int) -> np.ndarray:
-            k = index - first + 1
-            return slab.inner(self.motion(k)[1] if self._w is None else self._w[:, k])
-
-        def velocity(index: int) -> np.ndarray:
-            return slab.inner(self.motion(index - first + 1)[0])
-
-        series = {
-            "rho": Series(slab, (), steps + 1, range(first + 1 - slab.is_first, times.stop + 1), rho),
-            "phi": Series(slab, (), steps + 1, range(first, times.stop + slab.is_last), phi),
-            "flux": Series(slab, (2 * game.grid.dimension,), steps, times, flux),
-        }
-        if saves_velocity(game):
-            series["velocity"] = Series(slab, (game.grid.dimension,), steps, times, velocity)
-        for name, keys in game.problem.controls.items():
-            axis = game.grid.axes.index(keys.axis)
-            series[control_datasets(game.problem)[name]] = Series(slab, (), steps, times, partial(self._control, axis))
-        if self._keeps_relative:
-            series["phi_relative"] = series["phi"]._replace(at=relative_phi)
-        for term in game.terms:
-            series |= term.results(self._solved())
-        return series
+        each = [part.series() for part in self.parts]
+        if any("phi_relative" in series for series in each):
+            each = [{"phi_relative": series["phi"]} | series for series in each]
+        found = {name: values for series in reversed(each) for name, values in series.items()}
+        if self._society.problem.populations:
+            found = {
+                name: values._replace(components=(len(each), *values.components), at=partial(_stack, name, each))
+                for name, values in found.items()
+            }
+        if not self._society.grid.is_stationary:
+            return found
+        times, density = self._society.slab.times, found["rho"].at
+        found["rho"] = found["rho"]._replace(at=lambda _: density(1))
+        return {name: values._replace(length=1, times=times) for name, values in found.items()}
 
 
-def saves_velocity(game: DiscreteGame) -> bool:
-    """The flux does not give it at second order, nor beside an exit. Drifts and controls act in empty cells too."""
-    problem = game.problem
-    return game.grid.order == 2 or bool(problem.exits) or has_own_motion(problem) or is_joint(problem)
+def _stack(name: str, each: list[dict[str, Series]], index: int) -> np.ndarray:
+    """A population without a cap has no pressure, and one without a control has NaN."""
+    slices = [series[name].at(index) if name in series else None for series in each]
+    absent = np.full_like(
+        next(values for values in slices if values is not None), 0.0 if name == "pressure" else np.nan
+    )
+    return np.stack([absent if values is None else values for values in slices])
+
+
+def _at_times(values: np.ndarray, order: int) -> np.ndarray:
+    """From each step's start, or at second order its middle, by straight lines."""
+    wide = np.pad(values, 1, "reflect", reflect_type="odd")
+    return wide[1:] if order == 1 else (wide[:-1] + wide[1:]) / 2

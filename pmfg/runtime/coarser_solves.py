@@ -17,9 +17,9 @@ from pmfg.analysis.saved_game import game_of, problem_of, remarks_with_saved
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError
 from pmfg.outcome import Outcome, Progress
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
 from pmfg.postprocessing.tallies import MILESTONES
 from pmfg.problem.datasets import aggregate_datasets
 from pmfg.problem.grid import Grid
@@ -27,7 +27,7 @@ from pmfg.problem.tables import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive

@@ -13,17 +13,17 @@ import numpy as np
 
 from pmfg.compiled import cache
 from pmfg.compiled.clock import Clock
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.launcher import without_launcher
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, map_bytes
 from pmfg.runtime.diagnosis import thinned
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import measure
 from pmfg.scheme.scales import estimate
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.solvers.auto import Auto, Phases
 from pmfg.solvers.memory import Room
 from pmfg.solvers.methods import can_split, choose_method, game_for, layout_for

@@ -11,10 +11,10 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, RunError
 from pmfg.parallel import fft
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
 from pmfg.parallel.transform import Transform
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.grid import Grid

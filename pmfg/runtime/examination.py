@@ -5,7 +5,7 @@ import re
 from pmfg.problem.model import doubtful_maps
 from pmfg.problem.openings import describe_openings, warn_of_rounding
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 
 
 def warnings_of(game: DiscreteGame | Society) -> list[str]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pmfg.analysis.verification import equations_hold
 from pmfg.runtime.warm_start import read_guess, start_in_file
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.solvers.method import Method
 from pmfg.storage import format1, format2
 from pmfg.storage.directory import Directory, Saved

@@ -21,10 +21,10 @@ from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError, ProblemWarning
 from pmfg.outcome import Outcome
 from pmfg.parallel import fft
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
-from pmfg.postprocessing.joint_outputs import JointOutputs
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.outputs import JointOutputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.postprocessing.remarks import remarks_on
 from pmfg.problem.model import Problem, describe_maps, map_bytes
 from pmfg.runtime.compiling import announced
@@ -34,7 +34,7 @@ from pmfg.runtime.summary import divergence, spent_compiling, summary, timings, 
 from pmfg.runtime.supervisor import LOGGER, OUT_OF_TIME, Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.runtime.watchdog import watchdog
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive

@@ -9,8 +9,8 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock, working_time
 from pmfg.errors import PmfgError
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
 from pmfg.problem.model import Problem
 from pmfg.solvers import memory
 from pmfg.solvers.methods import choose_method, game_for, layout_for

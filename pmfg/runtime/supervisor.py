@@ -9,7 +9,7 @@ from typing import Any
 
 from pmfg.compiled.clock import working_time
 from pmfg.outcome import Progress
-from pmfg.parallel.team import Team
+from pmfg.parallel.communicator import Team
 from pmfg.solvers.loop import Interrupted
 from pmfg.storage.directory import Directory
 

@@ -10,13 +10,13 @@ import numpy as np
 from pmfg.analysis.saved_game import numbers_in
 from pmfg.errors import InputError
 from pmfg.parallel.array import DistributedArray
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
 from pmfg.parallel.transfer import resample
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.scheme.units import TINY
 from pmfg.solution import Solution
 from pmfg.solvers.society.station import Guess

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.parallel.team import Team
+from pmfg.parallel.communicator import Team
 from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.discount import Discount
 

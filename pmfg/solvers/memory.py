@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from pmfg.compiled.function import outline
 from pmfg.errors import InputError
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.layout import Layout, whole_time_layout
-from pmfg.parallel.team import Team
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.formula import CONTROL, Node, names_in
 from pmfg.problem.keys import formula_keys, keys_by_axis, tree

@@ -8,7 +8,7 @@ import numpy as np
 from pmfg.errors import RunError
 from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.problem.grid import Grid
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.steering import Anchors

@@ -12,7 +12,7 @@ from pmfg.problem.model import Problem, is_joint
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.power import PowerLaw
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.scheme.terms.cap import Cap
 from pmfg.scheme.terms.final_density import FinalDensity
 from pmfg.scheme.terms.kernel import Kernel

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pmfg.errors import InputError
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.series import Series, series_of
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.team import Team
 from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
 from pmfg.problem.model import Problem, differences, map_bytes
 from pmfg.storage import status

@@ -17,8 +17,8 @@ import h5py
 import numpy as np
 
 from pmfg.errors import RunError
+from pmfg.parallel.communicator import Team
 from pmfg.parallel.series import Series
-from pmfg.parallel.team import Team
 from pmfg.storage.pieces import checksum, pieces
 
 # This format checksums its own metadata, and does not mark a file as open when its writer dies.

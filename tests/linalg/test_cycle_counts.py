@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import lopsided
 from jacobians import EXPANSION, for_newton, linearised, seeded
-from societies import society
+from systems import society
 
 from pmfg.compiled.clock import Clock
 from pmfg.linalg.multigrid import plan_for

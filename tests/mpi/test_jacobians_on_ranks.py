@@ -3,7 +3,7 @@
 import pytest
 from cases import FEATURES, lopsided
 from jacobians import check_crowd, check_society
-from societies import NAMES, society
+from systems import NAMES, society
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -14,7 +14,7 @@ def test_one_crowd(team, name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_societies(team, name):
+def test_systems(team, name):
     assert check_society(team, society(name, 2 - NAMES.index(name) // 2 % 2)) < 1e-4
 
 

@@ -14,7 +14,7 @@ from benchmarks.games import random_game
 from benchmarks.rooms import random_plan
 from pmfg.analysis.verification import verify
 from pmfg.parallel import fft
-from pmfg.parallel.team import Team
+from pmfg.parallel.communicator import Team
 from pmfg.problem.file import to_toml
 
 pytestmark = pytest.mark.mpi(min_size=2)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from matplotlib.quiver import Quiver, QuiverKey
 from PIL import Image
-from societies import huggett, society
+from systems import huggett, society
 
 import pmfg
 from pmfg.cli.main import main

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from cases import lopsided, solve_in_pieces
-from societies import huggett
+from systems import huggett
 
 import pmfg
 from pmfg.analysis.verification import verify

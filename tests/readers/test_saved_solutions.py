@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray
 from cases import lopsided
-from societies import STEADY, huggett
+from systems import STEADY, huggett
 
 import pmfg
 

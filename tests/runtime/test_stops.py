@@ -5,7 +5,7 @@ import warnings
 import pytest
 from cases import lopsided
 from commands import pmfg as command
-from societies import society
+from systems import society
 
 import pmfg
 from pmfg.runtime.summary import divergence

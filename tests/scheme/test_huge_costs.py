@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cases import FEATURES, lopsided
 from commands import ROOT
-from societies import STEADY, huggett, society
+from systems import STEADY, huggett, society
 
 import pmfg
 from pmfg.analysis.verification import verify

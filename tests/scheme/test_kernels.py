@@ -6,7 +6,7 @@ from cases import FEATURES, lopsided
 from harness import discretise, scatter
 from jacobians import SEAMS, check_crowd, check_society
 from reference import Scheme, SecondOrder, rms
-from societies import NAMES, society
+from systems import NAMES, society
 
 from pmfg.scheme.residual import defects, measure
 

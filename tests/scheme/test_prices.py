@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from societies import huggett
 from spoilt import market
+from systems import huggett
 
 import pmfg
 

@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 import pytest
-from societies import huggett
 from spoilt import aiyagari, bridge, shock
+from systems import huggett
 
 import pmfg
 from pmfg.cli.main import main

@@ -5,7 +5,7 @@ import pytest
 from cases import FEATURES, PLANNING, lopsided, solve_in_pieces
 from reference import relative_residual, residual
 from rescaling import Rescaling
-from societies import NAMES, society
+from systems import NAMES, society
 
 import pmfg
 from pmfg.analysis.verification import verify

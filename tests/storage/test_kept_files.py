@@ -6,7 +6,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-import reference_society
+import reference_system
 from commands import ROOT
 from reference import relative_residual, residual
 
@@ -118,7 +118,7 @@ def test_files_of_societies(team, version, game, name, tmp_path):
     wanted = pmfg.load(ROOT / f"tests/data/format-{version}/{game}-solution")
     directory = shutil.copytree(ROOT / f"tests/data/format-{version}/{game}-{name}", tmp_path / name)
     found = pmfg.solve(wanted.problem, output=directory)
-    assert found.converged and reference_society.residual(found) <= 1.1e-9 and not failures(team, directory)
+    assert found.converged and reference_system.residual(found) <= 1.1e-9 and not failures(team, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     assert len(found.populations) == 2 and found.aggregates
     np.testing.assert_allclose(list(found.aggregates.values()), list(wanted.aggregates.values()), atol=1e-8)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray
 from cases import FEATURES, lopsided
-from societies import society
+from systems import society
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes

@@ -1,6 +1,6 @@
 """Signs in a solution that the box, the grid or the horizon has decided it. Each function is collective."""
 
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.postprocessing.remarks.diffusion import numerical_diffusion
 from pmfg.postprocessing.remarks.horizon import distance_from_steady_state

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.sampling.faces import beyond
 from pmfg.scheme.scales import estimate

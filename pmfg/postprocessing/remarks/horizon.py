@@ -11,7 +11,7 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.parallel.maps import deal
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.problem.data import cell_averages
 from pmfg.problem.model import Problem

@@ -7,7 +7,7 @@ them back too, they would have gone further, and the box is too small.
 
 import numpy as np
 
-from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import Outputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.problem.model import has_own_motion
 

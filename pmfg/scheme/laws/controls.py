@@ -13,11 +13,11 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import at, copy, fill, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.sampling.formulas import Formulas
-from pmfg.scheme.easing import Easing, setting
 from pmfg.scheme.laws.control import Control
 from pmfg.scheme.laws.drift import Drift
 from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, scratch_motion, scratch_response
 from pmfg.scheme.laws.steering import SteeringKernel
+from pmfg.scheme.regularisation import Easing, setting
 from pmfg.scheme.units import TINY, Units
 
 # In paces: the speed limit of a scarce control in the easiest game, and the one that stands for none.

@@ -13,7 +13,7 @@ import numpy as np
 from pmfg.compiled.cache import macro
 from pmfg.compiled.rows import Row, Sides, Span, scratch, scratch_sides
 from pmfg.sampling.formulas import Formulas
-from pmfg.scheme.easing import Easing
+from pmfg.scheme.regularisation import Easing
 from pmfg.scheme.units import Units
 
 

@@ -22,9 +22,9 @@ from pmfg.problem.keys import tree
 from pmfg.problem.model import Problem
 from pmfg.sampling.formulas import Formulas
 from pmfg.sampling.resolution import warn_of_thin_factors
-from pmfg.scheme.easing import Easing, setting
 from pmfg.scheme.laws.drift import Drift, DriftKernel, add_drift, carry_along, respond_in_drift, steer_in_drift
 from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, Motion, Response
+from pmfg.scheme.regularisation import Easing, setting
 from pmfg.scheme.units import TINY, Units, lowest_by_step
 
 _SPEED = "hamiltonian.speed"

@@ -7,8 +7,8 @@ from pmfg.parallel.series import Series
 from pmfg.problem.keys import tree
 from pmfg.sampling.resolution import warn_of_thin_factors
 from pmfg.scheme.bounds import EXACT, UPPER, Bound
-from pmfg.scheme.easing import Easing
 from pmfg.scheme.model import Model
+from pmfg.scheme.regularisation import Easing
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Stakes, Units, lowest_by_step
 

@@ -11,8 +11,8 @@ from pmfg.sampling.density import Density
 from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import discount_of
-from pmfg.scheme.easing import Easing
 from pmfg.scheme.model import Model
+from pmfg.scheme.regularisation import Easing
 from pmfg.scheme.units import Level, Stakes, Units
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from pmfg.outcome import Outcome
 from pmfg.solvers.method import EASED_NEWTON, NEWTON, Logger, Read, Report, State
-from pmfg.solvers.newton.course import Course
+from pmfg.solvers.newton.controller import Course
 from pmfg.solvers.newton.levels import coarsened, coarsest_level, game_on, sound_level
 from pmfg.solvers.newton.station import Judged, Station
 from pmfg.solvers.newton.step import Step

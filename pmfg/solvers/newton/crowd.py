@@ -15,12 +15,12 @@ from pmfg.scheme.residual import Residuals, defects, excess_of, measure, measure
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.method import Answer, Read
-from pmfg.solvers.newton.anchors import anchored_answer, move_anchors
-from pmfg.solvers.newton.course import Course
+from pmfg.solvers.newton.controller import Course
 from pmfg.solvers.newton.fields import iterate_of, kept_names, names_of, new_field
+from pmfg.solvers.newton.homotopy import Schedule
 from pmfg.solvers.newton.levels import carry
 from pmfg.solvers.newton.linear import LinearSolver, merging_plan
-from pmfg.solvers.newton.schedule import Schedule
+from pmfg.solvers.newton.proximal import anchored_answer, move_anchors
 from pmfg.solvers.newton.step import Newton, Step, StepOptions
 
 _FADING = 1e-4  # of a lasting easing, each time that the game has been solved with it

@@ -13,7 +13,7 @@ from pmfg.parallel.transfer import resample
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import is_joint
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 
 _COARSEST = 24  # cells along an axis: few enough that the many early stages are cheap
 _SMALL = 2048  # A society gains nothing from fewer cells in all, and its markets may not clear on them.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmfg.scheme.residual import Residuals
 from pmfg.solvers.method import Read
-from pmfg.solvers.newton.course import Amounts
+from pmfg.solvers.newton.controller import Amounts
 from pmfg.solvers.newton.step import Step
 
 

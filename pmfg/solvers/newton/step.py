@@ -21,8 +21,8 @@ from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import NOTES, Iterate, Move, advance
 from pmfg.solvers.newton.fields import new_field
-from pmfg.solvers.newton.fringe import hold_fringe
 from pmfg.solvers.newton.linear import LinearSolver
+from pmfg.solvers.newton.low_density import hold_fringe
 
 _RISE, _RISE_WITH_MEMORY = 1.2, 5.0  # A step is accepted if it multiplies the merit by less than this.
 # A step this short is taken even if the merit rises, short of a blow-up: it crosses the kink that stopped longer ones.

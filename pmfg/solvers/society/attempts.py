@@ -11,7 +11,7 @@ from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.postprocessing.remarks.walls import held_back
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.system import Society
 from pmfg.solvers.method import EASED_NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.society.station import Attempt, Crowds, Guess, JointAnswer

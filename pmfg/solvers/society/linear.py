@@ -20,9 +20,9 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.model import Fields, Model
 from pmfg.scheme.motion import mean_speeds
-from pmfg.scheme.society.coupling import Changes, Coupling, Origin
-from pmfg.scheme.society.point import Point, halfway
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.coupling import Changes, Coupling, Origin
+from pmfg.scheme.system.point import Point, halfway
+from pmfg.scheme.system.system import Society
 from pmfg.solvers.newton.linear import THIN, Block, basis_for, unweight
 
 # Multiplications for the merged cells: so many for each unknown, within these limits; more if the solver is careful.

@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.postprocessing.joint_outputs import JointOutputs
+from pmfg.postprocessing.outputs import JointOutputs
 from pmfg.scheme.motion import with_anchors
 from pmfg.scheme.residual import Residuals, measure
-from pmfg.scheme.society.accounts import Balance
-from pmfg.scheme.society.point import Point
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.point import Point
+from pmfg.scheme.system.scalars import Balance
+from pmfg.scheme.system.system import Society
 from pmfg.solvers.method import Answer, Read
-from pmfg.solvers.newton.course import Course
+from pmfg.solvers.newton.controller import Course
 from pmfg.solvers.newton.crowd import Crowd, Means
 from pmfg.solvers.newton.fields import iterate_of
-from pmfg.solvers.newton.schedule import Schedule
+from pmfg.solvers.newton.homotopy import Schedule
 from pmfg.solvers.newton.step import Step
-from pmfg.solvers.society.search import Search
+from pmfg.solvers.newton.trust_region import Search
 from pmfg.solvers.society.step import Holding, JointNewton, with_accounts
 
 _MOST_SETTLING = 30  # steps

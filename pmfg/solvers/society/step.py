@@ -9,14 +9,14 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.scheme.laws.law import NO_MEMORY
 from pmfg.scheme.residual import Defects, Residuals, defects, worst_of
-from pmfg.scheme.society.accounts import Balance
-from pmfg.scheme.society.coupling import Origin
-from pmfg.scheme.society.point import Point
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.coupling import Origin
+from pmfg.scheme.system.point import Point
+from pmfg.scheme.system.scalars import Balance
+from pmfg.scheme.system.system import Society
 from pmfg.solvers.newton.advance import Iterate, Move
 from pmfg.solvers.newton.step import Gauge, Mover, Step, StepOptions, forcing, is_acceptable, lengths, trial_names
+from pmfg.solvers.newton.trust_region import Search
 from pmfg.solvers.society.linear import JointSolver
-from pmfg.solvers.society.search import Search
 
 _MOST_SOLVES = 3  # in a step, as more prices meet their bounds
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from societies import huggett
+from systems import huggett
 
 import pmfg
 

@@ -19,7 +19,7 @@ from pmfg.problem.economy import Economy
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.motion import control_field
-from pmfg.scheme.society.point import Point, at_middles
+from pmfg.scheme.system.point import Point, at_middles
 
 _LEAST_SIZE = 1e-3  # of its nominal one, for an aggregate whose integrand vanishes where the crowd is
 STEP = 1e-7  # of a value's size, in a finite difference

@@ -11,7 +11,7 @@ from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.keys import formula_keys, tree
 from pmfg.problem.model import Problem
 from pmfg.problem.populations import blaming
-from pmfg.scheme.society.sketch import Sketch, even_densities, other_densities
+from pmfg.scheme.system.sketch import Sketch, even_densities, other_densities
 
 _DENSER, _MARGIN = 1e-3, 1.01
 

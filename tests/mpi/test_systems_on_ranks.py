@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import reference_society
+import reference_system
 from cases import solve_in_pieces
 from mpi4py import MPI
-from societies import NAMES, huggett, society
 from spoilt import aiyagari, bridge, shock
+from systems import NAMES, huggett, society
 from test_ranks import alone, assert_same
 
 import pmfg
@@ -22,7 +22,7 @@ def test_each_through_a_checkpoint(team, name, shared_path):
     problem = society(name, order=1 + NAMES.index(name) // 2 % 2)
     found, wanted = solve_in_pieces(problem, shared_path, [4]), alone(problem)
     assert_same(found, wanted, 1e-8)
-    assert reference_society.residual(found) <= 1.1e-9 and all(
+    assert reference_system.residual(found) <= 1.1e-9 and all(
         each.passes for each in verify(team, shared_path).findings
     )
     for key, values in wanted.aggregates.items():

@@ -8,7 +8,7 @@ from pmfg.problem.populations import blaming
 from pmfg.sampling.floor import UNNOTICED
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.motion import flux_of
-from pmfg.scheme.society.point import Point
+from pmfg.scheme.system.point import Point
 
 _NOTABLE = 1e-3  # the share of a group from which a part of it counts
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pmfg.scheme.society.accounts import Balance
+from pmfg.scheme.system.scalars import Balance
 from pmfg.solvers.newton.step import Step
 
 # These are changes of the fields, as a step measures them.

@@ -17,11 +17,11 @@ import math
 
 import numpy as np
 
-from pmfg.scheme.easing import Easing
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
+from pmfg.scheme.regularisation import Easing
 from pmfg.scheme.scales import Scales
-from pmfg.scheme.trickle import trickle_for
+from pmfg.scheme.uniform_source import trickle_for
 
 # The full added viscosity spreads the crowd over a length within the horizon, and outweighs its drift.
 _SPREADING = 0.5  # nu T / length^2

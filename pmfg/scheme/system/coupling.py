@@ -15,9 +15,9 @@ from pmfg.sampling.faces import beyond, on_face
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.motion import flux_of
 from pmfg.scheme.residual import defects
-from pmfg.scheme.society.accounts import STEP, Balance
-from pmfg.scheme.society.point import Point
-from pmfg.scheme.society.society import Society
+from pmfg.scheme.system.point import Point
+from pmfg.scheme.system.scalars import STEP, Balance
+from pmfg.scheme.system.system import Society
 
 ALL_OTHERS = -1
 # Where a density or a value is not determined, a stationary game's Jacobian needs a rate that does it. This one is for

@@ -6,9 +6,9 @@ directions at the crowd's edge are firm. Diluting both densities would leave phi
 """
 
 from pmfg.scheme.bounds import EXACT
-from pmfg.scheme.easing import Easing
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
+from pmfg.scheme.regularisation import Easing
 from pmfg.scheme.residual import GAP_ALLOWANCE
 
 _FULL = 0.5  # the share of the crowd, in the easiest game

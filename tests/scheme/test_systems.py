@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import reference_society
+import reference_system
 from cases import lopsided
-from societies import NAMES, huggett, society, transition
+from systems import NAMES, huggett, society, transition
 
 import pmfg
 from benchmarks.random_economies import random_game
@@ -18,7 +18,7 @@ WALLS = {"boundary": "wall"}
 def test_each_satisfies_the_independent_equations(name, order):
     solution = pmfg.solve(society(name, order))
     assert solution.converged and solution.order == order and solution.mass_error < 1e-9
-    assert reference_society.residual(solution) <= 1.1e-9
+    assert reference_system.residual(solution) <= 1.1e-9
 
 
 @pytest.mark.parametrize("name", ["pair", "herd", "room", "ergodic", "discounted", "stream", "huggett"])
@@ -191,4 +191,4 @@ def test_populations_that_mind_each_other_more_than_themselves_are_warned_of():
 @pytest.mark.parametrize("seed", [0, 1, 5, 8, 10])
 def test_random_games(seed):
     solution = pmfg.solve(random_game(seed)[1])
-    assert solution.converged and reference_society.residual(solution) <= 1.1e-6
+    assert solution.converged and reference_system.residual(solution) <= 1.1e-6

@@ -21,12 +21,12 @@ from pmfg.scheme.discount import rate_of
 from pmfg.scheme.game import DiscreteGame, Place
 from pmfg.scheme.model import NO_FIELD, Model
 from pmfg.scheme.scales import Scales, estimate
-from pmfg.scheme.society import sketch
-from pmfg.scheme.society.accounts import Accounts
-from pmfg.scheme.society.checks import check_integrands, check_markets, naming_trial, rivalries
-from pmfg.scheme.society.point import Point, halfway
-from pmfg.scheme.society.steadiness import check_rooms
-from pmfg.scheme.society.switching import Switching
+from pmfg.scheme.system import sketch
+from pmfg.scheme.system.checks import check_integrands, check_markets, naming_trial, rivalries
+from pmfg.scheme.system.point import Point, halfway
+from pmfg.scheme.system.scalars import Accounts
+from pmfg.scheme.system.steadiness import check_rooms
+from pmfg.scheme.system.switching import Switching
 
 
 class Society:

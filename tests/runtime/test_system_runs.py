@@ -6,7 +6,7 @@ import pytest
 import xarray
 from cases import lopsided, solve_in_pieces
 from commands import pmfg as command
-from societies import NAMES, huggett, society
+from systems import NAMES, huggett, society
 
 import pmfg
 from pmfg.analysis.verification import verify
