@@ -13,7 +13,7 @@ from benchmarks.tools import table, timed_run
 from pmfg.linalg.multigrid import FAST, Design, finest_level
 from pmfg.linalg.smoother import relax
 from pmfg.linalg.stencil import multiply
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
 from pmfg.solvers.newton.crowd import Crowd
@@ -94,14 +94,14 @@ def least_seconds(action):
     return min(once() for _ in range(7))
 
 
-def bandwidth_rows(team):
+def bandwidth_rows(comm):
     """Each kernel's least traffic over its time, beside that of adding two long arrays."""
     a, b = np.ones((2, 2**26))
     best = 3 * a.nbytes / least_seconds(lambda: np.add(a, b, out=a))
     yield ["a += b", "", "", best / 1e9, 1.0]
     for name in ("hall", "swarm"):
         grid = game(name).grid
-        level = finest_level(slab := Slab(team, grid, Layout(1, 1)), Design(np.float32, FAST._replace(dampings=(1.0,))))
+        level = finest_level(slab := Slab(comm, grid, Layout(1, 1)), Design(np.float32, FAST._replace(dampings=(1.0,))))
         vectors, stencil, jacobi = slab.field(3, 2, dtype=np.float32), level.stencil, level.smoother.jacobi
         vectors[:] = stencil.coefficients[:] = jacobi.least_e[:] = 1
         for kernel, values, action in (
@@ -135,5 +135,5 @@ def main():
     print(f"On hall two ranks are {median(one.solve / two.solve for one, two in runs):.2f} times as fast as one.")
     peak = timed_run(*GRIDS["paper"], keys | {"game.viscosity": 0.02}).memory / game("paper").grid.size
     print(f"Newton's method peaks at {peak:.0f} bytes a cell on paper at viscosity 0.02, interpreter included.\n")
-    with Team() as team:
-        table(["Kernel", "Bytes a cell", "ns a cell", "GB/s", "Share"], bandwidth_rows(team))
+    with Communicator() as comm:
+        table(["Kernel", "Bytes a cell", "ns a cell", "GB/s", "Share"], bandwidth_rows(comm))

@@ -6,18 +6,18 @@ import numpy as np
 
 from pmfg import Grid
 from pmfg.linalg.multigrid import FAST, Design, Numbers, finest_level
-from pmfg.parallel.communicator import Team, Traffic
+from pmfg.parallel.communicator import Communicator, Traffic
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
 
 *cells, steps = map(int, sys.argv[1:])
-with Team() as team:
+with Communicator() as comm:
     grid = Grid(cells=cells, steps=steps)
-    slab = Slab(team, grid, whole_time_layout(grid, team.size))
+    slab = Slab(comm, grid, whole_time_layout(grid, comm.size))
     level = finest_level(slab, Design(np.float32, FAST))
     level.prepare(Numbers(np.ones((slab.grid.dimension, 1, 1))))
-    team.traffic = Traffic()
+    comm.traffic = Traffic()
     level.cycle(*slab.field(2, 2, dtype=np.float32))
-    most = team.max([team.traffic.messages, team.traffic.bytes])
-    if team.is_root:
+    most = comm.max([comm.traffic.messages, comm.traffic.bytes])
+    if comm.is_root:
         print(*most)

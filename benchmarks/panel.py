@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import spoilt
 from cases import FEATURES, lopsided
-from systems import huggett, society
+from systems import huggett, system
 
 import pmfg
 from benchmarks import dynamics, games, hard, random_economies, rooms
@@ -79,7 +79,7 @@ PANEL: dict[str, Callable[[], pmfg.Problem]] = {
     "discs, order 2": partial(at_order_2, hard.game, "discs", 4),
     "windy room, order 2": lambda: lopsided(**FEATURES["windy room"], cells=[33, 24], order=2, tolerance=1e-6),
     "huggett, order 2": partial(at_order_2, huggett, 500),
-    "pair, order 2": partial(society, "pair", 2, cells=[33, 24], tolerance=1e-6),
+    "pair, order 2": partial(system, "pair", 2, cells=[33, 24], tolerance=1e-6),
 }
 
 

@@ -13,7 +13,7 @@ from pmfg.analysis.accuracy import Accuracy
 from pmfg.errors import InputError, PmfgError, suggest
 from pmfg.outcome import Progress
 from pmfg.parallel.array import DistributedArray
-from pmfg.parallel.communicator import Communicator, Team
+from pmfg.parallel.communicator import Communicator, Intracomm
 from pmfg.parallel.maps import share_problem
 from pmfg.problem.file import read_problem, to_toml
 from pmfg.problem.model import Problem
@@ -36,7 +36,7 @@ _CHECKPOINT_EVERY = 600.0  # seconds
 def solve(
     problem: Problem | str | os.PathLike[str],
     *,
-    comm: Communicator | None = None,
+    comm: Intracomm | None = None,
     progress: Callable[[Progress], object] | bool | None = None,
     stop: Callable[[], bool] | None = None,
     output: str | os.PathLike[str] | None = None,
@@ -64,8 +64,8 @@ def solve(
         InputError, RunError: on every rank. A solve that does not converge raises nothing: see its `outcome`.
     """
     started = time.monotonic()
-    with Team(comm) as team:
-        with team.agree():
+    with Communicator(comm) as own:
+        with own.agree():
             expect("problem", problem, Problem | str | os.PathLike, "a pmfg.Problem, or a file's path")
             expect("progress", plain(progress), Callable | bool | None, "a function of one argument, or True for a bar")
             expect("stop", stop, Callable | None, "a function of no arguments")
@@ -80,28 +80,33 @@ def solve(
             interval = as_seconds("checkpoint_every", checkpoint_every)
             budget = None if wall_time is None else as_seconds("wall_time", wall_time)
         limits = Limits(interval, budget, started, stop, progress if callable(progress) else None)
-        return _solve(team, problem, files, limits, bool(progress), set())
+        return _solve(own, problem, files, limits, bool(progress), set())
 
 
 def _solve(
-    team: Team, problem: Problem | str | os.PathLike[str], files: Files, limits: Limits, shows: bool, warned: set[str]
+    own: Communicator,
+    problem: Problem | str | os.PathLike[str],
+    files: Files,
+    limits: Limits,
+    shows: bool,
+    warned: set[str],
 ) -> Solution:
-    posed = _agree_on(team, problem, files)
+    posed = _agree_on(own, problem, files)
     with contextlib.ExitStack() as stack:
-        if shows and not limits.progress and team.is_root:
+        if shows and not limits.progress and own.is_root:
             bar = stack.enter_context(ProgressBar(posed.solver.tolerance, sys.stderr, lasting=True))
             limits = dataclasses.replace(limits, progress=bar.update, waiting=bar.wait)
-        result = Run(team, posed, files, limits, warned).execute(True)
+        result = Run(own, posed, files, limits, warned).execute(True)
     if result.unwritten is None:
-        path, header = team.from_root(lambda: find_solution(files.output or ""))
+        path, header = own.from_root(lambda: find_solution(files.output or ""))
         header = header._replace(problem=posed.model_copy(update={"solver": header.problem.solver}))
-    with team.agree():
+    with own.agree():
         if result.unwritten is None:
             solution = Solution(header, open_hdf5(path))
         else:
             header, outputs = result.unwritten
             arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
-            solution = Solution(header, {name: a.local if team.size == 1 else a for name, a in arrays.items()})
+            solution = Solution(header, {name: a.local if own.size == 1 else a for name, a in arrays.items()})
     return solution
 
 
@@ -110,7 +115,7 @@ def sweep(
     key: str,
     values: Iterable[Any],
     *,
-    comm: Communicator | None = None,
+    comm: Intracomm | None = None,
     progress: Callable[[Progress], object] | bool | None = None,
     output: str | os.PathLike[str] | None = None,
     fields: bool = True,
@@ -141,9 +146,9 @@ def sweep(
     for index, (value, each) in enumerate(zip(given, problems, strict=True)):
         files = Files(None if output is None else Path(output, str(index)), False, start, False)
         limits = Limits(_CHECKPOINT_EVERY, None, time.monotonic(), None, progress if callable(progress) else None)
-        with Team(comm) as team:
+        with Communicator(comm) as own:
             try:
-                solution = _solve(team, each, files, limits, bool(progress), warned)
+                solution = _solve(own, each, files, limits, bool(progress), warned)
             except PmfgError as error:
                 outcome = "refused" if isinstance(error, InputError) else "failed"
                 ending = {"converged": False, "outcome": outcome, "iterations": 0, "reason": str(error)}
@@ -165,7 +170,7 @@ def _with_value(problem: Problem, key: str, value: Any) -> Problem:
 
 
 def accuracy(
-    solution: Solution | str | os.PathLike[str], *, error: float | None = None, comm: Communicator | None = None
+    solution: Solution | str | os.PathLike[str], *, error: float | None = None, comm: Intracomm | None = None
 ) -> Accuracy:
     """Estimate a solution's discretisation error from solves on coarser grids. Every rank of `comm` must call this.
 
@@ -173,20 +178,20 @@ def accuracy(
         solution: a Solution, or the path of one. It is not changed.
         error: the error in rho to name a grid for; by default 0.01, or the power of ten below the present error.
     """
-    with Team(comm) as team:
-        with team.agree():
+    with Communicator(comm) as own:
+        with own.agree():
             expect("solution", solution, Solution | str | os.PathLike, "a pmfg.Solution, or its path")
             wanted = None if error is None else as_share("error", error)
-        return estimate(team, solution if isinstance(solution, Solution) else Path(solution), wanted, LOGGER.info)
+        return estimate(own, solution if isinstance(solution, Solution) else Path(solution), wanted, LOGGER.info)
 
 
-def _agree_on(team: Team, problem: Problem | str | os.PathLike[str], files: Files) -> Problem:
+def _agree_on(own: Communicator, problem: Problem | str | os.PathLike[str], files: Files) -> Problem:
     """The problem, once it is known that every rank made the same call."""
 
     def differs(value: object) -> bool:
-        return bool(team.max(team.from_root(lambda: value) != value)[0])
+        return bool(own.max(own.from_root(lambda: value) != value)[0])
 
-    if team.size == 1:
+    if own.size == 1:
         return read_problem(problem)
     start = files.start_from
     start_name = (start.problem.grid, start._path) if isinstance(start, Solution) else start
@@ -195,8 +200,8 @@ def _agree_on(team: Team, problem: Problem | str | os.PathLike[str], files: File
             "output: the ranks were given different files or options. For a sweep, give each its own comm."
         )
     if not differs(None if isinstance(problem, Problem) else Path(problem)) and not isinstance(problem, Problem):
-        return share_problem(team, lambda: read_problem(problem))
-    with team.agree():
+        return share_problem(own, lambda: read_problem(problem))
+    with own.agree():
         posed = read_problem(problem)
     if differs(to_toml(posed)):
         raise InputError("problem: the ranks were given different ones. For a sweep, give each its own comm.")

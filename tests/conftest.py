@@ -7,11 +7,11 @@ import pytest
 
 
 @pytest.fixture
-def team():
-    from pmfg.parallel.communicator import Team
+def comm():
+    from pmfg.parallel.communicator import Communicator
 
-    with Team() as team:
-        yield team
+    with Communicator() as comm:
+        yield comm
 
 
 @pytest.fixture

@@ -23,8 +23,8 @@ GRIDS = [
 ]
 
 
-def discretise(team, problem):
-    slab = Slab(team, problem.grid, choose_layout(problem.grid, team.size, problem.solver.layout))
+def discretise(comm, problem):
+    slab = Slab(comm, problem.grid, choose_layout(problem.grid, comm.size, problem.solver.layout))
     return game_for(problem, slab, Room(newton=True, double=True))
 
 
@@ -38,10 +38,10 @@ def gather(slab, field):
     return DistributedArray(series_of(slab, field))[...]
 
 
-def check_gram(team, grid, layout=None, planning=False):
+def check_gram(comm, grid, layout=None, planning=False):
     """Against a dense solve, with a matrix made from the reference's adjoints."""
     problem = lopsided(**grid, **({"layout": layout} if layout else {}))
-    scheme, slab = Scheme(problem), discretise(team, problem).slab
+    scheme, slab = Scheme(problem), discretise(comm, problem).slab
     shape, sigma = (problem.grid.steps, *problem.grid.cells), (0.7, 1.9)
     adjoints, slopes = [], []
     for unit in np.eye(problem.grid.size).reshape(-1, *shape):

@@ -22,8 +22,8 @@ STEP = 2e-9
 SEAMS = ["x < 0.05", "x > 0.85", "y < 0.05", "y > 0.8"]  # exits in the first or the last cells of an axis
 
 
-def for_newton(team, problem):
-    slab = Slab(team, problem.grid, whole_time_layout(problem.grid, team.size))
+def for_newton(comm, problem):
+    slab = Slab(comm, problem.grid, whole_time_layout(problem.grid, comm.size))
     game = game_for(problem, slab, Room(newton=True, double=True))
     # On a line the law's cross terms act only at phi's ridges, so the solver leaves them out. Here they must be in.
     for member in getattr(game, "members", [game]):
@@ -61,7 +61,7 @@ class Equations:
         """The cap weighs HJB's defect, and Newton's method does not differentiate that weight."""
         out = self.defects(fields)
         if len(self.pressure):
-            out[0] *= 1 + self.pressure / (cap_of(self.game) - fields.rho) / self.model.bounds.price
+            out[0] *= 1 + self.pressure / (cap_of(self.game) - fields.rho) / self.model.bounds.penalty
         return out
 
 
@@ -90,14 +90,14 @@ def assert_derivative(game, product, ahead, behind, share):
     for each in (found, wanted):
         each[0, -2] *= game.model.bounds.last.kind != EXACT
     for own, exact in zip(game.slab.own(found), game.slab.own(wanted), strict=True):
-        error, size = game.team.max(
+        error, size = game.comm.max(
             [np.nan_to_num(abs(each), nan=1e300).max(initial=0) for each in (own - exact, exact)]
         )
         assert error < share * size < 1e100
 
 
-def check_crowd(team, problem):
-    game = for_newton(team, problem)
+def check_crowd(comm, problem):
+    game = for_newton(comm, problem)
     point, direction = seeded(game, 5)
     equations = Equations(game, point[1])
 
@@ -113,45 +113,45 @@ def check_crowd(team, problem):
     assert_derivative(game, product, *[equations.unweighted(fields_at(step)) for step in (STEP, -STEP)], 1e-5)
 
 
-def settle(society, equations, fields, numbers):
-    point = society.settle(list(fields[:, 1]), list(fields[:, 0]), numbers, [each.model for each in equations])
+def settle(system, equations, fields, scalars):
+    point = system.update_couplings(list(fields[:, 1]), list(fields[:, 0]), scalars, [each.model for each in equations])
     return point._replace(fields=list(map(Equations.with_pressure, equations, point.fields)))
 
 
-def linearised(society, fields, numbers):
-    equations = list(map(Equations, society.members, fields[:, 1]))
-    point = settle(society, equations, fields, numbers)
-    out, balance = np.array(list(map(Equations.defects, equations, point.fields))), society.accounts.balance(point)
-    solver, expansions = JointSolver(society, Clock(), point, False, False), [EXPANSION] * len(fields)
+def linearised(system, fields, scalars):
+    equations = list(map(Equations, system.members, fields[:, 1]))
+    point = settle(system, equations, fields, scalars)
+    out, balance = np.array(list(map(Equations.defects, equations, point.fields))), system.equations.defects(point)
+    solver, expansions = JointSolver(system, Clock(), point, False, False), [EXPANSION] * len(fields)
     solver.couple(Origin(point, out, balance, expansions, solver.linearise_each(point, expansions)), True)
     return solver, equations, balance
 
 
-def check_society(team, problem):
+def check_system(comm, problem):
     """It checks the populations' rows, and returns the relative error in those of the aggregates and the prices."""
-    society, rng = for_newton(team, problem), np.random.default_rng(7)
-    accounts, members = society.accounts, society.members
+    system, rng = for_newton(comm, problem), np.random.default_rng(7)
+    members = system.members
     fields, directions = map(np.array, zip(*[seeded(each, p) for p, each in enumerate(members)], strict=True))
-    numbers = society.first_numbers() * (1 + 0.1 * rng.random((accounts.count, society.grid.steps)))
-    solver, equations, balance = linearised(society, fields, numbers)
+    scalars = system.first_scalars() * (1 + 0.1 * rng.random((system.equations.count, system.grid.steps)))
+    solver, equations, balance = linearised(system, fields, scalars)
 
     given, product = np.zeros_like(solver.weights), np.zeros_like(solver.weights)
-    (own, shift), (products, of_numbers) = solver._split(given), solver._split(product)
+    (own, shift), (products, of_scalars) = solver._split(given), solver._split(product)
     own[:], shift[:] = directions, rng.standard_normal(shift.shape)
-    shift[list(accounts.closed)] = 0  # A rate of death is only in the Jacobian, to make it regular.
-    society.slab.fill(own, mirror=False)
+    shift[list(system.equations.closed)] = 0  # A rate of death is only in the Jacobian, to make it regular.
+    system.slab.fill(own, mirror=False)
     solver.multiply(given, product)
 
     units = np.array([[VALUE, member.units.density] for member in members])[..., None, None]
 
     def at(step):
-        moved = fields + step * directions * units, numbers + step * shift * solver._coupling.units[:, None]
-        point = settle(society, equations, *moved)
-        return list(map(Equations.unweighted, equations, point.fields)), society.accounts.balance(point).defects
+        moved = fields + step * directions * units, scalars + step * shift * solver._coupling.units[:, None]
+        point = settle(system, equations, *moved)
+        return list(map(Equations.unweighted, equations, point.fields)), system.equations.defects(point).defects
 
     ahead, behind = at(STEP), at(-STEP)
     for p, member in enumerate(members):
         assert_derivative(member, products[p], ahead[0][p], behind[0][p], 1e-4)
     wanted = (ahead[1] - behind[1]) / (2 * STEP * balance.sizes[:, None])
-    errors = np.abs(of_numbers - wanted).max(axis=1, initial=0) / np.abs(wanted).max(axis=1, initial=0.1)
+    errors = np.abs(of_scalars - wanted).max(axis=1, initial=0) / np.abs(wanted).max(axis=1, initial=0.1)
     return errors[balance.is_judged].max(initial=0)

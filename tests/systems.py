@@ -23,7 +23,7 @@ HUGGETT = {
     "game": {"discount": 0.05},
 }
 # Each is solved serially at both orders, on many ranks, and through checkpoints.
-SOCIETIES = {
+SYSTEMS = {
     "pair": PAIR | {"congestion": "0.5 + 0.3*rho_total", "alpha": 0, "epsilon": 0},
     "switching": {
         "cells": [23],
@@ -78,15 +78,15 @@ def huggett(cells=120, **overrides):
     return pmfg.read_problem(pmfg.Problem(**HUGGETT), {"grid.cells": [cells]} | overrides)
 
 
-def society(name, order=1, **keys):
+def system(name, order=1, **keys):
     if name == "huggett":
         return huggett(**{"grid.order": order, "solver.tolerance": 1e-9})
-    keys = SOCIETIES[name] | {"order": order} | keys
+    keys = SYSTEMS[name] | {"order": order} | keys
     stationary = {"grid.horizon": keys.pop("horizon")} if "horizon" in keys else {}
     return lopsided(**keys | ({"steps": None} | stationary if stationary else {}))
 
 
-NAMES = [*SOCIETIES, "huggett"]
+NAMES = [*SYSTEMS, "huggett"]
 
 
 def transition(steady, horizon, steps, **overrides):

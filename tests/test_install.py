@@ -26,8 +26,8 @@ def scipy_fft(monkeypatch):
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
-def test_the_gram_inverse_by_scipys_transforms(team, grid, scipy_fft):
-    check_gram(team, grid)
+def test_the_gram_inverse_by_scipys_transforms(comm, grid, scipy_fft):
+    check_gram(comm, grid)
 
 
 @pytest.mark.parametrize("name", ["3d", "wall across y", "1d walls", "kernels", "everything"])

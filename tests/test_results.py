@@ -10,7 +10,7 @@ import pytest
 import xarray
 from cases import FEATURES, lopsided
 from commands import ROOT
-from systems import huggett, society
+from systems import huggett, system
 
 import pmfg
 
@@ -43,7 +43,7 @@ def test_each_part_of_the_cost():
 
 
 def test_the_costs_of_populations_and_of_stationary_games():
-    pair, ergodic, steady = (pmfg.solve(society(name)) for name in ("pair", "ergodic", "discounted"))
+    pair, ergodic, steady = (pmfg.solve(system(name)) for name in ("pair", "ergodic", "discounted"))
     for name, rho, phi in zip(pair.populations, pair.rho, pair.phi, strict=True):
         assert pair.costs[name]["total"] == pytest.approx(np.average(phi[0], weights=rho[0]))
     assert ergodic.costs["c"]["total"] == pytest.approx(ergodic.ergodic_constant[2])
@@ -66,7 +66,7 @@ def test_a_velocity_that_is_not_saved(tmp_path):
     assert stored.velocity.max() == kept.velocity.max() and stored.velocity.shape == (2, 7, 11, 8)
 
 
-@pytest.mark.parametrize("problem", [lopsided(), lopsided(**FEATURES["crowded room"]), society("market"), huggett()])
+@pytest.mark.parametrize("problem", [lopsided(), lopsided(**FEATURES["crowded room"]), system("market"), huggett()])
 def test_a_dataset_has_what_the_file_has(problem, tmp_path):
     stored = pmfg.solve(problem, output=tmp_path)
     with xarray.open_dataset(tmp_path / "solution.h5") as file:

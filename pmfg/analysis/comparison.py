@@ -32,7 +32,7 @@ def distance(fine: Answer, coarse: Answer) -> Distance:
         phi = _coarse_view(source, fine.phi, slab, 0, averages=False)
 
     def mean(values: np.ndarray, weight: np.ndarray | float = crowd) -> float:
-        total, mass = game.team.sum([(weight * values).sum(), crowd.sum()])
+        total, mass = game.comm.sum([(weight * values).sum(), crowd.sum()])
         return float(total / mass)
 
     apart = phi - slab.own(coarse.phi)

@@ -33,6 +33,6 @@ def value_on_entry(
         if game.outside is not None:
             paid -= product(value, game.outside[1, k]) + product(game.outside[0, k], rho[k])
         total += paid if is_stationary else paid * kept**step / (later + rate)
-    if game.problem.game.final_density and slab.is_last:  # Its price is no cost.
+    if game.problem.game.final_density and slab.is_last:  # Its multiplier is no cost.
         total -= kept**game.grid.steps * product(terminal + levels[-1], rho[-2])
-    return float(game.team.sum(total)[0])
+    return float(game.comm.sum(total)[0])

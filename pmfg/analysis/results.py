@@ -14,7 +14,7 @@ Rows = list[tuple[str, str]]
 
 def result_rows(header: Header) -> Rows:
     kinetic = "kinetic cost", f"{header.attributes['kinetic_cost']:.8g}"
-    return [*_society(header), *_departures(header), *_costs(header), kinetic, *[each[:2] for each in header.remarks]]
+    return [*_system(header), *_departures(header), *_costs(header), kinetic, *[each[:2] for each in header.remarks]]
 
 
 def _listed(label: str, names: Iterable[str], texts: Iterable[str]) -> Rows:
@@ -33,7 +33,7 @@ def _words(values: np.ndarray) -> str:
     return f"{text}, between {values.min():.6g} and {values.max():.6g}" if is_wider else text
 
 
-def _society(header: Header) -> Rows:
+def _system(header: Header) -> Rows:
     problem, results, datasets = header.problem, header.results, aggregate_datasets(header.problem)
     rows = _listed(
         "populations", problem.populations, (f"mass {_words(each)}" for each in results.get("population_mass", ()))

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
-from pmfg.postprocessing.population import Outputs, saves_velocity
+from pmfg.postprocessing.population import PopulationOutputs, saves_velocity
 from pmfg.postprocessing.remark import Remark
 from pmfg.postprocessing.remarks import remarks_on
 from pmfg.problem.datasets import aggregate_datasets, control_datasets
 from pmfg.problem.model import Problem, at_order, is_joint
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.solvers import memory
 from pmfg.solvers.methods import layout_for
 from pmfg.solvers.society.station import in_steps
@@ -30,38 +30,38 @@ from pmfg.storage.solution_file import find_solution
 _ROUNDING = 1.01
 
 
-def problem_of(team: Team, header: Header) -> Problem:
+def problem_of(comm: Communicator, header: Header) -> Problem:
     """At the order that was reached, and with its maps on rank 0."""
     problem = at_order(header.problem, header.order)
-    with team.agree():
-        data = {name: np.asarray(values) if team.is_root else values for name, values in problem.data.items()}
+    with comm.agree():
+        data = {name: np.asarray(values) if comm.is_root else values for name, values in problem.data.items()}
     return problem.model_copy(update={"data": data})
 
 
-def game_of(problem: Problem, header: Header, slab: Slab) -> DiscreteGame | Society:
+def game_of(problem: Problem, header: Header, slab: Slab) -> DiscreteGame | System:
     conventions = conventions_of(header)
     if is_joint(problem):
-        return Society(problem, slab, conventions=conventions._replace(may_empty=True))
+        return System(problem, slab, conventions=conventions._replace(may_empty=True))
     return DiscreteGame(problem, slab, conventions=conventions)
 
 
-def remarks_with_saved(header: Header, populations: Callable[[], list[Outputs]]) -> list[Remark]:
+def remarks_with_saved(header: Header, populations: Callable[[], list[PopulationOutputs]]) -> list[Remark]:
     """Those that a solution has; or for one of format 5 or before, what its fields show. It is collective."""
     is_older = "remarks" not in header.attributes and header.attributes["converged"]
     return remarks_on(populations()) if is_older else header.remarks
 
 
-def numbers_in(society: Society, header: Header) -> np.ndarray:
-    """The society's unknown numbers as a solution has them, on any grid. Any that it lacks are first guesses."""
-    numbers, results, datasets = society.first_numbers(), header.results, aggregate_datasets(header.problem)
+def scalars_in(system: System, header: Header) -> np.ndarray:
+    """The system's unknown scalars as a solution has them, on any grid. Any that it lacks are first guesses."""
+    scalars, results, datasets = system.first_scalars(), header.results, aggregate_datasets(header.problem)
     rows = results["by_step"] if "by_step" in results else [results.get(each, np.nan) for each in datasets.values()]
     for name, values in zip(datasets, rows, strict=True):
-        if name in society.accounts.named:
-            numbers[society.accounts.named.index(name)] = in_steps(np.reshape(values, (1, -1)), society.grid.steps)
+        if name in system.equations.named:
+            scalars[system.equations.named.index(name)] = in_steps(np.reshape(values, (1, -1)), system.grid.steps)
     constants = np.nan_to_num(np.ravel(results.get("ergodic_constant", 0.0)))
-    for index, group in society.accounts.ergodic.items():
-        numbers[index] = constants[group[0] % len(constants)]
-    return numbers
+    for index, group in system.equations.ergodic.items():
+        scalars[index] = constants[group[0] % len(constants)]
+    return scalars
 
 
 def _allowances(header: Header, game: DiscreteGame) -> Residuals:
@@ -82,9 +82,9 @@ class SavedFields:
         self.path, self.header, self.limit = path, header, _ROUNDING * problem.solver.tolerance
         self.allowed = Residuals(*[self.limit * factor for factor in _allowances(header, members[0])])
         self.u, self.ends = slab.field(count, 1 + 2 * slab.grid.dimension), np.zeros((2, count, slab.size))
-        self.rho, self.phi, self.prices = self.u[:, 0], slab.field(count), slab.field(count)
+        self.rho, self.phi, self.multipliers = self.u[:, 0], slab.field(count), slab.field(count)
         self._own, xs = slice(None) if problem.populations else 0, slice(slab.xs.start, slab.xs.stop)
-        with slab.team.agree(), opened(path) as file:
+        with slab.comm.agree(), opened(path) as file:
             self.is_relative = "phi_relative" in file
             for out, name, k in zip(
                 self.ends, ("rho", "phi_relative" if self.is_relative else "phi"), (0, -1), strict=True
@@ -93,7 +93,8 @@ class SavedFields:
                     slab.inner(out)[...] = file[name][(*self._lead(slice(None)), k, xs)]
         fields = [("rho", self.rho, 1), ("phi", self.phi, 0), ("flux", self.u[:, 1:], 0)]
         fields += [
-            (name, self.prices, 0) for name in sorted({n for m in members for t in m.terms for n in t.saved_prices})
+            (name, self.multipliers, 0)
+            for name in sorted({n for m in members for t in m.terms for n in t.saved_multipliers})
         ]
         fields += [("phi_relative", self.phi, 0)] if self.is_relative else []
         self.altered = sum(not read_field(path, name, slab, field[self._own], lag) for name, field, lag in fields)
@@ -113,7 +114,7 @@ class SavedFields:
     def level_error(self, p: int, slab: Slab, levels: np.ndarray) -> float:
         """How far phi is from phi_relative plus the level, as a share of their size."""
         worst, xs, is_timed = 0.0, slice(slab.xs.start, slab.xs.stop), not slab.grid.is_stationary
-        with slab.team.agree(), opened(self.path) as file:
+        with slab.comm.agree(), opened(self.path) as file:
             for k in range(slab.times.start, slab.times.stop + (slab.is_last and is_timed)):
                 phi, relative = (file[name][(*self._lead(p), *[k][:is_timed], xs)] for name in ("phi", "phi_relative"))
                 phi, relative = (
@@ -122,19 +123,19 @@ class SavedFields:
                 )
                 errors = np.abs(phi - relative - levels[k]) / (np.abs(relative) + np.abs(levels).max() + 1e-300)
                 worst = max(worst, np.nan_to_num(errors, nan=np.inf).max())
-        return float(slab.team.max(worst)[0])
+        return float(slab.comm.max(worst)[0])
 
 
-def open_saved(team: Team, source: Path) -> tuple[DiscreteGame | Society, SavedFields, memory.Room]:
+def open_saved(comm: Communicator, source: Path) -> tuple[DiscreteGame | System, SavedFields, memory.Room]:
     """With phi as the solver had it."""
-    path, header = team.from_root(lambda: find_solution(source))
-    problem = problem_of(team, header)
-    layout = layout_for(problem, team.size)
-    room = memory.check(problem, layout, team)
+    path, header = comm.from_root(lambda: find_solution(source))
+    problem = problem_of(comm, header)
+    layout = layout_for(problem, comm.size)
+    room = memory.check(problem, layout, comm)
     game = game_of(
-        problem, header, Slab(team, problem.grid, whole_time_layout(problem.grid, team.size) if room.newton else layout)
+        problem, header, Slab(comm, problem.grid, whole_time_layout(problem.grid, comm.size) if room.newton else layout)
     )
-    members = game.members if isinstance(game, Society) else [game]
+    members = game.members if isinstance(game, System) else [game]
     saved = SavedFields(path, header, members)
     for p, member in enumerate(members):
         if not saved.is_relative:
@@ -147,6 +148,6 @@ def open_saved(team: Team, source: Path) -> tuple[DiscreteGame | Society, SavedF
 @np.errstate(all="ignore")
 def costs_in(source: Path) -> dict[str, Any]:
     """For a file of format 4 or before, which does not hold them. This process works them out by itself."""
-    game, saved, _ = open_saved(Team(is_alone=True), source)
+    game, saved, _ = open_saved(Communicator(is_alone=True), source)
     assert isinstance(game, DiscreteGame)
-    return Outputs(game, saved.rho[0], saved.phi[0], saved.u[0, 1:]).costs
+    return PopulationOutputs(game, saved.rho[0], saved.phi[0], saved.u[0, 1:]).costs

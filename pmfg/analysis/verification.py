@@ -8,16 +8,16 @@ import numpy as np
 
 from pmfg.analysis.exploitability import exploitability, joint_exploitability
 from pmfg.analysis.identity import value_on_entry
-from pmfg.analysis.saved_game import SavedFields, numbers_in, open_saved, remarks_with_saved
-from pmfg.parallel.communicator import Team
-from pmfg.postprocessing.outputs import JointOutputs
-from pmfg.postprocessing.population import Outputs
+from pmfg.analysis.saved_game import SavedFields, open_saved, remarks_with_saved, scalars_in
+from pmfg.parallel.communicator import Communicator
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import GAP_ALLOWANCE, OWN_SHARE, crowd_share, measure, measure_inclusion, measure_with_flux
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.scheme.system.point import Point
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.storage.header import Header
 
 
@@ -40,21 +40,21 @@ class Finding(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def equations_hold(team: Team, source: Path) -> bool:
+def equations_hold(comm: Communicator, source: Path) -> bool:
     """Whether each population's fields pass, by the scheme of the release that wrote them."""
-    game, saved, _ = open_saved(team, source)
-    each = _of_members(game, saved)[1] if isinstance(game, Society) else [_of_crowd(game, saved, 0)]
+    game, saved, _ = open_saved(comm, source)
+    each = _of_members(game, saved)[1] if isinstance(game, System) else [_of_crowd(game, saved, 0)]
     return all(finding.passes for findings, _ in each for finding in findings)
 
 
 @np.errstate(all="ignore")
-def verify(team: Team, source: Path) -> Verdict:
-    game, saved, (has_room, is_double) = open_saved(team, source)
-    if isinstance(game, Society):
+def verify(comm: Communicator, source: Path) -> Verdict:
+    game, saved, (has_room, is_double) = open_saved(comm, source)
+    if isinstance(game, System):
         return _of_society(game, saved, is_double)
     findings, outputs = _of_crowd(game, saved, 0)
     remarks = remarks_with_saved(saved.header, lambda: outputs.parts)
-    gain = exploitability(game, saved.rho[0], saved.phi[0], saved.prices[0], is_double) if has_room else math.nan
+    gain = exploitability(game, saved.rho[0], saved.phi[0], saved.multipliers[0], is_double) if has_room else math.nan
     advice = _UNSOLVED if has_room else "it needs more memory; verify on more nodes"
     at_stake = saved.limit * _cost_at_stake(game, estimate(game), outputs)
     findings += [*_of_all(game, saved, outputs), Finding("exploitability", gain, at_stake, advice)]
@@ -64,45 +64,47 @@ def verify(team: Team, source: Path) -> Verdict:
 _UNSOLVED = "the best response could not be solved"
 
 
-def _of_members(society: Society, saved: SavedFields) -> tuple[Point, list[tuple[list[Finding], Outputs]]]:
-    """The society is left settled at the saved point."""
-    point = society.settle(list(saved.rho), list(saved.phi), numbers_in(society, saved.header))
-    gauges = society.gauges(list(saved.phi))
-    each = [_of_crowd(member, saved, p, gauges[p] * saved.is_relative) for p, member in enumerate(society.members)]
+def _of_members(system: System, saved: SavedFields) -> tuple[Point, list[tuple[list[Finding], PopulationOutputs]]]:
+    """The couplings are left as they are at the saved point."""
+    point = system.update_couplings(list(saved.rho), list(saved.phi), scalars_in(system, saved.header))
+    gauges = system.gauges(list(saved.phi))
+    each = [_of_crowd(member, saved, p, gauges[p] * saved.is_relative) for p, member in enumerate(system.members)]
     return point._replace(controls=saved.controls), each
 
 
-def _of_society(society: Society, saved: SavedFields, is_double: bool) -> Verdict:
+def _of_society(system: System, saved: SavedFields, is_double: bool) -> Verdict:
     """Of the populations' findings, the worst of each kind is given."""
-    (point, each), accounts, worst = _of_members(society, saved), society.accounts, dict[str, Finding]()
+    (point, each), equations, worst = _of_members(system, saved), system.equations, dict[str, Finding]()
     for finding in (finding for findings, _ in each for finding in findings):
         worst[finding.name] = max(
             worst.get(finding.name, finding), finding, key=lambda one: np.nan_to_num(one.value, nan=np.inf)
         )
-    outputs = JointOutputs(society, point, [own for _, own in each])
-    defects, findings = np.abs(accounts.balance(point).relative).max(axis=1), list(worst.values())
+    outputs = Outputs(system, point, [own for _, own in each])
+    defects, findings = np.abs(equations.defects(point).relative).max(axis=1), list(worst.values())
     findings += [
-        Finding(f"clearing by {accounts.named[index]}", defects[index], saved.limit) for index in accounts.prices
+        Finding(f"clearing by {equations.named[index]}", defects[index], saved.limit) for index in equations.prices
     ]
-    if accounts.ergodic and not saved.is_relative:
-        means = np.divide(society.gauges(list(saved.phi)), [member.units.cost for member in society.members])
+    if equations.ergodic and not saved.is_relative:
+        means = np.divide(system.gauges(list(saved.phi)), [member.units.cost for member in system.members])
         findings.append(Finding("mean of phi", np.abs(means).max(), saved.limit))
-    if accounts.aggregates:
-        findings.append(Finding("aggregates residual", defects[: len(accounts.aggregates)].max(), saved.limit))
+    if equations.aggregates:
+        findings.append(Finding("aggregates residual", defects[: len(equations.aggregates)].max(), saved.limit))
     if outputs.results:
         findings.append(Finding("error in the results", _results_error(saved.header, outputs), saved.limit))
-    findings += _of_all(society.members[0], saved, outputs)
+    findings += _of_all(system.members[0], saved, outputs)
     remarks = remarks_with_saved(saved.header, lambda: outputs.parts)
-    gains = joint_exploitability(society, (saved.rho, saved.phi, saved.prices), point.numbers, is_double)
-    names = [f"exploitability of {name}" for name in society.problem.populations] or ["exploitability"]
+    gains = joint_exploitability(system, (saved.rho, saved.phi, saved.multipliers), point.scalars, is_double)
+    names = [f"exploitability of {name}" for name in system.problem.populations] or ["exploitability"]
     for p, (name, gain) in enumerate(zip(names, gains, strict=True)):
-        at_stake = _cost_at_stake(society.members[p], society.scales[p], each[p][1])
+        at_stake = _cost_at_stake(system.members[p], system.scales[p], each[p][1])
         findings.append(Finding(name, gain, saved.limit * at_stake, _UNSOLVED))
     return Verdict(findings, remarks)
 
 
-def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int, gauge: float = 0.0) -> tuple[list[Finding], Outputs]:
-    """It adds a final density's price to the saved ones."""
+def _of_crowd(
+    game: DiscreteGame, saved: SavedFields, p: int, gauge: float = 0.0
+) -> tuple[list[Finding], PopulationOutputs]:
+    """It adds a final density's multiplier to the saved ones."""
     slab, method, allowed = game.slab, game.problem.solver.method, saved.allowed
     u, rho, phi, (first, last) = saved.u[p], saved.rho[p], saved.phi[p], saved.ends[:, p]
     has_flux = method != "auto" or not game.law.is_lipschitz
@@ -110,7 +112,7 @@ def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int, gauge: float = 0.0
         residuals = measure_inclusion(game, u, phi, slab.field())
     else:
         residuals = measure_with_flux(game, rho, phi, u[1:]) if has_flux else measure(game, rho, phi, slab.field())
-    outputs = Outputs(game, rho, phi, u[1:] if has_flux and game.floor else None, gauge=gauge)
+    outputs = PopulationOutputs(game, rho, phi, u[1:] if has_flux and game.floor else None, gauge=gauge)
     findings = [
         Finding("continuity residual", residuals.continuity, allowed.continuity),
         Finding("HJB residual", residuals.hjb, allowed.hjb),
@@ -129,7 +131,7 @@ def _of_crowd(game: DiscreteGame, saved: SavedFields, p: int, gauge: float = 0.0
     if game.model.sparse:  # phi(T) is then huge where nobody is; it is weighted as HJB is.
         at_end *= np.minimum(1, rho[-2] / game.model.sparse)
     if slab.is_last:
-        saved.prices[p, -2] += sum(term.terminal_price(last) for term in game.terms) * game.discount.later
+        saved.multipliers[p, -2] += sum(term.terminal_multiplier(last) for term in game.terms) * game.discount.later
     start, end = (
         math.sqrt(slab.integral(difference**2, counts) / math.prod(game.grid.sides))
         for difference, counts in ((at_start, slab.is_first), (at_end, slab.is_last))
@@ -144,7 +146,7 @@ def _identity_limit(saved: SavedFields) -> float:
     return GAP_ALLOWANCE * saved.limit if is_counted else max(math.sqrt(saved.limit), GAP_ALLOWANCE * saved.limit)
 
 
-def _identity_error(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, outputs: Outputs) -> float:
+def _identity_error(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, outputs: PopulationOutputs) -> float:
     """How far the crowd's phi, or the ergodic constant, is from the costs that it pays, as a share of those."""
     paid, slab = outputs.paid, game.slab
     worth = value_on_entry(game, rho, phi, outputs.levels, outputs.terminal)
@@ -153,10 +155,10 @@ def _identity_error(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, output
     return (worth - sum(paid.values())) / max(least, sum(map(abs, paid.values())))
 
 
-def _of_all(game: DiscreteGame, saved: SavedFields, outputs: Outputs | JointOutputs) -> list[Finding]:
+def _of_all(game: DiscreteGame, saved: SavedFields, outputs: PopulationOutputs | Outputs) -> list[Finding]:
     """Of the populations together. The game is any one's."""
     rho, outside = game.slab.own(saved.rho), game.slab.inner(game.formulas.free) == 0
-    trespassers, negative = game.team.sum([np.count_nonzero(rho[:, :, outside]), (rho < 0).sum()]).tolist()
+    trespassers, negative = game.comm.sum([np.count_nonzero(rho[:, :, outside]), (rho < 0).sum()]).tolist()
     tallies = [Finding("error in the tallies", _tally_error(saved.header, outputs), saved.limit + 1e-14)]
     return [
         Finding("mass error", outputs.mass_error, saved.allowed.continuity + 1e-14),
@@ -167,7 +169,7 @@ def _of_all(game: DiscreteGame, saved: SavedFields, outputs: Outputs | JointOutp
     ]
 
 
-def _tally_error(header: Header, outputs: Outputs | JointOutputs) -> float:
+def _tally_error(header: Header, outputs: PopulationOutputs | Outputs) -> float:
     """How far the saved mass and outflow are from the fields', as a share of the crowd."""
     saved, found = header.tallies, outputs.tallies
     if not (saved and found and all(a.shape == b.shape for a, b in zip(saved, found, strict=True))):
@@ -175,7 +177,7 @@ def _tally_error(header: Header, outputs: Outputs | JointOutputs) -> float:
     return float(np.abs(np.vstack(saved) - np.vstack(found)).max() / found.total)
 
 
-def _results_error(header: Header, outputs: JointOutputs) -> float:
+def _results_error(header: Header, outputs: Outputs) -> float:
     """How far the saved aggregates, prices and masses are from the fields', each as a share of its size."""
     errors = []
     for name, found in outputs.results.items():
@@ -187,7 +189,7 @@ def _results_error(header: Header, outputs: JointOutputs) -> float:
     return float(np.max(errors))
 
 
-def _cost_at_stake(game: DiscreteGame, scales: Scales, outputs: Outputs) -> float:
+def _cost_at_stake(game: DiscreteGame, scales: Scales, outputs: PopulationOutputs) -> float:
     """The unit of cost, or what an agent pays for moving if that is more, or what HJB is judged beside."""
     crowding = crowd_share(game) * scales.aversion * game.units.density * game.units.time
     return max(game.units.cost, outputs.kinetic_cost / max(game.total, game.place.least_total), crowding)

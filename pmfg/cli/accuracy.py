@@ -18,17 +18,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.parallel.communicator import Team
+    from pmfg.parallel.communicator import Communicator
     from pmfg.runtime.coarser_solves import estimate
 
-    team = Team()
+    comm = Communicator()
 
     def log(text: str) -> None:
-        if team.is_root and not options.json:
+        if comm.is_root and not options.json:
             print(text, flush=True)
 
-    found = estimate(team, options.directory, options.error, log)
-    if team.is_root:
+    found = estimate(comm, options.directory, options.error, log)
+    if comm.is_root:
         print(json.dumps(_as_json(vars(found))) if options.json else _report(found), flush=True)
     return 0
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pmfg.parallel.communicator import Team
+    from pmfg.parallel.communicator import Communicator
     from pmfg.problem.model import Problem
 
 DEFAULT_EXAMPLE = "paper"
@@ -27,11 +27,11 @@ def add_directory(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("directory", type=Path, metavar="DIR", help="a run's output directory")
 
 
-def problem_from(options: argparse.Namespace, team: "Team") -> "Problem":
+def problem_from(options: argparse.Namespace, comm: "Communicator") -> "Problem":
     from pmfg.parallel.maps import share_problem
     from pmfg.problem.file import parse_override, read_problem
 
-    return share_problem(team, lambda: read_problem(options.problem, dict(map(parse_override, options.set))))
+    return share_problem(comm, lambda: read_problem(options.problem, dict(map(parse_override, options.set))))
 
 
 def duration(text: str) -> float:

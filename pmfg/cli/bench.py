@@ -20,17 +20,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from pmfg.parallel.communicator import Team
+    from pmfg.parallel.communicator import Communicator
     from pmfg.runtime.scaling import measure
 
-    team = Team()
-    problem = problem_from(options, team)
-    counts = sorted(set(options.ranks or [2**k for k in range(team.size.bit_length())] + [team.size]))
-    if counts[-1] > team.size:
+    comm = Communicator()
+    problem = problem_from(options, comm)
+    counts = sorted(set(options.ranks or [2**k for k in range(comm.size.bit_length())] + [comm.size]))
+    if counts[-1] > comm.size:
         raise InputError(
-            f"--ranks: {counts[-1]} is more than the {team.size} running. Launch with mpirun -n {counts[-1]}."
+            f"--ranks: {counts[-1]} is more than the {comm.size} running. Launch with mpirun -n {counts[-1]}."
         )
-    if team.is_root and not options.json:
+    if comm.is_root and not options.json:
         print(_HEADING, flush=True)
     first: dict[str, Any] = {}
     for ranks in counts:
@@ -38,10 +38,10 @@ def execute(options: argparse.Namespace) -> int:
         grid = problem.grid.model_copy(
             update={"cells": (round(problem.grid.cells[0] * growth), *problem.grid.cells[1:])}
         )
-        for row in measure(problem.model_copy(update={"grid": grid}), team, ranks, options.iterations):
+        for row in measure(problem.model_copy(update={"grid": grid}), comm, ranks, options.iterations):
             cost = row["seconds"] * ranks / grid.size
             row["efficiency"] = first.setdefault(row["phase"], cost) / cost
-            if team.is_root:
+            if comm.is_root:
                 print(json.dumps(row) if options.json else _line(row), flush=True)
     return 0
 

@@ -14,29 +14,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from pmfg.parallel import mpi
-    from pmfg.parallel.communicator import Team
+    from pmfg.parallel.communicator import Communicator
     from pmfg.problem.model import describe_maps
     from pmfg.runtime.diagnosis import examine, try_fft, try_hdf5
     from pmfg.solvers import memory
     from pmfg.solvers.methods import layout_for
 
-    team = Team()
+    comm = Communicator()
 
     def show(name: str, text: str) -> None:
-        if team.is_root:
+        if comm.is_root:
             print(f"{name:<9}{text}", flush=True)
 
-    problem = problem_from(options, team)
-    ranks = options.ranks or team.size
+    problem = problem_from(options, comm)
+    ranks = options.ranks or comm.size
     layout = layout_for(problem, ranks, problem.solver.layout)
     if options.ranks is None:
-        memory.check(problem, layout, team)
-    show("MPI", f"ok: {mpi.library()}, {team.size} rank(s)" if mpi.load() else "none, so pmfg runs in one process")
-    show("FFT", f"ok: {try_fft(team)}")
-    show("HDF5", f"ok: {try_hdf5(team, [Path.cwd(), Path(tempfile.gettempdir())])}")
-    grid, widths, warnings = examine(problem, team)
+        memory.check(problem, layout, comm)
+    show("MPI", f"ok: {mpi.library()}, {comm.size} rank(s)" if mpi.load() else "none, so pmfg runs in one process")
+    show("FFT", f"ok: {try_fft(comm)}")
+    show("HDF5", f"ok: {try_hdf5(comm, [Path.cwd(), Path(tempfile.gettempdir())])}")
+    grid, widths, warnings = examine(problem, comm)
     show("Problem", f"ok: {problem.grid}" + ("" if grid == problem.grid else f"; formulas tried on {grid}"))
-    for text in describe_maps(problem) if team.is_root else ():
+    for text in describe_maps(problem) if comm.is_root else ():
         show("Map", text)
     for text in widths:
         show("Width", text)

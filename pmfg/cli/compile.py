@@ -11,13 +11,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from pmfg.compiled.cache import directory
-    from pmfg.parallel.communicator import Team
+    from pmfg.parallel.communicator import Communicator
     from pmfg.runtime.compiling import announced, compile_for
 
-    team = Team()
-    problem = problem_from(options, team)
-    with announced(problem, team, lambda topic: print(f"Compiling {topic}", flush=True)):
-        compile_for(problem, team)
-    if team.is_root:
+    comm = Communicator()
+    problem = problem_from(options, comm)
+    with announced(problem, comm, lambda topic: print(f"Compiling {topic}", flush=True)):
+        compile_for(problem, comm)
+    if comm.is_root:
         print(f"The kernels are in {directory()}")
     return 0

@@ -34,17 +34,17 @@ def execute(options: argparse.Namespace) -> int:
 
     from pmfg.cli.display import Display
     from pmfg.compiled.cache import load_numba_without_blas
-    from pmfg.parallel.communicator import Team
+    from pmfg.parallel.communicator import Communicator
     from pmfg.runtime.run import Files, Run
     from pmfg.runtime.supervisor import Limits
 
     load_numba_without_blas()
-    team = Team()
-    problem = problem_from(options, team)
+    comm = Communicator()
+    problem = problem_from(options, comm)
     output = options.output or Path("results", Path(options.problem).stem)
     files = Files(output, options.overwrite, options.start_from, options.write_in_turn)
-    with Display(problem.solver.tolerance, team.is_root, options.timings) as display:
+    with Display(problem.solver.tolerance, comm.is_root, options.timings) as display:
         times = options.checkpoint_every, options.wall_time, options.started
         limits = Limits(*times, lambda: bool(signals), display.update, display.wait, may_exit=True)
-        outcome = Run(team, problem, files, limits).execute(wants_stopped_fields=False).outcome
+        outcome = Run(comm, problem, files, limits).execute(wants_stopped_fields=False).outcome
     return {Outcome.CONVERGED: 0, Outcome.STOPPED: 3}.get(outcome, 4)

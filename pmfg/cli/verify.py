@@ -14,15 +14,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from pmfg.analysis.verification import verify
-    from pmfg.parallel.communicator import Team
+    from pmfg.parallel.communicator import Communicator
 
-    team = Team()
-    findings, remarks = verify(team, options.directory)
+    comm = Communicator()
+    findings, remarks = verify(comm, options.directory)
     passed = all(finding.passes for finding in findings)
-    if team.is_root and options.json:
+    if comm.is_root and options.json:
         values = {one.name: one.value if math.isfinite(one.value) else None for one in findings}
         print(json.dumps({"passed": passed} | values | {"notes": list(map(str, remarks))}), flush=True)
-    elif team.is_root:
+    elif comm.is_root:
         width = max(20, *[len(finding.name) for finding in findings]) + 1
         for finding in findings:
             if math.isnan(finding.value):

@@ -45,7 +45,7 @@ class Coarsening:
             return range(xs.start // ratios[0], -(-xs.stop // ratios[0]))
 
         # Unless each rank holds its own cells' merged ones, they pass through a buffer of the same form.
-        xs, self._window = merged(fine.team.rank), None
+        xs, self._window = merged(fine.comm.rank), None
         if any(merged(rank) != coarse.box(rank)[1] for rank in range(fine.layout.ranks)):
             self._window = Window(coarse, (fine.times, xs))
             shape = 2 + 2 * len(ratios), len(fine.times) + 2, (len(xs) + 2) * self._window.shape[2]

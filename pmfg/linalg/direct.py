@@ -80,15 +80,15 @@ class Bordered:
         self._is_held = np.zeros(len(corner), bool)
 
     def hold(self, is_held: np.ndarray) -> None:
-        """These numbers are to equal their right-hand sides. This must come before `solve`."""
+        """These scalars are to equal their right-hand sides. This must come before `solve`."""
         self._is_held = is_held
         try:
             self._inverse = np.linalg.inv(np.where(is_held[:, None], np.eye(len(is_held)), self._schur))
         except np.linalg.LinAlgError:
             self._inverse = self._schur * np.nan
 
-    def solve(self, right: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, felt = self.factors.solve(right), np.zeros(len(numbers))
+    def solve(self, right: np.ndarray, scalars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, felt = self.factors.solve(right), np.zeros(len(scalars))
         felt[self._answering] = self._rows @ x
-        numbers = self._inverse @ (numbers - ~self._is_held * felt)
-        return x - self._responses @ numbers[self._acting], numbers
+        scalars = self._inverse @ (scalars - ~self._is_held * felt)
+        return x - self._responses @ scalars[self._acting], scalars

@@ -15,7 +15,7 @@ import numpy as np
 from pmfg.compiled.cache import kernel
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import ROW, add, at, copy, dot, fill, scratch
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 
 _STAGNANT = 0.9  # A cycle that leaves this share of the residual is the last.
 _CANCELLED = 1e-8  # A product with less of its square outside the basis is projected a second time.
@@ -68,8 +68,8 @@ class _Fit:
 class Gmres:
     """It works in the `vectors` that it is handed, and only during `solve`. A cycle takes all but two."""
 
-    def __init__(self, system: System, team: Team, vectors: np.ndarray, most_products: int) -> None:
-        self._system, self._team, self._vectors, self._most_products = system, team, vectors, most_products
+    def __init__(self, system: System, comm: Communicator, vectors: np.ndarray, most_products: int) -> None:
+        self._system, self._comm, self._vectors, self._most_products = system, comm, vectors, most_products
         self._flat, self._length = vectors.reshape(len(vectors), -1), len(vectors) - 2
         self._inverse_gram = np.zeros((self._length, self._length))
 
@@ -111,7 +111,7 @@ class Gmres:
             column = self._extend(j + 1)
             if not np.isfinite(column).all():
                 return False
-            if self._team.max(fit.add(column) <= wanted or column[-1] == 0)[0]:
+            if self._comm.max(fit.add(column) <= wanted or column[-1] == 0)[0]:
                 break
         mix = fit.mix()
         if keeps_images:
@@ -127,7 +127,7 @@ class Gmres:
     def _inner_products(self, j: int) -> np.ndarray:
         sums = np.zeros((2, j + 1))
         _inner_products(_Run(self._flat[: j + 1]), self._system.weights.reshape(-1), sums)
-        return self._team.sum(sums)
+        return self._comm.sum(sums)
 
     def _extend(self, j: int) -> np.ndarray:
         """Keep of vector j its part outside the vectors before. Returns its parts along them all.
@@ -146,7 +146,7 @@ class Gmres:
         outside = sums[0, j] - parts @ sums[0, :j]
         earlier = np.zeros(j)
         # BLAS may round differently on different processors, and the ranks must not part ways.
-        if self._team.max(not outside > _CANCELLED * sums[0, j])[0]:
+        if self._comm.max(not outside > _CANCELLED * sums[0, j])[0]:
             self._combine(0, np.append(-parts, 1.0), j)
             rounding = 100 * float(np.finfo(self._vectors.dtype).eps) ** 2 * sums[0, j]
             earlier, sums = parts, self._inner_products(j)

@@ -25,11 +25,11 @@ _SHRINK = 0.85
 _EVEN, _REFILLS = 0.2, 8
 
 
-def work_of(counts: Sequence[int], steps: int, members: int, numbers: int) -> float:
-    """About the multiplications in a factorisation, and in the solves for the numbers' columns."""
+def work_of(counts: Sequence[int], steps: int, members: int, scalars: int) -> float:
+    """About the multiplications in a factorisation, and in the solves for the scalars' columns."""
     _, second, *rest = sorted([steps, *counts], reverse=True)
     filled = 2 * members * math.prod(rest) * min(second, _DISSECTED)
-    for_each = filled * (2 * members * math.prod(rest) * second + 2 * numbers * steps) + _FOR_EACH
+    for_each = filled * (2 * members * math.prod(rest) * second + 2 * scalars * steps) + _FOR_EACH
     return 2 * members * steps * math.prod(counts) * for_each
 
 
@@ -42,10 +42,10 @@ def blocks_along(crowd: np.ndarray, count: int) -> np.ndarray:
     return np.unique(np.floor(shares.cumsum() - shares / 2), return_inverse=True)[1]
 
 
-def counts_within(grid: Grid, members: int, numbers: int, work: float) -> tuple[int, ...]:
+def counts_within(grid: Grid, members: int, scalars: int, work: float) -> tuple[int, ...]:
     """The most blocks along each axis that so much work allows."""
     counts = list(grid.cells)
-    while max(counts) > 1 and work_of(counts, grid.steps, members, numbers) > work:
+    while max(counts) > 1 and work_of(counts, grid.steps, members, scalars) > work:
         counts[counts.index(max(counts))] = int(_SHRINK * max(counts))
     return tuple(counts)
 
@@ -99,13 +99,13 @@ class Merged:
             volumes.append(np.tile(np.bincount(self._cells[-1].blocks, minlength=math.prod(counts)), (grid.steps, 1)))
         # The longest axis is the outermost, for a narrow band.
         order = np.argsort(shape := (grid.steps, *counts), kind="stable")[::-1]
-        numbers = 2 * np.arange(len(shapes) * math.prod(shape)).reshape(*np.take(shape, order), len(shapes))
-        unknowns = np.ascontiguousarray(numbers.transpose(-1, *np.argsort(order))).reshape(len(shapes), grid.steps, -1)
+        scalars = 2 * np.arange(len(shapes) * math.prod(shape)).reshape(*np.take(shape, order), len(shapes))
+        unknowns = np.ascontiguousarray(scalars.transpose(-1, *np.argsort(order))).reshape(len(shapes), grid.steps, -1)
         blocks = np.arange(math.prod(counts)).reshape(counts)
         neighbours = np.column_stack([np.roll(blocks, 2 * back - 1, axis).ravel() for axis, back in sides])
         widths = np.reshape(np.meshgrid(*map(np.bincount, owners), indexing="ij"), (len(counts), -1))
         thinning = np.column_stack([2 / (widths[j // 2] + widths[j // 2, neighbours[:, j]]) for j in range(len(sides))])
-        totals = slab.team.sum(volumes)
+        totals = slab.comm.sum(volumes)
         self._blocks = _Blocks(unknowns, totals, totals, neighbours, thinning)
         self._places = unknowns[:, None] + np.arange(2)[:, None, None]  # by member, component, step and block
         self._weights = slab.field(len(shapes))
@@ -118,7 +118,7 @@ class Merged:
         sums = np.zeros((len(pairs), len(pairs[0][1]), *self._blocks.volumes.shape[1:]))
         for (p, values), out in zip(pairs, sums, strict=True):
             _add_up(self._cells[p], _Fields(values), weighted, self._weights[p], out)
-        return self._slab.team.sum(sums)
+        return self._slab.comm.sum(sums)
 
     def prepare(self, stencils: list[Stencil], typical: list[np.ndarray], links: list[Link], border: Border) -> None:
         """`typical` fields are the sizes of each v."""
@@ -132,7 +132,7 @@ class Merged:
         for p in members:
             _add_flows(self._cells[p], stencils[p], blocks.thinning, self._weights[p], flows[p])
         own = np.array([(each.loss, each.decay, each.is_lagged) for each in stencils])
-        count = _write_entries(blocks, own, self._slab.team.sum(flows), self._entries)
+        count = _write_entries(blocks, own, self._slab.comm.sum(flows), self._entries)
         parts = [Entries(*[each[:count] for each in self._entries]), *map(self._entries_of, links)]
         entries = Entries(*[np.concatenate(kind, axis=None) for kind in zip(*parts, strict=True)])
         count, _, steps = border.corner.shape
@@ -152,13 +152,13 @@ class Merged:
         return Entries(self._places[p, row], self._places[q, column], values)
 
     def _lines(self, pairs: dict[tuple[int, int], np.ndarray], weighted: int) -> tuple[np.ndarray, np.ndarray]:
-        """Which of the numbers' columns or rows are not 0, and those."""
-        numbers, steps = sorted({number for number, _ in pairs}), np.arange(self._slab.grid.steps)
-        lines = np.zeros((len(numbers), len(steps), self._places.size))
+        """Which of the scalars' columns or rows are not 0, and those."""
+        scalars, steps = sorted({number for number, _ in pairs}), np.arange(self._slab.grid.steps)
+        lines = np.zeros((len(scalars), len(steps), self._places.size))
         sums = self._sums([(p, pair) for (_, p), pair in pairs.items()], weighted) if pairs else ()
         for (number, p), values in zip(pairs, sums, strict=True):
-            lines[numbers.index(number), steps[:, None], self._places[p]] = values
-        return np.add.outer(np.array(numbers, int) * len(steps), steps).ravel(), lines.reshape(-1, self._places.size)
+            lines[scalars.index(number), steps[:, None], self._places[p]] = values
+        return np.add.outer(np.array(scalars, int) * len(steps), steps).ravel(), lines.reshape(-1, self._places.size)
 
     @property
     def is_exact(self) -> bool:
@@ -166,17 +166,17 @@ class Merged:
         return self._is_whole and self._system.factors.has_pivots
 
     def hold(self, is_held: np.ndarray) -> None:
-        """These numbers, by step, are to equal their right sides."""
+        """These scalars, by step, are to equal their right sides."""
         self._system.hold(is_held.ravel())
 
-    def solve(self, right: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Set the free cells of `out`, and return the numbers."""
+    def solve(self, right: np.ndarray, scalars: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Set the free cells of `out`, and return the scalars."""
         flat = np.empty(self._places.size)
         flat[self._places] = self._sums(list(enumerate(right)), 0)
-        x, found = self._system.solve(flat, numbers.ravel().astype(float))
+        x, found = self._system.solve(flat, scalars.ravel().astype(float))
         for cells, values, weights, pair in zip(self._cells, x[self._places], self._weights, out, strict=True):
             _share_out(cells, values, 1, weights, _Fields(pair))
-        return found.reshape(numbers.shape)
+        return found.reshape(scalars.shape)
 
 
 @kernel

@@ -23,7 +23,7 @@ from pmfg.problem.grid import Grid
 # Full steps carry values a whole cell downstream, and damped ones smooth diffusion.
 FAST = Smoothing((0.75, 1.0) * 3)
 # Where coefficients jump, full steps can diverge, and some of the right-hand side must stay in its own cell.
-CAREFUL = Smoothing((0.6,) * 4, smooths_first=True)
+ROBUST = Smoothing((0.6,) * 4, smooths_first=True)
 
 _FEWEST_CELLS_PER_RANK = 4096  # With fewer, a level's messages cost more than its work.
 # Where v is held at the end, u is free by a constant. A larger c on the last level would make that one of rounding.
@@ -56,7 +56,7 @@ class Design(NamedTuple):
     is_varied: bool = False  # The viscosity is given for each edge and time, and not for each axis alone.
 
 
-class Numbers(NamedTuple):
+class Constants(NamedTuple):
     """What a stencil has beside its cells' coefficients."""
 
     viscosities: np.ndarray | None  # by axis, slice and edge, or 1 long in those two; None if G is set already
@@ -71,15 +71,15 @@ def new_diffusion(slab: Slab, design: Design) -> np.ndarray:
     return zeros_with_slack((slab.grid.dimension, 1, slab.size), design.dtype)
 
 
-def complete(slab: Slab, stencil: Stencil, conductance: np.ndarray, numbers: Numbers) -> Stencil:
-    """Give a stencil its numbers, and fill its ghosts. Only an axis's own coefficients are read across its ends."""
-    if numbers.viscosities is not None:
-        np.multiply(numbers.viscosities, conductance[:, None], out=stencil.diffusion, casting="same_kind")
+def complete(slab: Slab, stencil: Stencil, conductance: np.ndarray, constants: Constants) -> Stencil:
+    """Give a stencil its constants, and fill its ghosts. Only an axis's own coefficients are read across its ends."""
+    if constants.viscosities is not None:
+        np.multiply(constants.viscosities, conductance[:, None], out=stencil.diffusion, casting="same_kind")
     for axis in range(slab.grid.dimension if slab.active else 0):
         slab.fill_along(stencil.coefficients[PER_AXIS * axis : PER_AXIS * (axis + 1)], axis, mirror=False)
-        if numbers.viscosities is None:
+        if constants.viscosities is None:
             slab.fill_along(stencil.diffusion[axis], axis, mirror=False)
-    return stencil._replace(is_lagged=numbers.is_lagged, decay=numbers.decay, loss=numbers.loss)
+    return stencil._replace(is_lagged=constants.is_lagged, decay=constants.decay, loss=constants.loss)
 
 
 class Bare:
@@ -102,9 +102,9 @@ class Bare:
         coefficients = slab.field(PER_AXIS * len(strides) + 1, dtype=design.dtype)
         self.stencil = Stencil(coefficients, mass, new_diffusion(slab, design), strides)
 
-    def prepare(self, numbers: Numbers) -> None:
+    def prepare(self, constants: Constants) -> None:
         self.stencil.coefficients[EDGE::PER_AXIS] *= self._conductance[:, None] > 0
-        self.stencil = complete(self._slab, self.stencil, self._conductance, numbers)
+        self.stencil = complete(self._slab, self.stencil, self._conductance, constants)
 
 
 class BoxLevel(Level):
@@ -141,15 +141,15 @@ class BoxLevel(Level):
             self._ratios = list(plan[0])
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
             coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
-            ranks = ranks_for(coarse.size, slab.team.size)
+            ranks = ranks_for(coarse.size, slab.comm.size)
             self.coarser = BoxLevel(
-                Slab(slab.team, coarse, whole_time_layout(coarse, ranks)), merged, widths, design, plan[1:]
+                Slab(slab.comm, coarse, whole_time_layout(coarse, ranks)), merged, widths, design, plan[1:]
             )
             self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)
             self._coarse_right = self.coarser.slab.field(2, dtype=dtype)
             self._coarse_x = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
 
-    def prepare(self, numbers: Numbers, least_v: float = 0.0) -> None:
+    def prepare(self, constants: Constants, least_v: float = 0.0) -> None:
         """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones."""
         slab, coefficients, coarser = self.slab, self.stencil.coefficients, self.coarser
         for axis, nearness in enumerate(self._nearness):
@@ -157,7 +157,7 @@ class BoxLevel(Level):
             edges[0] = 0
             if not nearness[-1] and (axis or slab.xs.stop == len(nearness)):
                 edges[-2] = 0
-        self.stencil = complete(slab, self.stencil, self._conductance, numbers)
+        self.stencil = complete(slab, self.stencil, self._conductance, constants)
         if coarser is None:
             np.minimum(coefficients[-1], MOST_COUPLING * self.stencil.mass, out=coefficients[-1])
             return
@@ -177,7 +177,7 @@ class BoxLevel(Level):
             self._coarsening.restrict(source, merged[None], int(kind != EDGE), factor)
         for axis, merged in enumerate(coarser.stencil.diffusion if self._is_varied else ()):
             self._coarsening.restrict(self.stencil.diffusion[axis][None], merged[None], 0, self._crossing(axis, EDGE))
-        coarser.prepare(numbers._replace(viscosities=None) if self._is_varied else numbers)
+        coarser.prepare(constants._replace(viscosities=None) if self._is_varied else constants)
 
     def _find_weights(self, coarser: "BoxLevel", least_v: float) -> None:
         """A merged cell's v is shared among its parts by how freely each one's can change.

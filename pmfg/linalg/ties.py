@@ -1,6 +1,6 @@
 """What joins several forward-backward stencils on one slab, which has all the steps.
 
-A vector then has the shape (members, 2, slices + 2, padded slice), and beside it some numbers for each step.
+A vector then has the shape (members, 2, slices + 2, padded slice), and beside it some scalars for each step.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Link(NamedTuple):
 
 
 class Border(NamedTuple):
-    """The numbers' columns and rows, as pairs of fields by number and member. Each step is apart from the others."""
+    """The scalars' columns and rows, as pairs of fields by scalar and member. Each step is apart from the others."""
 
     columns: dict[tuple[int, int], np.ndarray]
     rows: dict[tuple[int, int], np.ndarray]

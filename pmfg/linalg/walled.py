@@ -10,7 +10,7 @@ from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zer
 from pmfg.linalg import graph_stencil, prolongation
 from pmfg.linalg.cycle import Level
 from pmfg.linalg.graph import Piece
-from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Design, Numbers
+from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Constants, Design
 from pmfg.linalg.smoother import Smoother, passes
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, multiply
 from pmfg.parallel.slab import Slab
@@ -87,9 +87,9 @@ class _Level(Level):
         coarse[:] = 0
         for component, (source, target) in enumerate(zip(fine, coarse, strict=True)):
             _gather(self._nodes, component < weighted, source.ravel(), target.ravel())
-        self.coarser.piece.nodes.fold(self._slab.team, coarse)
+        self.coarser.piece.nodes.fold(self._slab.comm, coarse)
 
-    def _merge(self, coefficients: np.ndarray, c: np.ndarray, diffusion: np.ndarray, numbers: Numbers) -> None:
+    def _merge(self, coefficients: np.ndarray, c: np.ndarray, diffusion: np.ndarray, constants: Constants) -> None:
         """The spare vector holds each node's raw weight and typical v, times its volume."""
         coarser, spare = self.coarser, self._spare
         assert coarser is not None
@@ -111,7 +111,7 @@ class _Level(Level):
             _gather(to_diffusion, False, diffusion.ravel(), coarser.graph.diffusion.ravel())
             coarser.join(coarser.graph.diffusion, coarser.graph.diffusion)
         spare[:] = 0
-        coarser.prepare(numbers._replace(viscosities=None) if self._is_varied else numbers)
+        coarser.prepare(constants._replace(viscosities=None) if self._is_varied else constants)
 
     def solve(self, right: np.ndarray, x: np.ndarray) -> None:
         x[:] = 0
@@ -162,15 +162,15 @@ class WalledLevel(_Level):
         links = [rates, carries, edges + (PER_AXIS * axes + EDGE) * apart, edges + axes * apart]
         self._connect(cells, links, slab.size)
 
-    def prepare(self, numbers: Numbers, least_v: float = 0.0) -> None:
+    def prepare(self, constants: Constants, least_v: float = 0.0) -> None:
         slab, spare = self._slab, self._spare
-        self._bare.prepare(numbers)
+        self._bare.prepare(constants)
         self.stencil = stencil = self._bare.stencil
         self._smoother.prepare(stencil, spare)
         prolongation.find_weights(stencil, least_v, spare)
-        if numbers.is_lagged and len(slab.times) > 1:
+        if constants.is_lagged and len(slab.times) > 1:
             spare[0, -2] = spare[0, -3]
-        self._merge(stencil.coefficients, stencil.coefficients[-1], stencil.diffusion, numbers)
+        self._merge(stencil.coefficients, stencil.coefficients[-1], stencil.diffusion, constants)
 
     def _fill(self, x: np.ndarray) -> None:
         self._slab.fill(x, mirror=False)
@@ -190,7 +190,7 @@ class _GraphLevel(_Level):
     def __init__(self, slab: Slab, pieces: list[Piece], design: Design) -> None:
         self.piece, length, dtype = pieces[0], slab.grid.steps + 2, design.dtype
         piece, line = self.piece, (self.piece.nodes.size, length)
-        with slab.team.agree():
+        with slab.comm.agree():
             spare, self.right, self.x = (zeros_with_slack((2, *line), dtype) for _ in range(3))
             links, c, least_e, sums = (
                 zeros_with_slack(shape, dtype) for shape in ((3, piece.links.size, length), line, line, (6, length))
@@ -208,15 +208,17 @@ class _GraphLevel(_Level):
 
     def join(self, sums: np.ndarray, thinned: np.ndarray) -> None:
         """Complete the ranks' sums over the links. Those in the view `thinned` act over a greater distance."""
-        self.piece.links.fold(self._slab.team, sums)
+        self.piece.links.fold(self._slab.comm, sums)
         thinned[: len(self.piece.thinning)] *= self.piece.thinning[:, None]
-        self.piece.links.fill(self._slab.team, sums)
+        self.piece.links.fill(self._slab.comm, sums)
 
-    def prepare(self, numbers: Numbers) -> None:
-        self.graph = own = self.graph._replace(is_lagged=numbers.is_lagged, decay=numbers.decay, loss=numbers.loss)
-        if numbers.viscosities is not None:
+    def prepare(self, constants: Constants) -> None:
+        self.graph = own = self.graph._replace(
+            is_lagged=constants.is_lagged, decay=constants.decay, loss=constants.loss
+        )
+        if constants.viscosities is not None:
             axes = self.piece.axes
-            own.diffusion[: len(axes)] = numbers.viscosities[axes, 0] * self.piece.conductances[:, None]
+            own.diffusion[: len(axes)] = constants.viscosities[axes, 0] * self.piece.conductances[:, None]
         spare, pull = self._spare, self.x[0]
         if not self.coarser:
             np.minimum(own.c, MOST_COUPLING * self._slab.grid.steps * self.volumes, out=own.c)
@@ -224,18 +226,18 @@ class _GraphLevel(_Level):
         if self.smoothing.keeps_monotone:
             graph_stencil.keep_monotone(own)
         own.least_e[:] = 0
-        for first in passes(self._slab.grid.steps, numbers.is_lagged):
+        for first in passes(self._slab.grid.steps, constants.is_lagged):
             graph_stencil.find_pull(own, first, pull)
             self._fill(pull[:, first:])
             graph_stencil.find_least_e(own, first, pull)
         graph_stencil.find_weights(own, spare)
-        if numbers.is_lagged and self._slab.grid.steps > 1:
+        if constants.is_lagged and self._slab.grid.steps > 1:
             spare[0, :, -2] = spare[0, :, -3]
         spare *= self.volumes
-        self._merge(own.coefficients, own.c, own.diffusion, numbers)
+        self._merge(own.coefficients, own.c, own.diffusion, constants)
 
     def _fill(self, x: np.ndarray) -> None:
-        self.piece.nodes.fill(self._slab.team, x)
+        self.piece.nodes.fill(self._slab.comm, x)
 
     def smooth(self, right: np.ndarray, x: np.ndarray) -> None:
         # On the last level no node has a neighbour, so one whole step is exact. The other returns it to x.

@@ -13,11 +13,11 @@ from pmfg.errors import InputError, RunError
 from pmfg.parallel import mpi
 
 if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm as Communicator
+    from mpi4py.MPI import Intracomm
 else:
-    Communicator = Any
+    Intracomm = Any
 
-__all__ = ["Communicator", "Team"]
+__all__ = ["Communicator", "Intracomm"]
 T = TypeVar("T")
 
 
@@ -30,28 +30,28 @@ class Traffic:
     reductions: int = 0
 
 
-class Team:
-    """A private copy of a communicator, with the collectives pmfg needs. Closing it frees what it owns.
+class Communicator:
+    """A private copy of an MPI communicator, with the collectives pmfg needs. Closing it frees what it owns.
 
-    A team of one has no communicator, and needs no MPI.
+    On one rank it needs no MPI.
     """
 
-    def __init__(self, comm: Communicator | None = None, *, is_alone: bool = False) -> None:
+    def __init__(self, comm: Intracomm | None = None, *, is_alone: bool = False) -> None:
         library = mpi.loaded()
         if comm is not None and not (library and isinstance(comm, library.Intracomm) and comm != library.COMM_NULL):
             raise InputError("comm: this is no communicator. Give an mpi4py one of which this rank is a member.")
         self.parent: Any = mpi.world() if comm is None and not is_alone else comm
-        self.comm: Any = self.parent.Dup() if self.parent and self.parent.size > 1 else None
-        self.rank: int = self.comm.rank if self.comm else 0
-        self.size: int = self.comm.size if self.comm else 1
+        self.mpi_comm: Any = self.parent.Dup() if self.parent and self.parent.size > 1 else None
+        self.rank: int = self.mpi_comm.rank if self.mpi_comm else 0
+        self.size: int = self.mpi_comm.size if self.mpi_comm else 1
         self._mpi, self.traffic = mpi.loaded(), Traffic()
-        self._groups: dict[Any, Communicator] = {}
+        self._groups: dict[Any, Intracomm] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for comm in (*self._groups.values(), self.comm):
+        for comm in (*self._groups.values(), self.mpi_comm):
             if comm:
                 comm.Free()
 
@@ -61,20 +61,20 @@ class Team:
 
     def group(self, name: Any, colour: int | None) -> Any:
         """The communicator of the ranks that give one colour. It is made, collectively, at the first use of a name."""
-        if name not in self._groups and self.comm:
-            self._groups[name] = self.comm.Split(self._mpi.UNDEFINED if colour is None else colour, self.rank)
+        if name not in self._groups and self.mpi_comm:
+            self._groups[name] = self.mpi_comm.Split(self._mpi.UNDEFINED if colour is None else colour, self.rank)
         return self._groups.get(name)
 
     def sleep_until_all_come(self) -> None:
-        waiting = self.comm and self.comm.Ibarrier()
+        waiting = self.mpi_comm and self.mpi_comm.Ibarrier()
         while waiting and not waiting.Test():
             time.sleep(0.01)
 
     def node_size(self) -> int:
         """How many of the ranks share this one's memory."""
-        if not self.comm:
+        if not self.mpi_comm:
             return 1
-        node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
+        node = self.mpi_comm.Split_type(self._mpi.COMM_TYPE_SHARED)
         size = node.size
         node.Free()
         return size
@@ -83,7 +83,7 @@ class Team:
         result = np.array(values, dtype=float, ndmin=1)
         self.traffic.reductions += 1
         if self.size > 1:
-            self.comm.Allreduce(self._mpi.IN_PLACE, result, getattr(self._mpi, operation))
+            self.mpi_comm.Allreduce(self._mpi.IN_PLACE, result, getattr(self._mpi, operation))
         return result
 
     def sum(self, values: Any) -> np.ndarray:
@@ -95,16 +95,16 @@ class Team:
 
     def collect(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        return self.comm.allgather(value) if self.comm else [value]
+        return self.mpi_comm.allgather(value) if self.mpi_comm else [value]
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on rank 0 alone."""
-        return (self.comm.gather(value) or []) if self.comm else [value]
+        return (self.mpi_comm.gather(value) or []) if self.mpi_comm else [value]
 
     def exchange(self, sends: list[tuple[int, int, np.ndarray]], receives: list[tuple[int, int, np.ndarray]]) -> None:
         """Send and receive contiguous arrays, each given as (rank, tag, array)."""
-        requests = [self.comm.Irecv(array, rank, tag) for rank, tag, array in receives]
-        requests += [self.comm.Isend(array, rank, tag) for rank, tag, array in sends]
+        requests = [self.mpi_comm.Irecv(array, rank, tag) for rank, tag, array in receives]
+        requests += [self.mpi_comm.Isend(array, rank, tag) for rank, tag, array in sends]
         self.count(len(sends), sum(array.nbytes for _, _, array in sends))
         if requests:
             self._mpi.Request.Waitall(requests)
@@ -123,11 +123,11 @@ class Team:
             error = RunError(f"rank {self.rank} ran out of memory. Use more nodes, or reduce grid.cells.")
         except Exception as caught:
             error = caught
-        if error and not self.comm:
+        if error and not self.mpi_comm:
             raise error
         first = self.size - int(self.max(self.size - self.rank if error else 0)[0])
         if first < self.size:
-            shared = self.comm.bcast(_portable(error) if self.rank == first else None, first)
+            shared = self.mpi_comm.bcast(_portable(error) if self.rank == first else None, first)
             raise error if self.rank == first and error else shared
 
     def from_root(self, action: Callable[[], T]) -> T:
@@ -136,7 +136,7 @@ class Team:
         with self.agree():
             if self.is_root:
                 result = action()
-        shared: T = self.comm.bcast(result) if self.comm else result
+        shared: T = self.mpi_comm.bcast(result) if self.mpi_comm else result
         return shared
 
     def deal(self, part_for: Callable[[int], T]) -> T:
@@ -145,7 +145,7 @@ class Team:
         with self.agree():
             if self.is_root:
                 parts = [part_for(rank) for rank in range(self.size)]
-        mine: T = parts[0] if parts and self.size == 1 else self.comm.scatter(parts)
+        mine: T = parts[0] if parts and self.size == 1 else self.mpi_comm.scatter(parts)
         return mine
 
 

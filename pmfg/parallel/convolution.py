@@ -19,7 +19,7 @@ def ring_of(slab: Slab) -> Slab:
     grid = slab.grid
     cells = tuple(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
     ring = grid.model_copy(update={"cells": cells, "boundary": ("periodic",) * grid.dimension})
-    return Slab(slab.team, ring, slab.layout._replace(x=min(slab.layout.x, most_along_x(ring))))
+    return Slab(slab.comm, ring, slab.layout._replace(x=min(slab.layout.x, most_along_x(ring))))
 
 
 class Convolution:
@@ -36,10 +36,10 @@ class Convolution:
         transform.forward()
         symbol = transform.spectral[0].view(complex).copy()
         self._symbol = symbol / transform.gain
-        largest, most_negative = slab.team.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)]).tolist()
+        largest, most_negative = slab.comm.max([np.abs(symbol).max(initial=0), (-symbol.real).max(initial=0)]).tolist()
         self.norm, self.least_real_part = largest, -most_negative
         # About how many modes count. A real transform keeps one of each pair.
-        self.rank = 2 * int(slab.team.sum((np.abs(symbol) > _WEAK * largest).sum() if ring.is_first else 0)[0])
+        self.rank = 2 * int(slab.comm.sum((np.abs(symbol) > _WEAK * largest).sum() if ring.is_first else 0)[0])
 
     def add(self, field: np.ndarray, out: np.ndarray, last_only: bool) -> None:
         """out += K * field, on every step or only the last."""

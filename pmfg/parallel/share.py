@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 
 _TAG = 5
 
@@ -27,17 +27,17 @@ class Share(NamedTuple):
         places = np.where(is_own, items - self.own.start, len(self.own) + np.searchsorted(self.borrowed, items))
         return np.where(items < 0, self.size - 1, places).astype(np.int64)
 
-    def fill(self, team: Team, array: np.ndarray) -> None:
+    def fill(self, comm: Communicator, array: np.ndarray) -> None:
         """Copy the borrowed items from their owners."""
         parcels = [(rank, _TAG, array[..., places, :].copy()) for rank, places in self.borrows]
-        team.exchange([(rank, _TAG, array.take(places, -2)) for rank, places in self.lends], parcels)
+        comm.exchange([(rank, _TAG, array.take(places, -2)) for rank, places in self.lends], parcels)
         for (_, places), (_, _, parcel) in zip(self.borrows, parcels, strict=True):
             array[..., places, :] = parcel
 
-    def fold(self, team: Team, array: np.ndarray) -> None:
+    def fold(self, comm: Communicator, array: np.ndarray) -> None:
         """The adjoint of `fill`: add the borrowed items to their owners'."""
         parcels = [(rank, _TAG, array.take(places, -2)) for rank, places in self.lends]
-        team.exchange([(rank, _TAG, array[..., places, :].copy()) for rank, places in self.borrows], parcels)
+        comm.exchange([(rank, _TAG, array[..., places, :].copy()) for rank, places in self.borrows], parcels)
         for (_, places), (_, _, parcel) in zip(self.lends, parcels, strict=True):
             array[..., places, :] += parcel
 

@@ -14,7 +14,7 @@ import numpy as np
 from pmfg.compiled.cache import inline, kernel
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.compiled.rows import ROW, Span, at, dot
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout, share
 from pmfg.problem.grid import Grid
 
@@ -51,11 +51,11 @@ def sum_squares(frame: Frame, field: np.ndarray) -> float:
 class Slab:
     """The cells with time step in `times` and x index in `xs`; an idle rank has none."""
 
-    def __init__(self, team: Team, grid: Grid, layout: Layout) -> None:
-        self.team, self.grid, self.layout = team, grid, layout
-        self.active = team.rank < layout.ranks
-        self.place = divmod(team.rank, layout.x)
-        self.times, self.xs = self.box(team.rank)
+    def __init__(self, comm: Communicator, grid: Grid, layout: Layout) -> None:
+        self.comm, self.grid, self.layout = comm, grid, layout
+        self.active = comm.rank < layout.ranks
+        self.place = divmod(comm.rank, layout.x)
+        self.times, self.xs = self.box(comm.rank)
         self.cells = (len(self.xs), *grid.cells[1:])
         self.padded = tuple(count + 2 for count in self.cells)
         self._inside: Any = (..., *[slice(1, -1)] * grid.dimension)
@@ -85,7 +85,7 @@ class Slab:
         return share(self.grid.steps, self.layout.time, time), share(self.grid.cells[0], self.layout.x, x)
 
     def field(self, *components: int, dtype: type = np.float64) -> np.ndarray:
-        with self.team.agree():
+        with self.comm.agree():
             zeros = zeros_with_slack((*components, len(self.times) + 2, self.size), dtype)
         return zeros
 
@@ -103,17 +103,17 @@ class Slab:
 
     def integral(self, values: np.ndarray, counts: bool) -> float:
         """The integral of a slice over the box, taken on the time slab for which `counts` is true."""
-        return float(self.team.sum(self.inner(values).sum() if counts else 0.0)[0]) * self.grid.cell_volume
+        return float(self.comm.sum(self.inner(values).sum() if counts else 0.0)[0]) * self.grid.cell_volume
 
     def integrals(self, field: np.ndarray) -> np.ndarray:
         """A field's integral over the box, for each time step."""
         sums = np.zeros(self.grid.steps)
         sums[self.times] = [values.sum() for values in self.own(field)]
-        return self.team.sum(sums) * self.grid.cell_volume
+        return self.comm.sum(sums) * self.grid.cell_volume
 
     def root_mean(self, *sums: float) -> list[float]:
         """Root-mean-square values over the cells that count, from each rank's sums of squares."""
-        return [math.sqrt(total / self.counted) for total in self.team.sum(sums)]
+        return [math.sqrt(total / self.counted) for total in self.comm.sum(sums)]
 
     def fill(self, field: np.ndarray, mirror: bool = True) -> None:
         """Set the ghosts. Beyond a wall they mirror the cell inside, unless told not to; time's two ends are left."""
@@ -187,9 +187,9 @@ class Slab:
         """Pass a plane from the last time slab, where it is `end`, to the first. Returns what reached this one."""
         if not self.is_last:
             end = np.empty_like(end)
-            self.team.exchange([], [(self.team.rank + self.layout.x, 3, end)])
+            self.comm.exchange([], [(self.comm.rank + self.layout.x, 3, end)])
         if not self.is_first:
-            self.team.exchange([(self.team.rank - self.layout.x, 3, through(end))], [])
+            self.comm.exchange([(self.comm.rank - self.layout.x, 3, through(end))], [])
         return end
 
     def _planes(self, field: np.ndarray, axis: int) -> np.ndarray:
@@ -204,15 +204,15 @@ class Slab:
         wall = self.grid.walls[axis]
         if count == 1 and not wall:
             return high, low
-        origin = self.team.rank - place
+        origin = self.comm.rank - place
         down = None if wall and place == 0 else origin + (place - 1) % count
         up = None if wall and place == count - 1 else origin + (place + 1) % count
         below, above = self._pass(down, up, low, high)
         return (low if mirror and down is None else below), (high if mirror and up is None else above)
 
     def _swap_in_time(self, low: np.ndarray | None, high: np.ndarray) -> tuple[Any, Any]:
-        down = None if self.is_first else self.team.rank - self.layout.x
-        up = None if self.is_last else self.team.rank + self.layout.x
+        down = None if self.is_first else self.comm.rank - self.layout.x
+        up = None if self.is_last else self.comm.rank + self.layout.x
         return self._pass(down, up, low, high)
 
     def _pass(self, down: int | None, up: int | None, low: np.ndarray | None, high: np.ndarray) -> tuple[Any, Any]:
@@ -230,5 +230,5 @@ class Slab:
             if low is not None:
                 above = np.empty(high.shape, high.dtype)
                 receives.append((up, 1, above))
-        self.team.exchange(sends, receives)
+        self.comm.exchange(sends, receives)
         return below, above

@@ -19,11 +19,11 @@ class Window:
     def __init__(self, slab: Slab, box: Box) -> None:
         self.slab, self.box = slab, box
         self.shape = (len(box[0]), len(box[1]), math.prod(slab.padded[1:]))
-        team, corner = slab.team, (slab.times.start - 1, slab.xs.start - 1)
+        comm, corner = slab.comm, (slab.times.start - 1, slab.xs.start - 1)
         self._outgoing = [
             (rank, _index(common, corner))
-            for rank, wanted in enumerate(team.collect(box))
-            if all(common := _overlap(wanted, self._held(team.rank)))
+            for rank, wanted in enumerate(comm.collect(box))
+            if all(common := _overlap(wanted, self._held(comm.rank)))
         ]
         self._incoming = [
             (rank, _index(common, (box[0].start, box[1].start)))
@@ -53,10 +53,10 @@ class Window:
             target[index] += values
 
     def _deliver(self, source: np.ndarray, sends: list[Any], target: np.ndarray, receives: list[Any]) -> list[Any]:
-        me = self.slab.team.rank
+        me = self.slab.comm.rank
         kept = [source[index] for rank, index in sends if rank == me]
         parcels = [kept[0] if rank == me else np.empty(target[index].shape, source.dtype) for rank, index in receives]
-        self.slab.team.exchange(
+        self.slab.comm.exchange(
             [(rank, 2, np.ascontiguousarray(source[index])) for rank, index in sends if rank != me],
             [(rank, 2, parcel) for (rank, _), parcel in zip(receives, parcels, strict=True) if rank != me],
         )
@@ -97,7 +97,7 @@ def resample(
         weights = source.field()
         weights[1:-1] = known
         values = np.where(weights, field, 0.0)
-        total, count = source.team.sum([source.own(each).sum() for each in (values, weights)])
+        total, count = source.comm.sum([source.own(each).sum() for each in (values, weights)])
         values, weights = (resample(source, each, target, lag) for each in (values, weights))
         np.divide(values, weights, out=values, where=weights > 0)
         target.own(values)[target.own(weights) == 0] = total / count

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from pmfg.parallel import fft
-from pmfg.parallel.communicator import Communicator
+from pmfg.parallel.communicator import Intracomm
 from pmfg.parallel.layout import BATCH_CELLS, share
 from pmfg.parallel.slab import Slab
 
 
-def _groups(slab: Slab) -> tuple[Communicator, Communicator]:
+def _groups(slab: Slab) -> tuple[Intracomm, Intracomm]:
     """The ranks that share this one's time steps, and those that share its x."""
     time, x = slab.place if slab.active else (None, None)
-    return slab.team.group((slab.layout, "x"), time), slab.team.group((slab.layout, "time"), x)
+    return slab.comm.group((slab.layout, "x"), time), slab.comm.group((slab.layout, "time"), x)
 
 
 def _buffer(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -37,7 +37,7 @@ class Transform:
     """
 
     def __init__(self, slab: Slab) -> None:
-        grid, self._team = slab.grid, slab.team
+        grid, self._comm = slab.grid, slab.comm
         self._across, _ = _groups(slab)
         self._walls = (False, *grid.walls)
         self._stages: list[fft.Plan] = []
@@ -96,14 +96,14 @@ class Transform:
 
     def _trade(self, array: np.ndarray, split: int, join: int, joined: int) -> np.ndarray:
         """Add a transposition that divides one axis among the ranks and makes another whole."""
-        comm, team = self._across, self._team
+        group, comm = self._across, self._comm
         shape = list(array.shape)
-        shape[join], shape[split] = joined, len(share(shape[split], comm.size, comm.rank))
+        shape[join], shape[split] = joined, len(share(shape[split], group.size, group.rank))
         output = _buffer(tuple(shape), array.dtype)
-        forward, backward = fft.library().transposition(comm, array, output, split, join)
+        forward, backward = fft.library().transposition(group, array, output, split, join)
 
         def counted(move: Callable[[], Any], source: np.ndarray) -> None:
-            team.count(comm.size - 1, source.nbytes * (comm.size - 1) // comm.size)
+            comm.count(group.size - 1, source.nbytes * (group.size - 1) // group.size)
             move()
 
         self._stages.append((partial(counted, forward, array), partial(counted, backward, output)))
@@ -114,7 +114,7 @@ class EndPlanes:
     """Deals planes of modes among the time slabs, so that each rank has some modes from every slab."""
 
     def __init__(self, slab: Slab, length: int) -> None:
-        self._team, self._slabs = slab.team, slab.layout.time
+        self._comm, self._slabs = slab.comm, slab.layout.time
         _, self._along = _groups(slab)
         self._piece = -(-length // self._slabs)
         self.length = self._piece * self._slabs
@@ -129,6 +129,6 @@ class EndPlanes:
 
     def _swap(self, array: np.ndarray) -> np.ndarray:
         result = np.empty_like(array)
-        self._team.count(self._slabs - 1, array[1:].nbytes)
+        self._comm.count(self._slabs - 1, array[1:].nbytes)
         self._along.Alltoall(array, result)
         return result

@@ -11,7 +11,7 @@ from pmfg.plotting.style import Keys
 from pmfg.postprocessing.tallies import MILESTONES
 
 _FLAT = 1e-5  # A series that varies by less than this share is drawn as a constant.
-_PHASES = {1: ("Newton, eased game", "0.94"), 2: ("Newton", "0.86")}
+_PHASES = {1: ("Continuation", "0.94"), 2: ("Newton", "0.86")}
 
 
 def aggregate(panel: Any, solution: SolutionData, name: str, options: dict[str, Any]) -> Keys:

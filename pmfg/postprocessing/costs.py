@@ -20,7 +20,7 @@ class CostBreakdown:
         at_end = sum(term.terminal_value(solved) for term in game.terms if term.is_nonlocal)
         if game.is_nonlocal and game.slab.is_last:
             self._nonlocal[-2] -= game.discount.later * at_end
-        self._prices = [term.results(solved)[name] for term in game.terms for name in term.saved_prices]
+        self._multipliers = [term.results(solved)[name] for term in game.terms for name in term.saved_multipliers]
 
     def _kept(self, steps: int) -> float:
         rate, later, _ = self._game.discount
@@ -38,22 +38,22 @@ class CostBreakdown:
         self._sums["moving"] += weight * work * game.grid.cell_volume
         self._sums["running"] += weight * self._paid(slab.inner(running), rho)
         self._sums["exits"] += weight * leaving
-        self._sums["pressure"] += weight * sum(self._paid(price.at(step), rho) for price in self._prices)
+        self._sums["pressure"] += weight * sum(self._paid(multiplier.at(step), rho) for multiplier in self._multipliers)
 
     def _paid(self, costs: np.ndarray, rho: np.ndarray) -> float:
         people = self._game.slab.inner(rho)
         return float(np.vdot(np.where(people > 0, costs, 0.0), people)) * self._game.grid.cell_volume
 
     def sums(self, terminal: np.ndarray) -> dict[str, float]:
-        """Given phi at the end. A final density's price is no cost."""
+        """Given phi at the end. A final density's multiplier is no cost."""
         game, slab = self._game, self._game.slab
         is_charged = not (game.grid.is_stationary or game.problem.game.final_density)
         if is_charged and slab.is_last:
             self._sums["terminal"] = self._kept(game.grid.steps) * self._paid(
                 slab.inner(terminal), self._fields.rho[-2]
             )
-        sums = dict(zip(PARTS, game.team.sum([self._sums[name] for name in PARTS]).tolist(), strict=True))
-        is_absent = {"terminal": not is_charged, "exits": not game.problem.exits, "pressure": not self._prices}
+        sums = dict(zip(PARTS, game.comm.sum([self._sums[name] for name in PARTS]).tolist(), strict=True))
+        is_absent = {"terminal": not is_charged, "exits": not game.problem.exits, "pressure": not self._multipliers}
         return {name: value for name, value in sums.items() if not is_absent.get(name)}
 
 

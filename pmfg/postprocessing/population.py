@@ -13,16 +13,16 @@ from pmfg.problem.floor_plan import SOLID
 from pmfg.problem.keys import tree
 from pmfg.problem.model import has_own_motion, is_joint
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.steering import Anchors
-from pmfg.scheme.motion import EXCESS, FLUX, VELOCITY, WORK, derived, find_control, with_anchors
+from pmfg.scheme.laws.steering import ProximalTerm
+from pmfg.scheme.motion import EXCESS, FLUX, VELOCITY, WORK, derived, find_control, with_proximal
 from pmfg.scheme.residual import measure
 from pmfg.scheme.terms.term import Solved
 
 _SAMPLED = 16
 
 
-class Outputs:
-    """Made collectively. `w` is the method's own flux, if it has one, and `anchors` what gave it, if any did.
+class PopulationOutputs:
+    """Made collectively. `w` is the method's own flux, if it has one, and `proximal` the term that gave it, if any.
 
     `gauge` is taken from the phi of an ergodic game, which is free by a constant.
     """
@@ -33,14 +33,14 @@ class Outputs:
         rho: np.ndarray,
         phi: np.ndarray,
         w: np.ndarray | None = None,
-        anchors: Anchors | None = None,
+        proximal: ProximalTerm | None = None,
         gauge: float = 0.0,
     ) -> None:
         slab, grid = game.slab, game.grid
         self.game, self.rho, self.phi = game, rho, phi
         # A few that stand for all, with the last among them.
         self.sampled_steps: list[int] = np.unique(np.linspace(grid.steps - 1, 0, _SAMPLED).round().astype(int)).tolist()
-        self._model = with_anchors(game.model, anchors)
+        self._model = with_proximal(game.model, proximal)
         fields = game.fields(rho, phi)
         self._fields, self._w = fields._replace(given_cost=fields.given_cost.copy()), w
         last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]
@@ -68,15 +68,15 @@ class Outputs:
                 rates[:, step + 1], leaving = game.floor.outflow(flux, fields.moving[k], game.noise.on_slice(k), k)
             breakdown.add_step(k, spent, leaving)
         self.paid = breakdown.sums(self.terminal + self.levels[-1])
-        self.kinetic_cost = float(game.team.sum(work)[0]) * grid.cell_volume * grid.dt
+        self.kinetic_cost = float(game.comm.sum(work)[0]) * grid.cell_volume * grid.dt
         self.mass = np.append(game.mass, slab.integrals(rho))
-        self.outflow = game.team.sum(rates).cumsum(axis=1) * grid.dt
+        self.outflow = game.comm.sum(rates).cumsum(axis=1) * grid.dt
         self.tallies = Tallies(self.mass, self.outflow) if game.floor or game.source else None
         self.imbalance = self.mass[1:] + self.outflow[:, 1:].sum(axis=0) - game.mass - game.arrivals
-        self.results: dict[str, np.ndarray] = {}  # Only a society has any.
+        self.results: dict[str, np.ndarray] = {}  # Only a system has any.
 
     @property
-    def parts(self) -> list["Outputs"]:
+    def parts(self) -> list["PopulationOutputs"]:
         """One for each population."""
         return [self]
 

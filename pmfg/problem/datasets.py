@@ -23,7 +23,7 @@ _OTHERS: Dimensions = {
     "outflow": ("exit", "t"),
     "solid": (),
 }
-_OF_SOCIETIES: Dimensions = {
+_OF_SYSTEMS: Dimensions = {
     "population_mass": ("population", "t"),
     "ergodic_constant": ("population",),
     "by_step": ("quantity", "t_start"),
@@ -33,7 +33,7 @@ _GROUPS = "data", "mesh"
 
 def _datasets(problem: Problem, kind: str, names: Iterable[str]) -> dict[str, str]:
     """Each keeps its own name, unless the file has another use for that."""
-    own = _FIELDS | _OTHERS | (_OF_SOCIETIES if is_joint(problem) else {})
+    own = _FIELDS | _OTHERS | (_OF_SYSTEMS if is_joint(problem) else {})
     taken = {*own, *_GROUPS}.union(*own.values())
     return {name: f"{kind} {name}" if name in taken else name for name in names}
 
@@ -62,9 +62,9 @@ def _without_absent(problem: Problem, dimensions: Dimensions) -> Dimensions:
 
 
 def result_axes(problem: Problem) -> Dimensions:
-    """The dimensions of each small dataset that a society's solution may have."""
+    """The dimensions of each small dataset that a system's solution may have."""
     axes: Dimensions = dict.fromkeys(aggregate_datasets(problem).values(), ("t",))
-    axes |= _OF_SOCIETIES
+    axes |= _OF_SYSTEMS
     if problem.grid.is_stationary:
         del axes["by_step"]
         axes |= {name: _OTHERS[name] for name in ("mass", "outflow")}

@@ -182,7 +182,7 @@ class Problem(Statement):
 
 
 def is_joint(problem: Problem) -> bool:
-    """Whether it has unknowns besides one crowd's fields in time, so that it is solved as a society."""
+    """Whether it has unknowns besides one crowd's fields in time, so that it is solved as a system."""
     return bool(
         problem.populations or problem._among or problem.aggregates or problem.prices or problem.grid.is_stationary
     )

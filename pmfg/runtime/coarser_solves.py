@@ -17,7 +17,7 @@ from pmfg.analysis.saved_game import game_of, problem_of, remarks_with_saved
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError
 from pmfg.outcome import Outcome, Progress
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.postprocessing.tallies import MILESTONES
@@ -27,7 +27,7 @@ from pmfg.problem.tables import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
@@ -59,10 +59,10 @@ class _Unknown(Exception):
     """Says why there is no estimate."""
 
 
-def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Logger) -> Accuracy:
+def estimate(comm: Communicator, source: Path | Solution, wanted: float | None, log: Logger) -> Accuracy:
     """It is collective, and changes no file."""
-    start = start_of(team, source)
-    header, problem = start.header, problem_of(team, start.header)
+    start = start_of(comm, source)
+    header, problem = start.header, problem_of(comm, start.header)
     grid, residual = problem.grid, header.attributes["residual"]
     if not (header.attributes["converged"] or residual <= _UNSOLVED):
         raise InputError(
@@ -71,7 +71,7 @@ def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Log
         )
     tolerance = max(min(problem.solver.tolerance, _UNSOLVED), _TOLERANCE / max(*grid.cells, grid.steps) ** grid.order)
     problem = problem.model_copy(update={"solver": Solver(tolerance=tolerance)})
-    game = game_of(problem, header, Slab(team, grid, layout_for(problem, team.size)))
+    game = game_of(problem, header, Slab(comm, grid, layout_for(problem, comm.size)))
     ratio = (grid.size / _halved(grid).size) ** (1 / ((not grid.is_stationary) + len(grid.open_axes)))
     ladder = Ladder(ratio, grid.order, _NOISE * max(tolerance, residual))
     fine = _answer_of(game, read_guess(game, start), Residuals(residual))
@@ -89,9 +89,9 @@ def estimate(team: Team, source: Path | Solution, wanted: float | None, log: Log
     )
 
 
-def _beyond_bounds(game: DiscreteGame | Society, found: Accuracy) -> str | None:
+def _beyond_bounds(game: DiscreteGame | System, found: Accuracy) -> str | None:
     """An extrapolation to where a price cannot be shows that the grids are not yet in the range of their order."""
-    for name, market in game.economy.markets.items() if isinstance(game, Society) and found.aggregates else ():
+    for name, market in game.economy.markets.items() if isinstance(game, System) and found.aggregates else ():
         values = np.ravel(found.aggregates[name].value)
         for value, bound, sign in ((values.min(), market.lower, -1), (values.max(), market.upper, 1)):
             if sign * (value - bound) > 0:
@@ -99,12 +99,12 @@ def _beyond_bounds(game: DiscreteGame | Society, found: Accuracy) -> str | None:
     return None
 
 
-def _answer_of(game: DiscreteGame | Society, guess: Any, residuals: Residuals) -> Found:
-    if not isinstance(game, Society):
+def _answer_of(game: DiscreteGame | System, guess: Any, residuals: Residuals) -> Found:
+    if not isinstance(game, System):
         return Answer(game, guess[0], guess[1], residuals)
     parts = [Answer(member, rho, phi, residuals) for member, (rho, phi) in zip(game.members, guess.fields, strict=True)]
-    point = game.settle([rho for rho, _ in guess.fields], [phi for _, phi in guess.fields], guess.numbers)
-    return JointAnswer(game, parts, guess.numbers, residuals, game.accounts.balance(point))
+    point = game.update_couplings([rho for rho, _ in guess.fields], [phi for _, phi in guess.fields], guess.scalars)
+    return JointAnswer(game, parts, guess.scalars, residuals, game.equations.defects(point))
 
 
 def _distance(fine: Found, coarse: Found) -> Distance:
@@ -163,9 +163,9 @@ def _estimate(fine: Found, header: Header, ladder: Ladder, wanted: float | None,
     )
 
 
-def _rounded_alike(fine: DiscreteGame | Society, coarse: DiscreteGame | Society, error: float) -> str | None:
+def _rounded_alike(fine: DiscreteGame | System, coarse: DiscreteGame | System, error: float) -> str | None:
     opening = fine.floor and coarse.floor and rounded_opening(fine.floor.openings, coarse.floor.openings)
-    return opening or fine.team.from_root(lambda: rounded_region(fine.problem, fine.grid, coarse.grid, error))
+    return opening or fine.comm.from_root(lambda: rounded_region(fine.problem, fine.grid, coarse.grid, error))
 
 
 def _numbers(header: Header, coarser: list[Found], ladder: Ladder, order: float) -> dict[str, Any]:
@@ -227,7 +227,7 @@ def _solve(finer: Any, grid: Grid, log: Logger) -> Found:
         raise _Unknown(f"the game has no meaning on {grid} ({error})") from None
     if game.lost_walls():
         raise _Unknown(f"on {grid} a wall or a door is thinner than a cell")
-    room, clock = memory.check(game.problem.model_copy(update={"grid": grid}), game.slab.layout, game.team), Clock()
+    room, clock = memory.check(game.problem.model_copy(update={"grid": grid}), game.slab.layout, game.comm), Clock()
     method = choose_method(game, clock, lambda _: None, room)()
     try:
         method.start(finer.guess_for(game))

@@ -13,17 +13,17 @@ import numpy as np
 
 from pmfg.compiled import cache
 from pmfg.compiled.clock import Clock
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.launcher import without_launcher
 from pmfg.parallel.slab import Slab
-from pmfg.postprocessing.population import Outputs
+from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, map_bytes
 from pmfg.runtime.diagnosis import thinned
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import measure
 from pmfg.scheme.scales import estimate
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.solvers.auto import Auto, Phases
 from pmfg.solvers.memory import Room
 from pmfg.solvers.methods import can_split, choose_method, game_for, layout_for
@@ -44,18 +44,18 @@ _LIGHT_MAPS = 2**26  # bytes, up to which a problem is worth passing to another 
 
 
 @contextlib.contextmanager
-def announced(problem: Problem, team: Team, say: Callable[[str], None]) -> Iterator[None]:
+def announced(problem: Problem, comm: Communicator, say: Callable[[str], None]) -> Iterator[None]:
     """Name each topic as its first kernel is compiled. A process by itself gets help from an idle core."""
     topics, helpers = set[str](), list[None]()
     with contextlib.ExitStack() as stack:
 
         def hear(entry: str) -> None:
             topic = next((words for start, words in _TOPICS.items() if entry.startswith(start)), None)
-            if topic and topic not in topics and team.is_root:
+            if topic and topic not in topics and comm.is_root:
                 topics.add(topic)
                 say(topic)
             is_long = topic in (_SPLITTING, _EQUATIONS) or not any(cache.directory().glob("pmfg.scheme.residual.*"))
-            if is_long and team.size == 1 and not helpers:
+            if is_long and comm.size == 1 and not helpers:
                 helpers.append(stack.enter_context(_helper(problem)))
 
         stack.enter_context(cache.watched(hear))
@@ -81,26 +81,26 @@ def _helper(problem: Problem) -> Iterator[None]:
             process.wait()
 
 
-def _small_game(problem: Problem, team: Team) -> DiscreteGame | Society:
+def _small_game(problem: Problem, comm: Communicator) -> DiscreteGame | System:
     # A floor plan keeps its cells, or it would lose its doors.
     grid = thinned(problem, max(_SMALL, 4 * math.prod(problem.grid.cells) * has_floor_plan(problem)))
-    layout = layout_for(problem.model_copy(update={"grid": grid}), team.size)
-    return game_for(problem, Slab(team, grid, layout), Room(newton=True, double=True))
+    layout = layout_for(problem.model_copy(update={"grid": grid}), comm.size)
+    return game_for(problem, Slab(comm, grid, layout), Room(newton=True, double=True))
 
 
-def _first(game: DiscreteGame | Society) -> tuple[DiscreteGame, np.ndarray, np.ndarray]:
+def _first(game: DiscreteGame | System) -> tuple[DiscreteGame, np.ndarray, np.ndarray]:
     """One crowd, spread evenly and at rest."""
-    one = game.members[0] if isinstance(game, Society) else game
+    one = game.members[0] if isinstance(game, System) else game
     return one, one.slab.field() + one.even, one.slab.field()
 
 
-def _outputs(game: DiscreteGame | Society) -> None:
+def _outputs(game: DiscreteGame | System) -> None:
     one, rho, phi = _first(game)
     measure(one, rho, phi, one.slab.field())
-    Outputs(one, rho, phi)
+    PopulationOutputs(one, rho, phi)
 
 
-def _multigrid(game: DiscreteGame | Society) -> None:
+def _multigrid(game: DiscreteGame | System) -> None:
     one, rho, phi = _first(game)
     if one.slab.layout.time == 1:
         dtype = np.float64 if one.grid.is_stationary else np.float32
@@ -109,7 +109,7 @@ def _multigrid(game: DiscreteGame | Society) -> None:
         block.cycle(*one.slab.field(2, 2, dtype=dtype))
 
 
-def _solve(game: DiscreteGame | Society, by_newton: bool) -> None:
+def _solve(game: DiscreteGame | System, by_newton: bool) -> None:
     """A small grid may need no Newton's method where the problem's own does."""
     method = choose_method(game, Clock(), lambda _: None, Room(newton=True, double=True))()
     if by_newton and isinstance(method, Auto) and isinstance(game, DiscreteGame):
@@ -124,9 +124,9 @@ def _solve(game: DiscreteGame | Society, by_newton: bool) -> None:
 
 
 @np.errstate(all="ignore")
-def compile_for(problem: Problem, team: Team) -> None:
+def compile_for(problem: Problem, comm: Communicator) -> None:
     """Fill the cache with what a run of the problem needs. It is collective."""
-    game = _small_game(problem, team)
+    game = _small_game(problem, comm)
     _solve(game, by_newton=False)
     if problem.solver.method == "auto":
         _solve(game, by_newton=True)
@@ -135,7 +135,7 @@ def compile_for(problem: Problem, team: Team) -> None:
 
 def _help() -> None:
     cache.load_numba_without_blas()
-    game = _small_game(pickle.load(sys.stdin.buffer), Team())
+    game = _small_game(pickle.load(sys.stdin.buffer), Communicator())
     is_splitting = can_split(game) and game.grid.order == 1
     for stage in [_outputs, _multigrid] if is_splitting else [_multigrid, _outputs]:
         stage(game)

@@ -11,7 +11,7 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, RunError
 from pmfg.parallel import fft
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
@@ -28,35 +28,35 @@ from pmfg.storage.writer import Description, Writer, has_parallel_hdf5
 _CELLS_PER_RANK = 2**23  # the most that a check on a login node should hold
 
 
-def _trial_slab(team: Team) -> Slab:
-    return Slab(team, Grid(cells=(2 * team.size + 1, 2 * team.size + 2), steps=1), Layout(1, team.size))
+def _trial_slab(comm: Communicator) -> Slab:
+    return Slab(comm, Grid(cells=(2 * comm.size + 1, 2 * comm.size + 2), steps=1), Layout(1, comm.size))
 
 
-def try_fft(team: Team) -> str:
+def try_fft(comm: Communicator) -> str:
     """mpi4py-fft can import cleanly and still fail to plan."""
     fix = (
         "Install FFTW's headers (libfftw3-dev), then: pip install --force-reinstall --no-cache-dir --no-deps mpi4py-fft"
     )
     try:
-        transform = Transform(_trial_slab(team))
+        transform = Transform(_trial_slab(comm))
     except Exception as error:
         raise InputError(f"mpi4py-fft cannot plan a transform ({error!r}). {fix}") from None
-    transform.physical[...] = values = np.random.default_rng(team.rank).random(transform.physical.shape)
+    transform.physical[...] = values = np.random.default_rng(comm.rank).random(transform.physical.shape)
     transform.forward()
     transform.backward()
-    difference = team.max(np.abs(transform.physical / transform.gain - values).max())[0]
+    difference = comm.max(np.abs(transform.physical / transform.gain - values).max())[0]
     if not difference < 1e-12:
         raise InputError(f"mpi4py-fft's round trip is wrong by {difference:.1e}. {fix}")
     return f"{fft.library().name}; a real transform returns its input to {difference:.0e}"
 
 
-def try_hdf5(team: Team, places: list[Path]) -> str:
+def try_hdf5(comm: Communicator, places: list[Path]) -> str:
     """Write and read back a file in the first writable place."""
     place = next((place for place in places if os.access(place, os.W_OK)), places[-1])
-    folder = Path(team.from_root(lambda: tempfile.mkdtemp(prefix=".pmfg-check-", dir=place)))
-    slab, writer = _trial_slab(team), Writer(team, in_turn=False)
+    folder = Path(comm.from_root(lambda: tempfile.mkdtemp(prefix=".pmfg-check-", dir=place)))
+    slab, writer = _trial_slab(comm), Writer(comm, in_turn=False)
     field, back = slab.field(), slab.field()
-    slab.own(field)[...] = team.rank + 1
+    slab.own(field)[...] = comm.rank + 1
     try:
         writer.write(
             folder / "trial.h5", {"trial": series_of(slab, field)}, Description(lambda _: None, 0), lambda: None
@@ -65,7 +65,7 @@ def try_hdf5(team: Team, places: list[Path]) -> str:
     except RunError as error:
         raise InputError(str(error)) from None
     finally:
-        team.from_root(lambda: shutil.rmtree(folder))
+        comm.from_root(lambda: shutil.rmtree(folder))
     if not sound:
         raise InputError(
             f"{place}: a file written there came back changed. Use another file system, or run with --write-in-turn."
@@ -85,10 +85,10 @@ def thinned(problem: Problem, most: int) -> Grid:
     return grid
 
 
-def examine(problem: Problem, team: Team) -> tuple[Grid, list[str], list[str]]:
+def examine(problem: Problem, comm: Communicator) -> tuple[Grid, list[str], list[str]]:
     """The grid on which the problem was checked, thinned if its own is too large here; its widths; and warnings."""
-    grid, room = thinned(problem, _CELLS_PER_RANK * team.size), Room(newton=True, double=True)
-    game = game_for(problem, Slab(team, grid, layout_for(problem.model_copy(update={"grid": grid}), team.size)), room)
+    grid, room = thinned(problem, _CELLS_PER_RANK * comm.size), Room(newton=True, double=True)
+    game = game_for(problem, Slab(comm, grid, layout_for(problem.model_copy(update={"grid": grid}), comm.size)), room)
     warnings = warnings_of(game)
     choose_method(game, Clock(), lambda _: None, room)
     return grid, widths_of(game), warnings

@@ -5,12 +5,12 @@ import re
 from pmfg.problem.model import doubtful_maps
 from pmfg.problem.openings import describe_openings, warn_of_rounding
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 
 
-def warnings_of(game: DiscreteGame | Society) -> list[str]:
+def warnings_of(game: DiscreteGame | System) -> list[str]:
     """It refuses a game that has no meaning. Those of the grid are left out unless the cells are the problem's own."""
-    texts = game.team.from_root(lambda: doubtful_maps(game.problem)) + game.check()
+    texts = game.comm.from_root(lambda: doubtful_maps(game.problem)) + game.check()
     if game.grid.cells == game.problem.grid.cells:
         thin = game.thin_features()  # The gaps in a wall that the grid misses would be taken for doors.
         rounded = warn_of_rounding(game.floor.openings, game.grid) if game.floor else []
@@ -27,7 +27,7 @@ def _once_each(texts: list[str]) -> list[str]:
     return list(firsts.values())
 
 
-def widths_of(game: DiscreteGame | Society) -> list[str]:
+def widths_of(game: DiscreteGame | System) -> list[str]:
     """Of the exits and doors."""
     is_own = game.grid.cells == game.problem.grid.cells
     return describe_openings(game.floor.openings, game.grid) if game.floor and is_own else []

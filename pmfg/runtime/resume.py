@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pmfg.analysis.verification import equations_hold
 from pmfg.runtime.warm_start import read_guess, start_in_file
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.solvers.method import Method
 from pmfg.storage import format1, format2
 from pmfg.storage.directory import Directory, Saved
@@ -21,7 +21,7 @@ class Resumed(NamedTuple):
     method: Method | None  # None if the file is a solution within the tolerance
 
 
-def resume(game: DiscreteGame | Society, directory: Directory, new_method: Callable[[], Method]) -> Resumed | None:
+def resume(game: DiscreteGame | System, directory: Directory, new_method: Callable[[], Method]) -> Resumed | None:
     """Damaged files are passed over, and noted in the directory."""
     finished = {saved.path for saved in directory.saved if _is_finished(game, saved)}
     for saved in sorted(directory.saved, key=lambda item: item.path not in finished):
@@ -31,7 +31,7 @@ def resume(game: DiscreteGame | Society, directory: Directory, new_method: Calla
             if method and "state" in saved.header.attributes:
                 _restore(game, saved, method)
             else:
-                guess = read_guess(game, start_in_file(game.team, saved))
+                guess = read_guess(game, start_in_file(game.comm, saved))
                 if method:
                     method.start(guess)
         except Damaged as error:
@@ -41,20 +41,20 @@ def resume(game: DiscreteGame | Society, directory: Directory, new_method: Calla
     return None
 
 
-def _is_finished(game: DiscreteGame | Society, saved: Saved) -> bool:
+def _is_finished(game: DiscreteGame | System, saved: Saved) -> bool:
     """Earlier releases called some wrong fields converged, so theirs are judged again."""
     attributes = saved.header.attributes
     if not attributes.get("converged") or not attributes["residual"] <= game.problem.solver.tolerance:
         return False
     try:
-        return attributes["format_version"] == FORMAT_VERSION or equations_hold(game.team, saved.path)
+        return attributes["format_version"] == FORMAT_VERSION or equations_hold(game.comm, saved.path)
     except Damaged:
         return False
 
 
-def _restore(game: DiscreteGame | Society, saved: Saved, method: Method) -> None:
+def _restore(game: DiscreteGame | System, saved: Saved, method: Method) -> None:
     notes, read = json.loads(saved.header.attributes["state"]), partial(read_sound_field, saved.path)
-    if isinstance(game, Society):
+    if isinstance(game, System):
         method.restore(notes, read)
         return
     if saved.header.attributes["format_version"] <= 2:

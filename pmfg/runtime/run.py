@@ -21,10 +21,10 @@ from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError, ProblemWarning
 from pmfg.outcome import Outcome
 from pmfg.parallel import fft
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.slab import Slab
-from pmfg.postprocessing.outputs import JointOutputs
-from pmfg.postprocessing.population import Outputs
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remarks import remarks_on
 from pmfg.problem.model import Problem, describe_maps, map_bytes
 from pmfg.runtime.compiling import announced
@@ -34,7 +34,7 @@ from pmfg.runtime.summary import divergence, spent_compiling, summary, timings, 
 from pmfg.runtime.supervisor import LOGGER, OUT_OF_TIME, Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.runtime.watchdog import watchdog
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
@@ -59,7 +59,9 @@ class Files:
 
 class Result(NamedTuple):
     outcome: Outcome
-    unwritten: tuple[Header, Outputs | JointOutputs] | None = None  # the answer, if it is not in the output directory
+    unwritten: tuple[Header, PopulationOutputs | Outputs] | None = (
+        None  # the answer, if it is not in the output directory
+    )
 
 
 def _callers_level() -> int:
@@ -72,34 +74,34 @@ class Run:
     """`execute` is collective. It refuses bad input before it changes anything."""
 
     def __init__(
-        self, team: Team, problem: Problem, files: Files, limits: Limits, warned: set[str] | None = None
+        self, comm: Communicator, problem: Problem, files: Files, limits: Limits, warned: set[str] | None = None
     ) -> None:
         """`warned` has the warnings that the caller has had already."""
         self._warned = set() if warned is None else warned
-        self._team, self._problem, self._files = team, problem, files
-        self._supervisor = Supervisor(team, limits, problem.solver.tolerance)
+        self._comm, self._problem, self._files = comm, problem, files
+        self._supervisor = Supervisor(comm, limits, problem.solver.tolerance)
         self._clock, self._writing, self._record = Clock(), Clock(), Record()
         self._limits, self._compiled_before, self._saved_seconds = limits, compile_seconds(), 0.0
         self._directory: Directory | None = None
 
     def _prepare(self) -> None:
-        team, problem, files = self._team, self._problem, self._files
-        layout = layout_for(problem, team.size, problem.solver.layout)
-        self._room = memory.check(problem, layout, team)
-        self._game = game_for(problem, Slab(team, problem.grid, layout), self._room)
-        self._members = self._game.members if isinstance(self._game, Society) else [self._game]
+        comm, problem, files = self._comm, self._problem, self._files
+        layout = layout_for(problem, comm.size, problem.solver.layout)
+        self._room = memory.check(problem, layout, comm)
+        self._game = game_for(problem, Slab(comm, problem.grid, layout), self._room)
+        self._members = self._game.members if isinstance(self._game, System) else [self._game]
         self._warnings, self._widths = warnings_of(self._game), widths_of(self._game)
         self._warn(self._warnings)
         self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._room)
         # Once there is a checkpoint, the solution that the run began from may be gone.
-        if files.start_from and not team.from_root(
+        if files.start_from and not comm.from_root(
             lambda: files.output and os.path.exists(files.output / CHECKPOINTS[0])
         ):
             find_start(self._game, files.start_from)
 
     def _warn(self, texts: list[str]) -> None:
-        with self._team.agree():  # The user may have made warnings errors.
-            for text in texts if self._team.is_root else ():
+        with self._comm.agree():  # The user may have made warnings errors.
+            for text in texts if self._comm.is_root else ():
                 if text not in self._warned:
                     self._warned.add(text)
                     warnings.warn(text, ProblemWarning, stacklevel=_callers_level())
@@ -107,10 +109,10 @@ class Run:
     def execute(self, wants_stopped_fields: bool) -> Result:
         with contextlib.ExitStack() as stack:
             helping = stack.enter_context(contextlib.ExitStack())
-            helping.enter_context(announced(self._problem, self._team, self._supervisor.say_compiling))
+            helping.enter_context(announced(self._problem, self._comm, self._supervisor.say_compiling))
             if self._limits.may_exit and self._limits.wall_time is not None:
                 stop = partial(self._stop_while_compiling, helping)
-                stack.enter_context(watchdog(self._limits.deadline, self._team.is_root, self._unsaved, stop))
+                stack.enter_context(watchdog(self._limits.deadline, self._comm.is_root, self._unsaved, stop))
             self._prepare()
             return self._run(wants_stopped_fields)
 
@@ -130,7 +132,7 @@ class Run:
     def _run(self, wants_stopped_fields: bool) -> Result:
         files, supervisor = self._files, self._supervisor
         if files.output is not None:
-            self._directory = Directory(self._team, files.output, self._problem, files.overwrite, files.write_in_turn)
+            self._directory = Directory(self._comm, files.output, self._problem, files.overwrite, files.write_in_turn)
         try:
             method = self._begin()
             return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
@@ -222,7 +224,7 @@ class Run:
                 plan = self._game.floor.plan if self._game.floor else None
                 directory.write_solution(header, outputs.series(), outcome == Outcome.ITERATION_LIMIT, plan)
         seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
-        supervisor.log(summary(header, answer.residuals, self._team.collect(memory.peak()), directory))
+        supervisor.log(summary(header, answer.residuals, self._comm.collect(memory.peak()), directory))
         supervisor.log(timings(seconds), logging.DEBUG)
         self._close_status(header)
         doubts += [each.warning for each in remarks if each.warning]
@@ -245,22 +247,22 @@ class Run:
         )
 
     def _introduce(self, origin: str | None) -> None:
-        team, supervisor, directory, layout = self._team, self._supervisor, self._directory, self._game.slab.layout
+        comm, supervisor, directory, layout = self._comm, self._supervisor, self._directory, self._game.slab.layout
         log, solver = supervisor.log, self._problem.solver
         supervisor.set_status(iteration=self._record.iterations)
         grid = self._problem.grid
         method = f"method {solver.method}, tolerance {solver.tolerance:g}"
         log(f"pmfg {__version__}: {grid}, order {grid.order}; {method}")
-        log(f"{team.size} rank(s), laid out as {layout}")
-        if layout.ranks < team.size:
-            log(f"Note: {team.size - layout.ranks} of the {team.size} ranks stay idle in this layout")
-        if team.size > 1 and not fft.has_extra():
+        log(f"{comm.size} rank(s), laid out as {layout}")
+        if layout.ranks < comm.size:
+            log(f"Note: {comm.size - layout.ranks} of the {comm.size} ranks stay idle in this layout")
+        if comm.size > 1 and not fft.has_extra():
             log("Note: the transforms are SciPy's. The extra pmfg[mpi] would add mpi4py-fft's faster ones")
-        if directory and team.size > 1 and not directory.writer.is_collective:
+        if directory and comm.size > 1 and not directory.writer.is_collective:
             log(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
-        if solver.method == "auto" and not (self._room.newton or isinstance(self._game, Society)):
+        if solver.method == "auto" and not (self._room.newton or isinstance(self._game, System)):
             log("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
-        for text in describe_maps(self._problem) + self._widths if team.is_root else ():
+        for text in describe_maps(self._problem) + self._widths if comm.is_root else ():
             log(text)
         for text in self._warnings:
             supervisor.log_to_file(f"Warning: {text}")
@@ -276,7 +278,7 @@ class Run:
             "closing_step": CLOSING_STEPS[any(each.model.closes_by_mean for each in self._members)],
             "solve_seconds": record.earlier_seconds + self._clock.total,
             "resumed_at": record.resumed_at,
-            "ranks": self._team.size,
+            "ranks": self._comm.size,
             "grids": json.dumps(record.grids),
         }
         return Header(self._problem, np.array(record.history, dtype=float).reshape(-1, 4), attributes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock, working_time
 from pmfg.errors import PmfgError
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.slab import Slab
 from pmfg.problem.model import Problem
 from pmfg.solvers import memory
@@ -18,14 +18,14 @@ from pmfg.solvers.methods import choose_method, game_for, layout_for
 _COUNTS = ("messages", "bytes", "reductions", "state_bytes")
 
 
-def measure(problem: Problem, everyone: Team, ranks: int, iterations: int) -> list[dict[str, Any]]:
+def measure(problem: Problem, everyone: Communicator, ranks: int, iterations: int) -> list[dict[str, Any]]:
     """One row for each phase of a solve on the first `ranks` ranks. The others sleep meanwhile."""
-    comm, rows = everyone.group(("first", ranks), 0 if everyone.rank < ranks else None), []
+    group, rows = everyone.group(("first", ranks), 0 if everyone.rank < ranks else None), []
     failure = None
     if everyone.rank < ranks:
         try:
-            with Team(comm) as team:
-                rows = _solve(problem, team, iterations)
+            with Communicator(group) as comm:
+                rows = _solve(problem, comm, iterations)
         except PmfgError as error:
             failure = error
     everyone.sleep_until_all_come()
@@ -35,25 +35,25 @@ def measure(problem: Problem, everyone: Team, ranks: int, iterations: int) -> li
     return everyone.from_root(lambda: rows)
 
 
-def _solve(problem: Problem, team: Team, iterations: int) -> list[dict[str, Any]]:
-    layout = layout_for(problem, team.size)
-    room = memory.check(problem, layout, team)
-    game = game_for(problem, Slab(team, problem.grid, layout), room)
+def _solve(problem: Problem, comm: Communicator, iterations: int) -> list[dict[str, Any]]:
+    layout = layout_for(problem, comm.size)
+    room = memory.check(problem, layout, comm)
+    game = game_for(problem, Slab(comm, problem.grid, layout), room)
     method = choose_method(game, Clock(), lambda _: None, room)()
     method.start(None)
     samples = defaultdict(list)
     for _ in range(iterations):
-        before = np.array([working_time(), *astuple(team.traffic)])
+        before = np.array([working_time(), *astuple(comm.traffic)])
         report = method.step(lambda: None)
         held = sum(slab.own(field).nbytes for slab, field in method.state().fields.values())
-        samples[report.phase].append([*(np.array([working_time(), *astuple(team.traffic)]) - before), held])
+        samples[report.phase].append([*(np.array([working_time(), *astuple(comm.traffic)]) - before), held])
         if report.outcome:
             break
     rows = []
     for phase, values in samples.items():
-        by_rank = np.array(team.collect([statistics.median(column) for column in zip(*values, strict=True)]))
+        by_rank = np.array(comm.collect([statistics.median(column) for column in zip(*values, strict=True)]))
         most, mean = by_rank.max(axis=0).tolist(), by_rank.mean(axis=0).tolist()
-        row = {"ranks": team.size, "layout": list(layout), "cells": list(problem.grid.cells), "phase": phase}
+        row = {"ranks": comm.size, "layout": list(layout), "cells": list(problem.grid.cells), "phase": phase}
         counts = {name: {"most": most[i], "mean": mean[i]} for i, name in enumerate(_COUNTS, 1)}
         rows.append(row | {"iterations": len(values), "seconds": most[0]} | counts)
     return rows

@@ -9,7 +9,7 @@ from typing import Any
 
 from pmfg.compiled.clock import working_time
 from pmfg.outcome import Progress
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.solvers.loop import Interrupted
 from pmfg.storage.directory import Directory
 
@@ -39,8 +39,8 @@ class Limits:
 class Supervisor:
     """Each rank has its own clock and signals, so every decision goes through one reduction."""
 
-    def __init__(self, team: Team, limits: Limits, tolerance: float) -> None:
-        self._team, self._limits = team, limits
+    def __init__(self, comm: Communicator, limits: Limits, tolerance: float) -> None:
+        self._comm, self._limits = comm, limits
         self.directory: Directory | None = None
         self.reason = ""
         self._status: dict[str, Any] = {"state": "running", "tolerance": tolerance}
@@ -52,7 +52,7 @@ class Supervisor:
         self._phase = ""
 
     def log(self, text: str, level: int = logging.INFO, **extra: Any) -> None:
-        if self._team.is_root:
+        if self._comm.is_root:
             LOGGER.log(level, "%s", text, extra=extra)
             self.log_to_file(text)
 
@@ -63,7 +63,7 @@ class Supervisor:
 
     def log_to_file(self, text: str) -> None:
         """Write to the directory's log alone."""
-        if self.directory and self._team.is_root:
+        if self.directory and self._comm.is_root:
             self.directory.log(text)
 
     def set_status(self, **entries: Any) -> None:
@@ -113,7 +113,7 @@ class Supervisor:
         # Every run takes at least one step, or a short allocation could never finish the job.
         if self._has_stepped:
             reason = int(now + 3 * self._longest_gap + self._write_seconds >= limits.deadline)
-        if self.directory and self._team.is_root and now - self._looked >= 0.25:
+        if self.directory and self._comm.is_root and now - self._looked >= 0.25:
             self._looked = now
             self.set_status()
             reason = 2 if self.directory.stop_requested() else reason
@@ -123,11 +123,11 @@ class Supervisor:
             reason = 3 if limits.stop and limits.stop() else reason
         except Exception as error:
             failure = error
-        agreed, due, failed = self._team.max(
+        agreed, due, failed = self._comm.max(
             [reason, now - self._saved >= limits.checkpoint_every, failure is not None]
         )
         if failed:
-            with self._team.agree():
+            with self._comm.agree():
                 if failure:
                     raise failure
         self.reason = _REASONS[int(agreed)]

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.analysis.saved_game import numbers_in
+from pmfg.analysis.saved_game import scalars_in
 from pmfg.errors import InputError
 from pmfg.parallel.array import DistributedArray
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import resample
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.scheme.units import TINY
 from pmfg.solution import Solution
 from pmfg.solvers.society.station import Guess
@@ -33,23 +33,23 @@ class Start(NamedTuple):
     read: Callable[[str, Slab, np.ndarray, int], None]  # fills a field's step k from the time index k + lag
 
 
-def start_in_file(team: Team, saved: Saved) -> Start:
-    with team.agree(), opened(saved.path) as file:
+def start_in_file(comm: Communicator, saved: Saved) -> Start:
+    with comm.agree(), opened(saved.path) as file:
         has_relative_phi = "phi_relative" in file
     return Start(saved.header, has_relative_phi, partial(read_sound_field, saved.path))
 
 
-def start_of(team: Team, source: Path | Solution) -> Start:
-    if isinstance(source, Solution) and source._path and team.max(not source._file)[0]:
+def start_of(comm: Communicator, source: Path | Solution) -> Start:
+    if isinstance(source, Solution) and source._path and comm.max(not source._file)[0]:
         source = source._path  # It has been closed.
     if isinstance(source, Solution):
         return Start(source._header, "phi_relative" in source._fields, partial(_read_from_memory, source._fields))
-    return start_in_file(team, Saved(*team.from_root(partial(find_solution, source))))
+    return start_in_file(comm, Saved(*comm.from_root(partial(find_solution, source))))
 
 
-def find_start(game: DiscreteGame | Society, source: Path | Solution) -> Start:
+def find_start(game: DiscreteGame | System, source: Path | Solution) -> Start:
     """The solution that `start_from` names."""
-    start = start_of(game.team, source)
+    start = start_of(game.comm, source)
     grid, held = start.header.problem.grid, start.header.problem.populations
     name = "start_from: it" if isinstance(source, Solution) else f"--start-from: {source}"
     if grid.dimension != game.grid.dimension:
@@ -59,20 +59,20 @@ def find_start(game: DiscreteGame | Society, source: Path | Solution) -> Start:
     return start
 
 
-def read_guess(game: DiscreteGame | Society, start: Start) -> Any:
-    """A solution's rho and phi on the game's own slab; for a society each population's, with the numbers."""
+def read_guess(game: DiscreteGame | System, start: Start) -> Any:
+    """A solution's rho and phi on the game's own slab; for a system each population's, with the numbers."""
     target, grid, held = game.slab, start.header.problem.grid, list(start.header.problem.populations)
-    source = target if grid == target.grid else Slab(game.team, grid, choose_layout(grid, game.team.size))
+    source = target if grid == target.grid else Slab(game.comm, grid, choose_layout(grid, game.comm.size))
     rho, phi = (source.field(*[len(held)] if held else []) for _ in range(2))
     start.read("rho", source, rho, 1)
     start.read("phi_relative" if start.has_relative_phi else "phi", source, phi, 0)
-    if not isinstance(game, Society):
+    if not isinstance(game, System):
         return _fitted(game, start.header, source, rho, phi)
     fields, total = [], sum(member.total for member in game.members)
     for name, member in zip(game.problem.populations or [""], game.members, strict=True):
         own = (rho[held.index(name)], phi[held.index(name)]) if held else (rho * (member.total / total), phi.copy())
         fields.append(_fitted(member, start.header, source, *own))
-    return Guess(fields, numbers_in(game, start.header))
+    return Guess(fields, scalars_in(game, start.header))
 
 
 def _fitted(
@@ -93,15 +93,15 @@ def _fitted(
 
 
 def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.ndarray, lag: int) -> None:
-    values, xs, team = fields[name], slice(slab.xs.start, slab.xs.stop), slab.team
+    values, xs, comm = fields[name], slice(slab.xs.start, slab.xs.stop), slab.comm
     lead: Any = (slice(None),) * (field.ndim - 2)
     is_timed = not slab.grid.is_stationary
-    if not team.max(isinstance(values, DistributedArray))[0]:
-        with team.agree():
+    if not comm.max(isinstance(values, DistributedArray))[0]:
+        with comm.agree():
             for k, step in enumerate(slab.times):
                 slab.own(field)[(*lead, k)] = values[(*lead, step + lag, xs) if is_timed else (*lead, xs)]
         return
-    # It is spread over ranks that may be fewer than this team's, so the team puts each slice together itself.
+    # It may be spread over fewer ranks than these, so they put each slice together themselves.
     index = values.local_index[len(lead) :] if isinstance(values, DistributedArray) else None
     for step in range(slab.grid.steps):
         mine = np.zeros((2, *field.shape[:-2], *slab.grid.cells))
@@ -110,7 +110,7 @@ def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.n
         elif index and index[0].start <= step + lag < index[0].stop:
             place = (*lead, *index[1:])
             mine[0][place], mine[1][place] = values.local[(*lead, step + lag - index[0].start)], 1
-        total, holders = team.sum(mine)
+        total, holders = comm.sum(mine)
         if not holders.all():
             raise InputError(
                 "start_from: a part of it is on ranks outside comm. Save it with output, and give the path."

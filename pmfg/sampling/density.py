@@ -56,18 +56,18 @@ def left_out(key: str, dropped: float, kept: float) -> list[str]:
 
 def read_density(formulas: Formulas, key: str, adaptive: bool, may_be_empty: bool = False) -> Density:
     """It is collective. Without `adaptive`, Gauss's rule alone is used, as in format 1."""
-    node, slab, grid, team = tree(formulas.problem, key), formulas.slab, formulas.slab.grid, formulas.slab.team
+    node, slab, grid, comm = tree(formulas.problem, key), formulas.slab, formulas.slab.grid, formulas.slab.comm
     averaged = formulas.problem.game.sampling == "average" and bool(formulas.names(key) & set(grid.axes))
     orders = gauss_orders(grid.cells) if averaged else [1] * grid.dimension
     values, errors = np.zeros((2, slab.size))
-    with team.agree():
+    with comm.agree():
         rule = gauss(node, cells := formulas.cells(node), orders)
         slab.inner(values)[...] = rule.average
         formulas.require(np.isfinite(values), key, "the density is not finite", "Change the formula there.")
         fix = "Use a formula that is nowhere below 0, such as max(0, ...)."
         formulas.require(values >= 0, key, "the density is negative", fix)
-    peak = float(team.max(values.max(initial=0.0, where=formulas.free > 0))[0])
-    with team.agree():
+    peak = float(comm.max(values.max(initial=0.0, where=formulas.free > 0))[0])
+    with comm.agree():
         if averaged and adaptive:
             slab.inner(values)[...], slab.inner(errors)[...] = refine(node, cells, orders, rule, peak)
     with np.errstate(over="ignore"):
@@ -79,7 +79,7 @@ def read_density(formulas: Formulas, key: str, adaptive: bool, may_be_empty: boo
         fault = f"has no mass {where}" if mass < 1 else "is too large to add up"
         raise InputError(f"{key}: the density {fault}. Change the formula, or refine grid.cells.")
     least = slab.inner(values).min(initial=np.inf, where=slab.inner(formulas.free) > 0)
-    peak, worst, minus_least = team.max([values.max(), errors.max(), -least]).tolist()
+    peak, worst, minus_least = comm.max([values.max(), errors.max(), -least]).tolist()
     places = np.argwhere((slab.inner(errors) == worst) & (worst > 0))
     return Density(
         key,

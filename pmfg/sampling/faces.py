@@ -11,7 +11,7 @@ def with_faces(slab: Slab, is_open: np.ndarray, values: np.ndarray) -> np.ndarra
     field, strides = values if values.ndim == 2 else np.tile(values, (3, 1)), slab.frame.strides
     for axis in range(len(strides) if slab.active else 0):
         slab.fill_along(field, axis)
-    with slab.team.agree():
+    with slab.comm.agree():
         wide = np.empty((len(field), 1 + 2 * len(strides), slab.size))
     for own, out in zip(field, wide, strict=True):
         rises = is_open * [np.roll(own, -offset) - own for s in strides for offset in (s, -s)]

@@ -37,15 +37,15 @@ class Floor:
     name = "solid cells or exits"
 
     def __init__(self, problem: Problem, slab: Slab, original: "Floor | None") -> None:
-        self._problem, self._slab, team, grid = problem, slab, slab.team, slab.grid
+        self._problem, self._slab, comm, grid = problem, slab, slab.comm, slab.grid
         self.plan: FloorPlan | None = None  # on rank 0
         self._hierarchies: dict[Plan, Hierarchy] = {}  # the last that was asked for
         if original and original._slab.grid.cells == grid.cells:
             self.plan, self._hierarchies = original.plan, original._hierarchies
-        with team.agree():
-            if team.is_root and self.plan is None:
+        with comm.agree():
+            if comm.is_root and self.plan is None:
                 self.plan = FloorPlan(problem, grid)
-        part = team.deal(self._part_for)
+        part = comm.deal(self._part_for)
         self.kinds, self._rooms, self._exits = part.kinds, part.rooms, part.exits
         self.free = 1.0 * (part.kinds == FREE)
         self.is_inside = np.zeros(slab.size, bool)
@@ -69,11 +69,11 @@ class Floor:
         self.share, self.length, self.some_cell, self.room_count = self.ask(survey)
         slab.counted = self.share * grid.size
         self._shut = np.zeros(self.room_count + 1, bool)
-        highest, lowest = team.max([part.costs.max(initial=-math.inf), -part.costs.min(initial=math.inf)])
+        highest, lowest = comm.max([part.costs.max(initial=-math.inf), -part.costs.min(initial=math.inf)])
         self.exit_costs = (-float(lowest), float(highest)) if problem.exits else None  # their range
 
     def ask(self, question: Callable[[FloorPlan], T]) -> T:
-        return self._slab.team.from_root(lambda: question(self._whole))
+        return self._slab.comm.from_root(lambda: question(self._whole))
 
     @property
     def _whole(self) -> FloorPlan:
@@ -114,7 +114,7 @@ class Floor:
     def masses(self, density: np.ndarray, counts: bool) -> np.ndarray:
         """A slice's mass in each room, added up over the time slabs for which `counts` is true."""
         sums = np.bincount(self._rooms, density * self.is_inside * counts, self.room_count + 1)
-        return self._slab.team.sum(sums) * self._slab.grid.cell_volume
+        return self._slab.comm.sum(sums) * self._slab.grid.cell_volume
 
     def by_room(self, values: np.ndarray) -> np.ndarray:
         """A slice with one value for each room."""
@@ -160,11 +160,11 @@ class Floor:
     def pieces(self, plan: Plan) -> list[Piece]:
         """This rank's part of each coarse level of multigrid."""
         slab = self._slab
-        with slab.team.agree():
-            if slab.team.is_root and plan not in self._hierarchies:
+        with slab.comm.agree():
+            if slab.comm.is_root and plan not in self._hierarchies:
                 self._hierarchies.clear()
                 kinds = np.where(np.pad(self._shut[self._whole.rooms] & self._whole.free, 1), SOLID, self._whole.kinds)
                 self._hierarchies[plan] = Hierarchy(slab.grid, kinds, plan, self._problem.game.final_density is None)
             boxes = [slab.box(rank)[1] for rank in range(slab.layout.ranks)]
-            cut = self._hierarchies[plan].cut(boxes, slab.grid.steps, slab.team.size) if slab.team.is_root else []
-        return slab.team.deal(lambda rank: cut[rank])
+            cut = self._hierarchies[plan].cut(boxes, slab.grid.steps, slab.comm.size) if slab.comm.is_root else []
+        return slab.comm.deal(lambda rank: cut[rank])

@@ -69,7 +69,7 @@ class Formulas:
         assert self.floor is not None
         slab, (x, *rest) = self.slab, self.floor.some_cell
         values = np.broadcast_to(values, slab.cells)
-        stand_in = slab.team.max(values[(x - slab.xs.start, *rest)] if x in slab.xs else -np.inf)[0]
+        stand_in = slab.comm.max(values[(x - slab.xs.start, *rest)] if x in slab.xs else -np.inf)[0]
         return np.where(slab.inner(self.free), values, stand_in)
 
     def slice_at(self, node: Node, time: float) -> np.ndarray:
@@ -174,7 +174,7 @@ class Formulas:
     def compile_on_faces(self, node: Node, of_control: bool = False, at_any_order: bool = False) -> Function:
         """It is collective. At second order its fixed parts are also tabulated on each side of the cells."""
         tabulate = partial(self.tabulate, on_faces=(at_any_order or self.slab.grid.order == 2) and bool(self._faces))
-        with self.slab.team.agree():
+        with self.slab.comm.agree():
             self._functions.append(Function(node, self.problem.parameters, tabulate, of_control=of_control))
         return self._functions[-1]
 
@@ -182,7 +182,7 @@ class Formulas:
         """It is collective. At second order its maps are moved to each side of the cells by a limiter."""
         if self.slab.grid.order == 1 or self._is_live(node):
             return self.compile_on_faces(node)
-        with self.slab.team.agree():
+        with self.slab.comm.agree():
             function = self.compile(node)
         function.replace_maps(partial(with_faces, self.slab, self.is_open))
         return function
@@ -224,7 +224,7 @@ class Formulas:
     def averages(self, node: Node) -> Averages:
         """Of a formula of t and space, over this rank's cells and steps. It is collective."""
         slab = self.slab
-        return Averages(node, Region(slab.grid, self._nodes, slab.times, self._values, lambda x: slab.team.max(x)[0]))
+        return Averages(node, Region(slab.grid, self._nodes, slab.times, self._values, lambda x: slab.comm.max(x)[0]))
 
     def when(self, key: str, k: int, lag: int = 0) -> str:
         """For a message, the time of local slice k, if the formula depends on it."""

@@ -74,7 +74,7 @@ def warn_of_thin_core(formulas: Formulas, key: str, threshold: Threshold) -> lis
 
 
 def _warn(formulas: Formulas, key: str, forms: Sequence[Node], patch: _Patch, threshold: Threshold) -> list[str]:
-    with formulas.slab.team.agree(), np.errstate(all="ignore"):
+    with formulas.slab.comm.agree(), np.errstate(all="ignore"):
         place = next((place for form in forms for place in _places(formulas, form, patch, threshold)), None)
     return [too_thin(key, place)] if place else []
 

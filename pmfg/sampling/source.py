@@ -21,7 +21,7 @@ class Source:
         self._rates = slab.field() if "t" in formulas.names(_KEY) else np.zeros((2, slab.size))
         self._is_averaged = may_average and formulas.problem.game.sampling == "average"
         averages = formulas.averages(self._node) if self._is_averaged else None
-        with slab.team.agree():
+        with slab.comm.agree():
             for k in formulas.slices_of(_KEY):
                 rates, when = formulas.slice_at(self._node, grid.time_of(slab.times[k - 1])), formulas.when(_KEY, k)
                 _require_sound(formulas, rates, when)
@@ -33,9 +33,9 @@ class Source:
             for k, step in enumerate(slab.times, 1):
                 arrivals[step], peak = self.rate(k).sum(), max(peak, self.rate(k).max())
                 self.total += grid.dt * self.rate(k)
-        self.arrivals = slab.team.sum(arrivals) * grid.dt * grid.cell_volume
-        self._peak = float(slab.team.max(peak)[0])
-        self._dropped = float(slab.team.sum(dropped)[0]) * grid.dt * grid.cell_volume
+        self.arrivals = slab.comm.sum(arrivals) * grid.dt * grid.cell_volume
+        self._peak = float(slab.comm.max(peak)[0])
+        self._dropped = float(slab.comm.sum(dropped)[0]) * grid.dt * grid.cell_volume
 
     def rate(self, k: int) -> np.ndarray:
         """On a local slice."""

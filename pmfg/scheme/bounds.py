@@ -1,10 +1,10 @@
 """Bounds on rho. Where one holds, a condition on the gap takes the place of the HJB equation.
 
-The excess A* phi + H - f is then the bound's price. Under an upper bound it must be 0 wherever there is room, and
-never negative: min(excess, gap) = 0. Where rho is given exactly, gap = 0 and the price is free.
+The excess A* phi + H - f is then the bound's multiplier. Under an upper bound it must be 0 wherever there is room, and
+never negative: min(excess, gap) = 0. Where rho is given exactly, gap = 0 and the multiplier is free.
 
-Newton's method stays clear of the minimum's corner by an interior path: the price of an upper bound is an unknown of
-its own, the multiplier p, and p times the room is a small number that falls along the path.
+Newton's method stays clear of the minimum's corner by an interior path: the multiplier p of an upper bound is an
+unknown of its own, and p (bound - rho) = mu, where the barrier parameter mu falls along the homotopy.
 """
 
 import math
@@ -24,11 +24,11 @@ NONE, UPPER, EXACT = range(3)
 _LEAST_WEIGHT = 1e-4
 # rho may overstep the bound on the way. The room is then taken for this share of the one that would suit p,
 _LEAST_ROOM = 0.1
-_STEEPEST = 1e6  # and p never rises with rho more steeply than this many times the price.
-# Where the bound is 0, any price will do that keeps agents out. The least would leave phi level at the edge, where its
-# upwind directions would never settle, so p is at least this many times the price of a mean density.
+_STEEPEST = 1e6  # and p never rises with rho more steeply than this many times the penalty.
+# Where the bound is 0, any p will do that keeps agents out. The least would leave phi level at the edge, where its
+# upwind directions would never settle, so p is at least this many times the penalty for a mean density.
 _SHUT = 30.0
-_MOST_FALL, _MOST_RISE = 0.1, 10.0  # of p in a step; it may also rise by the price of a mean density
+_MOST_FALL, _MOST_RISE = 0.1, 10.0  # of p in a step; it may also rise by the penalty for a mean density
 
 
 class Bound(NamedTuple):
@@ -41,7 +41,7 @@ UNBOUNDED = Bound(NONE, np.zeros(0, np.int64))
 
 class Bounds(NamedTuple):
     mean_density: float
-    price: float  # turns the distance from a bound into the gap, a running cost
+    penalty: float  # turns the distance from a bound into the gap, a running cost
     during: Bound = UNBOUNDED
     last: Bound = UNBOUNDED  # at the end of the last step
     barrier: float = 0.0  # p times the room, over the lesser of the bound and the mean density
@@ -52,7 +52,7 @@ class Bounds(NamedTuple):
         return self.last.kind != NONE
 
     def removed(self) -> "Bounds":
-        return Bounds(self.mean_density, self.price)
+        return Bounds(self.mean_density, self.penalty)
 
 
 @helper
@@ -83,9 +83,9 @@ def held_on(span: Span, rho: np.ndarray, multiplier: np.ndarray) -> Held:
 def _interior(bounds: Bounds, bound: float, rho: float, p: float) -> tuple[float, float]:
     """Linearise p (bound - rho) = mu. Returns the p that it asks for if rho stays, and that p's slope in rho."""
     bound += bounds.slack
-    shut = _SHUT * bounds.price * bounds.mean_density * bounds.slack**2 / bound
+    shut = _SHUT * bounds.penalty * bounds.mean_density * bounds.slack**2 / bound
     mu, gap = bounds.barrier * clip(bound, 0.0, bounds.mean_density) + shut, bound - rho
-    room = clip(clip(gap, _LEAST_ROOM * mu / p, math.inf), p / (_STEEPEST * bounds.price), math.inf)
+    room = clip(clip(gap, _LEAST_ROOM * mu / p, math.inf), p / (_STEEPEST * bounds.penalty), math.inf)
     return (mu + p * (room - gap)) / room, p / room
 
 
@@ -98,14 +98,14 @@ def constrain(frame: Frame, bounds: Bounds, span: Span, held: Held, weight: Row,
     kind = bound_on(frame, bounds, span, value)
     if kind == EXACT:
         for i in range(span.n):
-            defect[i] = bounds.price * (value[i] - rho[i])
+            defect[i] = bounds.penalty * (value[i] - rho[i])
     elif kind == UPPER and has_multiplier:
         for i in range(span.n):
             paid, slope = _interior(bounds, value[i], rho[i], multiplier[i])
-            defect[i] = (defect[i] - weight[i] * paid) * bounds.price / (bounds.price + weight[i] * slope)
+            defect[i] = (defect[i] - weight[i] * paid) * bounds.penalty / (bounds.penalty + weight[i] * slope)
     elif kind == UPPER:
         for i in range(span.n):
-            gap = bounds.price * (value[i] - rho[i])
+            gap = bounds.penalty * (value[i] - rho[i])
             defect[i] = gap if gap < defect[i] else defect[i]
 
 
@@ -120,7 +120,7 @@ class Linearised(NamedTuple):
 def linearise_bound(frame: Frame, bounds: Bounds, span: Span, held: Held, pin: float, rows: Linearised) -> None:
     """Turn the derivative of the weighted excess into that of what `constrain` makes of it, given a multiplier.
 
-    Where rho is given, it is taken to be there already, and `pin` takes the place of the price.
+    Where rho is given, it is taken to be there already, and `pin` takes the place of the penalty.
     """
     value, (weight, coupling) = scratch(), rows
     kind = bound_on(frame, bounds, span, value)
@@ -129,7 +129,7 @@ def linearise_bound(frame: Frame, bounds: Bounds, span: Span, held: Held, pin: f
         coupling[i] += pin / weight[i]
     for i in range(span.n if kind == UPPER else 0):
         slope = _interior(bounds, value[i], held.rho[i], held.multiplier[i])[1]
-        weight[i] *= bounds.price / (bounds.price + weight[i] * slope)
+        weight[i] *= bounds.penalty / (bounds.penalty + weight[i] * slope)
         coupling[i] += slope
 
 
@@ -142,5 +142,5 @@ def follow_bound(frame: Frame, bounds: Bounds, span: Span, held: Held, new_rho: 
         paid, slope = _interior(bounds, value[i], rho[i], p[i])
         least = clip(_MOST_FALL * p[i], TINY * bounds.barrier, math.inf)
         out[i] = clip(
-            paid + slope * (new_rho[i] - rho[i]), least, _MOST_RISE * p[i] + bounds.price * bounds.mean_density
+            paid + slope * (new_rho[i] - rho[i]), least, _MOST_RISE * p[i] + bounds.penalty * bounds.mean_density
         )

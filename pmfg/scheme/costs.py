@@ -29,7 +29,7 @@ class Costs(NamedTuple):
     running: np.ndarray
     terminal: np.ndarray
     later: float  # what g is multiplied by in the last step
-    ceilings: tuple[float, float] = (math.inf, math.inf)  # an easing
+    ceilings: tuple[float, float] = (math.inf, math.inf)  # a regularisation
 
 
 @helper
@@ -52,7 +52,7 @@ def local_cost(frame: Frame, costs: Costs, span: Span, rho: Row, out: Dual) -> N
         add(span.n, out.derivative, costs.later, g.derivative)
 
 
-class _Price(NamedTuple):
+class _Barrier(NamedTuple):
     lowest: float  # of the table. The others are above that.
     lowered: float
     full: float
@@ -65,11 +65,11 @@ class LocalCost:
         """It is paid for a `duration`, which is 1 for g. `densities` are the mean and the peak."""
         self._formulas, self.key, self._duration, self._densities = formulas, key, duration, densities
         self._constant, self._rest = split_constant(tree(formulas.problem, key), formulas.problem.parameters)
-        with formulas.slab.team.agree():
+        with formulas.slab.comm.agree():
             self._function = formulas.compile(self._rest, shiftable=True, at_end=key == "game.terminal_cost")
         self.table = self._function.table
         self.level = self._shift = self.lowest = 0.0
-        self._price: _Price | None = None
+        self._barrier: _Barrier | None = None
         self.is_huge_in_places = False
 
     @cached_property
@@ -96,40 +96,40 @@ class LocalCost:
             self._shift = self._constant
         self._function.shift(self._shift)
         if stakes.are_mostly_modest and stakes.largest > HUGE * limit:
-            self._price = _Price(
+            self._barrier = _Barrier(
                 survey.lowest + self._shift, _LOWERED * limit / self._duration, stakes.largest / self._duration
             )
         return stakes
 
-    def ceiling(self, amount: float) -> float:
-        """What a huge price, such as an obstacle's, is lowered to by an amount of easing."""
-        return self._price.lowest + self._price.lowered / amount**2 if self._price and amount else math.inf
+    def ceiling(self, parameter: float) -> float:
+        """The value at which a huge cost, such as an obstacle's, is cut off for a homotopy parameter."""
+        return self._barrier.lowest + self._barrier.lowered / parameter**2 if self._barrier and parameter else math.inf
 
     @property
     def barrier(self) -> float:
         """The height of a huge cost; 0 if there is none."""
-        return self._price.full if self._price else 0.0
+        return self._barrier.full if self._barrier else 0.0
 
     @property
-    def negligible_amount(self) -> float:
+    def negligible_parameter(self) -> float:
         """Below this the ceiling is above the whole cost."""
-        return math.sqrt(self._price.lowered / self._price.full) if self._price else math.inf
+        return math.sqrt(self._barrier.lowered / self._barrier.full) if self._barrier else math.inf
 
     def follow(self, original: "LocalCost") -> None:
         """Take the level that the same cost has on another grid."""
-        self.level, self._shift, self._price = original.level, original._shift, original._price
+        self.level, self._shift, self._barrier = original.level, original._shift, original._barrier
         self._function.shift(self._shift)
 
     def is_singular(self) -> bool:
         formulas = self._formulas
         values = (formulas.evaluate(self.table, k, 0.0)[0] for k in formulas.slices_of(self.key))
-        return bool(formulas.slab.team.max(any(not np.isfinite(each).all() for each in values))[0])
+        return bool(formulas.slab.comm.max(any(not np.isfinite(each).all() for each in values))[0])
 
     def check(self) -> list[str]:
         """Refuse a cost that is not finite, and warn of one that falls as the crowd grows."""
         formulas, key, (mean, peak) = self._formulas, self.key, self._densities
         is_crowded, falls = "rho" in formulas.names(key), False
-        with formulas.slab.team.agree():
+        with formulas.slab.comm.agree():
             for k in formulas.slices_of(key):
                 fault = f"the cost is not finite{formulas.when(key, k)}" + (
                     f" for rho = {mean:.6g}" if is_crowded else ""

@@ -29,7 +29,7 @@ from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit, l
 
 
 class Place(NamedTuple):
-    """What a population takes from the society that it belongs to."""
+    """What a population takes from the system that it belongs to."""
 
     mass: float | None  # to which its start is scaled
     least_total: float = 0.0  # It may grow to about this by switching.
@@ -41,7 +41,7 @@ class DiscreteGame:
     """Made collectively.
 
     The slab's grid may be coarser than the problem's; the game on the problem's own is then the `original`, whose
-    mass, units and conventions this one shares. A society sets `outside`: fields that are added to the running cost,
+    mass, units and conventions this one shares. A system sets `outside`: fields that are added to the running cost,
     and to the defect of continuity.
     """
 
@@ -59,7 +59,7 @@ class DiscreteGame:
     ) -> None:
         self.place: Place = original.place if original else place or Place(1.0 if problem.game.normalize else None)
         self.outside: np.ndarray | None = None
-        self.problem, self.slab, self.grid, self.team = problem, slab, slab.grid, slab.team
+        self.problem, self.slab, self.grid, self.comm = problem, slab, slab.grid, slab.comm
         self.floor: Floor | None = None
         if has_floor_plan(problem):
             self.floor = Floor(problem, slab, original.floor if original else self.place.floor)
@@ -108,7 +108,7 @@ class DiscreteGame:
             discount=self.discount,
             law=self.law.kernel(),
             costs=Costs(running.table, terminal.table, self.discount.later),
-            bounds=Bounds(mean, price=self.units.cost / self.units.time / mean),
+            bounds=Bounds(mean, penalty=self.units.cost / self.units.time / mean),
             units=self.units,
             stretch=self.law.stretch,
             is_singular=any([self.law.is_singular, running.is_singular(), terminal.is_singular()]),
@@ -126,7 +126,7 @@ class DiscreteGame:
 
     def at_first_order(self) -> "DiscreteGame":
         """The game that the problem would be with grid.order = 1."""
-        slab = Slab(self.team, self.grid.model_copy(update={"order": 1}), self.slab.layout)
+        slab = Slab(self.comm, self.grid.model_copy(update={"order": 1}), self.slab.layout)
         return DiscreteGame(
             at_order(self.problem, 1), slab, conventions=self.conventions._replace(may_empty=self.model.closes_by_mean)
         )
@@ -193,7 +193,7 @@ class DiscreteGame:
     def _gather(self, warnings: list[list[str]]) -> list[str]:
         """Every rank's warnings, one for each key."""
         by_key: dict[str, str] = {}
-        for texts in self.team.collect([text for group in warnings for text in group]):
+        for texts in self.comm.collect([text for group in warnings for text in group]):
             by_key = {text.split(":")[0]: text for text in texts} | by_key
         return [by_key[key] for key in sorted(by_key)]
 
@@ -207,7 +207,7 @@ class DiscreteGame:
     def fields(
         self, rho: np.ndarray, phi: np.ndarray, model: Model | None = None, fine_phi: np.ndarray = NO_FIELD
     ) -> Fields:
-        """Make ready to evaluate the equations at rho and phi, under the game's own model or an eased one.
+        """Make ready to evaluate the equations at rho and phi, under the game's own model or a regularised one.
 
         The result is valid until the next call.
         """
@@ -244,16 +244,16 @@ class DiscreteGame:
         slab.fold(balance, mirror=not self.floor)
         if not self.grid.is_stationary:
             before = slab.before(rho)
-            first = (1 - model.trickle) * self.start.values if before is None else before
+            first = (1 - model.uniform_source) * self.start.values if before is None else before
             slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
-        elif model.turnover or model.trickle:
-            leaving = (model.turnover + model.trickle) * rho[1:-1] - model.turnover * self.start.values
+        elif model.turnover or model.uniform_source:
+            leaving = (model.turnover + model.uniform_source) * rho[1:-1] - model.turnover * self.start.values
             balance[1:-1] += leaving / model.units.time
         if self.outside is not None:
             balance[1:-1] += self.outside[1, 1:-1]
         for k in range(1, len(slab.times) + 1):
-            if model.trickle:
-                balance[k] -= model.trickle / model.units.time * self.even
+            if model.uniform_source:
+                balance[k] -= model.uniform_source / model.units.time * self.even
             if self.source:
                 balance[k] -= self.source.rate(k)
             if self.floor:

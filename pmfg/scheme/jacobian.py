@@ -2,7 +2,7 @@
 
 Its units are such that single precision can hold it: time is in horizons, rho in mean densities, and phi in a
 typical value. The HJB rows are those of the unweighted equation, and `weights` turn them into the defect's derivative.
-Where a trickle makes even the thinnest crowd count, they also weigh continuity by the root of the density.
+Where a uniform source makes even the thinnest crowd count, they also weigh continuity by the root of the density.
 """
 
 import math
@@ -153,7 +153,7 @@ def _single(x: float) -> float:
 def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion, out: _Coefficients) -> None:
     room, response = scratch_local(), scratch_response()
     earlier = Earlier(scratch_sides(), expansion.slope, expansion.memory)
-    time, price = model.units.time, expansion.value / model.units.density  # the unit of phi over that of rho
+    time, unit_ratio = model.units.time, expansion.value / model.units.density  # the unit of phi over that of rho
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span = span_of(frame, k, row)
@@ -171,22 +171,29 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
                 hjb.coupling[i] -= response.hamiltonian[i]
             keep_free(model.walls, span, hjb.coupling)
             keep_free(model.walls, span, response.hamiltonian)
-            keep_coupling(out.extra, span, hjb.coupling, time / price)
+            keep_coupling(out.extra, span, hjb.coupling, time / unit_ratio)
             # A mean closing step has half of its own H, and answers by half to the density before it.
             share = 0.5 if k == fields.closing.last else 1.0
-            respond_on_faces(frame, model.law, fields.middle, span, cells, earlier, (response, out.extra, price * time))
+            respond_on_faces(
+                frame, model.law, fields.middle, span, cells, earlier, (response, out.extra, unit_ratio * time)
+            )
             if k == fields.closing.last:
                 fill(n, hjb.coupling, 0.0)
                 before = at(out.stencil, (len(out.stencil) - 1, k - 1, start))
-                add(n if k > 1 else 0, before, -0.25 * time / price, response.hamiltonian)
+                add(n if k > 1 else 0, before, -0.25 * time / unit_ratio, response.hamiltonian)
             linearise_bound(
-                frame, model.bounds, span, held_on(span, fields.rho, fields.multiplier), price * frame.inverse_dt, hjb
+                frame,
+                model.bounds,
+                span,
+                held_on(span, fields.rho, fields.multiplier),
+                unit_ratio * frame.inverse_dt,
+                hjb,
             )
             copy(n, at(out.weight, (0, k, start)), hjb.weight)
             weight = at(out.weight, (1, k, start))
             fill(n, weight, 1.0)
-            for i in range(n if model.trickle else 0):
-                weight[i] = 1.0 / math.sqrt(cells.rho[i] / model.units.density + model.trickle)
+            for i in range(n if model.uniform_source else 0):
+                weight[i] = 1.0 / math.sqrt(cells.rho[i] / model.units.density + model.uniform_source)
             for component in range(2):
                 keep_free(model.walls, span, at(out.weight, (component, k, start)))
             # At second order the product doubles an exit's slope itself, and multigrid can do without.
@@ -196,9 +203,9 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
                 scale_by_reach(model.walls, span, response.steered, EXIT)
             coupling, cross = at(out.stencil, (len(out.stencil) - 1, k, start)), at(out.cross, (k, start))
             for i in range(n):
-                coupling[i] = _single(hjb.coupling[i] * (time / price))
+                coupling[i] = _single(hjb.coupling[i] * (time / unit_ratio))
             for i in range(n if len(out.cross) else 0):
-                cross[i] = _single(response.cross[i] * (price / time / share**2))
+                cross[i] = _single(response.cross[i] * (unit_ratio / time / share**2))
 
             for j in range(cells.sides):
                 axis, is_backward = divmod(j, 2)
@@ -207,7 +214,7 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
                 carry = at(out.stencil, (first + CARRY_UP + is_backward, k, start))
                 edge = at(out.stencil, (first + EDGE, k, start))
                 speed, carried, stiffness = side(motion.speeds, j), side(response.carry, j), side(response.stiffness, j)
-                per_edge = frame.inverse_h[axis] ** 2 * time * price
+                per_edge = frame.inverse_h[axis] ** 2 * time * unit_ratio
                 for i in range(n):
                     rate[i], carry[i] = _single(speed[i] * per_cell), _single(carried[i] * per_cell)
                 steered = at(out.steered, (j, k, start))

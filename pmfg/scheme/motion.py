@@ -7,15 +7,15 @@ from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.law import Cells
-from pmfg.scheme.laws.steering import Anchors
+from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.walls import keep_free
 
 EXCESS, WORK, VELOCITY, FLUX = 0, 1, 2, 5  # where the components that `derived` gives begin
 
 
-def with_anchors(model: Model, anchors: Anchors | None) -> Model:
-    return model._replace(law=model.law._replace(**anchors._asdict())) if anchors else model
+def with_proximal(model: Model, proximal: ProximalTerm | None) -> Model:
+    return model._replace(law=model.law._replace(**proximal._asdict())) if proximal else model
 
 
 def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
@@ -30,7 +30,7 @@ def mean_speeds(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
     """Along each axis, in the middle step of a slab that has them all. It is collective."""
     velocity = derived(game, model, fields, (game.grid.steps + 1) // 2)[VELOCITY:][: game.grid.dimension]
     speeds = np.where(game.formulas.free, np.abs(velocity), 0.0).sum(axis=1)
-    return game.team.sum(speeds) * game.grid.steps / game.slab.counted
+    return game.comm.sum(speeds) * game.grid.steps / game.slab.counted
 
 
 def control_field(game: DiscreteGame, model: Model, fields: Fields, axis: int, nudge: tuple[int, float]) -> np.ndarray:

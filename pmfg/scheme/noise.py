@@ -21,7 +21,7 @@ class Noise:
         self._formulas, self._keys = formulas, keys_by_axis(problem, "game.viscosity")
         self.even = np.full(grid.dimension, 0.0 if self._keys else problem.game.viscosity)
         varied: dict[int, np.ndarray] = {}
-        with slab.team.agree():
+        with slab.comm.agree():
             for axis, key in enumerate(self._keys):
                 values = formulas.tabulate_rates(
                     key, "it is negative or not finite", "Use a formula such as max(0, ...)."
@@ -36,8 +36,8 @@ class Noise:
         for axis, values in varied.items():
             maps[axis] = values
             own = slab.own(maps[axis])[:, slab.inner(formulas.free) > 0]
-            total, count = slab.team.sum([own.sum(), own.size])
-            self.least[axis], self.mean[axis] = -slab.team.max(-own.min(initial=np.inf))[0], total / count
+            total, count = slab.comm.sum([own.sum(), own.size])
+            self.least[axis], self.mean[axis] = -slab.comm.max(-own.min(initial=np.inf))[0], total / count
             if slab.active:
                 slab.fill_along(maps[axis], axis)
         self.maps = maps if is_timed else maps[:, 1:2].copy()

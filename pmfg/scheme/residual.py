@@ -28,7 +28,7 @@ from pmfg.scheme.operators import Outflow, accumulate, axis_of
 from pmfg.scheme.second_order.faces import scratch_face
 from pmfg.scheme.walls import add_noise, keep_free, scale_by_reach, send_within
 
-# Where a cell's own terms dwarf the unit, as under a huge price, its HJB defect is judged beside this share of them.
+# Where a cell's own terms dwarf the unit, as under a huge cost, its HJB defect is judged beside this share of them.
 # At the default tolerance that is some hundreds of roundings.
 OWN_SHARE = 1e-7
 # Under a law that is not Lipschitz, the last digit of phi shakes the flux of a crowd at rest, and rho must take that
@@ -95,7 +95,7 @@ def measure_with_flux(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, w: n
 
 
 def excess_of(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """The weighted excess of HJB, which is the price of any bound."""
+    """The weighted excess of HJB, which is the multiplier of any bound."""
     model, out = game.model._replace(bounds=game.model.bounds.removed()), game.slab.field(2)
     defects(game, model, game.fields(rho, phi), out)
     return np.array(out[0])
@@ -122,11 +122,11 @@ def _duality_gap(game: DiscreteGame, fields: Fields, balance: np.ndarray, found:
     for k, step in enumerate(slab.times, 1):
         rho, phi, defect = (slab.inner(each[k]).ravel() for each in (fields.rho, fields.phi, balance))
         sums[:, step] = rho.sum(), rho @ phi, defect.sum(), defect @ phi
-    totals = game.team.sum([*sums.ravel(), found.in_crowd, found.at_stake])
-    (masses, values, losses, priced), (in_crowd, at_stake) = totals[:-2].reshape(sums.shape), totals[-2:]
-    priced -= losses * np.divide(values, masses, out=np.zeros_like(values), where=masses > 0)
+    totals = game.comm.sum([*sums.ravel(), found.in_crowd, found.at_stake])
+    (masses, values, losses, weighted), (in_crowd, at_stake) = totals[:-2].reshape(sums.shape), totals[-2:]
+    weighted -= losses * np.divide(values, masses, out=np.zeros_like(values), where=masses > 0)
     least = game.units.cost / game.units.time * game.units.density * slab.counted
-    return float((abs(priced.sum()) + in_crowd) / max(at_stake, least))
+    return float((abs(weighted.sum()) + in_crowd) / max(at_stake, least))
 
 
 def _measure(game: DiscreteGame, model: Model, fields: Fields, task: _Task) -> Defects:
@@ -190,7 +190,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                     defect[i] = weight[i] * local.excess[i]
                 constrain(frame, model.bounds, span, held_on(span, fields.rho, fields.multiplier), weight, defect)
                 for i in range(n if task.is_inclusion else 0):
-                    defect[i] = clip(defect[i], -model.bounds.price * rho[i], math.inf)
+                    defect[i] = clip(defect[i], -model.bounds.penalty * rho[i], math.inf)
                 keep_free(model.walls, span, defect)
             plain_total += dot(n, plain, plain)
             judged_total += dot(n, judged, judged)

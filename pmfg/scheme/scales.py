@@ -33,7 +33,7 @@ class _Moments(NamedTuple):
 
 
 def _moments(game: DiscreteGame, cost: LocalCost) -> _Moments:
-    """At the mean density, with huge prices lowered.
+    """At the mean density, with huge costs cut off.
 
     The growth is a secant, since the cost may have a cusp there, or a barrier just above.
     """
@@ -46,7 +46,7 @@ def _moments(game: DiscreteGame, cost: LocalCost) -> _Moments:
         )
         rise = np.nan_to_num(np.where(np.isfinite(denser), (denser - sparser) / 2, value - sparser), posinf=0.0)
         sums += np.array([value.sum(), (value**2).sum(), np.abs(rise).sum()]) * len(slab.times) / len(slices)
-    mean, square, rise = game.team.sum(sums) / game.grid.size
+    mean, square, rise = game.comm.sum(sums) / game.grid.size
     return _Moments(mean, math.sqrt(max(square - mean**2, 0.0)), rise / (_SECANT * rho))
 
 

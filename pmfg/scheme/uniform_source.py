@@ -1,6 +1,8 @@
-"""A trickle of agents: a share of the crowd that is missing at the start, and arrives evenly in space and time.
+"""A uniform source: a share s of the crowd is missing at the start, and arrives evenly in space and time.
 
-Where nobody is, a final density leaves phi undetermined, and a cost such as log rho is not finite. The trickle puts
+    rho(0) = (1 - s) rho_0,    d rho / dt + ... = s (the mean density) / T
+
+Where nobody is, a final density leaves phi undetermined, and a cost such as log rho is not finite. The source puts
 somebody everywhere. Under a final density they must be gathered in, so phi slopes towards the crowd, and the upwind
 directions at the crowd's edge are firm. Diluting both densities would leave phi level there.
 """
@@ -8,17 +10,17 @@ directions at the crowd's edge are firm. Diluting both densities would leave phi
 from pmfg.scheme.bounds import EXACT
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
-from pmfg.scheme.regularisation import Easing
+from pmfg.scheme.regularisation import Regularisation
 from pmfg.scheme.residual import GAP_ALLOWANCE
 
 _FULL = 0.5  # the share of the crowd, in the easiest game
-_FINEST = 1e-12  # Below this tolerance the trickle would be lost in rounding.
+_FINEST = 1e-12  # Below this tolerance the source would be lost in rounding.
 _ROUNDING = 1e-16
 _UNNOTICED = 0.3  # of the thinnest given density, or of the tolerance
 
 
-def trickle_for(game: DiscreteGame) -> list[Easing]:
-    """The easing, if the game needs it. It is collective."""
+def uniform_source_for(game: DiscreteGame) -> list[Regularisation]:
+    """The regularisation, if the game needs it. It is collective."""
     if not (game.model.is_singular or game.model.bounds.last.kind == EXACT):
         return []
     slab, mean = game.slab, game.units.density
@@ -31,7 +33,7 @@ def trickle_for(game: DiscreteGame) -> list[Easing]:
     thinnest = 0.0 if game.model.is_singular else min(game.start.least, *[term.least_density for term in game.terms])
     negligible = _UNNOTICED * thinnest / mean
 
-    def add(model: Model, amount: float) -> Model:
-        return model._replace(trickle=_FULL * min(amount, 1.0))
+    def add(model: Model, parameter: float) -> Model:
+        return model._replace(uniform_source=_FULL * min(parameter, 1.0))
 
-    return [Easing("a trickle of agents", add, max(negligible, lasting), lasting * (negligible < lasting), True)]
+    return [Regularisation("a uniform source", add, max(negligible, lasting), lasting * (negligible < lasting), True)]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.discount import Discount
 
 # The unit of cost is at most this share of the cost of crossing the whole box within the horizon.
 CROSSING_SHARE = 1 / 16
-_LEAST_SHARE = 1e-3  # of that again, however small the costs are that lie beside a huge price
+_LEAST_SHARE = 1e-3  # of that again, however small the costs are that lie beside a huge cost
 _MANY = 0.25  # the share of the cells that is taken for typical
 _ROUNDING = 1e-12  # of the largest stake
 HUGE = 2000  # A stake this many times the ordinary ones is a barrier, which the crowd avoids.
@@ -47,23 +47,23 @@ def lowest_by_step(formulas: Formulas, key: str, table: np.ndarray, rho: float) 
     for k in formulas.slices_of(key):
         values = slab.inner(formulas.evaluate(table, k, rho)[0])
         highest[slab.times[k - 1] * is_timed] = -values.min(initial=np.inf, where=np.isfinite(values))
-    return np.nan_to_num(-slab.team.max(highest), posinf=0.0)
+    return np.nan_to_num(-slab.comm.max(highest), posinf=0.0)
 
 
 class Spectrum:
     """How many cells have stakes of each size, in octaves below the largest. Making it is collective."""
 
-    def __init__(self, team: Team, slices: Callable[[], Iterable[np.ndarray]]) -> None:
+    def __init__(self, comm: Communicator, slices: Callable[[], Iterable[np.ndarray]]) -> None:
         def finite() -> Iterator[np.ndarray]:
             return (stakes[np.isfinite(stakes)] for stakes in slices())
 
-        self.largest = float(team.max(max((stakes.max(initial=0.0) for stakes in finite()), default=0.0))[0])
+        self.largest = float(comm.max(max((stakes.max(initial=0.0) for stakes in finite()), default=0.0))[0])
         counts = np.zeros(_OCTAVES)
         for stakes in finite():
             with np.errstate(all="ignore"):
                 octaves = np.nan_to_num(np.log2(self.largest) - np.log2(stakes), nan=_OCTAVES).clip(0, _OCTAVES - 1)
             counts += np.bincount(octaves.astype(int), minlength=_OCTAVES)
-        counts = team.sum(counts)
+        counts = comm.sum(counts)
         self._shares = counts[counts > 0] / (counts.sum() or 1.0)
         self.sizes = np.ldexp(self.largest, -np.flatnonzero(counts))  # the top of each octave that has any, falling
 
@@ -107,19 +107,19 @@ class Survey:
             yield values - self._lowest[slab.times[k - 1] % len(self._lowest)] + np.max(changes, axis=0, initial=0.0)
 
     def spectrum(self, duration: float, everywhere: float) -> Spectrum:
-        return Spectrum(self._formulas.slab.team, lambda: (duration * rates + everywhere for rates in self._slices()))
+        return Spectrum(self._formulas.slab.comm, lambda: (duration * rates + everywhere for rates in self._slices()))
 
     def stakes(self, duration: float, limit: float, constant: float) -> tuple[Stakes, bool]:
         """The stakes of a cost that is paid for a duration, and whether a constant in it dwarfs them.
 
         Those up to `limit` are modest.
         """
-        team, dwarfed = self._formulas.slab.team, abs(constant) * duration / _LARGE
+        comm, dwarfed = self._formulas.slab.comm, abs(constant) * duration / _LARGE
         counts, sizes = np.zeros(3), np.zeros(2)
         for stakes in (duration * rates for rates in self._slices()):
             counts += stakes.size, (stakes <= limit).sum(), (stakes < dwarfed).sum()
             sizes = np.fmax(sizes, [stakes.max(initial=0.0, where=stakes <= most) for most in (limit, np.inf)])
-        (cells, modest, small), (size, largest) = team.sum(counts), team.max(sizes)
+        (cells, modest, small), (size, largest) = comm.sum(counts), comm.max(sizes)
         size = limit if modest < _MANY * cells else size if size > _ROUNDING * largest else 0.0
         return Stakes(float(size), float(largest), bool(modest >= _MANY * cells)), bool(small >= _MANY * cells)
 
@@ -127,7 +127,7 @@ class Survey:
 def cost_unit(limit: float, stakes: Sequence[Stakes]) -> float:
     """The largest modest stake.
 
-    The crowd answers to differences of the size of the limit, so larger ones, such as the price of an obstacle,
+    The crowd answers to differences of the size of the limit, so larger ones, such as the cost of an obstacle,
     must not loosen the test. Smaller ones must tighten it, or a game with small costs would pass whatever its phi.
     """
     modest, largest, _ = np.max(stakes, axis=0)

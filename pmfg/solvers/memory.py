@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pmfg.compiled.function import outline
 from pmfg.errors import InputError
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout, whole_time_layout
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.formula import CONTROL, Node, names_in
@@ -106,16 +106,16 @@ def available() -> float:
     return float(min(limits))
 
 
-def check(problem: Problem, layout: Layout, team: Team) -> Room:
+def check(problem: Problem, layout: Layout, comm: Communicator) -> Room:
     """Refuse a grid that does not fit while splitting."""
-    need, neighbours, room = needed(problem, layout, team.size), team.node_size(), available()
+    need, neighbours, room = needed(problem, layout, comm.size), comm.node_size(), available()
     # The interpreters are running already, and share most of their pages.
-    splitting, newton = ((size - _INTERPRETER) * neighbours + need.maps * team.is_root for size in need[:2])
+    splitting, newton = ((size - _INTERPRETER) * neighbours + need.maps * comm.is_root for size in need[:2])
     double = _DOUBLE * newton + min(_LONG_BASIS * problem.grid.size, _LONGEST_BASIS)
-    splitting, newton, double = team.max([splitting / room, newton / room, double / room])
+    splitting, newton, double = comm.max([splitting / room, newton / room, double / room])
     if splitting > 0.95:
         raise InputError(
-            f"grid.cells: {problem.grid} need about {describe(need.splitting)} on each of {team.size} rank(s), "
+            f"grid.cells: {problem.grid} need about {describe(need.splitting)} on each of {comm.size} rank(s), "
             f"{splitting:.3g} times a node's memory. Use fewer cells or steps, or more nodes."
         )
     return Room(bool(newton <= 0.9), bool(double <= 0.9))

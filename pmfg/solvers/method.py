@@ -8,10 +8,10 @@ import numpy as np
 from pmfg.errors import RunError
 from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
-from pmfg.postprocessing.population import Outputs
+from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.problem.grid import Grid
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.steering import Anchors
+from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.residual import Residuals
 from pmfg.solvers.newton.levels import carry
 
@@ -36,11 +36,11 @@ class Answer(NamedTuple):
     phi: np.ndarray
     residuals: Residuals
     w: np.ndarray | None = None  # if the method has a flux of its own
-    anchors: Anchors | None = None  # that gave it, under a law with jumps
+    anchors: ProximalTerm | None = None  # that gave it, under a law with jumps
 
-    def outputs(self, gauge: float = 0.0) -> Outputs:
+    def outputs(self, gauge: float = 0.0) -> PopulationOutputs:
         """It is collective."""
-        return Outputs(self.game, self.rho, self.phi, self.w, self.anchors, gauge)
+        return PopulationOutputs(self.game, self.rho, self.phi, self.w, self.anchors, gauge)
 
     def guess_for(self, game: DiscreteGame) -> tuple[np.ndarray, np.ndarray]:
         """On its slab. It is collective."""
@@ -78,7 +78,7 @@ def not_finite(game: DiscreteGame, rho: np.ndarray) -> RunError:
         for step, values in zip(slab.times, slab.own(rho), strict=True)
         if not np.isfinite(values).all()
     )
-    place = next(filter(None, game.team.collect(next(places, ""))), "")
+    place = next(filter(None, game.comm.collect(next(places, ""))), "")
     return RunError(
         f"the iteration met a value that is not finite (NaN or infinity){place}. Check that game.running_cost, "
         "game.terminal_cost and the congestion law are finite and do not decrease at any density within reach."

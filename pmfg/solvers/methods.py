@@ -12,7 +12,7 @@ from pmfg.problem.model import Problem, is_joint
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.power import PowerLaw
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.scheme.terms.cap import Cap
 from pmfg.scheme.terms.final_density import FinalDensity
 from pmfg.scheme.terms.kernel import Kernel
@@ -32,10 +32,10 @@ def layout_for(problem: Problem, ranks: int, wanted: tuple[int, int] | None = No
     return whole_time_layout(problem.grid, ranks) if is_joint(problem) else choose_layout(problem.grid, ranks, wanted)
 
 
-def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame | Society:
+def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame | System:
     """Only Newton's method can solve a mean closing step."""
     if is_joint(problem):
-        return Society(problem, slab)
+        return System(problem, slab)
     return DiscreteGame(
         problem, slab, conventions=Conventions(may_empty=problem.solver.method == "auto" and room.newton)
     )
@@ -48,14 +48,14 @@ def _beyond_splitting(game: DiscreteGame) -> list[str]:
     return [part for part in parts if part not in SPLITTING]
 
 
-def can_split(game: DiscreteGame | Society) -> bool:
-    return not (isinstance(game, Society) or _beyond_splitting(game) or game.model.closes_by_mean)
+def can_split(game: DiscreteGame | System) -> bool:
+    return not (isinstance(game, System) or _beyond_splitting(game) or game.model.closes_by_mean)
 
 
-def choose_method(game: DiscreteGame | Society, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
+def choose_method(game: DiscreteGame | System, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
     """What makes the problem's method. One that cannot solve it is refused here, before any memory is taken."""
     name = game.problem.solver.method
-    if isinstance(game, Society):
+    if isinstance(game, System):
         if name != "auto":
             raise InputError(
                 f"solver.method: {name} solves one crowd's game over a finite horizon, without aggregates or prices. "

@@ -10,7 +10,7 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.steering import Anchors
+from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.residual import Residuals
 from pmfg.scheme.scales import Scales, estimate
 from pmfg.solvers.auto import Auto, Phases
@@ -67,7 +67,7 @@ class SecondOrder:
             rho, phi = slab.field(), slab.field()
             w = slab.field(2 * game.grid.dimension) if self._notes.has_flux else None
             softness = self._notes.softness
-            anchors = Anchors(np.array(softness), slab.field(2 * game.grid.dimension)) if softness else None
+            anchors = ProximalTerm(np.array(softness), slab.field(2 * game.grid.dimension)) if softness else None
             self._kept = Answer(game, rho, phi, Residuals(*self._notes.kept), w, anchors)
             for name, values in self._kept_fields().items():
                 read(name, slab, values)
@@ -75,7 +75,7 @@ class SecondOrder:
     def _kept_fields(self) -> dict[str, np.ndarray]:
         kept = self._kept
         fields = {"first_rho": kept.rho, "first_phi": kept.phi, "first_flux": kept.w} if kept else {}
-        fields |= {"first_anchors": kept.anchors.anchors} if kept and kept.anchors else {}
+        fields |= {"first_anchors": kept.anchors.proximal_centres} if kept and kept.anchors else {}
         return {name: values for name, values in fields.items() if values is not None}
 
     def state(self) -> State:
@@ -128,6 +128,6 @@ class SecondOrder:
         rho, phi = carry(answer.game, answer.rho, answer.phi, game.slab)
         self._kept = answer._replace(game=game, rho=rho, phi=phi)
         self._notes.kept, self._notes.has_flux = list(answer.residuals), answer.w is not None
-        self._notes.softness = answer.anchors.softness.tolist() if answer.anchors else None
+        self._notes.softness = answer.anchors.proximal_weight.tolist() if answer.anchors else None
         self._log("Order 1 has converged: raising the order by stages")
         self._enter(_RAISING).start(carry(game, rho, phi, self._game.slab))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pmfg.errors import InputError
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.series import Series, series_of
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
@@ -34,17 +34,17 @@ class Saved(NamedTuple):
 class Directory:
     """Made collectively. `saved` lists this problem's files, the furthest on first; `damaged` the faults found."""
 
-    def __init__(self, team: Team, path: Path, problem: Problem, overwrite: bool, in_turn: bool) -> None:
-        self.team, self.writer = team, Writer(team, in_turn)
-        self.path = team.from_root(path.absolute)
+    def __init__(self, comm: Communicator, path: Path, problem: Problem, overwrite: bool, in_turn: bool) -> None:
+        self.comm, self.writer = comm, Writer(comm, in_turn)
+        self.path = comm.from_root(path.absolute)
         self.claim: status.Claim | None = None  # on rank 0
         self._stale: list[Path] = []
         try:
-            self.saved, self.damaged = team.from_root(lambda: self._claim(path, problem, overwrite))
-            with team.agree():
+            self.saved, self.damaged = comm.from_root(lambda: self._claim(path, problem, overwrite))
+            with comm.agree():
                 if not self.path.is_dir():
                     raise InputError(
-                        f"{path}: rank {team.rank} cannot see it. Give -o a directory that all nodes share."
+                        f"{path}: rank {comm.rank} cannot see it. Give -o a directory that all nodes share."
                     )
         except BaseException:
             self.close()
@@ -133,7 +133,7 @@ class Directory:
             write_xdmf(self.path / XDMF, SOLUTION, problem)
 
         with contextlib.suppress(OSError):  # The solution is written, so a failure here must not fail the run.
-            self.team.from_root(finish)
+            self.comm.from_root(finish)
 
     def log(self, text: str) -> None:
         with contextlib.suppress(OSError), open(self.path / LOG, "a", encoding="utf-8", errors="replace") as file:

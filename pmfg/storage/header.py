@@ -43,7 +43,7 @@ class Header(NamedTuple):
     history: np.ndarray  # by iteration: the residuals of continuity, HJB and flux, then the phase
     attributes: dict[str, Any]
     tallies: Tallies | None = None  # in the solution of a game with solid cells, exits or a source
-    results: Mapping[str, np.ndarray] = {}  # in that of a society
+    results: Mapping[str, np.ndarray] = {}  # in that of a system
 
     @property
     def order(self) -> int:

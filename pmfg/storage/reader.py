@@ -13,7 +13,7 @@ def read_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 
     """Fill a field's own cells, step k from the dataset's index k + lag. Returns whether the checksum holds."""
     components, own, total = field.shape[:-2], slab.own(field), 0
     axis, lead = len(components), (slice(None),) * len(components)
-    with slab.team.agree(), opened(path) as file:
+    with slab.comm.agree(), opened(path) as file:
         dataset = file[name]
         shape, is_timed = dataset.shape, not slab.grid.is_stationary
         shape, lag = (shape, lag) if is_timed else ((*shape[:axis], 1, *shape[axis:]), 0)
@@ -33,7 +33,7 @@ def read_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 
                 total += checksum(block, shape, axis, (times, xs))
                 if span is mine:
                     own[(*lead, _slice(times, mine.start), _slice(xs, slab.xs.start))] = block
-    return sum(slab.team.collect(total)) % 2**64 == wanted
+    return sum(slab.comm.collect(total)) % 2**64 == wanted
 
 
 def read_sound_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 0) -> None:

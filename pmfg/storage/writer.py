@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 
 from pmfg.errors import RunError
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.series import Series
 from pmfg.storage.pieces import checksum, pieces
 
@@ -38,22 +38,22 @@ class Description(NamedTuple):
 
 
 class Writer:
-    def __init__(self, team: Team, in_turn: bool) -> None:
-        self.team = team
-        self.is_collective = team.size > 1 and has_parallel_hdf5() and not in_turn
+    def __init__(self, comm: Communicator, in_turn: bool) -> None:
+        self.comm = comm
+        self.is_collective = comm.size > 1 and has_parallel_hdf5() and not in_turn
 
     def write(self, path: Path, series: dict[str, Series], rest: Description, make_way: Callable[[], None]) -> None:
         """On rank 0, `make_way` runs just before the rename."""
-        team, draft = self.team, path.with_name(".writing.h5")
+        comm, draft = self.comm, path.with_name(".writing.h5")
         try:
-            team.from_root(lambda: _lay_out(draft, series, rest))
+            comm.from_root(lambda: _lay_out(draft, series, rest))
             sums = self._together(draft, series) if self.is_collective else self._in_turn(draft, series)
             totals = {
-                name: sum(part[name] for part in parts) % 2**64 for parts in [team.collect(sums)] for name in series
+                name: sum(part[name] for part in parts) % 2**64 for parts in [comm.collect(sums)] for name in series
             }
-            team.from_root(lambda: _commit(draft, path, totals, make_way))
+            comm.from_root(lambda: _commit(draft, path, totals, make_way))
         except OSError as error:
-            if team.is_root:
+            if comm.is_root:
                 with contextlib.suppress(OSError):
                     draft.unlink()
             cause = os.strerror(error.errno) if error.errno else str(error)
@@ -65,9 +65,9 @@ class Writer:
     def _together(self, path: Path, series: dict[str, Series]) -> dict[str, int]:
         transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
         transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-        counts = self.team.max([len(list(pieces(s.slab, s.components, s.times))) for s in series.values()])
-        with self.team.agree():
-            file = h5py.File(path, "r+", driver="mpio", comm=self.team.comm, **_OPTIONS)
+        counts = self.comm.max([len(list(pieces(s.slab, s.components, s.times))) for s in series.values()])
+        with self.comm.agree():
+            file = h5py.File(path, "r+", driver="mpio", comm=self.comm.mpi_comm, **_OPTIONS)
         sums, failure = {}, None
         for (name, values), count in zip(series.items(), counts, strict=True):
             sums[name] = 0
@@ -80,7 +80,7 @@ class Writer:
                 except OSError as error:
                     failure = error
                 sums[name] += share
-        with self.team.agree():
+        with self.comm.agree():
             try:
                 file.flush()
             finally:
@@ -92,8 +92,8 @@ class Writer:
     def _in_turn(self, path: Path, series: dict[str, Series]) -> dict[str, int]:
         sums = dict.fromkeys(series, 0)
         for turn in range(max(values.slab.layout.ranks for values in series.values())):
-            with self.team.agree():
-                if turn == self.team.rank:
+            with self.comm.agree():
+                if turn == self.comm.rank:
                     with h5py.File(path, "r+", **_OPTIONS) as file:
                         for name, values in series.items():
                             for corner, block, share in _blocks(values):

@@ -15,8 +15,8 @@ import pmfg
 from pmfg.analysis.verification import verify
 
 
-def findings(team, directory):
-    return {finding.name: finding for finding in verify(team, directory).findings}
+def findings(comm, directory):
+    return {finding.name: finding for finding in verify(comm, directory).findings}
 
 
 @pytest.mark.parametrize(
@@ -24,9 +24,9 @@ def findings(team, directory):
     [*FEATURES.values(), {"method": "pdhg"}, {"viscosity": 0, "epsilon": 0}],
     ids=[*FEATURES, "pdhg", "singular"],
 )
-def test_solutions_verify(team, keys, tmp_path):
+def test_solutions_verify(comm, keys, tmp_path):
     solution = pmfg.solve(lopsided(**keys), output=tmp_path)
-    found = findings(team, tmp_path)
+    found = findings(comm, tmp_path)
     assert all(finding.passes for finding in found.values())
     assert max(f.value for name, f in found.items() if "residual" in name) == pytest.approx(
         solution.residual, rel=1e-2, abs=1e-13
@@ -45,14 +45,14 @@ def test_solutions_verify(team, keys, tmp_path):
     ],
 )
 @pytest.mark.parametrize("change", [1e-6, np.nan])
-def test_a_perturbed_file_fails(team, dataset, index, fault, change, tmp_path):
+def test_a_perturbed_file_fails(comm, dataset, index, fault, change, tmp_path):
     pmfg.solve(lopsided(), output=tmp_path).close()
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file[dataset][index] += change
-    assert not findings(team, tmp_path)[fault].passes
+    assert not findings(comm, tmp_path)[fault].passes
 
 
-def test_exploitability_against_dense_policy_iteration(team, tmp_path):
+def test_exploitability_against_dense_policy_iteration(comm, tmp_path):
     problem = lopsided([12])
     pmfg.solve(problem, output=tmp_path).close()
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
@@ -74,7 +74,7 @@ def test_exploitability_against_dense_policy_iteration(team, tmp_path):
     for _ in range(10):
         best = cost_of_following(best)
     wanted = ((given[0] - best[0]) * rho[0]).mean()
-    assert wanted > 1e-3 and findings(team, tmp_path)["exploitability"].value == pytest.approx(wanted, rel=1e-4)
+    assert wanted > 1e-3 and findings(comm, tmp_path)["exploitability"].value == pytest.approx(wanted, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -91,20 +91,20 @@ def test_a_figure_that_was_not_computed_does_not_pass(fault, words, tmp_path):
     assert report.count("FAILED") == 1 and words in report and "Not verified: not everything could be checked" in report
 
 
-def test_mass_and_exploitability_are_judged_in_the_games_units(team, tmp_path):
+def test_mass_and_exploitability_are_judged_in_the_games_units(comm, tmp_path):
     pmfg.solve(Rescaling(1e3, 1e7, 1e-6, 1e-9).apply(lopsided(tolerance=1e-6)), output=tmp_path).close()
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file["rho"][1:] *= 0.9999
         file["phi"][:-1] += 1e-12 * np.sin(4e-3 * np.pi * file["x"][:])[:, None]
-    found = findings(team, tmp_path)
+    found = findings(comm, tmp_path)
     assert not found["mass error"].passes and not found["exploitability"].passes
 
 
-def test_a_phi_that_lost_its_level_fails(team, tmp_path):
+def test_a_phi_that_lost_its_level_fails(comm, tmp_path):
     pmfg.solve(lopsided(running_cost="1e6 + rho"), output=tmp_path).close()
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file["phi"][-1] += 1e-3
-    assert not findings(team, tmp_path)["phi against relative"].passes
+    assert not findings(comm, tmp_path)["phi against relative"].passes
 
 
 def test_verify_on_several_ranks(tmp_path):

@@ -25,9 +25,9 @@ FORMULAS = [
 
 
 @pytest.mark.parametrize("text", FORMULAS)
-def test_compiled_formulas_and_their_derivatives(team, text):
+def test_compiled_formulas_and_their_derivatives(comm, text):
     problem = lopsided([301])
-    game, scheme = discretise(team, problem), Scheme(problem)
+    game, scheme = discretise(comm, problem), Scheme(problem)
     rho = np.random.default_rng(3).uniform(0.05, 5, 303)
     value, slope = game.slab.inner(
         game.formulas.evaluate(game.formulas.compile(parse(text, "f", ["t", "x", "rho"])).table, 3, rho)
@@ -41,9 +41,9 @@ def test_compiled_formulas_and_their_derivatives(team, text):
 
 
 @pytest.mark.parametrize("text", FORMULAS[:-1])
-def test_two_derivatives_in_a_control(team, text):
+def test_two_derivatives_in_a_control(comm, text):
     text, problem = f"rho^2*({text.replace('rho', 'u')})", lopsided([301])
-    game, scheme = discretise(team, problem), Scheme(problem)
+    game, scheme = discretise(comm, problem), Scheme(problem)
     (rho, u), out = np.random.default_rng(3).uniform(0.3, 5, (2, 303)), np.zeros((3, 303))
     node = substitute(parse(text, "f", ["t", "x", "rho", "u"]), "u", CONTROL)
     _evaluate_jets(game.slab.frame, game.formulas.compile_on_faces(node, True).table, 3, rho, u, out)
@@ -55,8 +55,8 @@ def test_two_derivatives_in_a_control(team, text):
 
 
 @pytest.mark.parametrize("name", ["exp", "log"])
-def test_vector_exp_and_log_over_their_whole_range(team, name):
-    game, rng = discretise(team, lopsided([4000])), np.random.default_rng(4)
+def test_vector_exp_and_log_over_their_whole_range(comm, name):
+    game, rng = discretise(comm, lopsided([4000])), np.random.default_rng(4)
     x = rng.uniform(-700, 700, 4000) if name == "exp" else np.exp(rng.uniform(-740, 709, 4000))
     x[:8] = 0, 1, np.inf, -np.inf, np.nan, -800, 800, 1 + 1e-12
     value = game.formulas.evaluate(game.formulas.compile(parse(f"{name}(rho)", "f", ["rho"])).table, 1, np.pad(x, 1))[

@@ -20,13 +20,13 @@ class Dense:
         out[:] = self.inverse @ right
 
 
-def solve(team, system, length, reduction, dtype=np.float64):
+def solve(comm, system, length, reduction, dtype=np.float64):
     """The reduction that GMRES reports, the true one, and its basis."""
     right, x = np.random.default_rng(0).standard_normal(SIZE) / system.weights, np.zeros(SIZE)
     system.weights = system.weights.astype(dtype)
     vectors = np.zeros((length + 2, SIZE), dtype)
     vectors[0] = right
-    reported = Gmres(system, team, vectors, 120).solve(x, reduction, lambda: None)
+    reported = Gmres(system, comm, vectors, 120).solve(x, reduction, lambda: None)
     true = np.linalg.norm(system.weights * (right - system.matrix @ x)) / np.linalg.norm(system.weights * right)
     return reported, true, vectors
 
@@ -39,40 +39,40 @@ def with_spectrum(values, seed, skew=0.0):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
-def test_a_few_outlying_eigenvalues(team, condition, seed):
+def test_a_few_outlying_eigenvalues(comm, condition, seed):
     values = np.concatenate([np.geomspace(1 / condition, 1, 8), np.linspace(1, 1.5, SIZE - 8)])
-    reported, true, _ = solve(team, Dense(with_spectrum(values, seed)), 90, 1e-6)
+    reported, true, _ = solve(comm, Dense(with_spectrum(values, seed)), 90, 1e-6)
     assert true < 1.1e-6 and reported == pytest.approx(true, abs=1e-7)
 
 
-def test_the_basis_stays_orthogonal_when_each_product_adds_little(team):
+def test_the_basis_stays_orthogonal_when_each_product_adds_little(comm):
     """A good preconditioner does this. Plain Gram-Schmidt then multiplies the rounding at every step."""
     values = np.concatenate([np.geomspace(1e-3, 0.5, 30), np.linspace(0.8, 1.2, SIZE - 30)])
-    true = solve(team, Dense(with_spectrum(values, 0)), 120, 1e-6)[1]
-    used = solve(team, Dense(with_spectrum(values, 0)), 120, 1e-6, np.float32)[2][2:40].astype(float)
+    true = solve(comm, Dense(with_spectrum(values, 0)), 120, 1e-6)[1]
+    used = solve(comm, Dense(with_spectrum(values, 0)), 120, 1e-6, np.float32)[2][2:40].astype(float)
     assert true < 1.1e-6 and np.abs(used @ used.T - np.eye(38)).max() < 1e-6
 
 
 @pytest.mark.parametrize("length", [4, 13, 120])
-def test_rows_of_very_different_size_with_a_rough_preconditioner(team, length):
+def test_rows_of_very_different_size_with_a_rough_preconditioner(comm, length):
     rng = np.random.default_rng(1)
     sizes = 10 ** rng.uniform(-12, 12, SIZE)
     matrix = with_spectrum(np.geomspace(1e-8, 1, SIZE), 1)
     inverse = np.linalg.solve(matrix, with_spectrum(np.linspace(0.3, 2, SIZE), 2, skew=0.01))
-    assert solve(team, Dense(sizes[:, None] * matrix, inverse / sizes, 1 / sizes), length, 1e-6)[1] < 1.1e-6
+    assert solve(comm, Dense(sizes[:, None] * matrix, inverse / sizes, 1 / sizes), length, 1e-6)[1] < 1.1e-6
 
 
 @pytest.mark.parametrize("length", [5, 120])
 @pytest.mark.parametrize("condition", [1e8, 1e14, np.inf])
-def test_a_failure_is_reported_as_it_is(team, condition, length):
+def test_a_failure_is_reported_as_it_is(comm, condition, length):
     values = np.geomspace(1e-14 if condition == np.inf else 1 / condition, 1, SIZE) * (
         np.arange(SIZE) >= 9 * (condition == np.inf)
     )
-    reported, true, _ = solve(team, Dense(with_spectrum(values, 3)), length, 1e-6)
+    reported, true, _ = solve(comm, Dense(with_spectrum(values, 3)), length, 1e-6)
     assert true > 1e-3 and reported == pytest.approx(true, rel=1e-5)
 
 
-def test_an_exact_preconditioner_and_a_product_that_is_not_finite(team):
+def test_an_exact_preconditioner_and_a_product_that_is_not_finite(comm):
     matrix = with_spectrum(np.geomspace(1e-3, 1, SIZE), 4)
-    assert solve(team, Dense(matrix, np.linalg.inv(matrix)), 10, 1e-6)[1] < 1e-6
-    assert not solve(team, Dense(matrix * np.nan), 10, 1e-6)[0] < 1
+    assert solve(comm, Dense(matrix, np.linalg.inv(matrix)), 10, 1e-6)[1] < 1e-6
+    assert not solve(comm, Dense(matrix * np.nan), 10, 1e-6)[0] < 1

@@ -14,7 +14,7 @@ from benchmarks.games import random_game
 from benchmarks.rooms import random_plan
 from pmfg.analysis.verification import verify
 from pmfg.parallel import fft
-from pmfg.parallel.communicator import Team
+from pmfg.parallel.communicator import Communicator
 from pmfg.problem.file import to_toml
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -35,15 +35,15 @@ def assert_same(found, wanted, tolerance=1e-10):
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
-def test_gram_inverse(team, grid, layout):
+def test_gram_inverse(comm, grid, layout):
     wide = grid | {"cells": [grid["cells"][0], 10]} if len(grid["cells"]) == 2 else grid
-    check_gram(team, wide, layout, planning=len(grid["cells"]) == 1)
+    check_gram(comm, wide, layout, planning=len(grid["cells"]) == 1)
 
 
 @pytest.mark.parametrize("grid", [GRIDS[0], GRIDS[2], GRIDS[5]], ids=str)
-def test_gram_inverse_by_scipys_transforms(team, grid, monkeypatch):
+def test_gram_inverse_by_scipys_transforms(comm, grid, monkeypatch):
     monkeypatch.setattr(fft, "library", fft.Scipy)
-    check_gram(team, grid, (1, WORLD.size))
+    check_gram(comm, grid, (1, WORLD.size))
 
 
 @pytest.mark.parametrize("name", FEATURES)
@@ -69,21 +69,21 @@ def test_every_feature(name, shared_path):
     "name",
     ["3d", "beta", "wall across x", "terrain", "everything", "exits", "3d room", "maze", "windy room", "controls"],
 )
-def test_second_order(team, name, shared_path):
+def test_second_order(comm, name, shared_path):
     problem = lopsided(**FEATURES[name], order=2, tolerance=2e-11)
     found = solve_in_pieces(problem, shared_path, [2, 6])
     assert_same(found, alone(problem))
     assert found.order == 2 and residual(found) <= 2.1e-11
-    assert all(finding.passes for finding in verify(team, shared_path).findings)
+    assert all(finding.passes for finding in verify(comm, shared_path).findings)
 
 
-def test_indifferent_agents(team, shared_path):
+def test_indifferent_agents(comm, shared_path):
     keys = {"axis": "x", "velocity": "u", "cost": "0.01*abs(u)", "lower": -1, "upper": 1}
     problem = lopsided([26], viscosity=0, running_cost="rho", terminal_cost="0", tolerance=1e-7, **{"controls.u": keys})
     found, wanted = solve_in_pieces(problem, shared_path, [3, 12]), alone(problem)
     assert_same(found, wanted, 1e-5)
     np.testing.assert_allclose(found.controls["u"][:], wanted.controls["u"], atol=1e-3)
-    assert all(finding.passes for finding in verify(team, shared_path).findings)
+    assert all(finding.passes for finding in verify(comm, shared_path).findings)
 
 
 @pytest.mark.parametrize("keys", [{"cost": "u^2*(x - 0.1)"}, {"upper": "0.9 - x", "lower": 0}], ids=str)
@@ -92,11 +92,11 @@ def test_a_fault_of_a_control_on_one_rank_is_raised_on_all(keys):
         pmfg.solve(lopsided([24], **{"controls.u": {"axis": "x", "velocity": "u", "cost": "u^2"} | keys}))
 
 
-def test_a_failure_of_second_order_keeps_the_first_order_answer(team, obstacle, shared_path):
+def test_a_failure_of_second_order_keeps_the_first_order_answer(comm, obstacle, shared_path):
     obstacle.append(lambda model: True)
     problem = lopsided(order=2, tolerance=2e-11)
     found = solve_in_pieces(problem, shared_path, [4, pmfg.solve(problem).iterations - 1])
-    assert found.outcome == pmfg.Outcome.FIRST_ORDER and all(each.passes for each in verify(team, shared_path).findings)
+    assert found.outcome == pmfg.Outcome.FIRST_ORDER and all(each.passes for each in verify(comm, shared_path).findings)
     np.testing.assert_allclose(found.rho[:], alone(lopsided(tolerance=2e-11)).rho, atol=1e-9)
 
 
@@ -261,16 +261,16 @@ def test_maps_stay_on_rank_0_and_are_never_broadcast(shared_path, monkeypatch):
         np.save(shared_path / "hill.npy", hill)
         text = to_toml(lopsided(running_cost="0.3*rho")).replace("0.3*rho", "hill*rho")
         (shared_path / "game.toml").write_text(text + '[data]\nhill = "hill.npy"\n')
-    sizes, from_root = [], Team.from_root
+    sizes, from_root = [], Communicator.from_root
 
-    def watched(team, action):
-        sizes.append(len(pickle.dumps(result := from_root(team, action))))
+    def watched(comm, action):
+        sizes.append(len(pickle.dumps(result := from_root(comm, action))))
         return result
 
-    monkeypatch.setattr(Team, "from_root", watched)
+    monkeypatch.setattr(Communicator, "from_root", watched)
     found = solve_in_pieces(shared_path / "game.toml", shared_path / "out", [2, 4])
-    with Team() as team:
-        assert all(finding.passes for finding in verify(team, shared_path / "out").findings)
+    with Communicator() as comm:
+        assert all(finding.passes for finding in verify(comm, shared_path / "out").findings)
     assert max(sizes) < hill.nbytes / 20 and isinstance(found.problem.data["hill"], np.ndarray) == (WORLD.rank == 0)
     np.testing.assert_array_equal(found.problem.data["hill"], hill)
     assert_same(found, alone(lopsided(data={"hill": hill}, running_cost="hill*rho")), 1e-8)

@@ -6,7 +6,7 @@ import reference_system
 from cases import solve_in_pieces
 from mpi4py import MPI
 from spoilt import aiyagari, bridge, shock
-from systems import NAMES, huggett, society
+from systems import NAMES, huggett, system
 from test_ranks import alone, assert_same
 
 import pmfg
@@ -18,12 +18,12 @@ WORLD = MPI.COMM_WORLD
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_each_through_a_checkpoint(team, name, shared_path):
-    problem = society(name, order=1 + NAMES.index(name) // 2 % 2)
+def test_each_through_a_checkpoint(comm, name, shared_path):
+    problem = system(name, order=1 + NAMES.index(name) // 2 % 2)
     found, wanted = solve_in_pieces(problem, shared_path, [4]), alone(problem)
     assert_same(found, wanted, 1e-8)
     assert reference_system.residual(found) <= 1.1e-9 and all(
-        each.passes for each in verify(team, shared_path).findings
+        each.passes for each in verify(comm, shared_path).findings
     )
     for key, values in wanted.aggregates.items():
         np.testing.assert_allclose(found.aggregates[key], values, atol=1e-8)
@@ -32,12 +32,12 @@ def test_each_through_a_checkpoint(team, name, shared_path):
 @pytest.mark.parametrize("name", ["herd", "room", "ergodic", "stream"])
 def test_merged_cells_that_straddle_ranks(name, monkeypatch):
     monkeypatch.setattr("pmfg.solvers.society.linear.merged_counts", lambda game, _: [n // 3 for n in game.grid.cells])
-    assert_same(pmfg.solve(society(name)), alone(society(name)), 1e-8)
+    assert_same(pmfg.solve(system(name)), alone(system(name)), 1e-8)
 
 
 @pytest.mark.parametrize("name", ["market", "ergodic"])
 def test_more_ranks_than_cells(name, shared_path):
-    problem = society(name, cells=[2] if name == "market" else [1, 5])
+    problem = system(name, cells=[2] if name == "market" else [1, 5])
     assert_same(solve_in_pieces(problem, shared_path, [2]), alone(problem), 1e-8)
 
 
@@ -71,18 +71,18 @@ def test_refusals_and_warnings_reach_every_rank():
 
 
 @pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
-def test_the_notes_do_not_depend_on_the_ranks(team, shared_path):
+def test_the_notes_do_not_depend_on_the_ranks(comm, shared_path):
     pmfg.solve(pmfg.read_problem("aiyagari", {"grid.cells": [100]}), output=shared_path / "steady")
     blown = bridge(final_density=None, drift=[5])
     for index, problem in enumerate([aiyagari(8), bridge(), blown, shock(shared_path / "steady", 10)]):
         found = solve_in_pieces(problem, shared_path / str(index), [3])
         assert found.notes == alone(problem).notes and any("decides this answer" in note for note in found.notes)
-        assert list(map(str, verify(team, shared_path / str(index)).remarks)) == found.notes
+        assert list(map(str, verify(comm, shared_path / str(index)).remarks)) == found.notes
 
 
-def test_a_huge_wall_and_an_averaged_source(team, shared_path):
-    problem = society("stream", sampling="average", source="2*(x < 0.3)")
+def test_a_huge_wall_and_an_averaged_source(comm, shared_path):
+    problem = system("stream", sampling="average", source="2*(x < 0.3)")
     assert pmfg.solve(problem).outflow["east"] == pytest.approx(0.6)
-    problem = society("ergodic", running_cost="rho + 1e15*(x < 0.15)", tolerance=1e-7)
+    problem = system("ergodic", running_cost="rho + 1e15*(x < 0.15)", tolerance=1e-7)
     assert_same(solve_in_pieces(problem, shared_path, [4]), alone(problem), 1e-6)
-    assert all(each.passes for each in verify(team, shared_path).findings)
+    assert all(each.passes for each in verify(comm, shared_path).findings)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from matplotlib.quiver import Quiver, QuiverKey
 from PIL import Image
-from systems import huggett, society
+from systems import huggett, system
 
 import pmfg
 from pmfg.cli.main import main
@@ -133,7 +133,7 @@ def test_in_3d_the_density_is_added_up():
 
 
 def test_populations_prices_and_grids_go_by_name():
-    pair, steady, market = (pmfg.solve(problem) for problem in (society("pair"), huggett(), society("market")))
+    pair, steady, market = (pmfg.solve(problem) for problem in (system("pair"), huggett(), system("market")))
     assert legend_of(pair.plot(times=1)) == ["a", "b"] and pair.plot("phi", times=1).shape == (2,)
     panel = steady.plot("c")
     assert legend_of(panel) == ["low", "high"]

@@ -66,13 +66,13 @@ def test_a_bad_formula_is_refused_under_its_key(keys, message):
 
 
 @pytest.mark.parametrize(("discount", "bounds"), [("delta", (0.032, 0.2)), ("1/delta", (5, 32))])
-def test_a_discount_is_calibrated_to_a_target(team, discount, bounds, tmp_path):
+def test_a_discount_is_calibrated_to_a_target(comm, discount, bounds, tmp_path):
     rate = pmfg.solve(huggett(300, **{"solver.tolerance": 1e-9})).aggregates["r"]
     prices = {"delta": {"clears": "bonds", "lower": bounds[0], "upper": bounds[1]}}
     problem = huggett(300, **{"prices": prices, "parameters.r": rate, "game.discount": discount})
     found = solve_in_pieces(problem, tmp_path, [4]).aggregates["delta"]
     assert found == pytest.approx(0.05 if discount == "delta" else 20, rel=1e-4)
-    assert all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert all(finding.passes for finding in verify(comm, tmp_path).findings)
     with pytest.raises(pmfg.InputError, match=r"game.discount.*delta cannot be used here: it is a price"):
         pmfg.read_problem(problem, {"grid.horizon": 1, "grid.steps": 4, "game.initial_density": 1})
 

@@ -5,7 +5,7 @@ import warnings
 import pytest
 from cases import lopsided
 from commands import pmfg as command
-from systems import society
+from systems import system
 
 import pmfg
 from pmfg.runtime.summary import divergence
@@ -45,7 +45,7 @@ def test_a_stop_says_if_the_solve_was_diverging(residuals, grids, is_diverging):
 
 def test_no_warning_is_given_twice():
     for solve in (
-        lambda: pmfg.solve(society("switching", running_cost="-0.01*rho")),
+        lambda: pmfg.solve(system("switching", running_cost="-0.01*rho")),
         lambda: pmfg.sweep(lopsided(running_cost="-0.01*rho"), "game.viscosity", [0.1, 0.2]),
     ):
         with warnings.catch_warnings(record=True, action="always") as caught:

@@ -6,7 +6,7 @@ import pytest
 import xarray
 from cases import lopsided, solve_in_pieces
 from commands import pmfg as command
-from systems import NAMES, huggett, society
+from systems import NAMES, huggett, system
 
 import pmfg
 from pmfg.analysis.verification import verify
@@ -14,16 +14,16 @@ from pmfg.cli.main import main
 from pmfg.problem.file import to_toml
 
 
-def failures(team, directory):
-    return {finding.name for finding in verify(team, directory).findings if not finding.passes}
+def failures(comm, directory):
+    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_cuts_change_no_bit_and_the_file_verifies(team, name, tmp_path):
-    problem = society(name, order=1 + NAMES.index(name) % 2)
+def test_cuts_change_no_bit_and_the_file_verifies(comm, name, tmp_path):
+    problem = system(name, order=1 + NAMES.index(name) % 2)
     whole = pmfg.solve(problem)
     found = solve_in_pieces(problem, tmp_path, range(1, whole.iterations, 3))
-    assert found.converged and found.problem == problem and not failures(team, tmp_path)
+    assert found.converged and found.problem == problem and not failures(comm, tmp_path)
     for field in ("rho", "phi", "flux", "residuals"):
         np.testing.assert_array_equal(getattr(found, field)[:], getattr(whole, field))
     np.testing.assert_equal(found.aggregates, whole.aggregates)
@@ -37,18 +37,18 @@ def test_the_search_of_the_bounds_goes_on_after_cuts(tmp_path):
     assert str(cut.value) == str(whole.value)
 
 
-def test_verify_fails_a_market_that_does_not_clear_and_the_population_that_could_do_better(team, tmp_path):
+def test_verify_fails_a_market_that_does_not_clear_and_the_population_that_could_do_better(comm, tmp_path):
     pmfg.solve(huggett(), output=tmp_path)
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file["rho"][1] = np.roll(file["rho"][1], 1)
-    assert "aggregates residual" in failures(team, tmp_path)
+    assert "aggregates residual" in failures(comm, tmp_path)
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file["bonds"][()] = file["rho"][:].sum(axis=0) @ file["x"][:] * 5.15 / 120
-    assert {"aggregates residual", "clearing by r"} & failures(team, tmp_path) == {"clearing by r"}
-    pmfg.solve(society("pair"), output=tmp_path, overwrite=True)
+    assert {"aggregates residual", "clearing by r"} & failures(comm, tmp_path) == {"clearing by r"}
+    pmfg.solve(system("pair"), output=tmp_path, overwrite=True)
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file["phi"][1, :-1] *= 1.5
-    assert {"exploitability of a", "exploitability of b"} & failures(team, tmp_path) == {"exploitability of b"}
+    assert {"exploitability of a", "exploitability of b"} & failures(comm, tmp_path) == {"exploitability of b"}
 
 
 def test_a_saved_steady_state_is_data_population_by_population(tmp_path):
@@ -92,7 +92,7 @@ def test_a_file_without_these_keys_keeps_its_layout(tmp_path):
     ],
 )
 def test_the_summary_and_the_figures_name_things(name, words, figures, tmp_path):
-    (tmp_path / "game.toml").write_text(to_toml(society(name)))
+    (tmp_path / "game.toml").write_text(to_toml(system(name)))
     summary = command("run", tmp_path / "game.toml", "-o", tmp_path).stdout
     assert [word for word in words if word not in summary] == []
     assert main(["plot", str(tmp_path), "--no-animation"]) == 0

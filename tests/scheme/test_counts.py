@@ -40,10 +40,10 @@ def arrivals(solution):
         ("0.01*(hypot(x - 4 - t/10, y - 4.2) < 3)", 0.8 * math.pi * 3**2, 3e-3),
     ],
 )
-def test_the_right_number_arrive(team, source, people, share, order, tmp_path):
+def test_the_right_number_arrive(comm, source, people, share, order, tmp_path):
     found = solve_in_pieces(hall([20, 8], grid={"order": order}, source=source), tmp_path, [3])
     assert found.converged and arrivals(found) == pytest.approx(people, rel=share)
-    assert all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert all(finding.passes for finding in verify(comm, tmp_path).findings)
 
 
 def test_in_a_steady_stream_too():
@@ -55,9 +55,9 @@ def test_point_sampling_takes_the_source_at_the_nodes():
     assert arrivals(pmfg.solve(hall([20, 8], sampling="point"))) == pytest.approx(80 * 1.5 * 2**2 / 2.2**2, rel=1e-5)
 
 
-def test_a_file_of_format_5_verifies_by_its_own_sampling_and_is_left_alone(team, tmp_path, caplog):
+def test_a_file_of_format_5_verifies_by_its_own_sampling_and_is_left_alone(comm, tmp_path, caplog):
     directory = shutil.copytree(ROOT / "tests/data/format-5/source-solution", tmp_path / "out")
-    assert all(finding.passes for finding in verify(team, directory).findings)
+    assert all(finding.passes for finding in verify(comm, directory).findings)
     with caplog.at_level("INFO", "pmfg"):
         found = pmfg.solve(pmfg.load(directory).problem, output=directory)
     assert arrivals(found) == pytest.approx(49.587, abs=1e-3) and "took the source at the nodes" in caplog.text

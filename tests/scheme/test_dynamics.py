@@ -238,12 +238,12 @@ def mixed(**keys):
 
 
 @ORDERS
-def test_indifferent_agents_mix(team, order, tmp_path):
+def test_indifferent_agents_mix(comm, order, tmp_path):
     solution = solve_in_pieces(mixed(order=order), tmp_path, [3, 12])
     assert solution.order == order and verdict_on(solution) == "converged" and relative_residual(solution) > 0.1
     assert (solution.rho[:] == pmfg.solve(mixed(order=order)).rho).all()
     assert ((abs(solution.controls["u"]) > 0.05) & (abs(solution.controls["u"]) < 0.95)).mean() > 0.1
-    assert all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert all(finding.passes for finding in verify(comm, tmp_path).findings)
 
 
 def test_their_first_order_answer_is_kept_with_its_controls(obstacle, tmp_path):
@@ -260,13 +260,13 @@ def test_their_kinetic_cost_is_estimated_from_mixed_speeds_too():
 
 @ORDERS
 @pytest.mark.parametrize("keys", [{}, PLANNING], ids=["costs", "planning"])
-def test_a_large_constant_is_discounted(team, order, keys, tmp_path):
+def test_a_large_constant_is_discounted(comm, order, keys, tmp_path):
     plain = pmfg.solve(lopsided([12], discount=2, order=order, **keys))
     cost = plain.problem.game.running_cost + " + 1e6"
     found = pmfg.solve(lopsided([12], discount=2, order=order, running_cost=cost, **keys), output=tmp_path)
     kept = np.exp(-2 * (1 - found.t)) if order == 2 else (1 + 2 / 7) ** np.arange(-7, 1)
     np.testing.assert_allclose(found.phi - plain.phi, 5e5 * (1 - kept)[:, None] + 0 * plain.phi, atol=1e-6)
-    assert relative_residual(plain) < 1e-9 and all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert relative_residual(plain) < 1e-9 and all(finding.passes for finding in verify(comm, tmp_path).findings)
 
 
 @pytest.mark.parametrize("name", ["drift and beta", "controls", "saving"])
@@ -289,7 +289,7 @@ def test_each_axis_may_have_its_own_unit():
     np.testing.assert_allclose(metres.rho, kilometres.rho, atol=1e-6)
 
 
-def test_controls_in_the_file(team, tmp_path):
+def test_controls_in_the_file(comm, tmp_path):
     keys = FEATURES["steered room"] | {"controls.flux": {"axis": "x", "velocity": "2*flux", "cost": "flux^2"}}
     solution = pmfg.solve(lopsided(**keys), output=tmp_path)
     with xarray.open_dataset(tmp_path / "solution.h5") as data:

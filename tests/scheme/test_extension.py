@@ -52,18 +52,18 @@ class Wind(PowerLaw):
     def kernel(self):
         return WindKernel(WIND)
 
-    def easings(self, slope, units):
+    def regularisations(self, slope, units):
         return []
 
 
-def test_another_law_goes_straight_to_newton(team, monkeypatch, tmp_path):
+def test_another_law_goes_straight_to_newton(comm, monkeypatch, tmp_path):
     monkeypatch.setattr("pmfg.scheme.laws.law_of", lambda _: Wind)
     problem = lopsided([30, 8], alpha=0, viscosity=0.01)
     solution, scheme = solve_in_pieces(problem, tmp_path, [2]), Scheme(problem)
     assert (
         solution.converged
         and solution._phases.all()
-        and all(finding.passes for finding in verify(team, tmp_path).findings)
+        and all(finding.passes for finding in verify(comm, tmp_path).findings)
     )
     rho, phi = solution.rho[:], solution.phi[:]
     defects, (h, w) = scheme.defects(rho, phi), scheme.hamiltonian(rho[1:], phi[:-1])
@@ -77,12 +77,12 @@ def test_another_law_goes_straight_to_newton(team, monkeypatch, tmp_path):
         pmfg.solve(lopsided(alpha=0, method="pdhg"))
 
 
-def test_the_manuals_term_works(team, monkeypatch, tmp_path):
+def test_the_manuals_term_works(comm, monkeypatch, tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
     exec(code.replace("game.toll", "game.running_kernel"), names := {})  # It borrows a key that exists.
     monkeypatch.setattr("pmfg.scheme.terms.TERMS", (names["Toll"],))
     solution = solve_in_pieces(lopsided(running_kernel="1 + cos(2*pi*x)"), tmp_path, [2])
-    assert solution.converged and all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert solution.converged and all(finding.passes for finding in verify(comm, tmp_path).findings)
     scheme, rho = Scheme(lopsided()), solution.rho[:]
     rate = scheme.formula("1 + cos(2*pi*x)")
     toll = rate * (rate * rho[1:]).mean(axis=(1, 2), keepdims=True)

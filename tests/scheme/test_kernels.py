@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import FEATURES, lopsided
 from harness import discretise, scatter
-from jacobians import SEAMS, check_crowd, check_society
+from jacobians import SEAMS, check_crowd, check_system
 from reference import Scheme, SecondOrder, rms
-from systems import NAMES, society
+from systems import NAMES, system
 
 from pmfg.scheme.residual import defects, measure
 
@@ -23,9 +23,9 @@ SMOOTH = [name for name, keys in FEATURES.items() if not {"final_density", "max_
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", SMOOTH)
-def test_residuals_are_the_references(team, name, order):
+def test_residuals_are_the_references(comm, name, order):
     problem = lopsided(**FEATURES[name], order=order)
-    game, (rho, phi) = discretise(team, problem), random_fields(problem)
+    game, (rho, phi) = discretise(comm, problem), random_fields(problem)
     scheme = Scheme(problem) if order == 1 else SecondOrder(problem, game.units.density)
     fields = scatter(game.slab, rho), scatter(game.slab, phi)
     found = measure(game, *fields, game.slab.field())
@@ -48,20 +48,20 @@ def test_residuals_are_the_references(team, name, order):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", FEATURES)
-def test_jacobian_is_the_derivative_of_the_defects(team, name, order):
-    check_crowd(team, lopsided(**FEATURES[name], order=order))
+def test_jacobian_is_the_derivative_of_the_defects(comm, name, order):
+    check_crowd(comm, lopsided(**FEATURES[name], order=order))
 
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("cells", [[23], [11, 8]], ids=str)
-def test_and_so_for_a_power_above_two(team, cells, order):
-    check_crowd(team, lopsided(cells, beta=2.5, order=order))
+def test_and_so_for_a_power_above_two(comm, cells, order):
+    check_crowd(comm, lopsided(cells, beta=2.5, order=order))
 
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", NAMES)
-def test_and_so_with_populations_aggregates_and_prices(team, name, order):
-    error = check_society(team, society(name, order))
+def test_and_so_with_populations_aggregates_and_prices(comm, name, order):
+    error = check_system(comm, system(name, order))
     if (name, order) == ("market", 2) and error > 1e-4:
         pytest.xfail("The row of an aggregate of controls leaves out the second order's reconstruction of the slopes.")
     assert error < 1e-4
@@ -69,5 +69,5 @@ def test_and_so_with_populations_aggregates_and_prices(team, name, order):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("where", SEAMS)
-def test_and_at_an_exit_across_a_periodic_seam(team, where, order):
-    check_crowd(team, lopsided(order=order, **{"exits.strip": {"where": where, "cost": "0.1*y"}}))
+def test_and_at_an_exit_across_a_periodic_seam(comm, where, order):
+    check_crowd(comm, lopsided(order=order, **{"exits.strip": {"where": where, "cost": "0.1*y"}}))

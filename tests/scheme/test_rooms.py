@@ -148,7 +148,7 @@ def test_agents_leave_as_the_crowd_does_and_stay_where_they_left():
         assert (np.diff(has_left.astype(int), axis=0) >= 0).all()
 
 
-def test_the_results_in_the_file_the_summary_and_verify(team, tmp_path):
+def test_the_results_in_the_file_the_summary_and_verify(comm, tmp_path):
     solution = solved(lopsided(**FEATURES["exits"], horizon=4), output=tmp_path)
     log, left = (tmp_path / "pmfg.log").read_text(), sum(solution.outflow.values())
     assert (
@@ -162,7 +162,7 @@ def test_the_results_in_the_file_the_summary_and_verify(team, tmp_path):
     for name, index, fault in (("outflow", (1, 3), "error in the tallies"), ("rho", (2, 5, 0), "crowded solid cells")):
         with h5py.File(tmp_path / "solution.h5", "r+") as file:
             file[name][index] += 1e-6
-        assert fault in {finding.name for finding in verify(team, tmp_path).findings if not finding.passes}
+        assert fault in {finding.name for finding in verify(comm, tmp_path).findings if not finding.passes}
 
 
 def test_a_start_from_another_grid_and_another_plan():

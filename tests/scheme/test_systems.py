@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference_system
 from cases import lopsided
-from systems import NAMES, huggett, society, transition
+from systems import NAMES, huggett, system, transition
 
 import pmfg
 from benchmarks.random_economies import random_game
@@ -16,16 +16,16 @@ WALLS = {"boundary": "wall"}
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", NAMES)
 def test_each_satisfies_the_independent_equations(name, order):
-    solution = pmfg.solve(society(name, order))
+    solution = pmfg.solve(system(name, order))
     assert solution.converged and solution.order == order and solution.mass_error < 1e-9
     assert reference_system.residual(solution) <= 1.1e-9
 
 
 @pytest.mark.parametrize("name", ["pair", "herd", "room", "ergodic", "discounted", "stream", "huggett"])
 def test_merged_cells_and_multigrid_give_what_the_factors_give(name, monkeypatch):
-    wanted = pmfg.solve(society(name))
+    wanted = pmfg.solve(system(name))
     monkeypatch.setattr("pmfg.solvers.society.linear.merged_counts", lambda game, _: [n // 3 for n in game.grid.cells])
-    found = pmfg.solve(society(name))
+    found = pmfg.solve(system(name))
     assert found.converged
     np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-7)
 

@@ -5,7 +5,7 @@ import pytest
 from cases import FEATURES, PLANNING, lopsided, solve_in_pieces
 from reference import relative_residual, residual
 from rescaling import Rescaling
-from systems import NAMES, society
+from systems import NAMES, system
 
 import pmfg
 from pmfg.analysis.verification import verify
@@ -34,27 +34,27 @@ GAMES["everything"] |= {"max_density": "2.7 - 3.6*t*(1 - t)"}
 
 
 @pytest.mark.parametrize("name", GAMES)
-def test_each_unit_may_be_rescaled_by_twelve_decades(team, name, tmp_path):
+def test_each_unit_may_be_rescaled_by_twelve_decades(comm, name, tmp_path):
     problem = lopsided(**GAMES[name], normalize=False, tolerance=1e-6)
     units = Rescaling.random([0, list(GAMES).index(name)], problem)
     wanted, found = pmfg.solve(problem), pmfg.solve(units.apply(problem), output=tmp_path)
     assert wanted.converged and found.converged and found.mass_error <= 1e-6
     assert abs(found.iterations - wanted.iterations) <= 1 + wanted.iterations // 20
     np.testing.assert_allclose(found.rho / units.density, wanted.rho, rtol=0, atol=1e-5 * wanted.rho.max())
-    assert [finding for finding in verify(team, tmp_path).findings if not finding.passes] == []
+    assert [finding for finding in verify(comm, tmp_path).findings if not finding.passes] == []
 
 
 @pytest.mark.filterwarnings("ignore:.*lies in solid cells")
 @pytest.mark.parametrize("name", NAMES)
-def test_and_so_in_a_society(team, name, tmp_path):
-    problem = pmfg.read_problem(society(name), {"solver.tolerance": 1e-6, "game.sampling": "average"})
+def test_and_so_in_a_system(comm, name, tmp_path):
+    problem = pmfg.read_problem(system(name), {"solver.tolerance": 1e-6, "game.sampling": "average"})
     units = Rescaling.random([1, NAMES.index(name)], problem)
     wanted, found = pmfg.solve(problem), pmfg.solve(units.apply(problem), output=tmp_path)
     assert wanted.converged and found.converged and abs(found.iterations - wanted.iterations) <= 2
     np.testing.assert_allclose(found.rho[:] / units.density, wanted.rho, rtol=0, atol=1e-5 * wanted.rho.max())
     for key, values in wanted.aggregates.items():
         np.testing.assert_allclose(found.aggregates[key], values, rtol=0, atol=1e-5)
-    assert [finding for finding in verify(team, tmp_path).findings if not finding.passes] == []
+    assert [finding for finding in verify(comm, tmp_path).findings if not finding.passes] == []
 
 
 @pytest.mark.parametrize(("horizon", "cost"), [(2e7, 1), (1e5, 1), (1, 1e9)], ids=["year", "day", "billions"])
@@ -101,7 +101,7 @@ def test_an_axis_of_one_cell_may_have_any_width():
         ("kernels", "terminal_kernel"),
     ],
 )
-def test_a_constant_in_a_cost_only_moves_phi(team, name, key, constant, tmp_path):
+def test_a_constant_in_a_cost_only_moves_phi(comm, name, key, constant, tmp_path):
     problem = lopsided(**FEATURES[name], tolerance=1e-8)
     shifted = pmfg.read_problem(problem, {f"game.{key}": f"{getattr(problem.game, key)} + {constant}"})
     wanted, found = pmfg.solve(problem), solve_in_pieces(shifted, tmp_path, [5])
@@ -111,7 +111,7 @@ def test_a_constant_in_a_cost_only_moves_phi(team, name, key, constant, tmp_path
     np.testing.assert_allclose(found.rho, wanted.rho, rtol=0, atol=1e-7)
     paid = constant * (1 - found.t[:, None, None] * key.startswith("running"))
     np.testing.assert_allclose(found.phi, wanted.phi + paid, rtol=0, atol=1e-7 + 1e-8 * abs(constant))
-    assert all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert all(finding.passes for finding in verify(comm, tmp_path).findings)
     assert pmfg.solve(shifted, start_from=found).iterations == 1
 
 

@@ -75,22 +75,22 @@ def test_transport_that_crosses_three_cells_in_a_step():
     ],
     ids=str,
 )
-def test_planning_ends_on_exact_zeros(team, keys, tmp_path):
+def test_planning_ends_on_exact_zeros(comm, keys, tmp_path):
     # In one step, only cells that hold somebody can pass anybody on.
     problem = walled([32], 1, initial_density="1", final_density="x < 0.6") if keys == {"steps": 1} else boxes(**keys)
     solution = pmfg.solve(problem, output=tmp_path)
     assert solution.converged and relative_residual(solution) <= 1e-6 and (solution.rho[-1] == 0).mean() > 0.3
-    assert all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert all(finding.passes for finding in verify(comm, tmp_path).findings)
 
 
-def test_a_file_names_its_closing_step_and_is_judged_by_it(team, tmp_path):
+def test_a_file_names_its_closing_step_and_is_judged_by_it(comm, tmp_path):
     for name, problem in {"mean": boxes(), "implicit": pmfg.read_problem("transport", {"grid.cells": [32]})}.items():
         pmfg.solve(problem, output=tmp_path / name).close()
         with h5py.File(tmp_path / name / "solution.h5", "r+") as file:
             assert file.attrs["closing_step"] == name
             file.attrs["closing_step"] = "implicit" if name == "mean" else "mean"
         if name == "mean":
-            assert not all(finding.passes for finding in verify(team, tmp_path / name).findings)
+            assert not all(finding.passes for finding in verify(comm, tmp_path / name).findings)
 
 
 def test_agents_reach_a_final_density_with_zeros():
@@ -122,15 +122,15 @@ def test_caps(keys):
 
 
 @pytest.mark.parametrize("beta", [1.4, 1.2])
-def test_a_crowd_at_rest_is_judged_with_its_flux(team, beta, tmp_path):
+def test_a_crowd_at_rest_is_judged_with_its_flux(comm, beta, tmp_path):
     solution = pmfg.solve(at_rest(beta), output=tmp_path)
     assert solution.converged and relative_residual(solution, with_flux=True) <= 1e-6 and solution.mass_error < 1e-6
-    assert all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert all(finding.passes for finding in verify(comm, tmp_path).findings)
     np.testing.assert_allclose(solution.rho, pmfg.solve(at_rest(beta), start_from=solution).rho, atol=1e-4)
     solution.close()
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file["flux"][...] *= 1.01
-    assert "flux residual" in {finding.name for finding in verify(team, tmp_path).findings if not finding.passes}
+    assert "flux residual" in {finding.name for finding in verify(comm, tmp_path).findings if not finding.passes}
 
 
 def test_a_cap_on_a_crowd_at_rest():
@@ -173,9 +173,9 @@ def test_steep_congestion_under_huge_costs():
     assert solved(pmfg.read_problem(random_game(40), {"grid.cells": [24, 20]})).iterations < 200
 
 
-def test_the_price_of_a_final_density_takes_no_digits_from_phi(team, tmp_path):
+def test_the_price_of_a_final_density_takes_no_digits_from_phi(comm, tmp_path):
     problem = random_game(30038, "planning")
     solution = pmfg.solve(Rescaling.random(30038, problem, decades=6).apply(problem), output=tmp_path)
     assert solution.converged and relative_residual(solution) <= 1e-6
-    assert all(finding.passes for finding in verify(team, tmp_path).findings)
+    assert all(finding.passes for finding in verify(comm, tmp_path).findings)
     assert abs(np.average(solution.phi[-1], weights=solution.rho[-1])) < 1e-9 * np.ptp(solution.phi[-1])

@@ -14,15 +14,15 @@ from benchmarks.games import random_game
 from pmfg.analysis.verification import verify
 
 
-def failures(team, directory):
-    return {finding.name for finding in verify(team, directory).findings if not finding.passes}
+def failures(comm, directory):
+    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
 
 
 @pytest.mark.parametrize("name", FEATURES)
-def test_every_feature_obeys_the_references_equations_and_verifies(team, name, tmp_path):
+def test_every_feature_obeys_the_references_equations_and_verifies(comm, name, tmp_path):
     solution = pmfg.solve(lopsided(**FEATURES[name], order=2), output=tmp_path)
     assert solution.converged and solution.order == 2 and residual(solution) <= 1.1e-9
-    assert solution.mass_error < 1e-9 and not failures(team, tmp_path)
+    assert solution.mass_error < 1e-9 and not failures(comm, tmp_path)
 
 
 @pytest.mark.parametrize("name", GAMES)
@@ -62,13 +62,13 @@ def test_random_games_in_random_units(seed):
     np.testing.assert_allclose(scaled.rho / scaled.rho.mean(), plain.rho / plain.rho.mean(), atol=1e-4)
 
 
-def test_a_file_is_judged_by_its_own_order(team, tmp_path):
+def test_a_file_is_judged_by_its_own_order(comm, tmp_path):
     pmfg.solve(lopsided(order=2), output=tmp_path).close()
     with xarray.open_dataset(tmp_path / "solution.h5") as data:
         assert data.attrs["order"] == 2 and data.velocity.sel(axis="y").shape == (7, 11, 8)
     with h5py.File(tmp_path / "solution.h5", "r+") as file:
         file.attrs["order"] = 1
-    assert failures(team, tmp_path) >= {"continuity residual", "HJB residual"}
+    assert failures(comm, tmp_path) >= {"continuity residual", "HJB residual"}
 
 
 def test_agents_follow_the_order():
@@ -79,13 +79,13 @@ def test_agents_follow_the_order():
 
 
 @pytest.mark.parametrize("keys", [FEATURES["newton"], FEATURES["beta"]], ids=["newton", "beta"])
-def test_a_failure_keeps_the_first_order_answer_and_says_so(team, obstacle, keys, tmp_path):
+def test_a_failure_keeps_the_first_order_answer_and_says_so(comm, obstacle, keys, tmp_path):
     obstacle.append(lambda model: True)
     wanted, whole = pmfg.solve(lopsided(**keys)), pmfg.solve(lopsided(**keys, order=2))
     found = solve_in_pieces(lopsided(**keys, order=2), tmp_path, [1, 5, whole.iterations - 2])
     assert (found.outcome, found.converged, found.order) == (pmfg.Outcome.FIRST_ORDER, False, 1)
     np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-8)
-    assert "The first-order answer is kept" in (tmp_path / "pmfg.log").read_text() and not failures(team, tmp_path)
+    assert "The first-order answer is kept" in (tmp_path / "pmfg.log").read_text() and not failures(comm, tmp_path)
 
 
 @pytest.mark.parametrize("name", ["newton", "cap", "empty at the end"])

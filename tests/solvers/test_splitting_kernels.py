@@ -23,9 +23,9 @@ def one_sweep(game, sigma, z, delta, warm=None):
 
 
 @pytest.mark.parametrize("grid", GRIDS + THIN, ids=str)
-def test_operators_are_adjoint_and_are_the_papers(team, grid):
+def test_operators_are_adjoint_and_are_the_papers(comm, grid):
     problem = lopsided(**grid)
-    game, scheme, rng = discretise(team, problem), Scheme(problem), np.random.default_rng(1)
+    game, scheme, rng = discretise(comm, problem), Scheme(problem), np.random.default_rng(1)
     phi = rng.standard_normal((problem.grid.steps, *problem.grid.cells))
     z = np.zeros((1 + 2 * problem.grid.dimension, *phi.shape))
     z[0] = 5
@@ -42,8 +42,8 @@ def test_operators_are_adjoint_and_are_the_papers(team, grid):
 
 @pytest.mark.parametrize("planning", [False, True])
 @pytest.mark.parametrize("grid", GRIDS + THIN[:3], ids=str)
-def test_gram_inverse_is_exact(team, grid, planning):
-    check_gram(team, grid, planning=planning)
+def test_gram_inverse_is_exact(comm, grid, planning):
+    check_gram(comm, grid, planning=planning)
 
 
 @pytest.mark.parametrize("sigma", [(1.0, 1.0), (1e-3, 50.0), (200.0, 1e-2)])
@@ -52,12 +52,12 @@ def test_gram_inverse_is_exact(team, grid, planning):
     ("beta", "alpha", "epsilon"),
     [(2, 0, 0), (2, 1, 0.1), (2, 1, 0), (2, 2, 1e-3), (1.3, 0.9, 0), (1.5, 0.5, 1), (3, 1, 0.1)],
 )
-def test_resolvent_satisfies_its_inclusion_over_extreme_inputs(team, beta, alpha, epsilon, cost, sigma):
+def test_resolvent_satisfies_its_inclusion_over_extreme_inputs(comm, beta, alpha, epsilon, cost, sigma):
     problem = lopsided([700], steps=1, beta=beta, alpha=alpha, epsilon=epsilon, running_cost=cost, terminal_cost="0")
     scheme, rng = Scheme(problem), np.random.default_rng(2)
     z = rng.choice([-1, 0, 1, 1], (3, 1, 700)) * 10 ** rng.uniform(-9, 7, (3, 1, 700))
     warm = rng.choice([0, 1], (1, 700)) * 10 ** rng.uniform(-12, 12, (1, 700))
-    (rho, forward, backward), _, _ = one_sweep(discretise(team, problem), sigma, z, np.zeros((1, 700)), warm)
+    (rho, forward, backward), _, _ = one_sweep(discretise(comm, problem), sigma, z, np.zeros((1, 700)), warm)
     assert (rho >= 0).all() and (forward >= 0).all() and (backward <= 0).all()
 
     # w = rho r^(beta - 1) / c along p, where sigma r = |p| - |w|; r is found here by bisection.

@@ -17,14 +17,14 @@ FORMAT_1 = ROOT / "tests/data/format-1"
 FORMATS = pytest.mark.parametrize("kept", sorted(ROOT.glob("tests/data/format-*")), ids=lambda path: path.name)
 
 
-def failures(team, directory):
-    return {finding.name for finding in verify(team, directory).findings if not finding.passes}
+def failures(comm, directory):
+    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
 
 
 @FORMATS
-def test_a_solution_opens_whole_and_verifies(team, kept):
+def test_a_solution_opens_whole_and_verifies(comm, kept):
     solution = pmfg.load(kept / "solution")
-    assert solution.converged and residual(solution) <= 1e-9 and not failures(team, kept / "solution")
+    assert solution.converged and residual(solution) <= 1e-9 and not failures(comm, kept / "solution")
     assert solution.flux.shape == (4, 4, 26, 3) and solution.pressure.max() > 0.1 and "hill" in solution.problem.data
 
 
@@ -52,61 +52,61 @@ def test_a_checkpoint_with_a_large_constant_in_its_cost_resumes(kept, tmp_path):
     np.testing.assert_allclose(found.phi, wanted.phi, rtol=0, atol=1e-5)
 
 
-def test_a_right_solution_of_format_1_verifies_and_is_left_alone(team, tmp_path):
+def test_a_right_solution_of_format_1_verifies_and_is_left_alone(comm, tmp_path):
     directory = shutil.copytree(FORMAT_1 / "small-costs", tmp_path / "out")
-    assert not failures(team, directory) and pmfg.solve(pmfg.load(directory).problem, output=directory).converged
+    assert not failures(comm, directory) and pmfg.solve(pmfg.load(directory).problem, output=directory).converged
     assert (directory / "solution.h5").read_bytes() == (FORMAT_1 / "small-costs/solution.h5").read_bytes()
 
 
-def test_one_that_was_wrongly_called_converged_fails_and_is_solved_on(team, tmp_path):
+def test_one_that_was_wrongly_called_converged_fails_and_is_solved_on(comm, tmp_path):
     directory = shutil.copytree(FORMAT_1 / "year", tmp_path / "out")
     wrong = pmfg.load(directory)
-    assert wrong.converged and failures(team, directory) >= {"continuity residual", "mass error"}
-    assert pmfg.solve(wrong.problem, output=directory).mass_error < 1e-6 and not failures(team, directory)
+    assert wrong.converged and failures(comm, directory) >= {"continuity residual", "mass error"}
+    assert pmfg.solve(wrong.problem, output=directory).mass_error < 1e-6 and not failures(comm, directory)
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_a_solution_with_an_empty_final_cell_is_judged_by_its_own_closing_step(team, version):
+def test_a_solution_with_an_empty_final_cell_is_judged_by_its_own_closing_step(comm, version):
     kept = ROOT / f"tests/data/format-{version}/empty-solution"
-    assert pmfg.load(kept).converged and not failures(team, kept)
+    assert pmfg.load(kept).converged and not failures(comm, kept)
 
 
 @pytest.mark.parametrize("name", ["empty-solution", "empty-splitting", "empty-newton"])
-def test_a_run_towards_an_empty_final_cell_goes_on_with_the_mean_closing_step(team, name, tmp_path):
+def test_a_run_towards_an_empty_final_cell_goes_on_with_the_mean_closing_step(comm, name, tmp_path):
     directory = shutil.copytree(ROOT / "tests/data/format-2" / name, tmp_path / name)
     problem = pmfg.load(ROOT / "tests/data/format-2/empty-solution").problem
     problem = pmfg.read_problem(problem, {"solver.tolerance": 1e-8})
     found, wanted = pmfg.solve(problem, output=directory), pmfg.solve(problem)
-    assert found.converged and not failures(team, directory)
+    assert found.converged and not failures(comm, directory)
     np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["solution", "direct", "raising"])
-def test_files_of_second_order(team, name, tmp_path):
+def test_files_of_second_order(comm, name, tmp_path):
     wanted = pmfg.load(ROOT / "tests/data/format-3/second-solution")
     directory = shutil.copytree(ROOT / f"tests/data/format-3/second-{name}", tmp_path / name)
     found = pmfg.solve(wanted.problem, output=directory)
-    assert found.converged and found.order == 2 and residual(found) <= 1e-9 and not failures(team, directory)
+    assert found.converged and found.order == 2 and residual(found) <= 1e-9 and not failures(comm, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
-def test_files_of_a_room(team, name, tmp_path):
+def test_files_of_a_room(comm, name, tmp_path):
     wanted = pmfg.load(ROOT / "tests/data/format-3/room-solution")
     directory = shutil.copytree(ROOT / f"tests/data/format-3/room-{name}", tmp_path / name)
     found = pmfg.solve(wanted.problem, output=directory)
-    assert found.converged and residual(found) <= 1e-9 and not failures(team, directory) and found.solid.sum() == 6
+    assert found.converged and residual(found) <= 1e-9 and not failures(comm, directory) and found.solid.sum() == 6
     assert found._header.attributes["resumed_at"] or name == "solution"
     np.testing.assert_allclose(found.outflow["hatch"], wanted.outflow["hatch"], atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
-def test_files_of_controls(team, name, tmp_path):
+def test_files_of_controls(comm, name, tmp_path):
     wanted = pmfg.load(ROOT / "tests/data/format-4/controls-solution")
     directory = shutil.copytree(ROOT / f"tests/data/format-4/controls-{name}", tmp_path / name)
     found = pmfg.solve(wanted.problem, output=directory)
-    assert found.converged and relative_residual(found, with_flux=True) <= 1e-7 and not failures(team, directory)
+    assert found.converged and relative_residual(found, with_flux=True) <= 1e-7 and not failures(comm, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     np.testing.assert_allclose(found.controls["u"], wanted.controls["u"], atol=1e-4)
 
@@ -114,20 +114,20 @@ def test_files_of_controls(team, name, tmp_path):
 @pytest.mark.parametrize("version", [5, 6])
 @pytest.mark.parametrize("game", ["steady", "pair"])
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
-def test_files_of_societies(team, version, game, name, tmp_path):
+def test_files_of_systems(comm, version, game, name, tmp_path):
     wanted = pmfg.load(ROOT / f"tests/data/format-{version}/{game}-solution")
     directory = shutil.copytree(ROOT / f"tests/data/format-{version}/{game}-{name}", tmp_path / name)
     found = pmfg.solve(wanted.problem, output=directory)
-    assert found.converged and reference_system.residual(found) <= 1.1e-9 and not failures(team, directory)
+    assert found.converged and reference_system.residual(found) <= 1.1e-9 and not failures(comm, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     assert len(found.populations) == 2 and found.aggregates
     np.testing.assert_allclose(list(found.aggregates.values()), list(wanted.aggregates.values()), atol=1e-8)
 
 
-def test_files_with_an_averaged_source_a_huge_cost_or_notes(team):
+def test_files_with_an_averaged_source_a_huge_cost_or_notes(comm):
     paths = [ROOT / f"tests/data/format-6/{name}-solution" for name in ("source", "wall", "noted")]
     source, wall, noted = map(pmfg.load, paths)
-    assert not any(failures(team, path) for path in paths)
+    assert not any(failures(comm, path) for path in paths)
     assert source.mass[-1] + source.outflow["end"][-1] == pytest.approx(60, rel=1e-4)
     assert wall.ergodic_constant == pytest.approx(2.0405, abs=1e-4)
     assert "the wall at x = 8" in noted.notes[0] and noted.problem.game.discount == 0.05

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray
 from cases import FEATURES, lopsided
-from systems import society
+from systems import system
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
@@ -52,7 +52,7 @@ def test_vtk_finds_each_value_at_its_own_place_and_time(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["pair", "ergodic"])
 def test_vtk_has_each_population_by_name(name, tmp_path):
-    solution, reader = pmfg.solve(society(name), output=tmp_path), vtkXdmfReader()
+    solution, reader = pmfg.solve(system(name), output=tmp_path), vtkXdmfReader()
     reader.SetFileName(str(tmp_path / "solution.xdmf"))
     reader.UpdateTimeStep(1.0)
     wanted = solution.rho[1] if solution.t is None else solution.rho[1, -1]
@@ -63,7 +63,7 @@ def test_vtk_has_each_population_by_name(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["2d", "3d", "3d maps"])
 def test_vtk_integrates_a_positive_mass(name, tmp_path):
-    problem = society(name) if name == "3d maps" else lopsided(**FEATURES[name])
+    problem = system(name) if name == "3d maps" else lopsided(**FEATURES[name])
     solution, reader, integrator = pmfg.solve(problem, output=tmp_path), vtkXdmfReader(), vtkIntegrateAttributes()
     reader.SetFileName(str(tmp_path / "solution.xdmf"))
     reader.UpdateTimeStep(solution.t[-1])

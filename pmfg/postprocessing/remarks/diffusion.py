@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.postprocessing.population import Outputs
+from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.sampling.faces import beyond
 from pmfg.scheme.scales import estimate
@@ -34,13 +34,13 @@ class _Crowd(NamedTuple):
     widening: float  # the growth of an agent's entropy over the horizon
 
 
-def numerical_diffusion(populations: list[Outputs]) -> list[Remark]:
+def numerical_diffusion(populations: list[PopulationOutputs]) -> list[Remark]:
     """Of the first population in which it decides the answer."""
     return [remark for each in populations for remark in _of_population(each)][:1]
 
 
 @np.errstate(all="ignore")
-def _of_population(outputs: Outputs) -> list[Remark]:
+def _of_population(outputs: PopulationOutputs) -> list[Remark]:
     game, grid = outputs.game, outputs.game.grid
     (entropy, own, cost, in_space, in_time), crowd = _integrals(outputs)
     people = max(game.total, outputs.mass.max())
@@ -63,7 +63,7 @@ def _of_population(outputs: Outputs) -> list[Remark]:
     return [Remark("diffusion", fact, f"grid.cells: {fact}, so the grid decides this answer. Raise {fix}.", True)]
 
 
-def _integrals(outputs: Outputs) -> tuple[np.ndarray, _Crowd]:
+def _integrals(outputs: PopulationOutputs) -> tuple[np.ndarray, _Crowd]:
     """Over space and time, by axis: the two entropies, the cost, and the parts of an upwind step's viscosity."""
     game, slab, grid = outputs.game, outputs.game.slab, outputs.game.grid
     sums, moments, before = np.zeros((5, grid.dimension)), np.zeros((5, grid.steps)), slab.before(outputs.rho)
@@ -90,8 +90,8 @@ def _integrals(outputs: Outputs) -> tuple[np.ndarray, _Crowd]:
                 carried * velocity[axis] * grid.dt * (not grid.is_stationary),
             ]
             sums[:, axis] += [slab.inner(np.where(game.formulas.is_open[2 * axis], each, 0.0)).sum() for each in terms]
-    masses, firsts, seconds, logarithms, squares = game.team.sum(moments)
+    masses, firsts, seconds, logarithms, squares = game.comm.sum(moments)
     variance = np.nansum(seconds - firsts**2 / masses) / masses.sum()
     entropies = (np.log(masses) - logarithms / masses)[masses > 0]
     crowd = _Crowd(squares.sum() / masses.sum(), np.sqrt(max(variance, 0.0)), np.diff(entropies).sum())
-    return game.team.sum(sums) * grid.cell_volume * grid.horizon / len(outputs.sampled_steps), crowd
+    return game.comm.sum(sums) * grid.cell_volume * grid.horizon / len(outputs.sampled_steps), crowd

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.parallel.maps import deal
-from pmfg.postprocessing.population import Outputs
+from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.problem.data import cell_averages
 from pmfg.problem.model import Problem
@@ -21,14 +21,14 @@ _FAR = 0.2  # of the path's greatest distance from it
 _NEAR = 1e-4  # of the crowd
 
 
-def distance_from_steady_state(populations: list[Outputs]) -> list[Remark]:
+def distance_from_steady_state(populations: list[PopulationOutputs]) -> list[Remark]:
     """The distance between two densities is the share of the crowd that would have to move."""
     game = populations[0].game
     slab, grid = game.slab, game.grid
     names = {name for each in populations for name in each.game.formulas.names("game.terminal_cost")}
-    with game.team.agree():
-        name, steady = _steady_density(game.problem, names if game.team.is_root else set())
-    name, count = game.team.from_root(lambda: (name, len(steady)))
+    with game.comm.agree():
+        name, steady = _steady_density(game.problem, names if game.comm.is_root else set())
+    name, count = game.comm.from_root(lambda: (name, len(steady)))
     if not count:
         return []
 
@@ -36,13 +36,13 @@ def distance_from_steady_state(populations: list[Outputs]) -> list[Remark]:
         return cell_averages(steady[p], grid, rows)
 
     targets = np.array([deal(slab, partial(averages, p)) for p in range(count)])
-    total, sums = game.team.sum(targets.sum() * slab.is_first)[0], np.zeros(grid.steps)
+    total, sums = game.comm.sum(targets.sum() * slab.is_first)[0], np.zeros(grid.steps)
     masses = np.sum([each.mass[1:] for each in populations], axis=0) / grid.cell_volume
     for k, step in enumerate(slab.times, 1):
         rho = np.array([slab.inner(each.rho[k]) for each in populations])
         rho = rho if count == len(rho) else rho.sum(axis=0, keepdims=True)
         sums[step] = np.abs(rho / (masses[step] or 1.0) - targets / total).sum() / 2
-    distances = game.team.sum(sums)
+    distances = game.comm.sum(sums)
     if not distances[-1] > max(_FAR * distances.max(), _NEAR):
         return []
     fact = f"{100 * distances[-1]:.2g}% of the crowd is not where the steady state of data.{name} has it"

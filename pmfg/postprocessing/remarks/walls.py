@@ -7,7 +7,7 @@ them back too, they would have gone further, and the box is too small.
 
 import numpy as np
 
-from pmfg.postprocessing.population import Outputs
+from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.problem.model import has_own_motion
 
@@ -15,7 +15,7 @@ _NOTABLE = 1e-3  # of the crowd
 _LAYER = 3.0  # With noise the pile has the thickness viscosity / speed, and is counted to so many times that.
 
 
-def held_back(populations: list[Outputs]) -> list[Remark]:
+def held_back(populations: list[PopulationOutputs]) -> list[Remark]:
     grid, remarks = populations[0].game.grid, []
     moved = [each for each in populations if has_own_motion(each.game.problem)]
     masses = np.sum([each.mass[1:] for each in populations], axis=0)
@@ -30,7 +30,7 @@ def held_back(populations: list[Outputs]) -> list[Remark]:
     return remarks
 
 
-def _profiles(outputs: Outputs) -> list[np.ndarray]:
+def _profiles(outputs: PopulationOutputs) -> list[np.ndarray]:
     """For each axis: the mass, its speed forward and backward, and its viscosity, summed over the other axes.
 
     Each is given for the mean over time, and for the last step.
@@ -45,7 +45,7 @@ def _profiles(outputs: Outputs) -> list[np.ndarray]:
             values = slab.inner(np.array([rho, flux[2 * axis], -flux[2 * axis + 1], noise[axis] * rho]))
             along = values.sum(axis=tuple(1 + other for other in range(grid.dimension) if other != axis))
             total[..., slab.xs if axis == 0 else slice(None)] += weights * along * grid.cell_volume
-    return [game.team.sum(total) for total in sums]
+    return [game.comm.sum(total) for total in sums]
 
 
 def _piles(profiles: np.ndarray, is_lower: bool, width: float) -> list[tuple[float, float]]:
@@ -76,7 +76,7 @@ def _leading(conditions: np.ndarray) -> int:
     return int(np.append(conditions, False).argmin())
 
 
-def _remark(outputs: Outputs, axis: int, is_lower: bool, shares: np.ndarray) -> list[Remark]:
+def _remark(outputs: PopulationOutputs, axis: int, is_lower: bool, shares: np.ndarray) -> list[Remark]:
     game, grid = outputs.game, outputs.game.grid
     name, is_steered = grid.axes[axis], any(keys.axis == grid.axes[axis] for keys in game.problem.controls.values())
     lean = _lean(outputs, axis, 1 if is_lower else grid.cells[axis] - 2) * (-1 if is_lower else 1)
@@ -93,11 +93,11 @@ def _remark(outputs: Outputs, axis: int, is_lower: bool, shares: np.ndarray) -> 
     return [Remark("at a wall", fact, warning)]
 
 
-def _lean(outputs: Outputs, axis: int, plane: int) -> float:
+def _lean(outputs: PopulationOutputs, axis: int, plane: int) -> float:
     """The crowd's flux along an axis, in one plane across it, if phi were level."""
     game, slab, total = outputs.game, outputs.game.slab, 0.0
     index = plane - slab.xs.start if axis == 0 else plane
     for k, velocity in outputs.velocities_on_level_ground():
         if 0 <= index < slab.cells[axis]:
             total += np.nansum(slab.inner(velocity[axis] * outputs.rho[k]).take(index, axis))
-    return float(game.team.sum(total)[0])
+    return float(game.comm.sum(total)[0])

@@ -3,7 +3,7 @@
 The control gives the velocity a + b u. From the value `rest`, which comes nearest to standing still, the agent moves
 it by an amount t in the direction that adds the speed |b| t. At a slope q, the best t makes least
 
-    cost + softness (b t)^2 / 2 - q |b| t
+    cost + proximal_weight (b t)^2 / 2 - q |b| t
 """
 
 import math
@@ -33,7 +33,7 @@ class ControlSpec(NamedTuple):
     is_quadratic: bool  # Its cost is a polynomial in it, of at most that degree.
     pace: float  # a typical speed
     limit: float  # on the speed that it adds
-    softness: float
+    proximal_weight: float
 
 
 class Resting(NamedTuple):
@@ -109,7 +109,7 @@ def choose(spec: ControlSpec, span: Span, resting: Resting, slope: Row, out: Bra
     amounts, costs, derivatives = scratch(), scratch(), scratch()  # Rows of its own let the loop vectorise.
     for i in range(span.n):
         own, square = direction[i] * rise[i], gain[i] * gain[i]
-        pull, bend = abs(gain[i]) * slope[i] - own, curve[i] + spec.softness * square
+        pull, bend = abs(gain[i]) * slope[i] - own, curve[i] + spec.proximal_weight * square
         inverse, most, at_rest = 1.0 / bend, reach[i], value[i]
         t = clip(positive(pull * inverse), 0.0, most)
         # On level ground the two cells share the edge.
@@ -134,7 +134,7 @@ def _search(spec: ControlSpec, span: Span, resting: Resting, slope: Row, out: Br
 
     The loop over the cells vectorises only because it has no branch, and works on rows of its own.
     """
-    n, softness, jet = span.n, spec.softness, scratch_jet()
+    n, proximal_weight, jet = span.n, spec.proximal_weight, scratch_jet()
     direction, sizes, pulls, reach, nudges = scratch(), scratch(), scratch(), scratch(), scratch()
     low, high = scratch_jet(), scratch_jet()  # the fields of an `_End`
     control, trial, fitted = scratch(), scratch(), scratch()
@@ -152,7 +152,7 @@ def _search(spec: ControlSpec, span: Span, resting: Resting, slope: Row, out: Br
         evaluate_jet(spec.tables[COST], span, resting.rho, control, jet)
         # Far from the root, the cost's slope is taken for a power of the control, as it often is.
         for i in range(n):
-            soft, u = softness * sizes[i] * sizes[i], direction[i] * control[i]
+            soft, u = proximal_weight * sizes[i] * sizes[i], direction[i] * control[i]
             rise = direction[i] * jet.slope[i] + soft * trial[i]
             exponent, distance = rise / (u * (jet.curve[i] + soft)), log(pulls[i] / rise)
             is_apt = (abs(exponent) < _STEEPEST_FIT) & (abs(distance) > 1e-3) & (turn < _FITTED_ROUNDS)
@@ -160,7 +160,7 @@ def _search(spec: ControlSpec, span: Span, resting: Resting, slope: Row, out: Br
         is_first, is_last, is_early, halves, left = turn == 0, turn == _MOST_ROUNDS - 1, turn < 3, turn % 3 == 1, 0
         for i in range(n):
             t, pull, nudge, square, was_open = trial[i], pulls[i], nudges[i], sizes[i] * sizes[i], is_open[i] > 0.0
-            soft, end = softness * square, reach[i] - nudge
+            soft, end = proximal_weight * square, reach[i] - nudge
             value, bend = jet.value[i] + 0.5 * soft * t * t, jet.curve[i] + soft
             rise = direction[i] * jet.slope[i] + soft * t - pull
             rise = rise if abs(value + rise) < math.inf else math.inf  # beyond where the cost is defined
@@ -219,7 +219,7 @@ def _slopes_at(spec: ControlSpec, span: Span, resting: Resting, branch: Branch, 
     evaluate_jet(spec.tables[COST], span, resting.rho, control, jet)
     for i in range(span.n):
         size = abs(resting.gain[i])
-        out[i] = branch.direction[i] * jet.slope[i] / size + spec.softness * size * amounts[i]
+        out[i] = branch.direction[i] * jet.slope[i] / size + spec.proximal_weight * size * amounts[i]
 
 
 @helper

@@ -48,7 +48,7 @@ class Control:
 
     @np.errstate(all="ignore")
     def __init__(self, formulas: Formulas, name: str, drift: Drift, mean_density: float) -> None:
-        problem, grid, team = formulas.problem, formulas.slab.grid, formulas.slab.team
+        problem, grid, comm = formulas.problem, formulas.slab.grid, formulas.slab.comm
         self._formulas, self._name, self._key, self._density = formulas, name, f"controls.{name}", mean_density
         keys = problem.controls[name]
         self.axis = grid.axes.index(keys.axis)
@@ -70,7 +70,7 @@ class Control:
         names = set().union(*map(names_in, trees))
         self.is_crowded, self.is_timed = "rho" in names, "t" in names
         self._counts = formulas.slab.inner(formulas.free) > 0
-        with team.agree():
+        with comm.agree():
             for k in self._slices():
                 self._check_bounds(k, mean_density)
 
@@ -78,12 +78,12 @@ class Control:
         alone = self._curvatures(0.0)[1] if self.is_crowded else self.typical
         self.contrast = self.typical / alone if alone else math.inf if self.typical else 1.0  # that a crowd makes
         spans = [self._own(abs(each.gain) * (each.upper - each.lower)) for each in self._stands()]
-        self.top_speed = float(team.max(max((np.nanmax(each, initial=0.0) for each in spans), default=0.0))[0])
+        self.top_speed = float(comm.max(max((np.nanmax(each, initial=0.0) for each in spans), default=0.0))[0])
         flags = np.zeros(3)
         for k in self._slices(few=not self.is_quadratic):
             flags = np.maximum(flags, self._kinds(k))
         # The speed jumps where the cost is flat. A scarce control would be used without end at a finite slope.
-        self.has_jumps, self.is_scarce, is_undefined = map(bool, team.max(flags))
+        self.has_jumps, self.is_scarce, is_undefined = map(bool, comm.max(flags))
         self.is_singular = is_undefined or self.contrast == math.inf
 
     def _slices(self, few: bool = False) -> list[int]:
@@ -129,8 +129,8 @@ class Control:
             curvatures = curvatures[np.isfinite(curvatures)]
             extremes[0] = max(extremes[0], -curvatures.min(initial=math.inf))
             sums += np.log(curvatures).sum(), len(curvatures)
-        team = self._formulas.slab.team
-        (minus_least, steepest), (total, count) = team.max(extremes), team.sum(sums)
+        comm = self._formulas.slab.comm
+        (minus_least, steepest), (total, count) = comm.max(extremes), comm.sum(sums)
         return (-float(minus_least), math.exp(total / count)) if count else (max(float(steepest), 0.0) / self.pace,) * 2
 
     def _kinds(self, k: int) -> list[bool]:
@@ -175,7 +175,7 @@ class Control:
     @np.errstate(all="ignore")
     def check(self, peak_density: float, passable: np.ndarray) -> None:
         densities = (self._density, 0.01 * self._density, peak_density) if self.is_crowded else (self._density,)
-        with self._formulas.slab.team.agree():
+        with self._formulas.slab.comm.agree():
             for k in self._slices(few=not self.is_quadratic):
                 for rho in densities:
                     self._check_bounds(k, rho)

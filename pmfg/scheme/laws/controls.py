@@ -17,15 +17,15 @@ from pmfg.scheme.laws.control import Control
 from pmfg.scheme.laws.drift import Drift
 from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, scratch_motion, scratch_response
 from pmfg.scheme.laws.steering import SteeringKernel
-from pmfg.scheme.regularisation import Easing, setting
+from pmfg.scheme.regularisation import Regularisation, setting
 from pmfg.scheme.units import TINY, Units
 
 # In paces: the speed limit of a scarce control in the easiest game, and the one that stands for none.
 _FIRST_LIMIT, _NO_LIMIT = 4.0, 1e9
 _FAST = 10.0  # paces, which stand for the top speed of a control without bounds
-_SOFT = 0.1  # the amount of softness with which the rounds of the proximal point method begin
+_FIRST_WEIGHT = 0.1  # of the full proximal weight, in the first round of the proximal point method
 _CONGESTED = 1.3  # A crowd that makes moving this much dearer gets a background density.
-_UNNOTICED_BACKGROUND = 1e-4  # an amount, whose root is the share of the mean density
+_UNNOTICED_BACKGROUND = 1e-4  # a homotopy parameter, whose root is the share of the mean density
 _THIN = 1e-3  # of the mean density
 _SLOPES = (-3.0, -0.3, 0.0, 0.3, 3.0)  # typical ones, at which monotonicity is examined
 
@@ -87,24 +87,24 @@ class ControlLaw:
         speeds = [each.top_speed if 0 < each.top_speed < math.inf else _FAST * each.pace for each in self._controls]
         return self._by_axis(speeds, 1.0)
 
-    def easings(self, slope: float, units: Units) -> list[Easing]:
-        def limits(amount: float) -> np.ndarray:
-            return self._limits(min(_FIRST_LIMIT / amount, _NO_LIMIT) if amount else _NO_LIMIT)
+    def regularisations(self, slope: float, units: Units) -> list[Regularisation]:
+        def limits(parameter: float) -> np.ndarray:
+            return self._limits(min(_FIRST_LIMIT / parameter, _NO_LIMIT) if parameter else _NO_LIMIT)
 
-        softness = (
+        proximal_weight = (
             slope / self.stretch / self._top_speeds() * self._by_axis([c.has_jumps for c in self._controls], False)
         )
-        add_background = setting("background", lambda amount: math.sqrt(amount) * self._density)
-        soften = setting("softness", lambda amount: amount * softness)
-        easings = []
+        add_background = setting("background", lambda parameter: math.sqrt(parameter) * self._density)
+        add_proximal_term = setting("proximal_weight", lambda parameter: parameter * proximal_weight)
+        regularisations = []
         if any(each.is_scarce for each in self._controls):
-            easings.append(Easing("a speed limit", setting("limits", limits)))
+            regularisations.append(Regularisation("a speed limit", setting("limits", limits)))
         if any(each.contrast > _CONGESTED for each in self._controls):
             negligible = FAINT_BACKGROUND if self.is_singular else _UNNOTICED_BACKGROUND
-            easings.append(Easing("a background density", add_background, negligible))
+            regularisations.append(Regularisation("a background density", add_background, negligible))
         if self.has_jumps:
-            easings.append(Easing("softer switches", soften, lasting=_SOFT))
-        return easings
+            regularisations.append(Regularisation("a proximal term", add_proximal_term, lasting=_FIRST_WEIGHT))
+        return regularisations
 
     def least_slope(self, speed: float) -> float:
         return self._least * speed
@@ -140,7 +140,7 @@ class ControlLaw:
             for axis in np.flatnonzero(self.steers).tolist():
                 speeds = np.nan_to_num(self._probe(k, axis, 0.0, self._density)[1], posinf=0.0)
                 sums[:, axis] += speeds.sum(), speeds.shape[1]
-        totals, counts = self._formulas.slab.team.sum(sums)
+        totals, counts = self._formulas.slab.comm.sum(sums)
         return np.where(self.steers, totals / np.maximum(counts, 1), self._drift.speeds)
 
     @np.errstate(all="ignore")
@@ -168,8 +168,8 @@ class ControlLaw:
                     if (0.999 * needed > -change[0] + 1e-5 * rate / rho).any():
                         breach = breach or rho
                     jam = max(jam, -carry.min(initial=0.0) * (share == 0))
-        team = self._formulas.slab.team
-        wanted = float(team.max(jam)[0]) * grid.widths[control.axis]
+        comm = self._formulas.slab.comm
+        wanted = float(comm.max(jam)[0]) * grid.widths[control.axis]
         warnings = (
             [f"{key}: it breaks the Lasry-Lions condition near rho = {breach:.3g}, {NOT_ASSURED}"] if breach else []
         )

@@ -114,14 +114,14 @@ class Drift:
             passable = np.minimum(formulas.reach, 1)
         self.kernel = DriftKernel(np.array(tables, np.int64).reshape(-1, 4), passable, varies and slab.grid.order == 1)
         sums = np.zeros((2, slab.grid.dimension))
-        with slab.team.agree():
+        with slab.comm.agree():
             for axis, (key, table) in enumerate(zip(self._keys, tables, strict=True)):
                 for k in formulas.slices_of(key):
                     values = formulas.evaluate(table, k, 0.0)[0]
                     fault = f"it is not finite{formulas.when(key, k)}"
                     formulas.require(np.isfinite(values), key, fault, "Change the formula there.")
                     sums[:, axis] += slab.inner(np.abs(values) * formulas.free).sum(), slab.inner(formulas.free).sum()
-        totals, counts = slab.team.sum(sums)
+        totals, counts = slab.comm.sum(sums)
         self.speeds: np.ndarray = totals / np.maximum(counts, 1)
 
     def thin_features(self) -> list[str]:

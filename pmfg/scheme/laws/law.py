@@ -13,7 +13,7 @@ import numpy as np
 from pmfg.compiled.cache import macro
 from pmfg.compiled.rows import Row, Sides, Span, scratch, scratch_sides
 from pmfg.sampling.formulas import Formulas
-from pmfg.scheme.regularisation import Easing
+from pmfg.scheme.regularisation import Regularisation
 from pmfg.scheme.units import Units
 
 
@@ -95,8 +95,8 @@ class Law(Protocol):
 
     def kernel(self) -> LawKernel: ...
 
-    def easings(self, slope: float, units: Units) -> list[Easing]:
-        """Its own ways to make a game easier. `slope` is a typical one."""
+    def regularisations(self, slope: float, units: Units) -> list[Regularisation]:
+        """Those that it offers to the homotopy. `slope` is a typical one."""
 
     def least_slope(self, speed: float) -> float:
         """The slope that gives a speed, at the mean density on the fastest ground; 0 if moving is free."""
@@ -115,6 +115,6 @@ class Law(Protocol):
     def thin_features(self) -> list[str]: ...
 
 
-# Where an empty cell is crossed for nothing, any background density matters, so its amount may have to fall to this.
+# Where an empty cell is crossed for nothing, any background density matters, so the parameter may have to fall to this.
 FAINT_BACKGROUND = 1e-12
 NOT_ASSURED = "so the game may not be monotone: neither uniqueness nor convergence is assured."

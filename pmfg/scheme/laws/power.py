@@ -24,11 +24,11 @@ from pmfg.sampling.formulas import Formulas
 from pmfg.sampling.resolution import warn_of_thin_factors
 from pmfg.scheme.laws.drift import Drift, DriftKernel, add_drift, carry_along, respond_in_drift, steer_in_drift
 from pmfg.scheme.laws.law import FAINT_BACKGROUND, NOT_ASSURED, Cells, Earlier, Motion, Response
-from pmfg.scheme.regularisation import Easing, setting
+from pmfg.scheme.regularisation import Regularisation, setting
 from pmfg.scheme.units import TINY, Units, lowest_by_step
 
 _SPEED = "hamiltonian.speed"
-_SLOW_GROUND = 10  # Ground is eased if its speed varies by more than this factor.
+_SLOW_GROUND = 10  # Slow ground is made faster at first if the speed varies by more than this factor.
 _UNNOTICED_SLOWING = 1.3
 _UNNOTICED_SLOPE = 0.1  # of the tolerance, in the game's units
 # Where rho c' / c is above 1, a denser crowd carries less. Lowering the viscosity then sends fronts across the grid,
@@ -62,17 +62,17 @@ class PowerKernel(NamedTuple):
     least_square: float
     typical_congestion: float
     drift: DriftKernel
-    # Easings.
+    # Regularisations.
     background: float = 0.0  # added to rho inside c
     haste: float = 0.0  # added to 1 / c
-    softness: float = 0.0  # added to |q|^2
+    smoothing: float = 0.0  # added to |q|^2
     gentleness: float = 0.0  # c is drawn by this share towards its typical value, in the logarithm
 
     def compute_motion(self, span: Span, cells: Cells, out: Motion) -> None:
         n, rows, hamiltonian, weight = span.n, _scratch_mobility(), out.hamiltonian, out.weight
         _mobility(self, span, cells, rows)
         m, c, inverse_beta, inverse_full = rows.m, rows.c.value, 1.0 / self.beta, 1.0 / self.full_weight
-        at_rest = self.softness ** (0.5 * self.beta) if self.softness else 0.0
+        at_rest = self.smoothing ** (0.5 * self.beta) if self.smoothing else 0.0
         for i in range(n):
             hamiltonian[i] = (m[i] * rows.square[i] - at_rest / c[i]) * inverse_beta
             weight[i] = c[i] * inverse_full if c[i] < self.full_weight else 1.0
@@ -101,7 +101,7 @@ class PowerKernel(NamedTuple):
             now, moved = side(cells.slopes, j), side(earlier.changes, j)
             for i in range(n):
                 change[i] += (positive(now[i]) - positive(now[i] - moved[i])) ** 2
-        level_ground, at_rest = earlier.typical ** (beta - 2.0), self.softness ** (0.5 * beta)
+        level_ground, at_rest = earlier.typical ** (beta - 2.0), self.smoothing ** (0.5 * beta)
         for i in range(n):
             inverse_square = 1.0 / (square[i] + self.least_square)
             trust = clip(1.0 - math.sqrt(change[i] * inverse_square), 0.0, 1.0)
@@ -153,7 +153,7 @@ class PowerKernel(NamedTuple):
 @helper
 def _mobility(law: PowerKernel, span: Span, cells: Cells, out: _Mobility) -> None:
     n, (square, m, c) = span.n, out
-    fill(n, square, law.softness)
+    fill(n, square, law.smoothing)
     for j in range(0, cells.sides, 2):
         ahead, behind = side(cells.slopes, j), side(cells.slopes, j + 1)
         for i in range(n):
@@ -197,11 +197,11 @@ class PowerLaw:
         self._table = formulas.compile_for_law(node).table
         least = float(lowest_by_step(formulas, _SPEED, self._table, mean_density).min())
         self._least = least if least > 0 else 1.0  # `check` refuses such a law.
-        self.is_singular = bool(slab.team.max(not (self._values(1, 0.0) > 0).all())[0])
+        self.is_singular = bool(slab.comm.max(not (self._values(1, 0.0) > 0).all())[0])
         with np.errstate(all="ignore"):
             logs = np.log(self._values(1, mean_density))
-            self._typical = float(np.exp(slab.team.sum(logs.sum() * len(slab.times))[0] / slab.grid.size))
-            self._contrast = float(np.exp(slab.team.max(logs.max(initial=-np.inf))[0])) / self._least
+            self._typical = float(np.exp(slab.comm.sum(logs.sum() * len(slab.times))[0] / slab.grid.size))
+            self._contrast = float(np.exp(slab.comm.max(logs.max(initial=-np.inf))[0])) / self._least
         self.is_lipschitz = self._beta >= 2
         self.has_cross_terms = self._beta != 2 and slab.grid.dimension > 1
         self._drift = Drift(formulas)
@@ -219,22 +219,26 @@ class PowerLaw:
         full_weight = self._least * self.is_singular
         return PowerKernel(self._beta, self._table, full_weight, *floors, self._typical, self._drift.kernel)
 
-    def easings(self, slope: float, units: Units) -> list[Easing]:
-        add_background = setting("background", lambda amount: math.sqrt(amount) * self._density)
-        hasten = setting("haste", lambda amount: amount / self._least)
-        soften = setting("softness", lambda amount: (amount * slope) ** 2)
+    def regularisations(self, slope: float, units: Units) -> list[Regularisation]:
+        add_background = setting("background", lambda parameter: math.sqrt(parameter) * self._density)
+        hasten = setting("haste", lambda parameter: parameter / self._least)
+        smooth = setting("smoothing", lambda parameter: (parameter * slope) ** 2)
         wary = FAINT_BACKGROUND if self.is_singular else None
-        easings = [Easing("a background density", add_background, self._negligible_background(), wary=wary)]
+        regularisations = [
+            Regularisation("a background density", add_background, self._negligible_background(), wary=wary)
+        ]
         if self._contrast > _SLOW_GROUND:
-            easings.append(Easing("faster slow ground", hasten, 1 / self._contrast, sharpens=True))
+            regularisations.append(Regularisation("faster slow ground", hasten, 1 / self._contrast, sharpens=True))
         steepest = self._elasticities(_AROUND_THE_MEAN * self._density).max()
         if steepest > _STEEP and self.typical_speed(slope) * units.time > _RACING * units.length:
-            calm = setting("gentleness", lambda amount: (1 - 1 / steepest) * math.sqrt(amount))
-            easings.append(Easing("gentler congestion", calm, _NEARLY_STEEP, sharpens=True, is_late=True))
+            calm = setting("gentleness", lambda parameter: (1 - 1 / steepest) * math.sqrt(parameter))
+            regularisations.append(
+                Regularisation("gentler congestion", calm, _NEARLY_STEEP, sharpens=True, is_late=True)
+            )
         if not self.is_lipschitz:
             unnoticed = _UNNOTICED_SLOPE * self._formulas.problem.solver.tolerance * units.cost / units.length
-            easings.append(Easing("a softer start from rest", soften, lasting=unnoticed / slope))
-        return easings
+            regularisations.append(Regularisation("a smoothed Hamiltonian", smooth, lasting=unnoticed / slope))
+        return regularisations
 
     def _congestion(self, rho: np.ndarray) -> np.ndarray:
         node, numbers = _congestion_of(self._formulas.problem), self._formulas.numbers
@@ -268,7 +272,7 @@ class PowerLaw:
 
     def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
         formulas = self._formulas
-        with formulas.slab.team.agree():
+        with formulas.slab.comm.agree():
             warnings = self._check_congestion(peak_density)
             for k in formulas.slices_of(_SPEED) if formulas.problem.hamiltonian.speed is not None else ():
                 c = formulas.evaluate(self._table, k, self._density)[0]

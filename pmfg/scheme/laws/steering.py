@@ -32,11 +32,11 @@ from pmfg.scheme.laws.memory import lines_on
 _STEP = 1e-7
 
 
-class Anchors(NamedTuple):
+class ProximalTerm(NamedTuple):
     """The two fields of the kernel that pick one speed where the best is not unique."""
 
-    softness: np.ndarray
-    anchors: np.ndarray
+    proximal_weight: np.ndarray
+    proximal_centres: np.ndarray
 
 
 @compiled_methods
@@ -53,10 +53,10 @@ class SteeringKernel(NamedTuple):
     is_crowded: bool  # Something depends on rho.
     thin_density: float
     least_density: float
-    # Easings.
+    # Regularisations.
     limits: np.ndarray
-    softness: np.ndarray  # Each speed costs half of this times the square of its distance from its anchor.
-    anchors: np.ndarray  # by side at the centres, then at second order on the faces
+    proximal_weight: np.ndarray  # Each speed s costs this times (s - its centre)^2 / 2.
+    proximal_centres: np.ndarray  # by side in the cells, then at second order on the faces
     background: float = 0.0
 
     def compute_motion(self, span: Span, cells: Cells, out: Motion) -> None:
@@ -128,7 +128,9 @@ class SteeringKernel(NamedTuple):
 
 @inline
 def _spec(law: SteeringKernel, axis: int) -> ControlSpec:
-    return ControlSpec(law.tables[axis], law.is_quadratic[axis], law.paces[axis], law.limits[axis], law.softness[axis])
+    return ControlSpec(
+        law.tables[axis], law.is_quadratic[axis], law.paces[axis], law.limits[axis], law.proximal_weight[axis]
+    )
 
 
 @inline
@@ -168,15 +170,16 @@ def _tilt(drift: DriftKernel, where: tuple[Span, int], resting: Resting, slope: 
 
 @helper
 def _pull(law: SteeringKernel, span: Span, j: int, resting: Resting, slope: Row, room: tuple[Row, Row]) -> Row:
-    """The slope with the anchor's pull. The first row is left with the anchor, as a speed that the control adds."""
-    (anchor, out), softness, (face, place) = room, law.softness[j // 2], divmod(span.start, law.drift.passable.shape[1])
-    if not softness:
+    """q + weight * centre. The first row is left with the centre, as a speed that the control adds."""
+    (centre, out), weight = room, law.proximal_weight[j // 2]
+    face, place = divmod(span.start, law.drift.passable.shape[1])
+    if not weight:
         return slope
-    given = at(law.anchors, (j + len(law.drift.passable) * (face > 0), span.k, place))
+    given = at(law.proximal_centres, (j + len(law.drift.passable) * (face > 0), span.k, place))
     sign, passable = 1.0 - 2.0 * (j % 2), passable_on(law.drift, span, j)
     for i in range(span.n):
-        anchor[i] = given[i] - positive(sign * resting.velocity[i]) * passable[i]
-        out[i] = slope[i] + softness * anchor[i]
+        centre[i] = given[i] - positive(sign * resting.velocity[i]) * passable[i]
+        out[i] = slope[i] + weight * centre[i]
     return out
 
 
@@ -192,7 +195,7 @@ def _move(
         scratch(),
         _sides(law, span, cells),
     )
-    hamiltonian, at_rest, anchor, pulled, tilted = out.hamiltonian, resting.cost.value, scratch(), scratch(), scratch()
+    hamiltonian, at_rest, centre, pulled, tilted = out.hamiltonian, resting.cost.value, scratch(), scratch(), scratch()
     _crowd(law, n, cells.rho, step, resting.rho)
     fill(n, hamiltonian, 0.0)
     fill(n, out.weight, 1.0)
@@ -214,12 +217,13 @@ def _move(
         open_branch(spec, n, resting, sign, passable, branch)
         if law.meets_drift_on_faces[j // 2]:
             slope = _tilt(law.drift, (span, j), resting, slope, tilted, hamiltonian)
-        pull = _pull(law, span, j, resting, slope, (anchor, pulled))
+        pull = _pull(law, span, j, resting, slope, (centre, pulled))
         choose(spec, span, resting, pull, branch)
         if earlier is not None and len(earlier.memory[0]):
             recall(spec, span, resting, pull, lines_on(earlier, span, j), branch)
-        for i in range(n if spec.softness else 0):
-            hamiltonian[i] += spec.softness * anchor[i] * (abs(resting.gain[i]) * branch.amount[i] - 0.5 * anchor[i])
+        for i in range(n if spec.proximal_weight else 0):
+            added = abs(resting.gain[i]) * branch.amount[i]
+            hamiltonian[i] += spec.proximal_weight * centre[i] * (added - 0.5 * centre[i])
         for i in range(n):
             speed[i] = positive(sign * resting.velocity[i]) * passable[i] + abs(resting.gain[i]) * branch.amount[i]
         for i in range(n):

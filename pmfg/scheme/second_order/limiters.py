@@ -27,7 +27,7 @@ class Three(NamedTuple):
 class Limits(NamedTuple):
     least_density: float  # A crowd thinner than this is moved by the first-order scheme.
     per_slope: float  # Slopes that differ by much less than 1 over this are smooth.
-    share: float = 1.0  # of each correction; an easing
+    share: float = 1.0  # of each correction, which the homotopy may lower
 
 
 @inline

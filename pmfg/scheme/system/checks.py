@@ -1,4 +1,4 @@
-"""What can be told of a society's formulas from even crowds. Each function that takes sketches is collective."""
+"""What can be told of a system's formulas from even crowds. Each function that takes sketches is collective."""
 
 import itertools
 import re
@@ -26,7 +26,7 @@ def check_integrands(sketches: list[Sketch], economy: Economy) -> None:
             if is_of_state and names_in(node).isdisjoint(economy.aggregates):
                 values = np.zeros(slab.size)
                 slab.inner(values)[...] = sketches[p].first_step(node, other_densities(sketches, evens, p))[0]
-                with blaming(formulas.problem._among), slab.team.agree():
+                with blaming(formulas.problem._among), slab.comm.agree():
                     fix = "Change the formula there, with where() or max() for instance."
                     formulas.require(np.isfinite(values), f"aggregates.{name}", "the integrand is not finite", fix)
 
@@ -74,7 +74,7 @@ def rivalries(sketches: list[Sketch], economy: Economy, numbers: dict[str, float
         own = [rise(p, p) for p in range(len(sketches))]
         pairs = list(itertools.combinations(range(len(sketches)), 2))
         are_rivals = [(rise(p, q) * rise(q, p) > _MARGIN * np.abs(own[p] * own[q])).any() for p, q in pairs]
-        for p, q in itertools.compress(pairs, sketches[0].slab.team.max(are_rivals)):
+        for p, q in itertools.compress(pairs, sketches[0].slab.comm.max(are_rivals)):
             return [
                 f"populations.{names[p]}.{key}: {names[p]} and {names[q]} mind each other's density more than their "
                 "own, so the game is not monotone. It may have several equilibria, and the solve may not converge."

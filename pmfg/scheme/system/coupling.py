@@ -1,4 +1,4 @@
-"""The part of a society's Jacobian that the populations' own leave out, in their units.
+"""The part of a system's Jacobian that the populations' own leave out, in their units.
 
 How a formula answers to an aggregate, a price or another density is found by a finite difference, once in each Newton
 step. One serves all the steps, since each step's equations use only that step's values.
@@ -16,8 +16,8 @@ from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.motion import flux_of
 from pmfg.scheme.residual import defects
 from pmfg.scheme.system.point import Point
-from pmfg.scheme.system.scalars import STEP, Balance
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.scalars import STEP, ScalarDefects
+from pmfg.scheme.system.system import System
 
 ALL_OTHERS = -1
 # Where a density or a value is not determined, a stationary game's Jacobian needs a rate that does it. This one is for
@@ -33,7 +33,7 @@ class Origin(NamedTuple):
 
     point: Point
     defects: np.ndarray
-    balance: Balance
+    balance: ScalarDefects
     expansions: list[Expansion]
     weights: list[np.ndarray]  # of the HJB defects
 
@@ -55,27 +55,27 @@ class Changes(NamedTuple):
 
     u: list[np.ndarray]
     v: list[np.ndarray]
-    numbers: np.ndarray
+    scalars: np.ndarray
 
 
 class Coupling:
     """Made collectively. The aggregates and the prices have no columns unless they are `free`."""
 
-    def __init__(self, society: Society, origin: Origin, dtype: type, free: bool) -> None:
-        self._society, self._origin, self._dtype, accounts = society, origin, dtype, society.accounts
-        self._members, self._slab, self._time = society.members, society.slab, society.grid.horizon
-        self._densities = np.array([member.units.density for member in society.members])
+    def __init__(self, system: System, origin: Origin, dtype: type, free: bool) -> None:
+        self._system, self._origin, self._dtype, equations = system, origin, dtype, system.equations
+        self._members, self._slab, self._time = system.members, system.slab, system.grid.horizon
+        self._densities = np.array([member.units.density for member in system.members])
         self.links: list[Link] = []
-        self._fluxes: list[list[_Flux]] = [[] for _ in society.members]
-        self.border = Border({}, {}, np.zeros((accounts.count, accounts.count, society.grid.steps)))
-        self.units = origin.balance.sizes.copy()  # of the numbers
+        self._fluxes: list[list[_Flux]] = [[] for _ in system.members]
+        self.border = Border({}, {}, np.zeros((equations.count, equations.count, system.grid.steps)))
+        self.units = origin.balance.sizes.copy()  # of the scalars
         self._add_switching()
         self._add_groups()
         for p in range(0 if origin.expansions[0].uncoupled else len(self._members)):
-            for name, q in society.uses(p).items():
+            for name, q in system.uses(p).items():
                 if name in self._members[p].formulas.live_names:
                     self._add_density(p, name, q)
-        for index in range(len(accounts.named) * free):
+        for index in range(len(equations.named) * free):
             self._add_column(index)
         for p in range(len(self._members) * free):
             self._add_rows(p)
@@ -91,16 +91,16 @@ class Coupling:
         self.links.append(Link(target, source, np.asarray(np.multiply(rate, factor), self._dtype)))
 
     def _add_switching(self) -> None:
-        rates, point = self._society.switching.rates, self._origin.point
+        rates, point = self._system.switching.rates, self._origin.point
         regularity = _REGULARITY * self._slab.grid.is_stationary
         for p, model in enumerate(point.models):
             leaving = sum(rate for (each, _), rate in rates.items() if each == p) + regularity / self._time
-            turnover = (model.turnover + model.trickle) / self._time if self._slab.grid.is_stationary else 0.0
+            turnover = (model.turnover + model.uniform_source) / self._time if self._slab.grid.is_stationary else 0.0
             if rates or regularity:
                 self._link((p, 0), (p, 0), leaving)
                 self._link((p, 1), (p, 1), leaving + turnover)
-        for p in self._society.calibrated:
-            self._link((p, 0), (p, 0), self._society.added_discount(p, point.numbers))
+        for p in self._system.calibrated:
+            self._link((p, 0), (p, 0), self._system.added_discount(p, point.scalars))
         for (p, q), rate in rates.items():
             self._link((p, 0), (q, 0), -rate)
             self._link((q, 1), (p, 1), -rate)
@@ -111,14 +111,14 @@ class Coupling:
         return pairs[index, p]
 
     def _add_groups(self) -> None:
-        accounts, origin, (columns, rows, _) = self._society.accounts, self._origin, self.border
-        for index, group in accounts.closed.items():
+        equations, origin, (columns, rows, _) = self._system.equations, self._origin, self.border
+        for index, group in equations.closed.items():
             self.units[index] = 1 / self._time
             for p in group:
                 self._pair(columns, index, p)[1] = origin.point.fields[p].rho / self._densities[p]
                 share = self._densities[p] * self._slab.grid.cell_volume / origin.balance.sizes[index]
                 self._slab.own(self._pair(rows, index, p))[1] = share * self._slab.inner(self._members[p].formulas.free)
-        for index, group in accounts.ergodic.items():
+        for index, group in equations.ergodic.items():
             self.units[index], mass = origin.values[group[0]] / self._time, sum(self._members[p].mass for p in group)
             for p in group:
                 free = self._members[p].formulas.free
@@ -162,15 +162,15 @@ class Coupling:
         )
 
     def _add_column(self, index: int) -> None:
-        accounts, origin, slab = self._society.accounts, self._origin, self._slab
-        name, point = accounts.named[index], origin.point
-        discounting = [p for p in self._society.calibrated if name in self._members[p].formulas.names("game.discount")]
+        equations, origin, slab = self._system.equations, self._origin, self._slab
+        name, point = equations.named[index], origin.point
+        discounting = [p for p in self._system.calibrated if name in self._members[p].formulas.names("game.discount")]
         feeling = [p for p, each in enumerate(self._members) if name in each.formulas.live_names or p in discounting]
-        is_price = index in accounts.prices
-        step = STEP * ((np.abs(point.numbers[index]).max() or 1.0) if is_price else origin.balance.sizes[index])
+        is_price = index in equations.prices
+        step = STEP * ((np.abs(point.scalars[index]).max() or 1.0) if is_price else origin.balance.sizes[index])
         for tries in range(1, _MOST_TRIES + 1):
-            numbers = point.numbers.copy()
-            numbers[index] += step
+            scalars = point.scalars.copy()
+            scalars[index] += step
             in_step, at_end = (
                 [each | {name: each[name] + step} for each in given] for given in (point.in_step, point.at_end)
             )
@@ -179,12 +179,12 @@ class Coupling:
                 self._members[p].formulas.follow(in_step[p], name)
                 change = self._change(p)
                 if p in discounting:
-                    rise = self._society.added_discount(p, numbers) - self._society.added_discount(p, point.numbers)
+                    rise = self._system.added_discount(p, scalars) - self._system.added_discount(p, point.scalars)
                     slab.own(change[0])[...] += rise * slab.own(point.fields[p].phi)
                 change *= (self._time / np.array([origin.values[p], self._densities[p]]))[:, None, None]
                 self._pair(self.border.columns, index, p)[:] = change / STEP
                 squares += sum(sum_squares(slab.frame, each) for each in change)
-            moved = accounts.balance(point._replace(numbers=numbers, in_step=in_step, at_end=at_end)).defects
+            moved = equations.defects(point._replace(scalars=scalars, in_step=in_step, at_end=at_end)).defects
             changes = (moved - origin.balance.defects) / origin.balance.sizes[:, None]
             self.border.corner[:, index], self.units[index] = changes / STEP, step / STEP
             felt = max(slab.root_mean(squares)[0], np.abs(changes).max())
@@ -196,26 +196,26 @@ class Coupling:
 
     def _add_rows(self, p: int) -> None:
         """What a population's integrands take from the densities, and through its controls from phi."""
-        society, (point, _, balance, expansions, _), slab = self._society, self._origin, self._slab
-        accounts, member, aggregates = society.accounts, self._members[p], society.economy.aggregates
-        names = [name for name in accounts.aggregates if p in aggregates[name].integrands]
-        controls = accounts.controls(point, p, names)
-        before = {name: accounts.integrand(point, name, p, controls) for name in names}
+        system, (point, _, balance, expansions, _), slab = self._system, self._origin, self._slab
+        equations, member, aggregates = system.equations, self._members[p], system.economy.aggregates
+        names = [name for name in equations.aggregates if p in aggregates[name].integrands]
+        controls = equations.controls(point, p, names)
+        before = {name: equations.integrand(point, name, p, controls) for name in names}
 
         def derivative(name: str, given: dict[str, np.ndarray], step: np.ndarray | float) -> np.ndarray:
-            factor = -slab.grid.cell_volume / balance.sizes[accounts.aggregates.index(name)]
-            return (accounts.integrand(point, name, p, given) - before[name]) * (factor / step)
+            factor = -slab.grid.cell_volume / balance.sizes[equations.aggregates.index(name)]
+            return (equations.integrand(point, name, p, given) - before[name]) * (factor / step)
 
-        for density, q in ({"rho": p} | society.uses(p)).items():
+        for density, q in ({"rho": p} | system.uses(p)).items():
             moved = controls
             during, step = self._nudged(p, density, point.in_step[p])
             if controls and density == "rho" and member.law.may_jam:
                 even = STEP * self._densities[p]
-                moved = accounts.controls(point, p, names, (-1, even))
+                moved = equations.controls(point, p, names, (-1, even))
                 moved = {name: controls[name] + (moved[name] - controls[name]) * (step / even) for name in moved}
             elif controls and density in member.formulas.live_names:
                 member.formulas.follow(during, density)
-                moved = accounts.controls(point, p, names)
+                moved = equations.controls(point, p, names)
                 member.formulas.follow(point.in_step[p], density)
             for name in names:
                 is_of_state, integrands = aggregates[name]
@@ -223,12 +223,12 @@ class Coupling:
                     given, own = self._nudged(p, density, point.at_end[p]) if is_of_state else (during, step)
                     found = derivative(name, moved | {density: given[density]}, slab.own(own))
                     for each in [q] if q != ALL_OTHERS else [each for each in range(len(self._members)) if each != p]:
-                        row = self._pair(self.border.rows, accounts.aggregates.index(name), each)
+                        row = self._pair(self.border.rows, equations.aggregates.index(name), each)
                         slab.own(row)[1] += found * self._densities[each]
         for control in controls:
             axis, rise = slab.grid.axes.index(member.problem.controls[control].axis), STEP * expansions[p].slope
             for j in (2 * axis, 2 * axis + 1):
-                moved = controls | {control: accounts.controls(point, p, names, (j, rise))[control]}
+                moved = controls | {control: equations.controls(point, p, names, (j, rise))[control]}
                 for name in [name for name in names if control in names_in(aggregates[name].integrands[p])]:
                     found = slab.field()
                     slab.own(found)[...] = (
@@ -236,7 +236,7 @@ class Coupling:
                     )
                     found = found * member.formulas.reach[j] - beyond(slab, found * member.formulas.is_open[j], j ^ 1)
                     slab.fold(found, mirror=False)
-                    slab.own(self._pair(self.border.rows, accounts.aggregates.index(name), p))[0] += slab.own(found)
+                    slab.own(self._pair(self.border.rows, equations.aggregates.index(name), p))[0] += slab.own(found)
 
     @property
     def has_fluxes(self) -> bool:
@@ -249,7 +249,7 @@ class Coupling:
         if np.ndim(rate) == 0:
             return float(rate)
         values = self._slab.own(rate * self._members[p].formulas.free + np.zeros((len(self._slab.times) + 2, 1)))
-        return float(self._slab.team.sum(values.sum())[0]) / self._slab.counted
+        return float(self._slab.comm.sum(values.sum())[0]) / self._slab.counted
 
     def single_links(self) -> list[Link]:
         """With one for each population in place of each sum."""
@@ -273,7 +273,7 @@ class Coupling:
             out[row] += coefficient * (others if q == ALL_OTHERS else changes[component][q])
         for (index, each), column in self.border.columns.items():
             if each == p and self._slab.active:
-                out[:, 1:-1] += column[:, 1:-1] * changes.numbers[index, :, None].astype(self._dtype)
+                out[:, 1:-1] += column[:, 1:-1] * changes.scalars[index, :, None].astype(self._dtype)
         for q, coefficients in self._fluxes[p]:
             source, balance = others if q == ALL_OTHERS else changes.v[q], np.zeros_like(out[1])
             assert source is not None
@@ -283,12 +283,12 @@ class Coupling:
             self._slab.fold(balance, mirror=False)
             out[1] += balance
 
-    def of_numbers(self, changes: Changes, x: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """The product's entries for the numbers' equations, from the vector itself too. It is collective."""
-        accounts, sums = self._society.accounts, np.zeros(numbers.shape)
+    def of_scalars(self, changes: Changes, x: np.ndarray, scalars: np.ndarray) -> np.ndarray:
+        """The product's entries for the scalars' equations, from the vector itself too. It is collective."""
+        equations, sums = self._system.equations, np.zeros(scalars.shape)
         for (index, p), row in self.border.rows.items() if self._slab.active else ():
-            v = x[p, 1] if accounts.holds_at_end[index] else changes.v[p]
+            v = x[p, 1] if equations.holds_at_end[index] else changes.v[p]
             sums[index] += np.einsum("ki,ki->k", row[0, 1:-1], changes.u[p][1:-1], dtype=float)
             sums[index] += np.einsum("ki,ki->k", row[1, 1:-1], v[1:-1], dtype=float)
-        ends, middles = (np.einsum("ijk,jk->ik", self.border.corner, each) for each in (numbers, changes.numbers))
-        return self._slab.team.sum(sums) + np.where(accounts.holds_at_end[:, None], ends, middles)
+        ends, middles = (np.einsum("ijk,jk->ik", self.border.corner, each) for each in (scalars, changes.scalars))
+        return self._slab.comm.sum(sums) + np.where(equations.holds_at_end[:, None], ends, middles)

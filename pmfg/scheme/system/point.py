@@ -1,4 +1,4 @@
-"""Where a society's equations are evaluated."""
+"""Where a system's equations are evaluated."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from pmfg.scheme.model import Fields, Model
 
 
 class Point(NamedTuple):
-    """Each list has an entry for each population. It is valid until the society settles elsewhere."""
+    """Each list has an entry for each population. It is valid until the couplings are next updated."""
 
     models: list[Model]
     fields: list[Fields]
-    numbers: np.ndarray  # by unknown and step
+    scalars: np.ndarray  # by unknown and step
     in_step: list[dict[str, np.ndarray]]  # what the names in formulas stand for during each step
     at_end: list[dict[str, np.ndarray]]  # and at its end
     controls: list[dict[str, np.ndarray]] | None = None  # any that are known, and need not be found from phi

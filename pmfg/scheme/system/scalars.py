@@ -1,4 +1,4 @@
-"""A society's unknown numbers, of which there is a set in each step, and the equations that fix them.
+"""A system's unknown scalars, of which there is a set in each step, and the equations that fix them.
 
     an aggregate           less its integral
     a price                its clearing condition
@@ -25,7 +25,7 @@ _LEAST_SIZE = 1e-3  # of its nominal one, for an aggregate whose integrand vanis
 STEP = 1e-7  # of a value's size, in a finite difference
 
 
-class Balance(NamedTuple):
+class ScalarDefects(NamedTuple):
     defects: np.ndarray  # by unknown and step
     sizes: np.ndarray  # beside which each unknown's are judged
     is_one_signed: np.ndarray  # It is an aggregate, whose integrand has one sign.
@@ -39,7 +39,7 @@ class Balance(NamedTuple):
         return np.where(self.is_judged[:, None], np.where(is_excused, 0.0, self.relative), 0.0)
 
 
-class Accounts:
+class ScalarEquations:
     """Each method that takes a point is collective."""
 
     def __init__(self, members: list[DiscreteGame], economy: Economy, nominal: dict[str, float]) -> None:
@@ -62,11 +62,11 @@ class Accounts:
         self._times = [np.arange(self._grid.steps) * self._grid.dt + self._grid.time_of(0, lag) for lag in (0, 1)]
         self.initial = np.zeros(self.count)  # the aggregates of the state at time 0
 
-    def in_step(self, numbers: np.ndarray, initial: np.ndarray | float) -> np.ndarray:
+    def in_step(self, scalars: np.ndarray, initial: np.ndarray | float) -> np.ndarray:
         """Their values during each step. At second order that is its middle, or in the last step its end."""
         if self._grid.order == 1:
-            return numbers
-        return np.where(self.is_at_end[:, None], at_middles(numbers, initial), numbers)
+            return scalars
+        return np.where(self.is_at_end[:, None], at_middles(scalars, initial), scalars)
 
     def controls(
         self, point: Point, p: int, names: list[str], nudge: tuple[int, float] = (0, 0.0)
@@ -96,23 +96,23 @@ class Accounts:
                 if p in self._economy.aggregates[name].integrands and slab.active:
                     values = self.integrand(point, name, p, controls).reshape(self._grid.steps, -1)
                     sums[:, index] += values.sum(axis=1), np.abs(values).sum(axis=1)
-        return slab.team.sum(sums) * self._grid.cell_volume
+        return slab.comm.sum(sums) * self._grid.cell_volume
 
     def _excess(self, name: str, values: dict[str, np.ndarray]) -> np.ndarray:
         market = self._economy.markets[name]
         times = self._times[market.is_of_state]
         return evaluate(market.clears, self._members[0].problem.parameters | values | {"t": times}) + 0 * times
 
-    def balance(self, point: Point) -> Balance:
+    def defects(self, point: Point) -> ScalarDefects:
         """A clearing condition's size is the sum of what each of its aggregates' sizes would change it by."""
-        defects, sizes, count = np.zeros_like(point.numbers), np.ones(self.count), len(self.aggregates)
+        defects, sizes, count = np.zeros_like(point.scalars), np.ones(self.count), len(self.aggregates)
         is_one_signed = np.zeros(self.count, bool)
         if count:
             totals, magnitudes = self.integrals(point, self.aggregates)
             is_one_signed[:count] = (np.abs(totals) == magnitudes).all(axis=1)
-            defects[:count] = point.numbers[:count] - totals
+            defects[:count] = point.scalars[:count] - totals
             sizes[:count] = magnitudes.mean(axis=1) + [_LEAST_SIZE * self._nominal[name] for name in self.aggregates]
-        spans = dict(zip(self.named, [*sizes[:count], *np.abs(point.numbers[self.prices]).mean(axis=1)], strict=True))
+        spans = dict(zip(self.named, [*sizes[:count], *np.abs(point.scalars[self.prices]).mean(axis=1)], strict=True))
         for index, (name, market) in zip(self.prices, self._economy.markets.items(), strict=True):
             values = (point.at_end if market.is_of_state else point.in_step)[0]
             defects[index] = excess = self._excess(name, values)
@@ -124,13 +124,13 @@ class Accounts:
         if self.closed:
             slab = self._members[0].slab
             sums = [[slab.own(each).sum() for each in (f.rho, f.rho * f.phi)] for f in point.fields]
-            rho, values = slab.team.sum(sums).T
+            rho, values = slab.comm.sum(sums).T
             for index, group in self.closed.items():
                 sizes[index] = sum(self._members[p].mass for p in group)
                 defects[index] = rho[group].sum() * self._grid.cell_volume - sizes[index]
             for index, group in self.ergodic.items():
                 defects[index] = values[group].sum() / rho[group].sum()
                 sizes[index] = min(self._members[p].units.cost for p in group)
-        return Balance(
+        return ScalarDefects(
             defects, np.where(sizes > 0, sizes, 1.0), is_one_signed, ~np.isin(range(self.count), list(self.ergodic))
         )

@@ -86,7 +86,7 @@ class Sketch:
     def mean(self, values: np.ndarray) -> float:
         """Over the free cells where they are finite."""
         total = np.nan_to_num(values, posinf=0.0, neginf=0.0).sum() * self.slab.grid.cell_volume
-        return float(self.slab.team.sum(total)[0]) / self.volume
+        return float(self.slab.comm.sum(total)[0]) / self.volume
 
     def usual_controls(self, given: Mapping[str, float | np.ndarray]) -> dict[str, float | np.ndarray]:
         """The amounts that would cross the box in time."""
@@ -134,11 +134,11 @@ class Sketch:
         lowest = (
             0.0
             if problem.exits
-            else -self.slab.team.max(-values.min(initial=np.inf, where=free & np.isfinite(values)))[0]
+            else -self.slab.comm.max(-values.min(initial=np.inf, where=free & np.isfinite(values)))[0]
         )
         stakes = np.abs(values - lowest) + crowding
         ordinary = max(
-            Spectrum(self.slab.team, lambda: [stakes[:, free]]).low(), pace * length * law.typical_slope(pace * length)
+            Spectrum(self.slab.comm, lambda: [stakes[:, free]]).low(), pace * length * law.typical_slope(pace * length)
         )
         is_ordinary = free & (stakes <= (HUGE * ordinary if pace or self.mean(crowding) else math.inf))
         stake = stake_within(is_ordinary)
@@ -181,7 +181,7 @@ def _prices(market: Market) -> list[float]:
 
 
 @np.errstate(all="ignore")
-def integrals(sketches: list[Sketch], economy: Economy, numbers: dict[str, float], nominal: bool) -> dict[str, float]:
+def integrals(sketches: list[Sketch], economy: Economy, scalars: dict[str, float], nominal: bool) -> dict[str, float]:
     """The aggregates of the starts, with controls of 0, for given prices.
 
     Their `nominal` sizes are instead the integrals of their magnitudes for even crowds and usual controls.
@@ -193,7 +193,7 @@ def integrals(sketches: list[Sketch], economy: Economy, numbers: dict[str, float
         found[name] = 0.0
         for p, node in aggregate.integrands.items():
             sketch = sketches[p]
-            given: dict[str, float | np.ndarray] = {**found, **numbers, **other_densities(sketches, own, p)}
+            given: dict[str, float | np.ndarray] = {**found, **scalars, **other_densities(sketches, own, p)}
             if nominal and not aggregate.is_of_state:
                 given |= sketch.usual_controls(given)
             values = sketch.first_step(node, dict.fromkeys(sketch.problem.controls, 0.0) | given)
@@ -207,15 +207,15 @@ def first_guesses(sketches: list[Sketch], economy: Economy) -> Iterator[dict[str
     for choices, nominal in itertools.product(rounds, (False, True)[: 1 + bool(economy.felt)]):
         for choice in choices:
             prices = {name: _prices(market)[choice] for name, market in economy.markets.items()}
-            numbers = prices | integrals(sketches, economy, prices, False)
-            yield numbers | integrals(sketches, economy, numbers, True) if nominal else numbers
+            scalars = prices | integrals(sketches, economy, prices, False)
+            yield scalars | integrals(sketches, economy, scalars, True) if nominal else scalars
 
 
-def guesses_for(sketches: list[Sketch], economy: Economy, numbers: dict[str, float]) -> list[dict[str, float]]:
+def guesses_for(sketches: list[Sketch], economy: Economy, scalars: dict[str, float]) -> list[dict[str, float]]:
     """For each population's `Formulas`. To be surveyed as a crowd by itself, it is taken for the whole of rho_total."""
     evens = even_densities(sketches, economy.groups)
     named = [other_densities(sketches, evens, p) for p in range(len(sketches))]
-    return [numbers | {name: float(own[name]) for name in own if name != "rho"} | {OTHERS: 0.0} for own in named]
+    return [scalars | {name: float(own[name]) for name in own if name != "rho"} | {OTHERS: 0.0} for own in named]
 
 
 def sketch_all(
@@ -225,13 +225,13 @@ def sketch_all(
     return [Sketch(member, slab, floor, p in joined, conventions) for p, member in enumerate(members)]
 
 
-def steady_slab(sketches: list[Sketch], economy: Economy, numbers: dict[str, float]) -> tuple[Slab, list[Sketch]]:
+def steady_slab(sketches: list[Sketch], economy: Economy, scalars: dict[str, float]) -> tuple[Slab, list[Sketch]]:
     """A stationary game's unit of time is one over its fastest population's pace. Returns the sketches in that unit."""
     for _ in range(_MOST_ROUNDS):
         slab, evens = sketches[0].slab, even_densities(sketches, economy.groups)
-        pace = max(map(Sketch.pace, sketches, guesses_for(sketches, economy, numbers), evens))
+        pace = max(map(Sketch.pace, sketches, guesses_for(sketches, economy, scalars), evens))
         if not 0 < pace < math.inf or abs(pace * slab.grid.horizon - 1) < _SETTLED:
             break
-        slab = Slab(slab.team, steady(slab.grid, 1 / pace), slab.layout)
+        slab = Slab(slab.comm, steady(slab.grid, 1 / pace), slab.layout)
         sketches = [each.in_unit(slab) for each in sketches]
     return slab, sketches

@@ -54,8 +54,8 @@ def undetermined(
             )
         )
     links = {pair: slab.inner(rate + np.zeros(slab.size)) > 0 for pair, rate in rates.items()}
-    whole = slab.team.gather((np.array(parts, np.float32), links))
-    found = slab.team.from_root(lambda: _examine(whole, tolerance, is_crowded))
+    whole = slab.comm.gather((np.array(parts, np.float32), links))
+    found = slab.comm.from_root(lambda: _examine(whole, tolerance, is_crowded))
     return [each and bool(member.discount.rate or not is_crowded) for each, member in zip(found, members, strict=True)]
 
 

@@ -15,7 +15,7 @@ class Switching:
     def __init__(self, members: list[DiscreteGame]) -> None:
         self.rates: dict[tuple[int, int], np.ndarray] = {}
         for (p, q), key in switches([member.problem for member in members]).items():
-            with blaming(members[p].problem._among), members[p].team.agree():
+            with blaming(members[p].problem._among), members[p].comm.agree():
                 fault, fix = "the rate is negative or not finite", "Give one that is 0 or more."
                 self.rates[p, q] = members[p].formulas.tabulate_rates(key, fault, fix)
 

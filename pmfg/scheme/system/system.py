@@ -24,12 +24,12 @@ from pmfg.scheme.scales import Scales, estimate
 from pmfg.scheme.system import sketch
 from pmfg.scheme.system.checks import check_integrands, check_markets, naming_trial, rivalries
 from pmfg.scheme.system.point import Point, halfway
-from pmfg.scheme.system.scalars import Accounts
+from pmfg.scheme.system.scalars import ScalarEquations
 from pmfg.scheme.system.steadiness import check_rooms
 from pmfg.scheme.system.switching import Switching
 
 
-class Society:
+class System:
     """Making it, and each method, is collective. Its slab has all the steps. An `original` is as for a game."""
 
     members: list[DiscreteGame]
@@ -39,10 +39,10 @@ class Society:
     _nominal: dict[str, float]
 
     def __init__(
-        self, problem: Problem, slab: Slab, original: "Society | None" = None, conventions: Conventions | None = None
+        self, problem: Problem, slab: Slab, original: "System | None" = None, conventions: Conventions | None = None
     ) -> None:
         self.conventions: Conventions = original.conventions if original else conventions or Conventions(may_empty=True)
-        self.problem, self.team = problem, slab.team
+        self.problem, self.comm = problem, slab.comm
         self._warnings: list[str] | None = None  # An original is checked as it is made.
         if original:
             self.economy, self.scales = original.economy, original.scales
@@ -52,16 +52,19 @@ class Society:
             self._found(slab)
         first = self.members[0]
         self.slab, self.grid, self.floor = first.slab, first.grid, first.floor
-        self.switching, self.accounts = Switching(self.members), Accounts(self.members, self.economy, self._nominal)
+        self.switching, self.equations = (
+            Switching(self.members),
+            ScalarEquations(self.members, self.economy, self._nominal),
+        )
         self.calibrated = [p for p, member in enumerate(self.members) if member.formulas.names("game.discount")]
-        self._has_outside = bool(self.switching.rates or self.accounts.ergodic or self.calibrated)
+        self._has_outside = bool(self.switching.rates or self.equations.ergodic or self.calibrated)
         for member in self.members:
             member.outside = self.slab.field(2) if self._has_outside else None
         self.names = [f"rho_{name}" for name in problem.populations]
         self._uses = [self._densities_used(p) for p in range(len(self.members))]
         if self.grid.order == 2 and self.grid.steps > 1:
-            self.accounts.initial[: len(self.accounts.aggregates)] = [
-                self.initial[name] for name in self.accounts.aggregates
+            self.equations.initial[: len(self.equations.aggregates)] = [
+                self.initial[name] for name in self.equations.aggregates
             ]
 
     def _found(self, slab: Slab) -> None:
@@ -69,7 +72,7 @@ class Society:
         problems = [sketch.with_start(member) for member in posed]
         self.economy = economy = economy_of(problems)
         if slab.grid.is_stationary:
-            slab = Slab(slab.team, steady(slab.grid, 1.0), slab.layout)
+            slab = Slab(slab.comm, steady(slab.grid, 1.0), slab.layout)
         floor = Floor(problems[0], slab, None) if has_floor_plan(self.problem) else None
         sketches, refusals = sketch.sketch_all(problems, slab, floor, economy.groups, self.conventions), []
         check_integrands(sketches, economy)
@@ -127,12 +130,12 @@ class Society:
     def lost_walls(self) -> list[str]:
         return self.members[0].lost_walls()
 
-    def on(self, slab: Slab) -> "Society":
-        return Society(self.problem, slab, self)
+    def on(self, slab: Slab) -> "System":
+        return System(self.problem, slab, self)
 
-    def at_first_order(self) -> "Society":
+    def at_first_order(self) -> "System":
         grid = self.grid.model_copy(update={"order": 1})
-        return Society(at_order(self.problem, 1), Slab(self.team, grid, self.slab.layout), None, self.conventions)
+        return System(at_order(self.problem, 1), Slab(self.comm, grid, self.slab.layout), None, self.conventions)
 
     def _densities_used(self, p: int) -> dict[str, int]:
         """The names of other densities in a population's tables and integrands, and whose each is; -1 for all."""
@@ -159,10 +162,12 @@ class Society:
             for p, member in enumerate(self.members)
         )
 
-    def first_numbers(self) -> np.ndarray:
-        numbers = np.zeros((self.accounts.count, self.grid.steps))
-        numbers[: len(self.accounts.named)] = np.reshape([self.guesses[name] for name in self.accounts.named], (-1, 1))
-        return numbers
+    def first_scalars(self) -> np.ndarray:
+        scalars = np.zeros((self.equations.count, self.grid.steps))
+        scalars[: len(self.equations.named)] = np.reshape(
+            [self.guesses[name] for name in self.equations.named], (-1, 1)
+        )
+        return scalars
 
     @cached_property
     def initial(self) -> dict[str, float]:
@@ -176,62 +181,62 @@ class Society:
                 for p, node in integrands.items()
                 if is_of_state
             ]
-            found[name] = float(self.team.sum(sum(part.sum() for part in parts))[0]) * self.grid.cell_volume
+            found[name] = float(self.comm.sum(sum(part.sum() for part in parts))[0]) * self.grid.cell_volume
         return found
 
-    def _with_densities(self, rho: Sequence[np.ndarray], numbers: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+    def _with_densities(self, rho: Sequence[np.ndarray], scalars: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
         total = sum(rho) if any(OTHERS in names for names in self._uses) else 0.0
         return [
-            numbers | {"rho": own} | {name: rho[q] if q >= 0 else total - own for name, q in names.items()}
+            scalars | {"rho": own} | {name: rho[q] if q >= 0 else total - own for name, q in names.items()}
             for own, names in zip(rho, self._uses, strict=True)
         ]
 
     def gauges(self, phi: Sequence[np.ndarray]) -> list[float]:
         """For each population, the mean of phi over the cells of its group if that is ergodic, and otherwise 0."""
         means, gauges = (
-            self.team.sum([self.slab.own(each).sum() for each in phi]) / self.slab.counted,
+            self.comm.sum([self.slab.own(each).sum() for each in phi]) / self.slab.counted,
             np.zeros(len(phi)),
         )
-        for group in self.accounts.ergodic.values():
+        for group in self.equations.ergodic.values():
             gauges[group] = means[group].mean()
         return gauges.tolist()
 
-    def added_discount(self, p: int, numbers: np.ndarray) -> float:
+    def added_discount(self, p: int, scalars: np.ndarray) -> float:
         """A discount that is a formula of prices, less its first guess, which the population's own game has."""
         member = self.members[p]
-        rate = rate_of(member.problem, dict(zip(self.accounts.named, numbers, strict=False)))
+        rate = rate_of(member.problem, dict(zip(self.equations.named, scalars, strict=False)))
         return rate - member.discount.rate if rate > 0 else math.nan
 
-    def settle(
+    def update_couplings(
         self,
         rho: Sequence[np.ndarray],
         phi: Sequence[np.ndarray],
-        numbers: np.ndarray,
+        scalars: np.ndarray,
         models: list[Model] | None = None,
         fine_phi: Sequence[np.ndarray] = (),
     ) -> Point:
         """Give each population its surroundings, so that it can be treated as a game by itself."""
-        accounts, models = self.accounts, models or [member.model for member in self.members]
+        equations, models = self.equations, models or [member.model for member in self.members]
         outside = [member.outside for member in self.members if member.outside is not None]
         for values in outside:
             values[:] = 0
         if self.switching.rates:
             moved = [halfway(each) for each in phi] if self.grid.order == 2 else phi
             self.switching.add_costs(moved, [values[0] for values in outside])
-        for index, group in accounts.ergodic.items():
+        for index, group in equations.ergodic.items():
             for p in group:
-                outside[p][0] -= numbers[index, 0]
+                outside[p][0] -= scalars[index, 0]
         for p in self.calibrated:
-            outside[p][0] -= self.added_discount(p, numbers) * phi[p]
+            outside[p][0] -= self.added_discount(p, scalars) * phi[p]
         arguments = list(zip(rho, phi, models, itertools.chain(fine_phi, itertools.repeat(NO_FIELD)), strict=False))
         fields = [member.fields(*each) for member, each in zip(self.members, arguments, strict=True)]
-        moving, during = [each.moving for each in fields], accounts.in_step(numbers, accounts.initial)
+        moving, during = [each.moving for each in fields], equations.in_step(scalars, equations.initial)
         self.switching.add_losses(moving, [values[1] for values in outside])
-        at_end = in_step = self._with_densities(rho, dict(zip(accounts.named, numbers, strict=False)))
+        at_end = in_step = self._with_densities(rho, dict(zip(equations.named, scalars, strict=False)))
         if self.grid.order == 2:
-            in_step = self._with_densities(moving, dict(zip(accounts.named, during, strict=False)))
+            in_step = self._with_densities(moving, dict(zip(equations.named, during, strict=False)))
         for p, member in enumerate(self.members):
             member.formulas.follow(in_step[p])
             if member.model.closes_by_mean:  # That step's H is part of the fields.
                 fields[p] = member.fields(*arguments[p])
-        return Point(models, fields, numbers, in_step, at_end)
+        return Point(models, fields, scalars, in_step, at_end)

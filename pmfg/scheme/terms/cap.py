@@ -1,4 +1,4 @@
-"""A cap on the density. Its price is the pressure."""
+"""A cap on the density. Its multiplier is the pressure."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from pmfg.problem.keys import tree
 from pmfg.sampling.resolution import warn_of_thin_factors
 from pmfg.scheme.bounds import EXACT, UPPER, Bound
 from pmfg.scheme.model import Model
-from pmfg.scheme.regularisation import Easing
+from pmfg.scheme.regularisation import Regularisation
 from pmfg.scheme.terms.term import Setting, Solved, Term
 from pmfg.scheme.units import Stakes, Units, lowest_by_step
 
@@ -21,18 +21,18 @@ _UNNOTICED = 0.5  # of the tolerance
 class Cap(Term):
     key = "game.max_density"
     name = "a cap"
-    saved_prices = ("pressure",)
+    saved_multipliers = ("pressure",)
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        with self.slab.team.agree():  # It bounds rho at the end of each step.
+        with self.slab.comm.agree():  # It bounds rho at the end of each step.
             self._table = self.formulas.compile(tree(self.formulas.problem, self.key), lag=1).table
 
     def _values(self, k: int) -> np.ndarray:
         return self.formulas.evaluate(self._table, k, 0.0)[0]
 
     def _gives_way(self, model: Model, k: int) -> bool:
-        """Whether rho is given on this slice, so that the cap has no price of its own there."""
+        """Whether rho is given on this slice, so that the cap has no multiplier of its own there."""
         return k == self.slab.frame.last and model.bounds.last.kind == EXACT
 
     def stakes(self, limit: float, peak_density: float) -> Stakes:
@@ -47,7 +47,7 @@ class Cap(Term):
     def check(self, model: Model) -> list[str]:
         key, formulas, grid = self.key, self.formulas, self.slab.grid
         room = np.zeros(grid.steps)
-        with self.slab.team.agree():
+        with self.slab.comm.agree():
             for k, step in enumerate(self.slab.times, 1):
                 cap, when = self._values(k), formulas.when(key, k, lag=1)
                 fault = f"it is negative or not finite{when}"
@@ -59,7 +59,7 @@ class Cap(Term):
                     fits = formulas.evaluate(model.bounds.last.table, k, 0.0)[0] <= cap * (1 + _ROUNDING)
                     formulas.require(fits, key, "game.final_density exceeds it", "Raise the cap there.")
                 room[step] = cap @ formulas.free * grid.cell_volume
-        room, masses = self.slab.team.sum(room), self.start.mass + self._arrivals + np.zeros(grid.steps)
+        room, masses = self.slab.comm.sum(room), self.start.mass + self._arrivals + np.zeros(grid.steps)
         step = int(np.argmin(room - masses))
         if room[step] < masses[step] * (1 - _ROUNDING) and not formulas.problem.exits:
             raise InputError(
@@ -71,15 +71,17 @@ class Cap(Term):
     def thin_features(self, model: Model) -> list[str]:
         return warn_of_thin_factors(self.formulas, self.key)
 
-    def easings(self, price: float, units: Units) -> list[Easing]:
+    def regularisations(self, penalty: float, units: Units) -> list[Regularisation]:
         """In the end the lesser of the pressure and the room is at most the root of their product."""
-        lasting = (_UNNOTICED * self.formulas.problem.solver.tolerance) ** 2 * units.cost / units.time / price
+        lasting = (_UNNOTICED * self.formulas.problem.solver.tolerance) ** 2 * units.cost / units.time / penalty
 
-        def soften(model: Model, amount: float) -> Model:
-            slack = _FULL_SLACK * amount * units.density
-            return model._replace(bounds=model.bounds._replace(barrier=_FULL_BARRIER * amount * price, slack=slack))
+        def soften(model: Model, parameter: float) -> Model:
+            slack = _FULL_SLACK * parameter * units.density
+            return model._replace(
+                bounds=model.bounds._replace(barrier=_FULL_BARRIER * parameter * penalty, slack=slack)
+            )
 
-        return [Easing("a barrier below the cap", soften, lasting, lasting, sharpens=True)]
+        return [Regularisation("a barrier below the cap", soften, lasting, lasting, sharpens=True)]
 
     def results(self, solved: Solved) -> dict[str, Series]:
         slab, model = self.slab, solved.model
@@ -89,7 +91,7 @@ class Cap(Term):
             k = step - slab.times.start + 1
             if self._gives_way(model, k):
                 return np.zeros(slab.cells)
-            gap = model.bounds.price * (self._values(k) - solved.rho[k])
+            gap = model.bounds.penalty * (self._values(k) - solved.rho[k])
             return slab.inner(np.maximum(solved.excess(k) - gap, 0.0))
 
         return {"pressure": Series(slab, (), slab.grid.steps, slab.times, pressure)}

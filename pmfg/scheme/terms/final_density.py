@@ -1,4 +1,4 @@
-"""A given final density: planning and optimal transport. Its price is phi(T)."""
+"""A given final density: planning and optimal transport. Its multiplier is phi(T)."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class FinalDensity(Term):
         self._closes_by_mean: bool = setting.conventions.may_empty and self.least_density < _SPARSE * self.mean_density
         if isinstance(setting.original, FinalDensity):
             self._closes_by_mean = setting.original._closes_by_mean
-        with self.slab.team.agree():
+        with self.slab.comm.agree():
             self._table = self.formulas.table_of(self._final.values)
 
     def _match_rooms(self, floor: Floor) -> None:
@@ -82,12 +82,12 @@ class FinalDensity(Term):
         return self._final.thin_features(self.formulas)
 
     def terminal_value(self, solved: Solved) -> np.ndarray | float:
-        """The price that brings the final density about."""
+        """The multiplier that brings the final density about."""
         return solved.excess(self.slab.frame.last) / self.discount.later if self.slab.is_last else 0.0
 
     def free_constant(self, terminal_value: np.ndarray) -> float:
         """The final crowd pays 0 on average."""
         return self.slab.integral(terminal_value * self._final.values, self.slab.is_last) / self.start.mass
 
-    def terminal_price(self, terminal_value: np.ndarray) -> np.ndarray:
+    def terminal_multiplier(self, terminal_value: np.ndarray) -> np.ndarray:
         return terminal_value

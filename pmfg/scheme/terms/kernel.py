@@ -33,14 +33,14 @@ class Kernel(Term):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        problem, grid, team, ring = self.formulas.problem, self.slab.grid, self.slab.team, ring_of(self.slab)
+        problem, grid, comm, ring = self.formulas.problem, self.slab.grid, self.slab.comm, ring_of(self.slab)
         self._duration = 1.0 if self.at_end else self.discount.duration
         constant, rest = split_constant(tree(problem, self.key), problem.parameters)
-        with team.agree():
+        with comm.agree():
             values = self._sample(ring, rest, constant)
         cells, self._step = math.prod(ring.grid.cells), 1 / self.discount.later if self.at_end else 1.0
-        mean = float(team.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
-        spread = team.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
+        mean = float(comm.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
+        spread = comm.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
         is_odd = not -_ROUNDING * spread <= constant + mean <= spread
         if is_odd and ignores_constants(problem) and problem.game.source is None:
             self.level = Level(**{"terminal_per_mass" if self.at_end else "running_per_mass": constant + mean})
@@ -107,7 +107,7 @@ class Kernel(Term):
                 slab.own(probe)[...] = wave.reshape(-1, *[1] * (grid.dimension - axis - 1))
                 image[:] = 0
                 self.add_cost(probe, image)
-                energy, size = slab.team.sum([probe[-2] @ image[-2], probe[-2] @ probe[-2]] if slab.is_last else [0, 0])
+                energy, size = slab.comm.sum([probe[-2] @ image[-2], probe[-2] @ probe[-2]] if slab.is_last else [0, 0])
                 lowest = min(lowest, energy / size)
         return lowest
 

@@ -12,7 +12,7 @@ from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.discount import discount_of
 from pmfg.scheme.model import Model
-from pmfg.scheme.regularisation import Easing
+from pmfg.scheme.regularisation import Regularisation
 from pmfg.scheme.units import Level, Stakes, Units
 
 
@@ -42,7 +42,7 @@ class Term:
     key: ClassVar[str]  # The problem has the term if it has this key.
     name: ClassVar[str]  # by which methods say that they support it
     is_nonlocal: ClassVar[bool] = False  # It has `add_cost`.
-    saved_prices: ClassVar[tuple[str, ...]] = ()  # its results that an agent pays as running costs
+    saved_multipliers: ClassVar[tuple[str, ...]] = ()  # its results that an agent pays as running costs
 
     level = Level()  # the constant that it leaves out of its cost
     norm = 0.0  # of its nonlocal cost as an operator on rho
@@ -81,8 +81,8 @@ class Term:
 
     # Newton's method
 
-    def easings(self, price: float, units: Units) -> list[Easing]:
-        """`price` is a large running cost."""
+    def regularisations(self, penalty: float, units: Units) -> list[Regularisation]:
+        """`penalty` is a large running cost."""
         return []
 
     def stand_in(self) -> np.ndarray | float:
@@ -105,6 +105,6 @@ class Term:
     def results(self, solved: Solved) -> dict[str, Series]:
         return {}
 
-    def terminal_price(self, terminal_value: np.ndarray) -> np.ndarray | float:
-        """The part of a saved phi(T) that an agent takes as a given price."""
+    def terminal_multiplier(self, terminal_value: np.ndarray) -> np.ndarray | float:
+        """The part of a saved phi(T) that an agent takes as a given cost."""
         return 0.0

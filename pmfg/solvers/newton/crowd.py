@@ -67,7 +67,7 @@ class Crowd:
         defects(game, still, game.fields(self.fields["rho"], flat), out)
         for k in range(len(phi) - 2, 0, -1):
             flat[k] = (later * flat[k + 1] - out[0, k]) / (later + rate)
-        if not game.team.max(not np.isfinite(flat).all())[0]:
+        if not game.comm.max(not np.isfinite(flat).all())[0]:
             phi[:] = flat
             self.keep()
 
@@ -106,7 +106,7 @@ class Crowd:
         course = self._course
         if self.has_jumps:
             model = self.schedule.model(course.easing, course.failures, course.softness)
-            return model._replace(law=model.law._replace(anchors=self.fields["anchors"]))
+            return model._replace(law=model.law._replace(proximal_centres=self.fields["anchors"]))
         return self.schedule.model(course.easing, course.failures, 0.0 if course.holds_phi else _FADING**course.solved)
 
     def options(self, tolerance: float) -> StepOptions:
@@ -115,17 +115,17 @@ class Crowd:
         return StepOptions(self.model(), tolerance, course.holds_phi, course.steadied, earlier)
 
     def step(self, tolerance: float, pause: Callable[[], None]) -> Step:
-        (scales, clock, is_roomy, *_), options, is_careful = self._means, self.options(tolerance), self._course.careful
+        (scales, clock, is_roomy, *_), options, is_robust = self._means, self.options(tolerance), self._course.careful
         plan = merging_plan(self.game, scales, options.model)
         if self._newton is None or self._newton.plan != plan:
             self.drop_solver()
-            linear = LinearSolver(self.game, clock, plan, is_careful, is_careful and is_roomy)
+            linear = LinearSolver(self.game, clock, plan, is_robust, is_robust and is_roomy)
             self._newton = Newton(self.game, scales, clock, linear)
         return self._newton.step(options, iterate_of(self.fields), pause)
 
     @property
     def is_eased(self) -> bool:
-        lasts = any(each.lasting for each in self.schedule.easings)
+        lasts = any(each.lasting for each in self.schedule.regularisations)
         return bool(self._course.easing or self.game.model.bounds.exist or lasts)
 
     def judge(self, step: Step) -> Residuals:

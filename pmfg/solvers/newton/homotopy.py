@@ -19,9 +19,9 @@ import numpy as np
 
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
-from pmfg.scheme.regularisation import Easing
+from pmfg.scheme.regularisation import Regularisation
 from pmfg.scheme.scales import Scales
-from pmfg.scheme.uniform_source import trickle_for
+from pmfg.scheme.uniform_source import uniform_source_for
 
 # The full added viscosity spreads the crowd over a length within the horizon, and outweighs its drift.
 _SPREADING = 0.5  # nu T / length^2
@@ -74,35 +74,35 @@ class Schedule:
         def lower_order(model: Model, amount: float) -> Model:
             return model._replace(share=1 - amount)
 
-        priced = min(cost.negligible_amount for cost in game.costs)
-        self._of_law = game.law.easings(scales.value / scales.length, game.units)
-        self.easings = [
-            *([Easing("added viscosity", add_viscosity)] if is_viscous else []),
+        priced = min(cost.negligible_parameter for cost in game.costs)
+        self._of_law = game.law.regularisations(scales.value / scales.length, game.units)
+        self.regularisations = [
+            *([Regularisation("added viscosity", add_viscosity)] if is_viscous else []),
             *(
-                [Easing("a turnover of agents", add_turnover)]
+                [Regularisation("a turnover of agents", add_turnover)]
                 if grid.is_stationary and (is_viscous or not game.discount.rate)
                 else []
             ),
             *(
-                [Easing("lower prices", lower_prices, min(priced, self.inviscid / 2), sharpens=True)]
+                [Regularisation("lower prices", lower_prices, min(priced, self.inviscid / 2), sharpens=True)]
                 if priced < math.inf
                 else []
             ),
             *[easing for easing in self._of_law if is_cold or not easing.is_late],
-            *[easing for term in game.terms for easing in term.easings(self._price, game.units)],
-            *trickle_for(game),
+            *[easing for term in game.terms for easing in term.regularisations(self._price, game.units)],
+            *uniform_source_for(game),
             *(
-                [Easing("a lower order", lower_order, _NEARLY_RAISED, sharpens=True, is_late=True)]
+                [Regularisation("a lower order", lower_order, _NEARLY_RAISED, sharpens=True, is_late=True)]
                 if raises_order
                 else []
             ),
         ]
-        self.names = [each.name for each in self.easings]
-        is_sharpening = any(each.sharpens and self._negligible(each) < self.inviscid for each in self.easings)
+        self.names = [each.name for each in self.regularisations]
+        is_sharpening = any(each.sharpens and self._negligible(each) < self.inviscid for each in self.regularisations)
         # The amount at which a coarse grid has done its part.
         self.handover = min(_HANDOVER, _HANDOVER_VISCOSITY * self.inviscid) if is_sharpening else 0.0
 
-    def _negligible(self, easing: Easing, failures: int = 0) -> float:
+    def _negligible(self, easing: Regularisation, failures: int = 0) -> float:
         given = easing.wary if failures and easing.wary else easing.negligible
         if given is None:
             return self.inviscid / _WARY**failures
@@ -113,8 +113,8 @@ class Schedule:
         which it is judged.
         """
         model = self._game.model._replace(nu=self._game.model.nu + self._coarse_viscosities)
-        model = model._replace(bounds=model.bounds._replace(price=self._price / model.units.density))
-        for easing in self.easings:
+        model = model._replace(bounds=model.bounds._replace(penalty=self._price / model.units.density))
+        for easing in self.regularisations:
             lasting = easing.lasting * (fading if easing in self._of_law else 1.0)
             is_dropped = amount < self._negligible(easing, failures)
             own = min(amount / self.warm, 1.0) if easing.is_late else amount
@@ -123,4 +123,4 @@ class Schedule:
 
     def least_amount(self, failures: int) -> float:
         """Below this every easing is dropped."""
-        return min((self._negligible(each, failures) for each in self.easings), default=1.0)
+        return min((self._negligible(each, failures) for each in self.regularisations), default=1.0)

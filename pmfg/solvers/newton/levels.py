@@ -13,13 +13,13 @@ from pmfg.parallel.transfer import resample
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import is_joint
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 
 _COARSEST = 24  # cells along an axis: few enough that the many early stages are cheap
 _SMALL = 2048  # A society gains nothing from fewer cells in all, and its markets may not clear on them.
 _FEWEST_STEPS = 16  # So few are not halved.
 
-Game = TypeVar("Game", DiscreteGame, Society)
+Game = TypeVar("Game", DiscreteGame, System)
 LayOut = Callable[[Grid, int], Layout]
 
 
@@ -39,7 +39,7 @@ def coarsened(target: Game, level: int) -> Grid:
 
 def coarsest_level(target: Game) -> int:
     def is_fine(grid: Grid) -> bool:
-        if isinstance(target, Society) and grid.size <= _SMALL:
+        if isinstance(target, System) and grid.size <= _SMALL:
             return False
         return grid.steps > _FEWEST_STEPS if target.floor else max(grid.cells) > _COARSEST
 
@@ -48,10 +48,10 @@ def coarsest_level(target: Game) -> int:
 
 def game_on(target: Game, grid: Grid, lay_out: LayOut = whole_time_layout) -> Game:
     """The same game on any grid."""
-    layout = lay_out(grid, target.team.size)
+    layout = lay_out(grid, target.comm.size)
     if grid == target.grid and layout == target.slab.layout:
         return target
-    return target.on(Slab(target.team, grid, layout))
+    return target.on(Slab(target.comm, grid, layout))
 
 
 def sound_level(target: Game, level: int, lay_out: LayOut = whole_time_layout) -> tuple[int, Game]:

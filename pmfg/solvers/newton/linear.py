@@ -12,7 +12,7 @@ from pmfg.compiled.clock import Clock
 from pmfg.compiled.rows import at
 from pmfg.linalg.cycle import Smoothing
 from pmfg.linalg.gmres import Gmres
-from pmfg.linalg.multigrid import CAREFUL, FAST, Bare, BoxLevel, Design, Numbers, Plan, finest_level, plan_for
+from pmfg.linalg.multigrid import FAST, ROBUST, Bare, BoxLevel, Constants, Design, Plan, finest_level, plan_for
 from pmfg.linalg.walled import WalledLevel
 from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
@@ -43,9 +43,9 @@ def merging_plan(game: DiscreteGame, scales: Scales, model: Model) -> Plan:
 class Block:
     """One game's Jacobian, and its multigrid unless it has no plan. The careful one has a steadier smoother."""
 
-    def __init__(self, game: DiscreteGame, plan: Plan | None, is_careful: bool, dtype: type) -> None:
+    def __init__(self, game: DiscreteGame, plan: Plan | None, is_robust: bool, dtype: type) -> None:
         self._game, slab, floor = game, game.slab, game.floor
-        smoothing = CAREFUL if is_careful else _BRIEF if game.is_nonlocal else FAST
+        smoothing = ROBUST if is_robust else _BRIEF if game.is_nonlocal else FAST
         # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
         smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
         design = Design(dtype, smoothing, len(game.noise.maps) > 0)
@@ -63,22 +63,22 @@ class Block:
         game, level = self._game, self.level
         self.jacobian.add_surplus_noise()
         nu = model.nu[:, None, None] + (game.noise.shared() if len(model.noise) else 0.0)
-        numbers = Numbers(nu * model.units.time, model.closes_by_mean, model.discount.rate * game.grid.dt, loss)
+        constants = Constants(nu * model.units.time, model.closes_by_mean, model.discount.rate * game.grid.dt, loss)
         if isinstance(level, Bare):
-            level.prepare(numbers)
+            level.prepare(constants)
         else:
             np.multiply(fields.rho[1:-1], 1 / model.units.density, out=level.typical_v[1:-1], casting="same_kind")
-            level.prepare(numbers, 0.0 if model.trickle else THIN)
+            level.prepare(constants, 0.0 if model.uniform_source else THIN)
 
     def cycle(self, right: np.ndarray, out: np.ndarray) -> None:
         assert not isinstance(self.level, Bare)
         self.level.cycle(right, out)
 
 
-def basis_for(game: DiscreteGame, is_careful: bool, is_double: bool) -> tuple[int, int]:
+def basis_for(game: DiscreteGame, is_robust: bool, is_double: bool) -> tuple[int, int]:
     """How many vectors GMRES has, and the most products in a solve."""
-    room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_careful and is_double else _SMALL_BASIS)
-    products = _CAREFUL_PRODUCTS if is_careful else _FAST_PRODUCTS
+    room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS)
+    products = _CAREFUL_PRODUCTS if is_robust else _FAST_PRODUCTS
     return min(room // game.grid.size, products + 2), products
 
 
@@ -91,20 +91,20 @@ class LinearSolver:
     """The careful one has more patience too."""
 
     def __init__(
-        self, game: DiscreteGame, clock: Clock, plan: Plan, is_careful: bool = False, is_double: bool = False
+        self, game: DiscreteGame, clock: Clock, plan: Plan, is_robust: bool = False, is_double: bool = False
     ) -> None:
         self._game, self._clock, slab, dtype = game, clock, game.slab, np.float64 if is_double else np.float32
-        self._block, self.plan = Block(game, plan, is_careful, dtype), plan
+        self._block, self.plan = Block(game, plan, is_robust, dtype), plan
         self._jacobian = self._block.jacobian
         self.weights = self._jacobian.weights
-        vectors, products = basis_for(game, is_careful, is_double)
+        vectors, products = basis_for(game, is_robust, is_double)
         self._vectors = slab.field(vectors, 2, dtype=dtype)
         # Without a cycle of references, the memory is freed as soon as the solver is dropped.
-        self._gmres = Gmres(weakref.proxy(self), game.team, self._vectors, products)
+        self._gmres = Gmres(weakref.proxy(self), game.comm, self._vectors, products)
         self.change = slab.field(2, dtype=dtype)  # in the expansion's value, and in mean densities
         self._cycles = 0
         # GMRES copes best with a strong nonlocal cost by itself, if its basis can hold all the modes.
-        is_screened = is_careful and sum(term.rank for term in game.terms) > len(self._vectors)
+        is_screened = is_robust and sum(term.rank for term in game.terms) > len(self._vectors)
         self._screened = slab.field(2, dtype=dtype) if is_screened else None
         self._stand_in: np.ndarray | float = 0.0
 

@@ -15,7 +15,7 @@ from pmfg.solvers.newton.advance import Iterate, Move
 
 
 @kernel
-def hold_fringe(frame: Frame, walls: Walls, old: Iterate, move: Move, phi: np.ndarray) -> None:
+def limit_low_density(frame: Frame, walls: Walls, old: Iterate, move: Move, phi: np.ndarray) -> None:
     """Where a step turns the flow into a thinner cell, raise that cell's new phi until only the step's flux is left.
 
     The ghosts of the old fields and of the change must be filled.

@@ -11,7 +11,7 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import at, copy, side
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.steering import Anchors
+from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.model import Fields, Model, evaluate_local, face_of, scratch_local
 from pmfg.scheme.motion import flux_of
 from pmfg.scheme.residual import measure_with_flux
@@ -21,7 +21,7 @@ from pmfg.solvers.method import Answer
 
 def anchored_answer(game: DiscreteGame, model: Model, fields: dict[str, np.ndarray]) -> Answer:
     """With the flux that the softened model gives, judged by the game's own law."""
-    rho, phi, anchors = fields["rho"], fields["phi"], Anchors(model.law.softness, fields["anchors"])
+    rho, phi, anchors = fields["rho"], fields["phi"], ProximalTerm(model.law.proximal_weight, fields["anchors"])
     w = flux_of(game, model, game.fields(rho, phi, model))
     return Answer(game, rho, phi, measure_with_flux(game, rho, phi, w), w, anchors)
 

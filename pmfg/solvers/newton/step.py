@@ -22,7 +22,7 @@ from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import NOTES, Iterate, Move, advance
 from pmfg.solvers.newton.fields import new_field
 from pmfg.solvers.newton.linear import LinearSolver
-from pmfg.solvers.newton.low_density import hold_fringe
+from pmfg.solvers.newton.low_density import limit_low_density
 
 _RISE, _RISE_WITH_MEMORY = 1.2, 5.0  # A step is accepted if it multiplies the merit by less than this.
 # A step this short is taken even if the merit rises, short of a blow-up: it crosses the kink that stopped longer ones.
@@ -106,8 +106,8 @@ class Mover:
 
     def move(self, model: Model, change: np.ndarray, gauge: Gauge, length: float) -> Move:
         game, density = self._game, self._game.units.density
-        least = density * max(TINY, _UNDER_TRICKLE * model.trickle / game.grid.steps)
-        thin = model.trickle or (_LEFT_BEHIND if game.problem.exits else 1.0)
+        least = density * max(TINY, _UNDER_TRICKLE * model.uniform_source / game.grid.steps)
+        thin = model.uniform_source or (_LEFT_BEHIND if game.problem.exits else 1.0)
         return Move(change, length * gauge.value, length * density, least, thin * density)
 
     def advance(self, options: StepOptions, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
@@ -116,7 +116,7 @@ class Mover:
         squares: tuple[float, float] = advance(slab.frame, model.bounds, model.walls, iterate, move, trial)
         if model.closes_by_mean and not options.hold_phi:
             slab.fill(iterate.rho)
-            hold_fringe(slab.frame, model.walls, iterate, move, trial.phi)
+            limit_low_density(slab.frame, model.walls, iterate, move, trial.phi)
         return squares
 
     def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
@@ -148,7 +148,7 @@ class Mover:
         """The root-mean-square distance of phi from its mean on each slice."""
         slab, free, sums = self._game.slab, self._game.formulas.free, np.zeros((2, self._game.grid.steps))
         _sum_slices(slab.frame, free, phi, np.zeros(slab.grid.steps), sums)
-        means = slab.team.sum(sums[0]) * slab.grid.steps / slab.counted
+        means = slab.comm.sum(sums[0]) * slab.grid.steps / slab.counted
         _sum_slices(slab.frame, free, phi, means, sums)
         spread = slab.root_mean(sums[1].sum())[0]
         return spread if spread > _FLAT * self._scales.value else self._scales.value

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pmfg.scheme.system.scalars import Balance
+from pmfg.scheme.system.scalars import ScalarDefects
 from pmfg.solvers.newton.step import Step
 
 # These are changes of the fields, as a step measures them.
@@ -29,7 +29,7 @@ _TOWARDS_BOUND, _AT_BOUND = 0.9, 0.02
 class Search:
     """Its arrays go by unknown and step."""
 
-    numbers: np.ndarray
+    scalars: np.ndarray
     good: np.ndarray  # to retreat to
     last: np.ndarray  # the change in the last step that moved them
     is_pinned: np.ndarray  # A price is at a bound, and would go beyond it.
@@ -39,8 +39,8 @@ class Search:
     easing: float = math.nan  # of the stage that this belongs to
 
     @classmethod
-    def at(cls, numbers: np.ndarray) -> "Search":
-        return cls(numbers, numbers.copy(), np.zeros_like(numbers), np.zeros(numbers.shape, bool))
+    def at(cls, scalars: np.ndarray) -> "Search":
+        return cls(scalars, scalars.copy(), np.zeros_like(scalars), np.zeros(scalars.shape, bool))
 
     def notes(self) -> dict[str, Any]:
         return {each.name: np.asarray(getattr(self, each.name)).tolist() for each in fields(self)}
@@ -58,23 +58,23 @@ class Search:
     @property
     def lets_go(self) -> bool:
         """Whether pinned prices may try to move. Those of a path would take turns, so they wait until all is still."""
-        return self.numbers.shape[1] == 1 or (not self.last.any() and self.releases < _MOST_RELEASES)
+        return self.scalars.shape[1] == 1 or (not self.last.any() and self.releases < _MOST_RELEASES)
 
     def room(self, bounds: np.ndarray) -> list[np.ndarray]:
         """The least and the greatest change that the bounds allow in a step."""
         lower, upper = bounds
-        near = _AT_BOUND * np.where(upper - lower < math.inf, upper - lower, np.abs(self.numbers))
-        return [np.where(np.abs(way) <= near, way, _TOWARDS_BOUND * way) for way in bounds - self.numbers]
+        near = _AT_BOUND * np.where(upper - lower < math.inf, upper - lower, np.abs(self.scalars))
+        return [np.where(np.abs(way) <= near, way, _TOWARDS_BOUND * way) for way in bounds - self.scalars]
 
-    def longest(self, whole: Step, shift: np.ndarray, scales: np.ndarray, balance: Balance) -> float:
-        """The share of a step to take. The numbers count in the `scales`, which are infinite for those that do not.
+    def longest(self, whole: Step, shift: np.ndarray, scales: np.ndarray, balance: ScalarDefects) -> float:
+        """The share of a step to take. The scalars count in the `scales`, which are infinite for those that do not.
 
         An aggregate whose integrand has one sign may at most halve or double.
         """
         if is_short(whole) or not (size := np.linalg.norm(shift / scales)):
             return 1.0
-        is_plain = balance.is_one_signed[:, None] & (scales < math.inf) & (self.numbers != 0)
-        rises = np.divide(shift, self.numbers, out=np.zeros_like(shift), where=is_plain)
+        is_plain = balance.is_one_signed[:, None] & (scales < math.inf) & (self.scalars != 0)
+        rises = np.divide(shift, self.scalars, out=np.zeros_like(shift), where=is_plain)
         share = 1 / max(1.0, rises.max(), -2 * rises.min())
         turns = np.vdot(shift / scales, self.last / scales) < 0
         factor = _TURNED if turns else _AFTER_TURNING if self.has_turned else _ONWARD
@@ -82,9 +82,9 @@ class Search:
         trusted = factor * np.linalg.norm(self.last / scales) / size or 1.0
         return float(min(share, max(trusted, _SHORT / 2 / _size(whole))))
 
-    def note(self, step: Step, numbers: np.ndarray, were_free: bool, lags: bool) -> None:
+    def note(self, step: Step, scalars: np.ndarray, were_free: bool, lags: bool) -> None:
         """After a step that was taken. If rho `lags`, it suits the phi before that step exactly."""
-        change, self.numbers = numbers - self.numbers, numbers
+        change, self.scalars = scalars - self.scalars, scalars
         if not were_free:
             is_settled = (
                 step.length == 1 and (lags or step.rho_change < _SETTLED_RHO) and step.phi_change < _SETTLED_PHI

@@ -11,7 +11,7 @@ from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.postprocessing.remarks.walls import held_back
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.system import System
 from pmfg.solvers.method import EASED_NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.society.station import Attempt, Crowds, Guess, JointAnswer
@@ -38,22 +38,22 @@ class Attempts:
 
     _path: Continuation[JointAnswer]
 
-    def __init__(self, society: Society, clock: Clock, log: Logger, is_roomy: bool) -> None:
-        self._society, self._clock, self._log, self._is_roomy = society, clock, log, is_roomy
-        self._tolerance, self._notes = society.problem.solver.tolerance, _Notes()
+    def __init__(self, system: System, clock: Clock, log: Logger, is_roomy: bool) -> None:
+        self._system, self._clock, self._log, self._is_roomy = system, clock, log, is_roomy
+        self._tolerance, self._notes = system.problem.solver.tolerance, _Notes()
         self._kept: tuple[str, Continuation[JointAnswer]] | None = None
 
     @cached_property
-    def _first(self) -> Society:
-        return self._society if self._society.grid.order == 1 else self._society.at_first_order()
+    def _first(self) -> System:
+        return self._system if self._system.grid.order == 1 else self._system.at_first_order()
 
     def _new_path(self, stage: str) -> Continuation[JointAnswer]:
-        fixed, society = None, self._society if stage in (_WARM, _RAISING) else self._first
+        fixed, system = None, self._system if stage in (_WARM, _RAISING) else self._first
         if stage in (_LOWER, _UPPER):
-            fixed = np.where(self._notes.doubted, society.accounts.bounds[int(stage == _UPPER)], np.nan)
-        is_viscous = stage == _VISCOUS or society.is_crowded
+            fixed = np.where(self._notes.doubted, system.equations.bounds[int(stage == _UPPER)], np.nan)
+        is_viscous = stage == _VISCOUS or system.is_crowded
         attempt = Attempt(self._clock, self._is_roomy, is_viscous, stage == _RAISING, fixed)
-        return Continuation(society, partial(Crowds, attempt), self._log)
+        return Continuation(system, partial(Crowds, attempt), self._log)
 
     def _begin(self, stage: str, guess: Guess | None = None) -> None:
         self._notes.tried.append(stage)
@@ -63,7 +63,7 @@ class Attempts:
             _station(self._path).restart_prices(_RESTARTS[stage])
 
     def start(self, guess: Guess | None) -> None:
-        self._begin(_WARM if guess else _VISCOUS if self._society.is_crowded else _PLAIN, guess)
+        self._begin(_WARM if guess else _VISCOUS if self._system.is_crowded else _PLAIN, guess)
 
     def state(self) -> State:
         paths = {"": (self._notes.tried[-1], self._path)} | ({"kept_": self._kept} if self._kept else {})
@@ -97,17 +97,17 @@ class Attempts:
     def step(self, pause: Callable[[], None]) -> Report:
         stage, report = self._notes.tried[-1], self._path.step(pause)
         course, search = self._path.course, _station(self._path).search
-        if stage in (_LOWER, _UPPER) or self._path.station.game.grid.order < self._society.grid.order:
+        if stage in (_LOWER, _UPPER) or self._path.station.game.grid.order < self._system.grid.order:
             report = report._replace(phase=EASED_NEWTON)
         if stage in (_LOWER, _UPPER):
             is_over = self._after_bound(stage, report.outcome) if report.outcome else False
             return report._replace(outcome=Outcome.STALLED if is_over else None)
         if report.outcome == Outcome.CONVERGED and not search.is_pinned.any():
-            if stage in (_WARM, _RAISING) or self._society.grid.order == 1:
+            if stage in (_WARM, _RAISING) or self._system.grid.order == 1:
                 return report
             self._log("Order 1 has converged: raising the order by stages")
             self._kept = stage, self._path
-            self._begin(_RAISING, self._path.answer().guess_for(self._society))
+            self._begin(_RAISING, self._path.answer().guess_for(self._system))
         elif stage == _RAISING:
             return report._replace(outcome=report.outcome and Outcome.FIRST_ORDER)
         elif report.outcome == Outcome.ROUND_OFF and not search.is_pinned.any():
@@ -118,7 +118,7 @@ class Attempts:
 
     def _try_again(self, stage: str) -> bool:
         """After an attempt that has failed."""
-        notes, (lower, upper) = self._notes, self._first.accounts.bounds
+        notes, (lower, upper) = self._notes, self._first.equations.bounds
         is_pinned = _station(self._path).search.is_pinned
         if stage == _WARM:
             self._log("Newton made no headway from the given start: beginning afresh")
@@ -134,13 +134,13 @@ class Attempts:
         return self._go_on()
 
     def _go_on(self) -> bool:
-        notes, bounds = self._notes, self._first.accounts.bounds
+        notes, bounds = self._notes, self._first.equations.bounds
         for stage, bound in zip((_LOWER, _UPPER), bounds, strict=True) if notes.doubted else ():
             if stage not in notes.tried and np.isfinite(bound[np.any(notes.doubted, axis=1)]).all():
                 self._begin(stage)
                 return True
         self._refuse_if_uncleared()
-        for stage in _RESTARTS if np.isinf(np.ptp(bounds, axis=0)[self._first.accounts.prices]).any() else ():
+        for stage in _RESTARTS if np.isinf(np.ptp(bounds, axis=0)[self._first.equations.prices]).any() else ():
             if stage not in notes.tried:
                 self._log("A market has not cleared: starting from other prices")
                 self._begin(stage)
@@ -162,15 +162,15 @@ class Attempts:
 
     def _refuse_if_uncleared(self) -> None:
         """If a market's excess has one sign at each bound that its price has."""
-        notes, accounts, grid = self._notes, self._first.accounts, self._first.grid
+        notes, equations, grid = self._notes, self._first.equations, self._first.grid
         for index, step in np.argwhere(notes.doubted).tolist():
-            bounds = {stage: each[index, 0] for stage, each in zip((_LOWER, _UPPER), accounts.bounds, strict=True)}
+            bounds = {stage: each[index, 0] for stage, each in zip((_LOWER, _UPPER), equations.bounds, strict=True)}
             found = {stage: values[index][step] for stage, values in notes.excesses.items()}
             if (
                 len(found) == np.isfinite(list(bounds.values())).sum()
                 and len({value > 0 for value in found.values()}) == 1
             ):
-                name, market = accounts.named[index], self._first.economy.markets[accounts.named[index]]
+                name, market = equations.named[index], self._first.economy.markets[equations.named[index]]
                 when = "" if grid.is_stationary else f" at t = {grid.time_of(step, market.is_of_state):.6g}"
                 sides = ", and ".join(
                     f"{value:.6g} at the {stage} bound, {bounds[stage]:g}" for stage, value in found.items()

@@ -1,4 +1,4 @@
-"""A society's fields and numbers on one grid of Newton's path."""
+"""A society's fields and scalars on one grid of Newton's path."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.postprocessing.outputs import JointOutputs
-from pmfg.scheme.motion import with_anchors
+from pmfg.postprocessing.outputs import Outputs
+from pmfg.scheme.motion import with_proximal
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.system.point import Point
-from pmfg.scheme.system.scalars import Balance
-from pmfg.scheme.system.system import Society
+from pmfg.scheme.system.scalars import ScalarDefects
+from pmfg.scheme.system.system import System
 from pmfg.solvers.method import Answer, Read
 from pmfg.solvers.newton.controller import Course
 from pmfg.solvers.newton.crowd import Crowd, Means
@@ -26,28 +26,28 @@ _MOST_SETTLING = 30  # steps
 
 
 class JointAnswer(NamedTuple):
-    game: Society
+    game: System
     parts: list[Answer]
-    numbers: np.ndarray
+    scalars: np.ndarray
     residuals: Residuals
-    balance: Balance
+    balance: ScalarDefects
 
-    def outputs(self) -> JointOutputs:
+    def outputs(self) -> Outputs:
         """It is collective."""
-        models = [with_anchors(part.game.model, part.anchors) for part in self.parts]
+        models = [with_proximal(part.game.model, part.anchors) for part in self.parts]
         rho, phi = [part.rho for part in self.parts], [part.phi for part in self.parts]
-        point = self.game.settle(rho, phi, self.numbers, models)
-        return JointOutputs(self.game, point, list(map(Answer.outputs, self.parts, self.game.gauges(phi))))
+        point = self.game.update_couplings(rho, phi, self.scalars, models)
+        return Outputs(self.game, point, list(map(Answer.outputs, self.parts, self.game.gauges(phi))))
 
-    def guess_for(self, society: Society) -> "Guess":
+    def guess_for(self, system: System) -> "Guess":
         """On its slab. It is collective."""
-        fields = [part.guess_for(member) for part, member in zip(self.parts, society.members, strict=True)]
-        return Guess(fields, self.numbers)
+        fields = [part.guess_for(member) for part, member in zip(self.parts, system.members, strict=True)]
+        return Guess(fields, self.scalars)
 
 
 class Guess(NamedTuple):
     fields: list[tuple[np.ndarray, np.ndarray]]  # each population's rho and phi
-    numbers: np.ndarray
+    scalars: np.ndarray
 
 
 class Attempt(NamedTuple):
@@ -58,10 +58,10 @@ class Attempt(NamedTuple):
     fixed: np.ndarray | None = None  # by unknown and step: the value of a price that is not to clear its market, or NaN
 
 
-def in_steps(numbers: np.ndarray, steps: int) -> np.ndarray:
+def in_steps(scalars: np.ndarray, steps: int) -> np.ndarray:
     """On another grid of time."""
-    old, new = ((np.arange(count) + 0.5) / count for count in (numbers.shape[1], steps))
-    return np.reshape([np.interp(new, old, each) for each in numbers], (-1, steps))
+    old, new = ((np.arange(count) + 0.5) / count for count in (scalars.shape[1], steps))
+    return np.reshape([np.interp(new, old, each) for each in scalars], (-1, steps))
 
 
 class _Schedules:
@@ -82,7 +82,7 @@ class _Schedules:
 class Crowds:
     """A `Station`. The equations of prices that are fixed, or pinned at a bound, do not count in its residuals."""
 
-    def __init__(self, attempt: Attempt, game: Society, course: Course) -> None:
+    def __init__(self, attempt: Attempt, game: System, course: Course) -> None:
         self._attempt, self.game, self._course = attempt, game, course
         self._crowds = [
             Crowd(
@@ -99,58 +99,58 @@ class Crowds:
         self.closes_by_mean = any(each.closes_by_mean for each in self._crowds)
         self._newton: JointNewton | None = None
         self._stage: tuple[float, ...] = ()  # what the eased models went by in the last step
-        numbers = game.first_numbers()
+        scalars = game.first_scalars()
         self._fixed = (
-            np.full_like(numbers, np.nan) if attempt.fixed is None else in_steps(attempt.fixed, game.grid.steps)
+            np.full_like(scalars, np.nan) if attempt.fixed is None else in_steps(attempt.fixed, game.grid.steps)
         )
-        self._take(numbers)
+        self._take(scalars)
 
-    def _take(self, numbers: np.ndarray) -> None:
-        numbers = np.clip(in_steps(numbers, self.game.grid.steps), *self.game.accounts.bounds)
-        numbers = np.where(np.isnan(self._fixed), numbers, self._fixed)
-        self.search = Search.at(numbers)
+    def _take(self, scalars: np.ndarray) -> None:
+        scalars = np.clip(in_steps(scalars, self.game.grid.steps), *self.game.equations.bounds)
+        scalars = np.where(np.isnan(self._fixed), scalars, self._fixed)
+        self.search = Search.at(scalars)
 
     @property
     def fields(self) -> dict[str, np.ndarray]:
         return {f"{name}.{p}": values for p, crowd in enumerate(self._crowds) for name, values in crowd.fields.items()}
 
-    def begin(self, target: Society, guess: Guess | None) -> None:
+    def begin(self, target: System, guess: Guess | None) -> None:
         for p, crowd in enumerate(self._crowds):
             crowd.begin(target.members[p], guess.fields[p] if guess else None)
         if guess:
-            self._take(guess.numbers)
+            self._take(guess.scalars)
         elif not self._attempt.is_viscous:
             for crowd in self._crowds:
                 crowd.stand_still()
 
     def restart_prices(self, factor: float) -> None:
         """After `begin`, move each price that lacks a bound to a multiple of its distance from the other, or from 0."""
-        numbers, prices = self.search.numbers.copy(), self.game.accounts.prices
-        lower, upper = self.game.accounts.bounds[:, prices]
+        scalars, prices = self.search.scalars.copy(), self.game.equations.prices
+        lower, upper = self.game.equations.bounds[:, prices]
         anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
-        moved = anchor + factor * np.where(numbers[prices] == anchor, 1.0, numbers[prices] - anchor)
-        numbers[prices] = np.where(np.isfinite(upper - lower), numbers[prices], moved)
-        self._take(numbers)
+        moved = anchor + factor * np.where(scalars[prices] == anchor, 1.0, scalars[prices] - anchor)
+        scalars[prices] = np.where(np.isfinite(upper - lower), scalars[prices], moved)
+        self._take(scalars)
 
     def follow(self, coarse: "Crowds") -> None:
         for crowd, other in zip(self._crowds, coarse._crowds, strict=True):
             crowd.follow(other)
-        self._take(coarse.search.numbers)
+        self._take(coarse.search.scalars)
 
     def restore(self, read: Read, is_bare: bool) -> None:
         for p, crowd in enumerate(self._crowds):
             crowd.restore(partial(lambda p, name, *where: read(f"{name}.{p}", *where), p), is_bare)
 
     def step(self, tolerance: float, pause: Callable[[], None]) -> Step:
-        society, course, search, attempt = self.game, self._course, self.search, self._attempt
+        system, course, search, attempt = self.game, self._course, self.search, self._attempt
         options = [crowd.options(tolerance) for crowd in self._crowds]
-        self._newton = self._newton or JointNewton(society, attempt.clock, course.careful, attempt.is_roomy)
+        self._newton = self._newton or JointNewton(system, attempt.clock, course.careful, attempt.is_roomy)
         stage = course.easing, course.failures, course.softness, course.solved, course.holds_phi
         if stage != self._stage:
             self._stage = stage
             self._forget()
         is_fixed = ~np.isnan(self._fixed)
-        can_move = ~is_fixed & (np.arange(society.accounts.count) < len(society.accounts.named))[:, None]
+        can_move = ~is_fixed & (np.arange(system.equations.count) < len(system.equations.named))[:, None]
         search.enter(0.0 if self.schedule.is_brief else course.easing)
         settles = bool(search.settling and can_move.any())
         is_held = is_fixed | can_move & (settles or course.holds_phi)
@@ -169,14 +169,14 @@ class Crowds:
         self._forget()
         rho, phi = ([crowd.fields[prefix + name] for crowd in self._crowds] for name in ("rho", "phi"))
         models = [crowd.model() for crowd in self._crowds] if is_eased else None
-        return self.game.settle(rho, phi, self.search.good if prefix else self.search.numbers, models)
+        return self.game.update_couplings(rho, phi, self.search.good if prefix else self.search.scalars, models)
 
-    def _joined(self, society: Society, point: Point, parts: list[Answer]) -> JointAnswer:
-        balance, is_excused = society.accounts.balance(point), ~np.isnan(self._fixed) | self.search.is_pinned
+    def _joined(self, system: System, point: Point, parts: list[Answer]) -> JointAnswer:
+        balance, is_excused = system.equations.defects(point), ~np.isnan(self._fixed) | self.search.is_pinned
         residuals = with_accounts(
-            [part.residuals for part in parts], balance, society.grid == self.game.grid and is_excused
+            [part.residuals for part in parts], balance, system.grid == self.game.grid and is_excused
         )
-        return JointAnswer(society, parts, point.numbers.copy(), residuals, balance)
+        return JointAnswer(system, parts, point.scalars.copy(), residuals, balance)
 
     def judge(self, step: Step) -> Residuals:
         is_near = step.residuals.worst <= self.game.problem.solver.tolerance
@@ -189,12 +189,12 @@ class Crowds:
         assert self._newton is not None
         options = [each.options(0.0) for each in self._crowds]
         iterates = [iterate_of(each.fields) for each in self._crowds]
-        return self._newton.rounding(options, iterates, self.search.numbers)
+        return self._newton.rounding(options, iterates, self.search.scalars)
 
     def keep(self) -> None:
         for crowd in self._crowds:
             crowd.keep()
-        self.search.good = self.search.numbers.copy()
+        self.search.good = self.search.scalars.copy()
 
     def go_back(self) -> None:
         self._forget()
@@ -217,17 +217,17 @@ class Crowds:
             if not crowd.is_lipschitz:
                 crowd.round_phi()
 
-    def answer(self, prefix: str, target: Society) -> JointAnswer:
+    def answer(self, prefix: str, target: System) -> JointAnswer:
         self._forget()
-        society = target if self._course.level else self.game
+        system = target if self._course.level else self.game
         pairs = [crowd.on_grid_of(prefix, member) for crowd, member in zip(self._crowds, target.members, strict=True)]
-        numbers = in_steps(self.search.good if prefix else self.search.numbers, society.grid.steps)
-        point = society.settle([rho for rho, _ in pairs], [phi for _, phi in pairs], numbers)
+        scalars = in_steps(self.search.good if prefix else self.search.scalars, system.grid.steps)
+        point = system.update_couplings([rho for rho, _ in pairs], [phi for _, phi in pairs], scalars)
         parts = [
-            Answer(member, *pair, measure(member, *pair, society.slab.field()))
-            for member, pair in zip(society.members, pairs, strict=True)
+            Answer(member, *pair, measure(member, *pair, system.slab.field()))
+            for member, pair in zip(system.members, pairs, strict=True)
         ]
-        return self._joined(society, point, parts)
+        return self._joined(system, point, parts)
 
     def anchored_answer(self) -> JointAnswer:
         point = self._settle("", True)

@@ -41,7 +41,7 @@ class Splitting:
         self.fields: dict[str, np.ndarray] = {_SAVED_AS.get(name, name): f for name, f in self.state._asdict().items()}
         if variant.split:
             self.fields |= {"a": slab.field(), "b": slab.field()}
-            with game.team.agree():
+            with game.comm.agree():
                 self._zero = game.formulas.compile(ZERO).table
         if game.is_nonlocal:
             self.fields["interaction"] = slab.field()
