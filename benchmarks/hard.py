@@ -16,8 +16,7 @@ from pmfg.linalg.stencil import multiply
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
-from pmfg.solvers.newton.crowd import Crowd
-from pmfg.solvers.society.station import Crowds
+from pmfg.solvers.newton.level_state import LevelState
 
 ROUNDS = 3
 DISC, BELL = "(x - {})^2 + (y - 0.5)^2 < 0.15^2", "exp(-((x - {0})^2 + (y - {0})^2)/0.005)"
@@ -60,19 +59,14 @@ def game(name, coarser=1):
 @contextlib.contextmanager
 def counting_cycles():
     """A list that gains the grid and the multigrid cycles of each Newton step."""
-    cycles = []
+    cycles, step = [], LevelState.step
 
-    def counting(station):
-        step = station.step
+    def counted(level, *arguments):
+        taken = step(level, *arguments)
+        cycles.append((level.system.grid, taken.cycles))
+        return taken
 
-        def counted(self, *arguments):
-            taken = step(self, *arguments)
-            cycles.append((self.game.grid, taken.cycles))
-            return taken
-
-        return mock.patch.object(station, "step", counted)
-
-    with counting(Crowd), counting(Crowds):
+    with mock.patch.object(LevelState, "step", counted):
         yield cycles
 
 

@@ -21,12 +21,11 @@ def obstacle(monkeypatch):
 
     step, blocks = Newton.step, []
 
-    def blocked(newton, options, iterate, pause):
-        if newton._game.grid.order == 2 and blocks[0](options.model):
-            with monkeypatch.context() as patch:
-                patch.setattr("pmfg.solvers.newton.step._SHORTEST_STEP", 2)
-                return step(newton, options, iterate, pause)
-        return step(newton, options, iterate, pause)
+    def blocked(newton, task, *arguments):
+        with monkeypatch.context() as patch:
+            if newton._system.grid.order == 2 and blocks[0](task.models[0]):
+                patch.setattr("pmfg.solvers.newton.step.lengths", list)
+            return step(newton, task, *arguments)
 
     monkeypatch.setattr(Newton, "step", blocked)
     return blocks

@@ -9,7 +9,7 @@ from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
 from pmfg.solvers.memory import Room
-from pmfg.solvers.methods import game_for
+from pmfg.solvers.methods import system_for
 from pmfg.solvers.splitting.gram import Gram
 
 GRIDS = [
@@ -25,7 +25,7 @@ GRIDS = [
 
 def discretise(comm, problem):
     slab = Slab(comm, problem.grid, choose_layout(problem.grid, comm.size, problem.solver.layout))
-    return game_for(problem, slab, Room(newton=True, double=True))
+    return system_for(problem, slab, Room(newton=True, double=True)).members[0]
 
 
 def scatter(slab, whole):

@@ -3,18 +3,15 @@
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.linalg.multigrid import plan_for
 from pmfg.parallel.layout import whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.scheme.bounds import EXACT, UPPER
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.model import NO_FIELD
 from pmfg.scheme.residual import defects
-from pmfg.scheme.system.coupling import Origin
 from pmfg.solvers.memory import Room
-from pmfg.solvers.methods import game_for
+from pmfg.solvers.methods import system_for
 from pmfg.solvers.newton.linear import LinearSolver
-from pmfg.solvers.society.linear import JointSolver
 
 VALUE = 3.0  # phi's unit in the linear system
 EXPANSION = Expansion(NO_FIELD, VALUE, 1.0)
@@ -24,9 +21,9 @@ SEAMS = ["x < 0.05", "x > 0.85", "y < 0.05", "y > 0.8"]  # exits in the first or
 
 def for_newton(comm, problem):
     slab = Slab(comm, problem.grid, whole_time_layout(problem.grid, comm.size))
-    game = game_for(problem, slab, Room(newton=True, double=True))
+    game = system_for(problem, slab, Room(newton=True, double=True))
     # On a line the law's cross terms act only at phi's ridges, so the solver leaves them out. Here they must be in.
-    for member in getattr(game, "members", [game]):
+    for member in game.members:
         member.law.has_cross_terms |= member.problem.hamiltonian.beta != 2
     return game
 
@@ -96,47 +93,30 @@ def assert_derivative(game, product, ahead, behind, share):
         assert error < share * size < 1e100
 
 
-def check_crowd(comm, problem):
-    game = for_newton(comm, problem)
-    point, direction = seeded(game, 5)
-    equations = Equations(game, point[1])
-
-    def fields_at(step):
-        phi, rho = point + step * direction * np.array([VALUE, game.units.density])[:, None, None]
-        return equations.with_pressure(game.fields(rho, phi, equations.model))
-
-    solver, (product, given) = LinearSolver(game, Clock(), plan_for(game.grid), is_double=True), game.slab.field(2, 2)
-    solver.linearise(equations.model, fields_at(0.0), EXPANSION)
-    given[:] = direction
-    game.slab.fill(given, mirror=not game.floor)
-    solver.multiply(given, product)
-    assert_derivative(game, product, *[equations.unweighted(fields_at(step)) for step in (STEP, -STEP)], 1e-5)
-
-
-def settle(system, equations, fields, scalars):
+def point_at(system, equations, fields, scalars):
     point = system.update_couplings(list(fields[:, 1]), list(fields[:, 0]), scalars, [each.model for each in equations])
     return point._replace(fields=list(map(Equations.with_pressure, equations, point.fields)))
 
 
-def linearised(system, fields, scalars):
+def linearised(system, fields, scalars, is_robust=False, is_double=False):
     equations = list(map(Equations, system.members, fields[:, 1]))
-    point = settle(system, equations, fields, scalars)
+    point = point_at(system, equations, fields, scalars)
     out, balance = np.array(list(map(Equations.defects, equations, point.fields))), system.equations.defects(point)
-    solver, expansions = JointSolver(system, Clock(), point, False, False), [EXPANSION] * len(fields)
-    solver.couple(Origin(point, out, balance, expansions, solver.linearise_each(point, expansions)), True)
+    solver = LinearSolver(system, Clock(), point, is_robust, is_double)
+    solver.linearise(point, out, balance, [EXPANSION] * len(fields), free=True)
     return solver, equations, balance
 
 
-def check_system(comm, problem):
+def check_jacobian(comm, problem):
     """It checks the populations' rows, and returns the relative error in those of the aggregates and the prices."""
     system, rng = for_newton(comm, problem), np.random.default_rng(7)
     members = system.members
-    fields, directions = map(np.array, zip(*[seeded(each, p) for p, each in enumerate(members)], strict=True))
+    fields, directions = map(np.array, zip(*[seeded(each, 5 + p) for p, each in enumerate(members)], strict=True))
     scalars = system.first_scalars() * (1 + 0.1 * rng.random((system.equations.count, system.grid.steps)))
-    solver, equations, balance = linearised(system, fields, scalars)
+    solver, equations, balance = linearised(system, fields, scalars, is_double=True)
 
     given, product = np.zeros_like(solver.weights), np.zeros_like(solver.weights)
-    (own, shift), (products, of_scalars) = solver._split(given), solver._split(product)
+    (own, shift), (products, of_scalars) = solver.split(given), solver.split(product)
     own[:], shift[:] = directions, rng.standard_normal(shift.shape)
     shift[list(system.equations.closed)] = 0  # A rate of death is only in the Jacobian, to make it regular.
     system.slab.fill(own, mirror=False)
@@ -145,13 +125,13 @@ def check_system(comm, problem):
     units = np.array([[VALUE, member.units.density] for member in members])[..., None, None]
 
     def at(step):
-        moved = fields + step * directions * units, scalars + step * shift * solver._coupling.units[:, None]
-        point = settle(system, equations, *moved)
+        moved = fields + step * directions * units, scalars + step * shift * solver.coupling.units[:, None]
+        point = point_at(system, equations, *moved)
         return list(map(Equations.unweighted, equations, point.fields)), system.equations.defects(point).defects
 
     ahead, behind = at(STEP), at(-STEP)
     for p, member in enumerate(members):
-        assert_derivative(member, products[p], ahead[0][p], behind[0][p], 1e-4)
+        assert_derivative(member, products[p], ahead[0][p], behind[0][p], 1e-4 if system.is_bordered else 1e-5)
     wanted = (ahead[1] - behind[1]) / (2 * STEP * balance.sizes[:, None])
     errors = np.abs(of_scalars - wanted).max(axis=1, initial=0) / np.abs(wanted).max(axis=1, initial=0.1)
     return errors[balance.is_judged].max(initial=0)

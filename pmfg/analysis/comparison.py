@@ -8,7 +8,7 @@ import numpy as np
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import Window, positions_in, resample
 from pmfg.scheme.bounds import EXACT
-from pmfg.solvers.method import Answer
+from pmfg.solvers.answer import Part
 
 _POINTS = 4  # Linear interpolation would add an error as large as the second order's own.
 
@@ -20,7 +20,7 @@ class Distance(NamedTuple):
     phi: float
 
 
-def distance(fine: Answer, coarse: Answer) -> Distance:
+def distance(fine: Part, coarse: Part) -> Distance:
     """It is collective."""
     game, slab = coarse.game, coarse.game.slab
     source, crowd = fine.game.slab, slab.own(coarse.rho)

@@ -14,13 +14,14 @@ from pmfg.postprocessing.population import PopulationOutputs, saves_velocity
 from pmfg.postprocessing.remark import Remark
 from pmfg.postprocessing.remarks import remarks_on
 from pmfg.problem.datasets import aggregate_datasets, control_datasets
-from pmfg.problem.model import Problem, at_order, is_joint
+from pmfg.problem.model import Problem, at_order
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals
+from pmfg.scheme.system.point import in_steps
 from pmfg.scheme.system.system import System
 from pmfg.solvers import memory
+from pmfg.solvers.answer import Part, Unknowns
 from pmfg.solvers.methods import layout_for
-from pmfg.solvers.society.station import in_steps
 from pmfg.storage import format1
 from pmfg.storage.header import Header, conventions_of, opened
 from pmfg.storage.reader import read_field
@@ -38,11 +39,8 @@ def problem_of(comm: Communicator, header: Header) -> Problem:
     return problem.model_copy(update={"data": data})
 
 
-def game_of(problem: Problem, header: Header, slab: Slab) -> DiscreteGame | System:
-    conventions = conventions_of(header)
-    if is_joint(problem):
-        return System(problem, slab, conventions=conventions._replace(may_empty=True))
-    return DiscreteGame(problem, slab, conventions=conventions)
+def system_of(problem: Problem, header: Header, slab: Slab) -> System:
+    return System(problem, slab, conventions=conventions_of(header))
 
 
 def remarks_with_saved(header: Header, populations: Callable[[], list[PopulationOutputs]]) -> list[Remark]:
@@ -52,7 +50,7 @@ def remarks_with_saved(header: Header, populations: Callable[[], list[Population
 
 
 def scalars_in(system: System, header: Header) -> np.ndarray:
-    """The system's unknown scalars as a solution has them, on any grid. Any that it lacks are first guesses."""
+    """The system's scalar unknowns as a solution has them, on any grid. Any that it lacks are first guesses."""
     scalars, results, datasets = system.first_scalars(), header.results, aggregate_datasets(header.problem)
     rows = results["by_step"] if "by_step" in results else [results.get(each, np.nan) for each in datasets.values()]
     for name, values in zip(datasets, rows, strict=True):
@@ -126,28 +124,26 @@ class SavedFields:
         return float(slab.comm.max(worst)[0])
 
 
-def open_saved(comm: Communicator, source: Path) -> tuple[DiscreteGame | System, SavedFields, memory.Room]:
+def open_saved(comm: Communicator, source: Path) -> tuple[System, SavedFields, memory.Room]:
     """With phi as the solver had it."""
     path, header = comm.from_root(lambda: find_solution(source))
     problem = problem_of(comm, header)
     layout = layout_for(problem, comm.size)
     room = memory.check(problem, layout, comm)
-    game = game_of(
-        problem, header, Slab(comm, problem.grid, whole_time_layout(problem.grid, comm.size) if room.newton else layout)
-    )
-    members = game.members if isinstance(game, System) else [game]
-    saved = SavedFields(path, header, members)
-    for p, member in enumerate(members):
+    layout = whole_time_layout(problem.grid, comm.size) if room.newton else layout
+    system = system_of(problem, header, Slab(comm, problem.grid, layout))
+    saved = SavedFields(path, header, system.members)
+    for p, member in enumerate(system.members):
         if not saved.is_relative:
             member.remove_level(saved.rho[p], saved.phi[p])
             saved.ends[1, p] -= member.levels(saved.rho[p])[-1]
         member.keep_free(saved.phi[p], saved.ends[1, p])
-    return game, saved, room
+    return system, saved, room
 
 
 @np.errstate(all="ignore")
 def costs_in(source: Path) -> dict[str, Any]:
     """For a file of format 4 or before, which does not hold them. This process works them out by itself."""
-    game, saved, _ = open_saved(Communicator(is_alone=True), source)
-    assert isinstance(game, DiscreteGame)
-    return PopulationOutputs(game, saved.rho[0], saved.phi[0], saved.u[0, 1:]).costs
+    system, saved, _ = open_saved(Communicator(is_alone=True), source)
+    part = Part(system.members[0], saved.rho[0], saved.phi[0], saved.u[0, 1:])
+    return Unknowns(system, [part], system.first_scalars()).outputs().costs

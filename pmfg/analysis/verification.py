@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.analysis.exploitability import exploitability, joint_exploitability
+from pmfg.analysis.exploitability import exploitability
 from pmfg.analysis.identity import value_on_entry
 from pmfg.analysis.saved_game import SavedFields, open_saved, remarks_with_saved, scalars_in
 from pmfg.parallel.communicator import Communicator
@@ -15,7 +15,7 @@ from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import GAP_ALLOWANCE, OWN_SHARE, crowd_share, measure, measure_inclusion, measure_with_flux
-from pmfg.scheme.scales import Scales, estimate
+from pmfg.scheme.scales import Scales
 from pmfg.scheme.system.point import Point
 from pmfg.scheme.system.system import System
 from pmfg.storage.header import Header
@@ -42,39 +42,25 @@ class Finding(NamedTuple):
 @np.errstate(all="ignore")
 def equations_hold(comm: Communicator, source: Path) -> bool:
     """Whether each population's fields pass, by the scheme of the release that wrote them."""
-    game, saved, _ = open_saved(comm, source)
-    each = _of_members(game, saved)[1] if isinstance(game, System) else [_of_crowd(game, saved, 0)]
-    return all(finding.passes for findings, _ in each for finding in findings)
+    system, saved, _ = open_saved(comm, source)
+    return all(finding.passes for findings, _ in _of_members(system, saved)[2] for finding in findings)
+
+
+def _of_members(
+    system: System, saved: SavedFields
+) -> tuple[Point, list[float], list[tuple[list[Finding], PopulationOutputs]]]:
+    """With the means of an ergodic phi. The couplings are left as they are at the saved point."""
+    point = system.update_couplings(list(saved.rho), list(saved.phi), scalars_in(system, saved.header))
+    gauges = system.gauges(list(saved.phi))
+    each = [_of_crowd(member, saved, p, gauges[p] * saved.is_relative) for p, member in enumerate(system.members)]
+    return point._replace(controls=saved.controls), gauges, each
 
 
 @np.errstate(all="ignore")
 def verify(comm: Communicator, source: Path) -> Verdict:
-    game, saved, (has_room, is_double) = open_saved(comm, source)
-    if isinstance(game, System):
-        return _of_society(game, saved, is_double)
-    findings, outputs = _of_crowd(game, saved, 0)
-    remarks = remarks_with_saved(saved.header, lambda: outputs.parts)
-    gain = exploitability(game, saved.rho[0], saved.phi[0], saved.multipliers[0], is_double) if has_room else math.nan
-    advice = _UNSOLVED if has_room else "it needs more memory; verify on more nodes"
-    at_stake = saved.limit * _cost_at_stake(game, estimate(game), outputs)
-    findings += [*_of_all(game, saved, outputs), Finding("exploitability", gain, at_stake, advice)]
-    return Verdict(findings, remarks)
-
-
-_UNSOLVED = "the best response could not be solved"
-
-
-def _of_members(system: System, saved: SavedFields) -> tuple[Point, list[tuple[list[Finding], PopulationOutputs]]]:
-    """The couplings are left as they are at the saved point."""
-    point = system.update_couplings(list(saved.rho), list(saved.phi), scalars_in(system, saved.header))
-    gauges = system.gauges(list(saved.phi))
-    each = [_of_crowd(member, saved, p, gauges[p] * saved.is_relative) for p, member in enumerate(system.members)]
-    return point._replace(controls=saved.controls), each
-
-
-def _of_society(system: System, saved: SavedFields, is_double: bool) -> Verdict:
     """Of the populations' findings, the worst of each kind is given."""
-    (point, each), equations, worst = _of_members(system, saved), system.equations, dict[str, Finding]()
+    system, saved, (has_room, is_double) = open_saved(comm, source)
+    (point, gauges, each), equations, worst = _of_members(system, saved), system.equations, dict[str, Finding]()
     for finding in (finding for findings, _ in each for finding in findings):
         worst[finding.name] = max(
             worst.get(finding.name, finding), finding, key=lambda one: np.nan_to_num(one.value, nan=np.inf)
@@ -85,7 +71,7 @@ def _of_society(system: System, saved: SavedFields, is_double: bool) -> Verdict:
         Finding(f"clearing by {equations.named[index]}", defects[index], saved.limit) for index in equations.prices
     ]
     if equations.ergodic and not saved.is_relative:
-        means = np.divide(system.gauges(list(saved.phi)), [member.units.cost for member in system.members])
+        means = np.divide(gauges, [member.units.cost for member in system.members])
         findings.append(Finding("mean of phi", np.abs(means).max(), saved.limit))
     if equations.aggregates:
         findings.append(Finding("aggregates residual", defects[: len(equations.aggregates)].max(), saved.limit))
@@ -93,11 +79,15 @@ def _of_society(system: System, saved: SavedFields, is_double: bool) -> Verdict:
         findings.append(Finding("error in the results", _results_error(saved.header, outputs), saved.limit))
     findings += _of_all(system.members[0], saved, outputs)
     remarks = remarks_with_saved(saved.header, lambda: outputs.parts)
-    gains = joint_exploitability(system, (saved.rho, saved.phi, saved.multipliers), point.scalars, is_double)
+    fields, advice = (saved.rho, saved.phi, saved.multipliers), "the best response could not be solved"
+    if has_room:
+        gains = exploitability(system, fields, point.scalars, is_double)
+    else:
+        gains, advice = [math.nan] * len(each), "it needs more memory; verify on more nodes"
     names = [f"exploitability of {name}" for name in system.problem.populations] or ["exploitability"]
     for p, (name, gain) in enumerate(zip(names, gains, strict=True)):
         at_stake = _cost_at_stake(system.members[p], system.scales[p], each[p][1])
-        findings.append(Finding(name, gain, saved.limit * at_stake, _UNSOLVED))
+        findings.append(Finding(name, gain, saved.limit * at_stake, advice))
     return Verdict(findings, remarks)
 
 
@@ -122,7 +112,7 @@ def _of_crowd(
         findings.append(Finding("phi against relative", saved.level_error(p, slab, outputs.levels), 1e-12))
     if game.grid.order == 1 and not (game.model.closes_by_mean or game.law.has_jumps):
         findings.append(
-            Finding("phi against the costs", _identity_error(game, rho, phi, outputs), _identity_limit(saved))
+            Finding("phi against the costs", _identity_error(game, rho, phi, outputs), _identity_limit(game, saved))
         )
     if game.grid.is_stationary:
         return findings, outputs
@@ -140,10 +130,9 @@ def _of_crowd(
     return findings, outputs
 
 
-def _identity_limit(saved: SavedFields) -> float:
-    """Before format 6 the duality gap did not count in the residual, so only a gross one fails."""
-    is_counted = saved.header.attributes["format_version"] > 5
-    return GAP_ALLOWANCE * saved.limit if is_counted else max(math.sqrt(saved.limit), GAP_ALLOWANCE * saved.limit)
+def _identity_limit(game: DiscreteGame, saved: SavedFields) -> float:
+    """Where the duality gap did not count in the residual, only a gross one fails."""
+    return max(GAP_ALLOWANCE * saved.limit, 0.0 if game.conventions.counts_gap else math.sqrt(saved.limit))
 
 
 def _identity_error(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, outputs: PopulationOutputs) -> float:
@@ -155,7 +144,7 @@ def _identity_error(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, output
     return (worth - sum(paid.values())) / max(least, sum(map(abs, paid.values())))
 
 
-def _of_all(game: DiscreteGame, saved: SavedFields, outputs: PopulationOutputs | Outputs) -> list[Finding]:
+def _of_all(game: DiscreteGame, saved: SavedFields, outputs: Outputs) -> list[Finding]:
     """Of the populations together. The game is any one's."""
     rho, outside = game.slab.own(saved.rho), game.slab.inner(game.formulas.free) == 0
     trespassers, negative = game.comm.sum([np.count_nonzero(rho[:, :, outside]), (rho < 0).sum()]).tolist()
@@ -169,7 +158,7 @@ def _of_all(game: DiscreteGame, saved: SavedFields, outputs: PopulationOutputs |
     ]
 
 
-def _tally_error(header: Header, outputs: PopulationOutputs | Outputs) -> float:
+def _tally_error(header: Header, outputs: Outputs) -> float:
     """How far the saved mass and outflow are from the fields', as a share of the crowd."""
     saved, found = header.tallies, outputs.tallies
     if not (saved and found and all(a.shape == b.shape for a, b in zip(saved, found, strict=True))):

@@ -1,12 +1,11 @@
-"""What users are given, derived from rho and phi a slice at a time."""
+"""What users are given of one population, derived from rho and phi a slice at a time."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pmfg.parallel.series import Series
-from pmfg.postprocessing.costs import CostBreakdown, for_each
+from pmfg.postprocessing.costs import CostBreakdown
 from pmfg.postprocessing.tallies import Tallies
 from pmfg.problem.datasets import control_datasets
 from pmfg.problem.floor_plan import SOLID
@@ -73,20 +72,6 @@ class PopulationOutputs:
         self.outflow = game.comm.sum(rates).cumsum(axis=1) * grid.dt
         self.tallies = Tallies(self.mass, self.outflow) if game.floor or game.source else None
         self.imbalance = self.mass[1:] + self.outflow[:, 1:].sum(axis=0) - game.mass - game.arrivals
-        self.results: dict[str, np.ndarray] = {}  # Only a system has any.
-
-    @property
-    def parts(self) -> list["PopulationOutputs"]:
-        """One for each population."""
-        return [self]
-
-    @property
-    def mass_error(self) -> float:
-        return float(np.abs(self.imbalance).max() / self.game.total)
-
-    @property
-    def costs(self) -> dict[str, Any]:
-        return for_each(self.paid, self.game.total)
 
     def _solved(self) -> Solved:
         return Solved(self.game.model, self._fields.rho, lambda k: self._derived(k)[EXCESS])

@@ -13,31 +13,27 @@ import numpy as np
 from pmfg.analysis.accuracy import UNMENDED, Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
 from pmfg.analysis.comparison import Distance, distance
 from pmfg.analysis.rounding import rounded_opening, rounded_region
-from pmfg.analysis.saved_game import game_of, problem_of, remarks_with_saved
+from pmfg.analysis.saved_game import problem_of, remarks_with_saved, system_of
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError, PmfgError
 from pmfg.outcome import Outcome, Progress
 from pmfg.parallel.communicator import Communicator
-from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
+from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
 from pmfg.postprocessing.tallies import MILESTONES
 from pmfg.problem.datasets import aggregate_datasets
 from pmfg.problem.grid import Grid
 from pmfg.problem.tables import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
-from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.residual import Residuals
 from pmfg.scheme.system.system import System
 from pmfg.solution import Solution
 from pmfg.solvers import memory
+from pmfg.solvers.answer import Unknowns
+from pmfg.solvers.levels import system_on
 from pmfg.solvers.loop import Record, drive
-from pmfg.solvers.method import Answer, Logger
+from pmfg.solvers.method import Logger
 from pmfg.solvers.methods import choose_method, layout_for
-from pmfg.solvers.newton.levels import game_on
-from pmfg.solvers.society.station import JointAnswer
 from pmfg.storage.header import Header
-
-Found = Answer | JointAnswer
 
 _FEWEST = 8  # cells along an axis, and steps, that can be halved twice
 _FEW = 4  # A coarsest grid with fewer shows no order to rely on.
@@ -71,10 +67,10 @@ def estimate(comm: Communicator, source: Path | Solution, wanted: float | None, 
         )
     tolerance = max(min(problem.solver.tolerance, _UNSOLVED), _TOLERANCE / max(*grid.cells, grid.steps) ** grid.order)
     problem = problem.model_copy(update={"solver": Solver(tolerance=tolerance)})
-    game = game_of(problem, header, Slab(comm, grid, layout_for(problem, comm.size)))
+    system = system_of(problem, header, Slab(comm, grid, layout_for(problem, comm.size)))
     ratio = (grid.size / _halved(grid).size) ** (1 / ((not grid.is_stationary) + len(grid.open_axes)))
     ladder = Ladder(ratio, grid.order, _NOISE * max(tolerance, residual))
-    fine = _answer_of(game, read_guess(game, start), Residuals(residual))
+    fine = read_guess(system, start)
     remarks = remarks_with_saved(header, lambda: fine.outputs().parts)
     try:
         found = _estimate(fine, header, ladder, wanted, log)
@@ -83,15 +79,15 @@ def estimate(comm: Communicator, source: Path | Solution, wanted: float | None, 
             kinetic_cost=Estimate(math.nan, math.nan, header.attributes["kinetic_cost"]), doubt=str(reason)
         )
     of_box = [each for each in remarks if each.warning and not each.is_of_grid]
-    doubt = f"{of_box[0].fact}, {UNMENDED}" if of_box else found.doubt or _beyond_bounds(game, found)
+    doubt = f"{of_box[0].fact}, {UNMENDED}" if of_box else found.doubt or _beyond_bounds(system, found)
     return dataclasses.replace(
         found, doubt=doubt, needed=None if doubt else found.needed, notes=tuple(map(str, remarks))
     )
 
 
-def _beyond_bounds(game: DiscreteGame | System, found: Accuracy) -> str | None:
+def _beyond_bounds(system: System, found: Accuracy) -> str | None:
     """An extrapolation to where a price cannot be shows that the grids are not yet in the range of their order."""
-    for name, market in game.economy.markets.items() if isinstance(game, System) and found.aggregates else ():
+    for name, market in system.economy.markets.items() if found.aggregates else ():
         values = np.ravel(found.aggregates[name].value)
         for value, bound, sign in ((values.min(), market.lower, -1), (values.max(), market.upper, 1)):
             if sign * (value - bound) > 0:
@@ -99,25 +95,15 @@ def _beyond_bounds(game: DiscreteGame | System, found: Accuracy) -> str | None:
     return None
 
 
-def _answer_of(game: DiscreteGame | System, guess: Any, residuals: Residuals) -> Found:
-    if not isinstance(game, System):
-        return Answer(game, guess[0], guess[1], residuals)
-    parts = [Answer(member, rho, phi, residuals) for member, (rho, phi) in zip(game.members, guess.fields, strict=True)]
-    point = game.update_couplings([rho for rho, _ in guess.fields], [phi for _, phi in guess.fields], guess.scalars)
-    return JointAnswer(game, parts, guess.scalars, residuals, game.equations.defects(point))
-
-
-def _distance(fine: Found, coarse: Found) -> Distance:
+def _distance(fine: Unknowns, coarse: Unknowns) -> Distance:
     """Populations count by their mass."""
-    pairs = list(
-        zip(*[each.parts if isinstance(each, JointAnswer) else [each] for each in (fine, coarse)], strict=True)
-    )
+    pairs = list(zip(fine.parts, coarse.parts, strict=True))
     masses = [one.game.slab.integrals(one.rho).sum() for _, one in pairs]
     return Distance(*np.average([distance(*pair) for pair in pairs], axis=0, weights=masses).tolist())
 
 
-def _estimate(fine: Found, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
-    grid = fine.game.grid
+def _estimate(fine: Unknowns, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
+    grid = fine.system.grid
     if _shortest(grid) < _FEWEST:
         raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
     half, quarter = _halved(grid), _halved(_halved(grid))
@@ -134,18 +120,18 @@ def _estimate(fine: Found, header: Header, ladder: Ladder, wanted: float | None,
 
     error, order = ladder.error(near.rho, far.rho), ladder.expected(near.rho, far.rho)
     doubt = ladder.doubt(near.rho, far.rho)
-    if thin := fine.game.thin_features():
+    if thin := fine.system.thin_features():
         doubt = f"the grid misses a feature ({thin[0]})"
     elif near.rho > ladder.noise and _shortest(quarter) < _FEW:
         doubt = f"the coarsest has only {quarter}"
-    doubt = doubt or _rounded_alike(fine.game, middle.game, error)
+    doubt = doubt or _rounded_alike(fine.system, middle.system, error)
     limit, needed = None, None
     if near.rho > ladder.noise:
         limit, share = limit_of(in_space, in_time), in_space / (in_space + in_time or 1.0)
         wanted = wanted or min(_WANTED, 10.0 ** math.ceil(math.log10(error) - 1))
         if not doubt:
             finer = grid_for(grid, order, (share * error, (1 - share) * error), wanted)
-            need = memory.needed(fine.game.problem.model_copy(update={"grid": finer}), Layout(1, 1), 1)
+            need = memory.needed(fine.system.problem.model_copy(update={"grid": finer}), Layout(1, 1), 1)
             needed = Needed(
                 wanted,
                 finer.cells,
@@ -163,18 +149,18 @@ def _estimate(fine: Found, header: Header, ladder: Ladder, wanted: float | None,
     )
 
 
-def _rounded_alike(fine: DiscreteGame | System, coarse: DiscreteGame | System, error: float) -> str | None:
+def _rounded_alike(fine: System, coarse: System, error: float) -> str | None:
     opening = fine.floor and coarse.floor and rounded_opening(fine.floor.openings, coarse.floor.openings)
     return opening or fine.comm.from_root(lambda: rounded_region(fine.problem, fine.grid, coarse.grid, error))
 
 
-def _numbers(header: Header, coarser: list[Found], ladder: Ladder, order: float) -> dict[str, Any]:
+def _numbers(header: Header, coarser: list[Unknowns], ladder: Ladder, order: float) -> dict[str, Any]:
     """The estimates of the scalar results."""
     outputs = [each.outputs() for each in coarser]
     costs = [header.attributes["kinetic_cost"], *[each.kinetic_cost for each in outputs]]
     found: dict[str, Any] = {"kinetic_cost": ladder.extrapolate(costs, order)}
     tallies = [each for each in (header.tallies, *[each.tallies for each in outputs]) if each and header.problem.exits]
-    grids = [header.problem.grid, *[each.game.grid for each in coarser]]
+    grids = [header.problem.grid, *[each.system.grid for each in coarser]]
     times = {
         name: [each.time_to_leave(grid.times, share) for each, grid in zip(tallies, grids, strict=True)]
         for name, share in (MILESTONES.items() if tallies else ())
@@ -218,23 +204,24 @@ def _halved(grid: Grid) -> Grid:
     return grid.model_copy(update={"cells": tuple(-(-n // 2) for n in grid.cells), "steps": -(-grid.steps // 2)})
 
 
-def _solve(finer: Any, grid: Grid, log: Logger) -> Found:
+def _solve(finer: Unknowns, grid: Grid, log: Logger) -> Unknowns:
     log(f"Solving on {grid}")
     try:
-        game = game_on(finer.game, grid, whole_time_layout if isinstance(finer, JointAnswer) else choose_layout)
-        game.check()
+        problem = finer.system.problem.model_copy(update={"grid": grid})
+        system = system_on(finer.system, grid, lambda _, ranks: layout_for(problem, ranks))
+        system.check()
     except InputError as error:
         raise _Unknown(f"the game has no meaning on {grid} ({error})") from None
-    if game.lost_walls():
+    if system.lost_walls():
         raise _Unknown(f"on {grid} a wall or a door is thinner than a cell")
-    room, clock = memory.check(game.problem.model_copy(update={"grid": grid}), game.slab.layout, game.comm), Clock()
-    method = choose_method(game, clock, lambda _: None, room)()
+    room, clock = memory.check(problem, system.slab.layout, system.comm), Clock()
+    method = choose_method(system, clock, lambda _: None, room)()
     try:
-        method.start(finer.guess_for(game))
-        outcome = drive(method, game.problem, Record(), _Unwatched(), clock)
+        method.start(finer.on(system))
+        outcome = drive(method, system.problem, Record(), _Unwatched(), clock)
     except PmfgError as error:
         raise _Unknown(f"the solve on {grid} failed ({error})") from None
-    answer: Found = method.answer()
-    if outcome == Outcome.FIRST_ORDER or not answer.residuals.worst <= _NOISE * game.problem.solver.tolerance:
+    answer = method.answer()
+    if outcome == Outcome.FIRST_ORDER or not answer.residuals.worst <= _NOISE * system.problem.solver.tolerance:
         raise _Unknown(f"the solve on {grid} did not converge")
-    return answer
+    return answer.unknowns

@@ -13,6 +13,7 @@ import numpy as np
 
 from pmfg.compiled import cache
 from pmfg.compiled.clock import Clock
+from pmfg.linalg.multigrid import plan_for
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.launcher import without_launcher
 from pmfg.parallel.slab import Slab
@@ -20,14 +21,12 @@ from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, map_bytes
 from pmfg.runtime.diagnosis import thinned
-from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.residual import measure
-from pmfg.scheme.scales import estimate
 from pmfg.scheme.system.system import System
+from pmfg.solvers.answer import Part
 from pmfg.solvers.auto import Auto, Phases
 from pmfg.solvers.memory import Room
-from pmfg.solvers.methods import can_split, choose_method, game_for, layout_for
-from pmfg.solvers.newton.linear import Block, merging_plan
+from pmfg.solvers.methods import can_split, choose_method, layout_for, system_for
+from pmfg.solvers.newton.block import Block
 
 _FORMULAS, _EQUATIONS, _SPLITTING = "the problem's formulas", "the equations", "the splitting iteration"
 _TOPICS: dict[str | tuple[str, ...], str] = {  # by how the name of an entry of the cache begins
@@ -36,7 +35,7 @@ _TOPICS: dict[str | tuple[str, ...], str] = {  # by how the name of an entry of 
     "pmfg.solvers.splitting": _SPLITTING,
     "pmfg.scheme.motion": "the outputs",
     ("pmfg.scheme.jacobian", "pmfg.scheme.second_order.tangent", "pmfg.solvers.newton.advance"): "Newton's step",
-    ("pmfg.linalg", "pmfg.solvers.newton.linear"): "the linear solver",
+    ("pmfg.linalg", "pmfg.solvers.newton.block"): "the linear solver",
     "pmfg.scheme": _EQUATIONS,
 }
 _SMALL, _MOST_ITERATIONS = 2**15, 60
@@ -81,44 +80,43 @@ def _helper(problem: Problem) -> Iterator[None]:
             process.wait()
 
 
-def _small_game(problem: Problem, comm: Communicator) -> DiscreteGame | System:
+def _small_system(problem: Problem, comm: Communicator) -> System:
     # A floor plan keeps its cells, or it would lose its doors.
     grid = thinned(problem, max(_SMALL, 4 * math.prod(problem.grid.cells) * has_floor_plan(problem)))
     layout = layout_for(problem.model_copy(update={"grid": grid}), comm.size)
-    return game_for(problem, Slab(comm, grid, layout), Room(newton=True, double=True))
+    return system_for(problem, Slab(comm, grid, layout), Room(newton=True, double=True))
 
 
-def _first(game: DiscreteGame | System) -> tuple[DiscreteGame, np.ndarray, np.ndarray]:
-    """One crowd, spread evenly and at rest."""
-    one = game.members[0] if isinstance(game, System) else game
-    return one, one.slab.field() + one.even, one.slab.field()
+def _first(system: System) -> Part:
+    """One population, spread evenly and at rest."""
+    game = system.members[0]
+    return Part(game, game.slab.field() + game.even, game.slab.field())
 
 
-def _outputs(game: DiscreteGame | System) -> None:
-    one, rho, phi = _first(game)
-    measure(one, rho, phi, one.slab.field())
-    PopulationOutputs(one, rho, phi)
+def _outputs(system: System) -> None:
+    (part := _first(system)).measure()
+    PopulationOutputs(*part)
 
 
-def _multigrid(game: DiscreteGame | System) -> None:
-    one, rho, phi = _first(game)
-    if one.slab.layout.time == 1:
-        dtype = np.float64 if one.grid.is_stationary else np.float32
-        block = Block(one, merging_plan(one, estimate(one), one.model), False, dtype)
-        block.prepare(one.model, one.fields(rho, phi))
-        block.cycle(*one.slab.field(2, 2, dtype=dtype))
+def _multigrid(system: System) -> None:
+    game, rho, phi, *_ = _first(system)
+    if game.slab.layout.time == 1:
+        weights, right, out = game.slab.field(3, 2, dtype=np.float64 if game.grid.is_stationary else np.float32)
+        block = Block(game, plan_for(game.grid), weights, is_robust=False)
+        block.prepare(game.model, game.fields(rho, phi))
+        block.cycle(right, out)
 
 
-def _solve(game: DiscreteGame | System, by_newton: bool) -> None:
+def _solve(system: System, by_newton: bool) -> None:
     """A small grid may need no Newton's method where the problem's own does."""
-    method = choose_method(game, Clock(), lambda _: None, Room(newton=True, double=True))()
-    if by_newton and isinstance(method, Auto) and isinstance(game, DiscreteGame):
-        method = Auto(game, Clock(), lambda _: None, Phases(splitting=False, newton=True))
+    method = choose_method(system, Clock(), lambda _: None, Room(newton=True, double=True))()
+    if by_newton and isinstance(method, Auto):
+        method = Auto(system, Clock(), lambda _: None, Phases(splitting=False, newton=True))
     method.start(None)
     for _ in range(_MOST_ITERATIONS):
         if method.step(lambda: None).outcome:
             break
-    for series in method.answer().outputs().series().values():
+    for series in method.answer().unknowns.outputs().series().values():
         for index in series.times[:1]:
             series.at(index)
 
@@ -126,20 +124,20 @@ def _solve(game: DiscreteGame | System, by_newton: bool) -> None:
 @np.errstate(all="ignore")
 def compile_for(problem: Problem, comm: Communicator) -> None:
     """Fill the cache with what a run of the problem needs. It is collective."""
-    game = _small_game(problem, comm)
-    _solve(game, by_newton=False)
+    system = _small_system(problem, comm)
+    _solve(system, by_newton=False)
     if problem.solver.method == "auto":
-        _solve(game, by_newton=True)
-        _multigrid(game)
+        _solve(system, by_newton=True)
+        _multigrid(system)
 
 
 def _help() -> None:
     cache.load_numba_without_blas()
-    game = _small_game(pickle.load(sys.stdin.buffer), Communicator())
-    is_splitting = can_split(game) and game.grid.order == 1
+    system = _small_system(pickle.load(sys.stdin.buffer), Communicator())
+    is_splitting = can_split(system) and system.grid.order == 1
     for stage in [_outputs, _multigrid] if is_splitting else [_multigrid, _outputs]:
-        stage(game)
-    _solve(game, by_newton=True)
+        stage(system)
+    _solve(system, by_newton=True)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.runtime.examination import warnings_of, widths_of
 from pmfg.solvers.memory import Room
-from pmfg.solvers.methods import choose_method, game_for, layout_for
+from pmfg.solvers.methods import choose_method, layout_for, system_for
 from pmfg.storage.reader import read_field
 from pmfg.storage.writer import Description, Writer, has_parallel_hdf5
 
@@ -88,7 +88,9 @@ def thinned(problem: Problem, most: int) -> Grid:
 def examine(problem: Problem, comm: Communicator) -> tuple[Grid, list[str], list[str]]:
     """The grid on which the problem was checked, thinned if its own is too large here; its widths; and warnings."""
     grid, room = thinned(problem, _CELLS_PER_RANK * comm.size), Room(newton=True, double=True)
-    game = game_for(problem, Slab(comm, grid, layout_for(problem.model_copy(update={"grid": grid}), comm.size)), room)
-    warnings = warnings_of(game)
-    choose_method(game, Clock(), lambda _: None, room)
-    return grid, widths_of(game), warnings
+    system = system_for(
+        problem, Slab(comm, grid, layout_for(problem.model_copy(update={"grid": grid}), comm.size)), room
+    )
+    warnings = warnings_of(system)
+    choose_method(system, Clock(), lambda _: None, room)
+    return grid, widths_of(system), warnings

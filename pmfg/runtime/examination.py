@@ -4,16 +4,15 @@ import re
 
 from pmfg.problem.model import doubtful_maps
 from pmfg.problem.openings import describe_openings, warn_of_rounding
-from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.system.system import System
 
 
-def warnings_of(game: DiscreteGame | System) -> list[str]:
+def warnings_of(system: System) -> list[str]:
     """It refuses a game that has no meaning. Those of the grid are left out unless the cells are the problem's own."""
-    texts = game.comm.from_root(lambda: doubtful_maps(game.problem)) + game.check()
-    if game.grid.cells == game.problem.grid.cells:
-        thin = game.thin_features()  # The gaps in a wall that the grid misses would be taken for doors.
-        rounded = warn_of_rounding(game.floor.openings, game.grid) if game.floor else []
+    texts = system.comm.from_root(lambda: doubtful_maps(system.problem)) + system.check()
+    if system.grid.cells == system.problem.grid.cells:
+        thin = system.thin_features()  # The gaps in a wall that the grid misses would be taken for doors.
+        rounded = warn_of_rounding(system.floor.openings, system.grid) if system.floor else []
         texts += thin + [text for text in rounded if text.split(":")[0] not in {each.split(":")[0] for each in thin}]
     return _once_each(texts)
 
@@ -27,7 +26,7 @@ def _once_each(texts: list[str]) -> list[str]:
     return list(firsts.values())
 
 
-def widths_of(game: DiscreteGame | System) -> list[str]:
+def widths_of(system: System) -> list[str]:
     """Of the exits and doors."""
-    is_own = game.grid.cells == game.problem.grid.cells
-    return describe_openings(game.floor.openings, game.grid) if game.floor and is_own else []
+    is_own = system.grid.cells == system.problem.grid.cells
+    return describe_openings(system.floor.openings, system.grid) if system.floor and is_own else []

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from pmfg.analysis.verification import equations_hold
 from pmfg.runtime.warm_start import read_guess, start_in_file
-from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.system.system import System
+from pmfg.solvers.answer import Part, Unknowns
 from pmfg.solvers.method import Method
-from pmfg.storage import format1, format2
+from pmfg.storage import format1, format2, format6
 from pmfg.storage.directory import Directory, Saved
-from pmfg.storage.header import FORMAT_VERSION, Damaged
+from pmfg.storage.header import Damaged, conventions_of
 from pmfg.storage.reader import read_sound_field
 
 
@@ -21,17 +21,17 @@ class Resumed(NamedTuple):
     method: Method | None  # None if the file is a solution within the tolerance
 
 
-def resume(game: DiscreteGame | System, directory: Directory, new_method: Callable[[], Method]) -> Resumed | None:
+def resume(system: System, directory: Directory, new_method: Callable[[], Method]) -> Resumed | None:
     """Damaged files are passed over, and noted in the directory."""
-    finished = {saved.path for saved in directory.saved if _is_finished(game, saved)}
+    finished = {saved.path for saved in directory.saved if _is_finished(system, saved)}
     for saved in sorted(directory.saved, key=lambda item: item.path not in finished):
         # A new method for each file, so that nothing is left over from a damaged one.
         method = None if saved.path in finished else new_method()
         try:
             if method and "state" in saved.header.attributes:
-                _restore(game, saved, method)
+                _restore(system, saved, method)
             else:
-                guess = read_guess(game, start_in_file(game.comm, saved))
+                guess = read_guess(system, start_in_file(system.comm, saved))
                 if method:
                     method.start(guess)
         except Damaged as error:
@@ -41,32 +41,34 @@ def resume(game: DiscreteGame | System, directory: Directory, new_method: Callab
     return None
 
 
-def _is_finished(game: DiscreteGame | System, saved: Saved) -> bool:
+def _is_finished(system: System, saved: Saved) -> bool:
     """Earlier releases called some wrong fields converged, so theirs are judged again."""
     attributes = saved.header.attributes
-    if not attributes.get("converged") or not attributes["residual"] <= game.problem.solver.tolerance:
+    if not attributes.get("converged") or not attributes["residual"] <= system.problem.solver.tolerance:
         return False
     try:
-        return attributes["format_version"] == FORMAT_VERSION or equations_hold(game.comm, saved.path)
+        return conventions_of(saved.header).counts_gap or equations_hold(system.comm, saved.path)
     except Damaged:
         return False
 
 
-def _restore(game: DiscreteGame | System, saved: Saved, method: Method) -> None:
+def _restore(system: System, saved: Saved, method: Method) -> None:
     notes, read = json.loads(saved.header.attributes["state"]), partial(read_sound_field, saved.path)
-    if isinstance(game, System):
-        method.restore(notes, read)
-        return
-    if saved.header.attributes["format_version"] <= 2:
-        notes = format2.migrate(game, notes)
-    if not format1.is_format_1(saved.header):
-        method.restore(notes, read)
-    elif not any(game.level):
-        method.restore(format1.migrate(game, notes), read)
-    else:
+    version, game = saved.header.attributes["format_version"], system.members[0]
+    if version == 1 and any(game.level):
         # The level is mixed into most of such a state, so the method starts again from the best rho and phi.
         prefix, rho, phi = "best_" if notes.get("newton") else "", game.slab.field(), game.slab.field()
         read(f"{prefix}rho", game.slab, rho)
         read(f"{prefix}phi", game.slab, phi)
         game.remove_level(rho, phi)
-        method.start((rho, phi))
+        method.start(Unknowns(system, [Part(game, rho, phi)], system.first_scalars()))
+        return
+    if version <= 2:
+        notes = format2.migrate(game, notes)
+    if version == 1:
+        notes = format1.migrate(game, notes)
+    if version <= 6 and system.problem.solver.method == "auto":
+        notes, saved_as = format6.migrate(system, notes)
+        method.restore(notes, lambda name, slab, field: read(saved_as(name), slab, field))
+    else:
+        method.restore(notes, read)

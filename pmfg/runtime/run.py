@@ -24,7 +24,6 @@ from pmfg.parallel import fft
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.slab import Slab
 from pmfg.postprocessing.outputs import Outputs
-from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remarks import remarks_on
 from pmfg.problem.model import Problem, describe_maps, map_bytes
 from pmfg.runtime.compiling import announced
@@ -34,12 +33,11 @@ from pmfg.runtime.summary import divergence, spent_compiling, summary, timings, 
 from pmfg.runtime.supervisor import LOGGER, OUT_OF_TIME, Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.runtime.watchdog import watchdog
-from pmfg.scheme.system.system import System
 from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
-from pmfg.solvers.methods import choose_method, game_for, layout_for
+from pmfg.solvers.methods import choose_method, layout_for, system_for
 from pmfg.storage.directory import Directory
 from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header, conventions_of
 from pmfg.storage.status import CHECKPOINTS
@@ -59,9 +57,7 @@ class Files:
 
 class Result(NamedTuple):
     outcome: Outcome
-    unwritten: tuple[Header, PopulationOutputs | Outputs] | None = (
-        None  # the answer, if it is not in the output directory
-    )
+    unwritten: tuple[Header, Outputs] | None = None  # the answer, if it is not in the output directory
 
 
 def _callers_level() -> int:
@@ -88,16 +84,15 @@ class Run:
         comm, problem, files = self._comm, self._problem, self._files
         layout = layout_for(problem, comm.size, problem.solver.layout)
         self._room = memory.check(problem, layout, comm)
-        self._game = game_for(problem, Slab(comm, problem.grid, layout), self._room)
-        self._members = self._game.members if isinstance(self._game, System) else [self._game]
-        self._warnings, self._widths = warnings_of(self._game), widths_of(self._game)
+        self._system = system_for(problem, Slab(comm, problem.grid, layout), self._room)
+        self._warnings, self._widths = warnings_of(self._system), widths_of(self._system)
         self._warn(self._warnings)
-        self._new_method = choose_method(self._game, self._clock, self._supervisor.log, self._room)
+        self._new_method = choose_method(self._system, self._clock, self._supervisor.log, self._room)
         # Once there is a checkpoint, the solution that the run began from may be gone.
         if files.start_from and not comm.from_root(
             lambda: files.output and os.path.exists(files.output / CHECKPOINTS[0])
         ):
-            find_start(self._game, files.start_from)
+            find_start(self._system, files.start_from)
 
     def _warn(self, texts: list[str]) -> None:
         with self._comm.agree():  # The user may have made warnings errors.
@@ -149,7 +144,7 @@ class Run:
     def _begin(self) -> Method | None:
         """The method, ready to step; or None if the directory holds the solution already."""
         directory, files, supervisor = self._directory, self._files, self._supervisor
-        if directory and (resumed := resume(self._game, directory, self._new_method)):
+        if directory and (resumed := resume(self._system, directory, self._new_method)):
             (path, header), method = resumed
             seconds = header.attributes["solve_seconds"]
             self._record = Record(header.history.tolist(), seconds, len(header.history), header.grids)
@@ -158,14 +153,14 @@ class Run:
                 self._introduce(f"Resuming at iteration {self._record.iterations} from {path}")
             else:
                 supervisor.log(f"{path} already holds this problem's solution. Add --overwrite to solve it again.")
-                if not conventions_of(header).averages_source and any(each.source for each in self._members):
+                if not conventions_of(header).averages_source and any(each.source for each in self._system.members):
                     supervisor.log("An earlier release wrote it, which took the source at the nodes, not its averages.")
                 self._close_status(header)
             return method
         if directory and directory.damaged and not files.overwrite:
             fix = "Restore it, or add --overwrite to start afresh."
             raise InputError(f"{directory.damaged[0]} Nothing else there can be resumed. {fix}")
-        guess = read_guess(self._game, find_start(self._game, files.start_from)) if files.start_from else None
+        guess = read_guess(self._system, find_start(self._system, files.start_from)) if files.start_from else None
         supervisor.directory = directory
         self._introduce(f"Starting from {files.start_from}" if guess else None)
         with self._clock("other solver work"):
@@ -175,7 +170,7 @@ class Run:
 
     def _solve(self, method: Method, wants_stopped_fields: bool) -> Result:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
-        fields = sum(5 + (1 + grid.order + 6 * each.law.remembers) * grid.dimension for each in self._members)
+        fields = sum(5 + (1 + grid.order + 6 * each.law.remembers) * grid.dimension for each in self._system.members)
         supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * fields + map_bytes(self._problem))
         start_up = time.monotonic() - self._limits.started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem, self._record, supervisor, self._clock)
@@ -193,35 +188,35 @@ class Run:
                 return Result(outcome)
         with self._clock("other solver work"):
             answer = method.answer()
-        if outcome != Outcome.STOPPED and answer.residuals.worst <= self._problem.solver.tolerance:
-            if answer.game.grid.order == grid.order:
+        if outcome != Outcome.STOPPED and answer.is_converged:
+            if answer.order == grid.order:
                 outcome = Outcome.CONVERGED
             elif outcome != Outcome.ITERATION_LIMIT:
                 outcome = Outcome.FIRST_ORDER
         with self._writing("output"):
-            outputs = answer.outputs()
+            outputs = answer.unknowns.outputs()
             doubts = outputs.doubts() if grid.is_stationary and outcome == Outcome.CONVERGED else []
             remarks = remarks_on(outputs.parts) if outcome in _SOLVED else []
             header = self._header(
                 outcome=str(outcome),
                 converged=outcome == Outcome.CONVERGED,
                 residual=answer.residuals.worst,
-                order=answer.game.grid.order,
+                order=answer.order,
                 mass_error=outputs.mass_error,
                 kinetic_cost=outputs.kinetic_cost,
                 costs=json.dumps(outputs.costs),
                 remarks=json.dumps([each._asdict() for each in remarks]),
             )._replace(tallies=outputs.tallies, results=outputs.results)
             if outcome in (Outcome.ROUND_OFF, Outcome.STALLED):
-                huge = (cost.key for member in self._members for cost in member.costs if cost.is_huge_in_places)
+                huge = (cost.key for member in self._system.members for cost in member.costs if cost.is_huge_in_places)
                 header.attributes["barrier"] = next(huge, "")
             if grid.is_stationary:
-                header.attributes["time_unit"] = answer.game.grid.horizon
+                header.attributes["time_unit"] = answer.unknowns.system.grid.horizon
                 header.attributes.update({"unique": not doubts} if outcome == Outcome.CONVERGED else {})
             if outcome == Outcome.STOPPED:
                 return Result(outcome, (header, outputs))
             if directory:
-                plan = self._game.floor.plan if self._game.floor else None
+                plan = self._system.floor.plan if self._system.floor else None
                 directory.write_solution(header, outputs.series(), outcome == Outcome.ITERATION_LIMIT, plan)
         seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
         supervisor.log(summary(header, answer.residuals, self._comm.collect(memory.peak()), directory))
@@ -247,7 +242,7 @@ class Run:
         )
 
     def _introduce(self, origin: str | None) -> None:
-        comm, supervisor, directory, layout = self._comm, self._supervisor, self._directory, self._game.slab.layout
+        comm, supervisor, directory, layout = self._comm, self._supervisor, self._directory, self._system.slab.layout
         log, solver = supervisor.log, self._problem.solver
         supervisor.set_status(iteration=self._record.iterations)
         grid = self._problem.grid
@@ -260,7 +255,7 @@ class Run:
             log("Note: the transforms are SciPy's. The extra pmfg[mpi] would add mpi4py-fft's faster ones")
         if directory and comm.size > 1 and not directory.writer.is_collective:
             log(f"Note: the ranks write in turn, as {'requested' if has_parallel_hdf5() else 'h5py is a serial build'}")
-        if solver.method == "auto" and not (self._room.newton or isinstance(self._game, System)):
+        if solver.method == "auto" and not self._room.newton:
             log("Note: Newton's method would not fit in memory, so only splitting is used, which may stall")
         for text in describe_maps(self._problem) + self._widths if comm.is_root else ():
             log(text)
@@ -275,7 +270,7 @@ class Run:
         record = self._record
         attributes |= {
             "format_version": FORMAT_VERSION,
-            "closing_step": CLOSING_STEPS[any(each.model.closes_by_mean for each in self._members)],
+            "closing_step": CLOSING_STEPS[self._system.closes_by_mean],
             "solve_seconds": record.earlier_seconds + self._clock.total,
             "resumed_at": record.resumed_at,
             "ranks": self._comm.size,

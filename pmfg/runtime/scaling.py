@@ -13,7 +13,7 @@ from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.slab import Slab
 from pmfg.problem.model import Problem
 from pmfg.solvers import memory
-from pmfg.solvers.methods import choose_method, game_for, layout_for
+from pmfg.solvers.methods import choose_method, layout_for, system_for
 
 _COUNTS = ("messages", "bytes", "reductions", "state_bytes")
 
@@ -38,8 +38,8 @@ def measure(problem: Problem, everyone: Communicator, ranks: int, iterations: in
 def _solve(problem: Problem, comm: Communicator, iterations: int) -> list[dict[str, Any]]:
     layout = layout_for(problem, comm.size)
     room = memory.check(problem, layout, comm)
-    game = game_for(problem, Slab(comm, problem.grid, layout), room)
-    method = choose_method(game, Clock(), lambda _: None, room)()
+    system = system_for(problem, Slab(comm, problem.grid, layout), room)
+    method = choose_method(system, Clock(), lambda _: None, room)()
     method.start(None)
     samples = defaultdict(list)
     for _ in range(iterations):

@@ -19,7 +19,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.system.system import System
 from pmfg.scheme.units import TINY
 from pmfg.solution import Solution
-from pmfg.solvers.society.station import Guess
+from pmfg.solvers.answer import Part, Unknowns
 from pmfg.storage.directory import Saved
 from pmfg.storage.format1 import is_format_1
 from pmfg.storage.header import Header, opened
@@ -47,37 +47,33 @@ def start_of(comm: Communicator, source: Path | Solution) -> Start:
     return start_in_file(comm, Saved(*comm.from_root(partial(find_solution, source))))
 
 
-def find_start(game: DiscreteGame | System, source: Path | Solution) -> Start:
+def find_start(system: System, source: Path | Solution) -> Start:
     """The solution that `start_from` names."""
-    start = start_of(game.comm, source)
+    start = start_of(system.comm, source)
     grid, held = start.header.problem.grid, start.header.problem.populations
     name = "start_from: it" if isinstance(source, Solution) else f"--start-from: {source}"
-    if grid.dimension != game.grid.dimension:
+    if grid.dimension != system.grid.dimension:
         raise InputError(f"{name} has {grid}. Give a solution with as many axes as grid.cells.")
-    if held and not set(held) >= set(game.problem.populations or [""]):
+    if held and not set(held) >= set(system.problem.populations or [""]):
         raise InputError(f"{name} has the populations {', '.join(held)}. Give a solution with this problem's, or none.")
     return start
 
 
-def read_guess(game: DiscreteGame | System, start: Start) -> Any:
-    """A solution's rho and phi on the game's own slab; for a system each population's, with the numbers."""
-    target, grid, held = game.slab, start.header.problem.grid, list(start.header.problem.populations)
-    source = target if grid == target.grid else Slab(game.comm, grid, choose_layout(grid, game.comm.size))
+def read_guess(system: System, start: Start) -> Unknowns:
+    """A solution's unknowns on the system's own slab."""
+    target, grid, held = system.slab, start.header.problem.grid, list(start.header.problem.populations)
+    source = target if grid == target.grid else Slab(system.comm, grid, choose_layout(grid, system.comm.size))
     rho, phi = (source.field(*[len(held)] if held else []) for _ in range(2))
     start.read("rho", source, rho, 1)
     start.read("phi_relative" if start.has_relative_phi else "phi", source, phi, 0)
-    if not isinstance(game, System):
-        return _fitted(game, start.header, source, rho, phi)
-    fields, total = [], sum(member.total for member in game.members)
-    for name, member in zip(game.problem.populations or [""], game.members, strict=True):
+    parts, total = [], sum(member.total for member in system.members)
+    for name, member in zip(system.problem.populations or [""], system.members, strict=True):
         own = (rho[held.index(name)], phi[held.index(name)]) if held else (rho * (member.total / total), phi.copy())
-        fields.append(_fitted(member, start.header, source, *own))
-    return Guess(fields, scalars_in(game, start.header))
+        parts.append(_fitted(member, start.header, source, *own))
+    return Unknowns(system, parts, np.clip(scalars_in(system, start.header), *system.equations.bounds))
 
 
-def _fitted(
-    game: DiscreteGame, header: Header, source: Slab, rho: np.ndarray, phi: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _fitted(game: DiscreteGame, header: Header, source: Slab, rho: np.ndarray, phi: np.ndarray) -> Part:
     target, known = game.slab, None
     if has_floor_plan(header.problem):
         # Its solid cells need not be this game's. Its exits hold their cost, which is a fair guess of phi.
@@ -89,7 +85,7 @@ def _fitted(
     if is_format_1(header):
         game.remove_level(rho, phi)
     game.keep_free(rho, phi)
-    return rho, phi
+    return Part(game, rho, phi)
 
 
 def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.ndarray, lag: int) -> None:

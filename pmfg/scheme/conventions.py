@@ -8,4 +8,5 @@ class Conventions(NamedTuple):
     may_empty: bool = False  # A final density that is nearly 0 in places gets the mean closing step.
     averages_source: bool = True  # over cells and steps, in place of its values at the nodes
     clears_at_horizon: bool = True  # The prices and aggregates that are reported there satisfy the markets.
+    counts_gap: bool = True  # The duality gap counts in the residual.
     time_unit: float | None = None  # of a stationary game, for the second order's limiter; by default the game's own

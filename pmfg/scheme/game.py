@@ -8,7 +8,7 @@ import numpy as np
 
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
-from pmfg.problem.model import Problem, at_order
+from pmfg.problem.model import Problem
 from pmfg.sampling.density import read_density
 from pmfg.sampling.floor import Floor
 from pmfg.sampling.formulas import Formulas
@@ -123,13 +123,6 @@ class DiscreteGame:
     def on(self, slab: Slab) -> "DiscreteGame":
         """The same game on another grid, or in another layout."""
         return DiscreteGame(self.problem, slab, self)
-
-    def at_first_order(self) -> "DiscreteGame":
-        """The game that the problem would be with grid.order = 1."""
-        slab = Slab(self.comm, self.grid.model_copy(update={"order": 1}), self.slab.layout)
-        return DiscreteGame(
-            at_order(self.problem, 1), slab, conventions=self.conventions._replace(may_empty=self.model.closes_by_mean)
-        )
 
     @cached_property
     def _middle(self) -> Middle | None:

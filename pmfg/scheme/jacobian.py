@@ -52,11 +52,11 @@ class _Coefficients(NamedTuple):
 
 
 class Jacobian:
-    """It keeps its coefficients in the stencil's array that it is given."""
+    """It keeps its coefficients in the stencil's array, and its weights in a pair of fields."""
 
-    def __init__(self, game: DiscreteGame, coefficients: np.ndarray) -> None:
+    def __init__(self, game: DiscreteGame, coefficients: np.ndarray, weights: np.ndarray) -> None:
         self._game, slab, dtype = game, game.slab, coefficients.dtype.type
-        self.weights = slab.field(2, dtype=dtype)
+        self.weights = weights
         has_cross_terms = game.law.has_cross_terms
         self._tangent = Tangent(slab, dtype, has_cross_terms) if game.grid.order == 2 else None
         cross = slab.field(dtype=dtype) if has_cross_terms and not self._tangent else np.zeros((0, 0), dtype)

@@ -68,6 +68,7 @@ class _Task(NamedTuple):
     hjb: np.ndarray = NO_FIELD  # receives those of HJB, if it is a field
     w: np.ndarray = _NO_FLUX  # if it is given, the flux that continuity is to take in place of phi's
     is_inclusion: bool = False  # HJB need only be an inequality where rho = 0.
+    sums_gap: bool = True  # The sums for the duality gap are wanted.
 
 
 def crowd_share(game: DiscreteGame) -> float:
@@ -103,7 +104,7 @@ def excess_of(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray) -> np.ndarra
 
 def defects(game: DiscreteGame, model: Model, fields: Fields, out: np.ndarray) -> Defects:
     """As `measure`, under any model, leaving the defects of HJB and of continuity in `out`."""
-    return _measure(game, model, fields, _Task(out[1], out[0]))
+    return _measure(game, model, fields, _Task(out[1], out[0], sums_gap=False))
 
 
 def _judge(game: DiscreteGame, fields: Fields, task: _Task) -> Residuals:
@@ -194,13 +195,14 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 keep_free(model.walls, span, defect)
             plain_total += dot(n, plain, plain)
             judged_total += dot(n, judged, judged)
-            for i in range(n):
-                judged[i], allowed[i] = abs(plain[i]), abs(local.motion.weight[i] * local.motion.hamiltonian[i])
-            for i in range(n if share else 0):
-                allowed[i] += share * clip(rho[i], 0.0, model.units.density) * abs(local.cost.derivative[i])
-            keep_free(model.walls, span, allowed)
-            in_crowd += dot(n, rho, judged)
-            at_stake += dot(n, rho, allowed)
+            if task.sums_gap:
+                for i in range(n):
+                    judged[i], allowed[i] = abs(plain[i]), abs(local.motion.weight[i] * local.motion.hamiltonian[i])
+                for i in range(n if share else 0):
+                    allowed[i] += share * clip(rho[i], 0.0, model.units.density) * abs(local.cost.derivative[i])
+                keep_free(model.walls, span, allowed)
+                in_crowd += dot(n, rho, judged)
+                at_stake += dot(n, rho, allowed)
             if len(task.hjb):
                 copy(n, at(task.hjb, (k, start)), plain)
 

@@ -1,237 +1,221 @@
-"""The default method: relaxed Douglas-Rachford splitting while it is fast, and Newton's method once it is not."""
+"""The default method: a list of attempts, tried in turn until one converges, and the best answer among them."""
 
-import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.errors import InputError, RunError
+from pmfg.errors import InputError
 from pmfg.outcome import Outcome
-from pmfg.parallel.layout import choose_layout
-from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.residual import Residuals, measure
-from pmfg.scheme.scales import Scales, estimate
-from pmfg.solvers.method import SPLITTING, Answer, Logger, Read, Report, State
+from pmfg.scheme.laws.steering import ProximalTerm
+from pmfg.scheme.system.system import System
+from pmfg.solvers.answer import Answer, Part, Unknowns
+from pmfg.solvers.markets import SIDES, Probes, has_unbounded_prices, other_first_scalars
+from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
-from pmfg.solvers.newton.crowd import Crowd, Means
-from pmfg.solvers.newton.levels import carry, coarsest_level, sound_level
-from pmfg.solvers.splitting.iteration import Splitting, Variant
-
-_RELAXATION = 1.3  # theta; anything below 2 converges
-_DENSITY_STEP = 1 / 8  # of the step for rho that would match the one for w
-_NONLOCAL_MARGIN = 3  # The forward step for a nonlocal cost is stable while sigma times its norm is below 1 / this.
-_CHECK_EVERY = 50  # iterations between measurements of the whole residual
-_MOST_MISSES = 4  # measurements that find it above the tolerance
-_WINDOW = 4  # iterations over which the rate is taken
-_NEWTON_COST = 50  # about as many iterations as a Newton solve costs
-_TRIAL_FROM = 2**17  # On a grid of more cells than this, splitting is first tried on a coarse one.
-_NEAR = 1e-3  # Newton starts from splitting's fields if continuity's residual is below this.
-_RETURN = 300  # the iterations that splitting gets after Newton's method has failed
-
-
-def _variant(game: DiscreteGame, scales: Scales) -> Variant:
-    """Each step is the ratio of an unknown to its multiplier: w to the slope, and rho to a running cost."""
-    flux = scales.density * scales.mobility
-    density = 1 / (scales.aversion + (scales.length / game.grid.horizon) ** 2 / (_DENSITY_STEP * flux))
-    return Variant((1 / (1 / density + _NONLOCAL_MARGIN * game.nonlocal_norm), flux), 1.0, _RELAXATION)
-
-
-def _slow_rate(recent: list[float], distance: float) -> float | None:
-    """The factor an iteration, if at that Newton's method would be the faster to cut the residual by `distance`."""
-    rate = (recent[-1] / max(recent[-1 - _WINDOW], 1e-300)) ** (1 / _WINDOW)
-    return rate if rate >= 1 or rate**_NEWTON_COST * distance > 1 else None
+from pmfg.solvers.newton.level_state import Route
+from pmfg.solvers.settings import TRUST_REGION
+from pmfg.solvers.splitting.douglas_rachford import DouglasRachford, is_slow_on_a_coarse_grid
 
 
 class Phases(NamedTuple):
     """Those that can be used."""
 
-    splitting: bool
+    splitting: bool  # at first order
     newton: bool
     double: bool = False  # Newton's linear solver in double precision
 
 
-@dataclass
-class _Notes:
-    scales: list[float] = field(default_factory=list)  # kept, since sums round differently on other ranks
-    recent: list[float] = field(default_factory=list)  # continuity residuals
-    count: int = 0
-    ratio: float = 1.0  # of the full residual to continuity's, at the last check
-    misses: int = 0  # checks that found the full residual above the tolerance
-    warm: bool = False  # The solve began from another solution.
-    failures: int = 0  # of Newton's method
-    best: list[float] | None = None  # the residuals of the best fields outside the present phase
-    newton: dict[str, Any] | None = None
-    is_bare: bool = False  # Newton's state has only rho and phi.
+class Attempt(NamedTuple):
+    announcement: str
+    order: int = 1
+    takes_guess: bool = False
+    is_patient: bool = False  # It goes on after a stage of continuation has failed.
+
+
+ATTEMPTS = {
+    "warm, order 2": Attempt("Newton's method at order 2, from the given start", 2, takes_guess=True),
+    "order 2": Attempt("Continuation at order 2", 2),
+    "splitting": Attempt("Douglas-Rachford splitting", takes_guess=True),
+    "warm": Attempt("Newton's method, from the fields at hand", takes_guess=True),
+    "policy iteration": Attempt("Policy iteration"),
+    "lower": Attempt("A market has not cleared: trying its price at the lower bound", is_patient=True),
+    "upper": Attempt("A market has not cleared: trying its price at the upper bound", is_patient=True),
+    "nearer": Attempt("A market has not cleared: starting from other prices"),
+    "further": Attempt("A market has not cleared: starting from other prices"),
+    "viscosity": Attempt("Continuation in viscosity", is_patient=True),
+    "splitting again": Attempt("Newton's method has failed: returning to splitting", takes_guess=True),
+    "warm again": Attempt("Newton's method, from the fields at hand", takes_guess=True, is_patient=True),
+    "raising": Attempt("Order 1 has converged: raising the order by stages", 2, takes_guess=True, is_patient=True),
+}
 
 
 class Auto:
-    """Converged means that both equations hold in every cell."""
+    """A `Method`."""
 
-    def __init__(self, game: DiscreteGame, clock: Clock, log: Logger, phases: Phases) -> None:
-        self._game, self._clock, self._log, self._phases = game, clock, log, phases
-        self._tolerance = game.problem.solver.tolerance
-        self._notes = _Notes()
-        self._best: Answer | None = None
-        self._phase: Splitting | Continuation[Answer] | None = None
+    def __init__(self, system: System, clock: Clock, log: Logger, phases: Phases) -> None:
+        self._system, self._clock, self._log, self._phases = system, clock, log, phases
+        self._tried: list[str] = []  # The last is under way.
+        self._probes = Probes()
+        self._method: DouglasRachford | Continuation | None = None
+        self._best: Answer | None = None  # of the guess, and of the attempts that have ended
 
-    @property
-    def _scales(self) -> Scales:
-        return Scales(*self._notes.scales)
+    def _candidates(self, has_guess: bool) -> Iterator[str]:
+        """The attempts that apply as things stand, in order."""
+        system = self._system
+        if self._best and self._best.is_converged:
+            yield from ["raising"] * (self._best.order < system.grid.order)
+            return
+        if system.grid.order == 2:
+            yield from ["warm, order 2"] * has_guess + ["order 2"] * (system.is_crowded and not system.is_bordered)
+        yield from ["splitting"] * self._phases.splitting
+        if not self._phases.newton:
+            return
+        yield from ["warm"] * (has_guess and "viscosity" not in self._tried)
+        yield "viscosity" if system.is_crowded else "policy iteration"
+        yield from [side for side in SIDES if self._probes.fixed_at(system, side) is not None]
+        yield from ["nearer", "further"] * has_unbounded_prices(system)
+        yield "viscosity"
+        yield from ["splitting again", "warm again"] * self._phases.splitting
 
-    def _splitting(self) -> Splitting:
-        self._phase = None  # Free the old phase before the new one is made.
-        self._phase = Splitting(self._game, _variant(self._game, self._scales), self._clock)
-        return self._phase
+    @cached_property
+    def _first_order(self) -> System:
+        return self._system if self._system.grid.order == 1 else self._system.at_first_order()
 
-    def _continuation(self) -> Continuation[Answer]:
-        self._phase = Continuation(
-            self._game, partial(Crowd, Means(self._scales, self._clock, self._phases.double)), self._log
+    def _at_order(self, order: int) -> System:
+        return self._first_order if order == 1 else self._system
+
+    def _new_method(self, name: str) -> DouglasRachford | Continuation:
+        system = self._at_order(ATTEMPTS[name].order)
+        if name.startswith("splitting"):
+            iterations = 300 * (name == "splitting again")
+            return DouglasRachford(system, self._clock, self._log, self._phases.newton, iterations)
+        factor = {"nearer": 1 / TRUST_REGION.restart, "further": TRUST_REGION.restart}.get(name)
+        route = Route(
+            is_viscous=system.is_crowded or name == "viscosity",
+            raises_order=name == "raising",
+            fixed=self._probes.fixed_at(system, name) if name in SIDES else None,
+            first_scalars=other_first_scalars(system, factor)[:, :1] if factor else None,
+            may_use_double=self._phases.double,
         )
-        return self._phase
+        return Continuation(system, route, self._clock, self._log)
 
-    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
-        game = self._game
-        self._notes = _Notes(list(estimate(game)), warm=guess is not None)
-        if guess:
-            self._keep(Answer(game, *guess, measure(game, *guess, game.slab.field())))
-        if self._phases.splitting and (rate := self._try_coarse_splitting()) is not None:
-            self._log(f"On a coarse grid splitting slows to a factor of {rate:.2f} an iteration: using Newton's method")
-            self._continuation().start(guess)
-        else:
-            (self._splitting() if self._phases.splitting else self._continuation()).start(guess)
+    def _next(self, has_guess: bool) -> str | None:
+        return next((name for name in self._candidates(has_guess) if name not in self._tried), None)
 
-    def _try_coarse_splitting(self) -> float | None:
-        """Its rate, if that is too slow. A finer grid is hardly ever faster."""
-        if not self._phases.newton or self._game.grid.size <= _TRIAL_FROM:
-            return None
-        level, game = sound_level(self._game, coarsest_level(self._game), choose_layout)
-        if level == 0:
-            return None
-        splitting = Splitting(game, _variant(game, self._scales), self._clock)
-        try:
-            with np.errstate(all="ignore"):
-                splitting.start(None)
-                recent = [splitting.iterate() for _ in range(2 * _WINDOW)]
-        except RunError:  # The problem's own grid will show where.
-            return None
-        return _slow_rate(recent, recent[-1] / self._tolerance) if recent[-1] > self._tolerance else None
+    def _begin(self, name: str, guess: Unknowns | None) -> None:
+        self._method = None  # Free the old one before the new one is made.
+        self._tried.append(name)
+        may_skip = name == "splitting" and self._phases.newton
+        if may_skip and is_slow_on_a_coarse_grid(self._first_order, self._clock, self._log):
+            self._begin(self._next(guess is not None) or "", guess)
+            return
+        self._log(ATTEMPTS[name].announcement)
+        self._method = self._new_method(name)
+        self._method.start(guess if ATTEMPTS[name].takes_guess else None)
+
+    def start(self, guess: Unknowns | None) -> None:
+        name = self._next(guess is not None)
+        assert name is not None
+        self._begin(name, guess)
+        self._best = guess.judged() if guess else None
+
+    def step(self, pause: Callable[[], None]) -> Report:
+        if self._best and self._best.is_converged and self._best.order == self._system.grid.order:
+            return Report(NEWTON, self._best.residuals, self._best.residuals.worst, Outcome.CONVERGED)
+        assert self._method is not None
+        name, report = self._tried[-1], self._method.step(pause)
+        is_own = ATTEMPTS[name].order == self._system.grid.order and name not in SIDES
+        if report.phase == NEWTON and not is_own:
+            report = report._replace(phase=CONTINUATION)
+        outcome = report.outcome
+        if isinstance(self._method, Continuation):
+            if outcome and name not in SIDES and np.any(self._method.is_pinned):
+                outcome = Outcome.STALLED
+            if not (outcome or ATTEMPTS[name].is_patient) and self._method.controller.is_labouring:
+                outcome = Outcome.STALLED
+        if outcome is None or (outcome == Outcome.CONVERGED and is_own):
+            return report
+        if name == "raising":
+            return report._replace(outcome=Outcome.FIRST_ORDER)
+        if outcome == Outcome.ROUND_OFF and ATTEMPTS[name].order == 1 and name not in SIDES:
+            return report
+        guess = self._end_attempt(name, outcome)
+        if (following := self._next(guess is not None)) is None:
+            return report._replace(outcome=Outcome.STALLED)
+        self._begin(following, guess)
+        return report._replace(outcome=None)
+
+    def _end_attempt(self, name: str, outcome: Outcome) -> Unknowns | None:
+        """Take note of what it found. Returns a guess for the next."""
+        method = self._method
+        assert method is not None
+        is_warm = self._best is not None and self._best.order == 1
+        if isinstance(method, DouglasRachford) and not (is_warm or outcome == Outcome.CONVERGED):
+            return method.answer().unknowns if method.is_near else None  # Keeping them would add to the peak of memory.
+        latest = self._keep(method.answer())
+        assert self._best is not None
+        if self._best.is_converged or name == "splitting":
+            return self._best.unknowns
+        if name in SIDES and outcome in (Outcome.CONVERGED, Outcome.ROUND_OFF):
+            self._probes.note(name, latest.unknowns)
+        elif isinstance(method, Continuation) and not ATTEMPTS[name].takes_guess:
+            self._probes.doubt(self._first_order, method.is_pinned)
+        return latest.unknowns if name in ("viscosity", "splitting again") and self._phases.splitting else None
+
+    def _keep(self, answer: Answer) -> Answer:
+        if self._best is None or answer.rank() < self._best.rank():
+            self._best = answer
+        return answer
+
+    def answer(self) -> Answer:
+        assert self._method is not None
+        return min([self._method.answer(), *filter(None, [self._best])], key=Answer.rank)
+
+    def state(self) -> State:
+        assert self._method is not None
+        inner, fields = self._method.state()
+        notes = {"tried": self._tried, "method": inner, "probes": asdict(self._probes), "best": None}
+        if self._best:
+            system, parts, scalars = self._best.unknowns
+            notes["best"] = {
+                "order": self._best.order,
+                "scalars": scalars.tolist(),
+                "has_flux": [part.w is not None for part in parts],
+                "proximal_weights": [part.proximal and part.proximal.proximal_weight.tolist() for part in parts],
+            }
+            fields |= {name: (system.slab, values) for name, values in _best_fields(parts).items()}
+        return State(notes, fields)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
-        self._notes, game, slab = _Notes(**notes), self._game, self._game.slab
-        if self._notes.newton and not self._phases.newton:
+        self._tried, self._probes = notes["tried"], Probes(**notes["probes"])
+        if not (self._phases.newton or self._tried == ["splitting"]):
             raise InputError(
                 "grid.cells: the checkpoint is in Newton's phase, which does not fit here. Use more nodes."
             )
-        if self._notes.best:
-            rho, phi, residuals = slab.field(), slab.field(), Residuals(*self._notes.best)
-            read("best_rho", slab, rho)
-            read("best_phi", slab, phi)
-            residuals = measure(game, rho, phi, slab.field()) if math.isnan(residuals.worst) else residuals
-            self._best = Answer(game, rho, phi, residuals)
-        if self._notes.newton:
-            self._continuation().restore(self._notes.newton, read, self._notes.is_bare)
-            self._notes.is_bare = False
-        elif self._phases.splitting:
-            self._splitting().restore(read)
-        else:  # Its closing step was another.
-            self._continuation().start(None)
-
-    def state(self) -> State:
-        assert self._phase is not None
-        if isinstance(self._phase, Continuation):
-            self._notes.newton, fields = self._phase.state()
+        if notes["method"] is None:  # An earlier format's, which cannot go on as it is.
+            self._begin(self._tried.pop(), None)
         else:
-            self._notes.newton = None
-            fields = {name: (self._game.slab, values) for name, values in self._phase.fields.items()}
-        self._notes.best = list(self._best.residuals) if self._best else None
-        if best := self._best:
-            fields |= {"best_rho": (best.game.slab, best.rho), "best_phi": (best.game.slab, best.phi)}
-        return State(asdict(self._notes), fields)
+            self._method = self._new_method(self._tried[-1])
+            self._method.restore(notes["method"], read)
+        if best := notes["best"]:
+            system, parts = self._at_order(best["order"]), []
+            for game, has_flux, weights in zip(system.members, best["has_flux"], best["proximal_weights"], strict=True):
+                new, sides = game.slab.field, 2 * game.grid.dimension
+                proximal = ProximalTerm(np.array(weights), new(sides * game.grid.order)) if weights else None
+                parts.append(Part(game, new(), new(), new(sides) if has_flux else None, proximal))
+            for name, values in _best_fields(parts).items():
+                read(name, system.slab, values)
+            self._best = Unknowns(system, parts, np.reshape(best["scalars"], (-1, system.grid.steps))).judged()
 
-    def answer(self) -> Answer:
-        assert self._phase is not None
-        if isinstance(self._phase, Continuation):
-            latest = self._phase.answer()
-        else:
-            latest = Answer(self._game, self._phase.state.rho, self._phase.state.phi, self._measure(self._phase))
-        return latest if self._is_best(latest) or self._best is None else self._best
 
-    def step(self, pause: Callable[[], None]) -> Report:
-        if self._best and self._best.residuals.worst <= self._tolerance:
-            return Report(SPLITTING, self._best.residuals, self._best.residuals.worst, Outcome.CONVERGED)
-        return self._step_splitting() if isinstance(self._phase, Splitting) else self._step_newton(pause)
-
-    def _measure(self, splitting: Splitting) -> Residuals:
-        with self._clock("residual"):
-            return measure(self._game, splitting.state.rho, splitting.state.phi, splitting.balance)
-
-    def _is_best(self, answer: Answer) -> bool:
-        best = self._best.residuals.worst if self._best else math.nan
-        return math.isnan(best) or answer.residuals.worst < best
-
-    def _keep(self, answer: Answer) -> None:
-        if self._is_best(answer):
-            self._best = None
-            self._best = answer._replace(rho=answer.rho.copy(), phi=answer.phi.copy())
-
-    def _step_splitting(self) -> Report:
-        notes, tolerance = self._notes, self._tolerance
-        assert isinstance(self._phase, Splitting)
-        residuals = Residuals(continuity := self._phase.iterate())
-        notes.count += 1
-        notes.recent = [*notes.recent[-_WINDOW:], continuity]
-        if continuity * notes.ratio <= tolerance or notes.count % _CHECK_EVERY == 0:
-            residuals = self._measure(self._phase)
-            if residuals.worst <= tolerance:
-                return Report(SPLITTING, residuals, residuals.worst, Outcome.CONVERGED)
-            notes.ratio = max(residuals.worst / max(continuity, 1e-300), 1.0)
-            notes.misses += 1
-        report = Report(SPLITTING, residuals, continuity * notes.ratio)
-        if reason := self._reason_to_leave(report.estimate / tolerance):
-            if self._phases.newton:
-                self._leave_splitting(reason)
-            elif self._phase.is_at_rest():
-                return report._replace(outcome=Outcome.STALLED)
-        return report
-
-    def _reason_to_leave(self, distance: float) -> str | None:
-        notes = self._notes
-        if notes.failures:
-            return "Splitting has had its turn" if notes.count >= _RETURN else None
-        if notes.misses >= _MOST_MISSES:
-            return "Splitting satisfies continuity but not the whole scheme"
-        if notes.count < 2 * _WINDOW or (rate := _slow_rate(notes.recent, distance)) is None:
-            return None
-        return f"Splitting has slowed to a factor of {rate:.2f} an iteration"
-
-    def _leave_splitting(self, reason: str) -> None:
-        notes = self._notes
-        assert isinstance(self._phase, Splitting)
-        guess = self._phase.state.rho, self._phase.state.phi
-        if notes.warm or notes.failures:
-            self._keep(Answer(self._game, *guess, self._measure(self._phase)))
-        self._phase = None
-        if notes.warm and not notes.failures and self._best:
-            guess = (self._best.rho, self._best.phi)
-        direct = notes.recent[-1] <= _NEAR or notes.warm or notes.failures
-        self._log(f"{reason}: changing to Newton's method, from {'these fields' if direct else 'a coarse grid'}")
-        self._continuation().start(guess if direct else None)
-
-    def _step_newton(self, pause: Callable[[], None]) -> Report:
-        path, notes = self._phase, self._notes
-        assert isinstance(path, Continuation)
-        report = path.step(pause)
-        if report.outcome != Outcome.STALLED or not self._phases.splitting or notes.failures:
-            return report
-        notes.failures, notes.count, notes.recent, notes.ratio = 1, 0, [], 1.0
-        self._log(f"Newton's method has failed: returning to splitting for {_RETURN} iterations")
-        answer = path.answer()
-        guess = carry(answer.game, answer.rho, answer.phi, self._game.slab)
-        self._keep(Answer(self._game, *guess, measure(self._game, *guess, self._game.slab.field())))
-        del path, answer
-        self._splitting().start(guess)
-        return report._replace(outcome=None)
+def _best_fields(parts: list[Part]) -> dict[str, np.ndarray]:
+    """By their names in a checkpoint."""
+    fields = dict[str, np.ndarray]()
+    for p, (_, rho, phi, w, proximal) in enumerate(parts):
+        own = {"rho": rho, "phi": phi, "flux": w, "proximal_centres": proximal.proximal_centres if proximal else None}
+        fields |= {f"best_{name}.{p}": values for name, values in own.items() if values is not None}
+    return fields

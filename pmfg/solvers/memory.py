@@ -21,8 +21,8 @@ from pmfg.problem.populations import members
 from pmfg.scheme.terms import terms_of
 
 _INTERPRETER = 200e6
-_LONG_BASIS, _LONGEST_BASIS = 6500, 2**31  # what a careful linear solver may add: bytes a cell, and in all
-_FACTORS = 300e6  # about the most that a society's merged cells take on each rank
+_LONG_BASIS, _LONGEST_BASIS = 6500, 2**31  # what the robust linear solver may add: bytes a cell, and in all
+_FACTORS = 300e6  # about the most that the factors on merged cells take on each rank
 _DOUBLE = 1.8  # times Newton's memory, with its linear solver in double precision
 
 
@@ -44,7 +44,7 @@ class Room(NamedTuple):
 def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
     if not is_joint(problem):
         return _needed_alone(problem, layout, ranks, 0)
-    # The defects and a trial, the surroundings, and for each number its column, its row and its maps. A stationary
+    # The surroundings, and for each scalar unknown its column, its row and its maps. A stationary
     # game's linear solver is in double precision.
     more = 10 + 5 * (len(problem.aggregates) + len(problem.prices)) + 18 * problem.grid.is_stationary
     size = sum(_needed_alone(member, layout, ranks, more).newton - _INTERPRETER for member in members(problem))
@@ -77,7 +77,7 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
         newton += 2 * grid.dimension + (grid.order == 2) * (1 + 2.5 * grid.dimension)
     if has_own_motion(problem):  # at most: coarse levels that merge fewer axes, and the memory of controls
         newton += 2 + (10 if problem.controls else 2) * grid.dimension
-    if any(_may_jump(problem, name) for name in problem.controls):  # the anchors and their flux
+    if any(_may_jump(problem, name) for name in problem.controls):  # the proximal centres and their flux
         newton += (2 + 4 * grid.order) * grid.dimension
     if grid.order == 2:  # the moved values and their changes, then the flux's response to slopes along its face
         newton += 4 + 5 * grid.dimension + (problem.hamiltonian.beta != 2) * (grid.dimension + 2)
@@ -118,7 +118,7 @@ def check(problem: Problem, layout: Layout, comm: Communicator) -> Room:
             f"grid.cells: {problem.grid} need about {describe(need.splitting)} on each of {comm.size} rank(s), "
             f"{splitting:.3g} times a node's memory. Use fewer cells or steps, or more nodes."
         )
-    return Room(bool(newton <= 0.9), bool(double <= 0.9))
+    return Room(bool(newton <= max(0.9, splitting)), bool(double <= 0.9))
 
 
 def peak() -> float:

@@ -8,15 +8,14 @@ import numpy as np
 from pmfg.errors import RunError
 from pmfg.outcome import Outcome
 from pmfg.parallel.slab import Slab
-from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.problem.grid import Grid
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.residual import Residuals
-from pmfg.solvers.newton.levels import carry
+from pmfg.solvers.answer import Answer, Unknowns
 
-# An eased game is one on a coarser grid or with added viscosity; its residuals are not the problem's.
-PHASES = SPLITTING, EASED_NEWTON, NEWTON = "splitting", "Newton, eased", "Newton"
+# In continuation the residuals are those of a regularised game, or of one on a coarser grid. Users' programs see these
+# texts in `Progress.phase`.
+PHASES = SPLITTING, CONTINUATION, NEWTON = "splitting", "Newton, eased", "Newton"
 
 Logger = Callable[[str], None]
 Read = Callable[[str, Slab, np.ndarray], None]
@@ -30,33 +29,14 @@ class Report(NamedTuple):
     grid: Grid | None = None  # of this iteration, if it may not be the problem's
 
 
-class Answer(NamedTuple):
-    game: DiscreteGame
-    rho: np.ndarray
-    phi: np.ndarray
-    residuals: Residuals
-    w: np.ndarray | None = None  # if the method has a flux of its own
-    anchors: ProximalTerm | None = None  # that gave it, under a law with jumps
-
-    def outputs(self, gauge: float = 0.0) -> PopulationOutputs:
-        """It is collective."""
-        return PopulationOutputs(self.game, self.rho, self.phi, self.w, self.anchors, gauge)
-
-    def guess_for(self, game: DiscreteGame) -> tuple[np.ndarray, np.ndarray]:
-        """On its slab. It is collective."""
-        guess = carry(self.game, self.rho, self.phi, game.slab)
-        game.keep_free(*guess)
-        return guess
-
-
 class State(NamedTuple):
     notes: dict[str, Any]  # anything JSON can hold
     fields: dict[str, tuple[Slab, np.ndarray]]
 
 
 class Method(Protocol):
-    def start(self, guess: Any) -> None:
-        """Begin from what an answer's `guess_for` gives, or from nothing."""
+    def start(self, guess: Unknowns | None) -> None:
+        """Begin from a guess on the problem's own grid, which is not changed, or from nothing."""
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         """Begin from a saved state, whose fields `read` fills in."""
@@ -66,8 +46,8 @@ class Method(Protocol):
 
     def state(self) -> State: ...
 
-    def answer(self) -> Any:
-        """The best fields so far: an `Answer`, or a society's like of it."""
+    def answer(self) -> Answer:
+        """The best so far, on the problem's own grid."""
 
 
 def not_finite(game: DiscreteGame, rho: np.ndarray) -> RunError:

@@ -10,7 +10,6 @@ from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
 from pmfg.parallel.slab import Slab
 from pmfg.problem.model import Problem, is_joint
 from pmfg.scheme.conventions import Conventions
-from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.power import PowerLaw
 from pmfg.scheme.system.system import System
 from pmfg.scheme.terms.cap import Cap
@@ -19,8 +18,6 @@ from pmfg.scheme.terms.kernel import Kernel
 from pmfg.solvers.auto import Auto, Phases
 from pmfg.solvers.memory import Room
 from pmfg.solvers.method import Logger, Method
-from pmfg.solvers.second_order import SecondOrder
-from pmfg.solvers.society.attempts import Attempts
 from pmfg.solvers.splitting.pdhg import Pdhg, choose_variant
 
 # Splitting needs a resolvent for each cell, and equations that an FFT can invert. Newton's method takes any game.
@@ -28,43 +25,34 @@ SPLITTING = frozenset({PowerLaw.name, Cap.name, FinalDensity.name, Kernel.name})
 
 
 def layout_for(problem: Problem, ranks: int, wanted: tuple[int, int] | None = None) -> Layout:
-    """A society is never split, so each rank has all its steps."""
+    """Couplings need each rank to have all the steps."""
     return whole_time_layout(problem.grid, ranks) if is_joint(problem) else choose_layout(problem.grid, ranks, wanted)
 
 
-def game_for(problem: Problem, slab: Slab, room: Room) -> DiscreteGame | System:
+def system_for(problem: Problem, slab: Slab, room: Room) -> System:
     """Only Newton's method can solve a mean closing step."""
-    if is_joint(problem):
-        return System(problem, slab)
-    return DiscreteGame(
-        problem, slab, conventions=Conventions(may_empty=problem.solver.method == "auto" and room.newton)
-    )
+    return System(problem, slab, conventions=Conventions(may_empty=problem.solver.method == "auto" and room.newton))
 
 
-def _beyond_splitting(game: DiscreteGame) -> list[str]:
+def _beyond_splitting(system: System) -> list[str]:
+    """What the game has that splitting cannot solve."""
+    problem, game = system.problem, system.members[0]
+    keys = {"populations": problem.populations, "aggregates": problem.aggregates, "prices": problem.prices}
+    parts = [name for name, table in keys.items() if table] + ["no horizon"] * system.grid.is_stationary
     others = game.floor, game.source, game.noise if game.noise.varies else None
-    parts = [game.law.name, *[part.name for part in (*game.terms, *others) if part]]
+    parts += [game.law.name, *[part.name for part in (*game.terms, *others) if part]]
     parts += ["a discount"] if game.discount.rate else []
     return [part for part in parts if part not in SPLITTING]
 
 
-def can_split(game: DiscreteGame | System) -> bool:
-    return not (isinstance(game, System) or _beyond_splitting(game) or game.model.closes_by_mean)
+def can_split(system: System) -> bool:
+    return not (_beyond_splitting(system) or system.closes_by_mean)
 
 
-def choose_method(game: DiscreteGame | System, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
+def choose_method(system: System, clock: Clock, log: Logger, room: Room) -> Callable[[], Method]:
     """What makes the problem's method. One that cannot solve it is refused here, before any memory is taken."""
-    name = game.problem.solver.method
-    if isinstance(game, System):
-        if name != "auto":
-            raise InputError(
-                f"solver.method: {name} solves one crowd's game over a finite horizon, without aggregates or prices. "
-                'Use "auto".'
-            )
-        load_libraries()
-        return partial(Attempts, game, clock, log, room.double)
-    lacking = _beyond_splitting(game)
-    if game.grid.order == 2 and name != "auto":
+    name, lacking = system.problem.solver.method, _beyond_splitting(system)
+    if system.grid.order == 2 and name != "auto":
         raise InputError(
             f'solver.method: {name} solves the paper\'s scheme, of first order. Use "auto", or set grid.order = 1.'
         )
@@ -74,12 +62,14 @@ def choose_method(game: DiscreteGame | System, clock: Clock, log: Logger, room: 
             'and equations that an FFT can invert. Use "auto".'
         )
     if name != "auto":
-        return partial(Pdhg, game, choose_variant(game), clock)
-    phases = Phases(can_split(game), room.newton, room.double)
-    lacking += ["grid.order = 2"] if game.grid.order == 2 else []
+        return partial(Pdhg, system, choose_variant(system.members[0]), clock)
+    phases = Phases(can_split(system), room.newton, room.double)
+    lacking += ["grid.order = 2"] if system.grid.order == 2 else []
     if not (phases.newton or (phases.splitting and not lacking)):
         raise InputError(
             f"grid.cells: a game with {lacking[0]} needs Newton's method, which does not fit in memory. "
             "Use fewer cells or steps, or more nodes."
         )
-    return partial(Auto if game.grid.order == 1 else SecondOrder, game, clock, log, phases)
+    if system.is_bordered:
+        load_libraries()
+    return partial(Auto, system, clock, log, phases)

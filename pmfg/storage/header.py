@@ -30,7 +30,7 @@ from pmfg.readers.hdf5 import open_hdf5
 from pmfg.scheme.conventions import Conventions
 from pmfg.version import __version__
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 CLOSING_STEPS = "implicit", "mean"
 
 
@@ -71,7 +71,9 @@ class Header(NamedTuple):
 def conventions_of(header: Header) -> Conventions:
     """Those of the release that wrote a solution."""
     version, time_unit = header.attributes["format_version"], header.attributes.get("time_unit")
-    return Conventions(version > 1, header.closes_by_mean, version > 5, version > 5, None if version > 5 else time_unit)
+    if version > 5:
+        return Conventions(may_empty=header.closes_by_mean)
+    return Conventions(version > 1, header.closes_by_mean, False, False, False, time_unit)
 
 
 @contextlib.contextmanager

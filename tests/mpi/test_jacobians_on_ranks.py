@@ -2,7 +2,7 @@
 
 import pytest
 from cases import FEATURES, lopsided
-from jacobians import check_crowd, check_system
+from jacobians import check_jacobian
 from systems import NAMES, system
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -10,16 +10,16 @@ pytestmark = pytest.mark.mpi(min_size=2)
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_one_crowd(comm, name):
-    check_crowd(comm, lopsided(**FEATURES[name], order=1 + list(FEATURES).index(name) // 2 % 2))
+    check_jacobian(comm, lopsided(**FEATURES[name], order=1 + list(FEATURES).index(name) // 2 % 2))
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_systems(comm, name):
-    assert check_system(comm, system(name, 2 - NAMES.index(name) // 2 % 2)) < 1e-4
+    assert check_jacobian(comm, system(name, 2 - NAMES.index(name) // 2 % 2)) < 1e-4
 
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_an_exit_in_each_plane_of_x(comm, order):
     for plane in range(7):
         exit = {"where": f"(abs(7*x - {plane}) < 0.5)*(y > 0.3)", "cost": "0.1*y"}
-        check_crowd(comm, lopsided([7, 4], order=order, **{"exits.strip": exit}))
+        check_jacobian(comm, lopsided([7, 4], order=order, **{"exits.strip": exit}))

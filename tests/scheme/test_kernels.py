@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import FEATURES, lopsided
 from harness import discretise, scatter
-from jacobians import SEAMS, check_crowd, check_system
+from jacobians import SEAMS, check_jacobian
 from reference import Scheme, SecondOrder, rms
 from systems import NAMES, system
 
@@ -49,19 +49,19 @@ def test_residuals_are_the_references(comm, name, order):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", FEATURES)
 def test_jacobian_is_the_derivative_of_the_defects(comm, name, order):
-    check_crowd(comm, lopsided(**FEATURES[name], order=order))
+    check_jacobian(comm, lopsided(**FEATURES[name], order=order))
 
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("cells", [[23], [11, 8]], ids=str)
 def test_and_so_for_a_power_above_two(comm, cells, order):
-    check_crowd(comm, lopsided(cells, beta=2.5, order=order))
+    check_jacobian(comm, lopsided(cells, beta=2.5, order=order))
 
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("name", NAMES)
 def test_and_so_with_populations_aggregates_and_prices(comm, name, order):
-    error = check_system(comm, system(name, order))
+    error = check_jacobian(comm, system(name, order))
     if (name, order) == ("market", 2) and error > 1e-4:
         pytest.xfail("The row of an aggregate of controls leaves out the second order's reconstruction of the slopes.")
     assert error < 1e-4
@@ -70,4 +70,4 @@ def test_and_so_with_populations_aggregates_and_prices(comm, name, order):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("where", SEAMS)
 def test_and_at_an_exit_across_a_periodic_seam(comm, where, order):
-    check_crowd(comm, lopsided(order=order, **{"exits.strip": {"where": where, "cost": "0.1*y"}}))
+    check_jacobian(comm, lopsided(order=order, **{"exits.strip": {"where": where, "cost": "0.1*y"}}))

@@ -153,7 +153,7 @@ def test_a_failure_is_never_called_converged():
 
 def test_splitting_takes_over_when_newton_fails(monkeypatch, caplog):
     monkeypatch.setattr("pmfg.linalg.gmres.Gmres.solve", lambda *_: math.inf)
-    monkeypatch.setattr("pmfg.solvers.auto._NEWTON_COST", 1)
+    monkeypatch.setattr("pmfg.solvers.settings.DOUGLAS_RACHFORD.newton_cost", 1)
     caplog.set_level("INFO", "pmfg")
     solution = pmfg.solve(lopsided())
     assert "returning to splitting" in caplog.text
@@ -163,13 +163,14 @@ def test_splitting_takes_over_when_newton_fails(monkeypatch, caplog):
 def test_fields_that_blow_up_are_not_put_down_to_round_off(monkeypatch):
     step, calls = Newton.step, []
 
-    def spoilt(self, options, iterate, pause):
+    def spoilt(self, task, iterates, *arguments):
         """The second step of the last stage ends far away, where the rounding is far above the best residual."""
-        calls.append(options.tolerance > 0)
-        taken = step(self, options, iterate, pause)
+        calls.append(task.tolerance > 0)
+        taken = step(self, task, iterates, *arguments)
         if not (calls[-1] and sum(calls) == 2):
             return taken
-        iterate.phi[...] *= 1e12
+        iterates[0].phi[...] *= 1e12
+        self._last = None
         return taken._replace(residuals=Residuals(1e20, 1e20, 0.0), rho_change=1.0)
 
     monkeypatch.setattr(Newton, "step", spoilt)

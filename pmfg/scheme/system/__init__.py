@@ -1,4 +1,4 @@
-"""Games with more unknowns than one crowd's fields in time: populations, aggregates, prices, and stationary games.
+"""A game's populations and scalar unknowns together.
 
-Each population is an ordinary game, in surroundings that the system sets.
+Each population is a `DiscreteGame`, in surroundings that the system sets.
 """

@@ -33,7 +33,7 @@ class Origin(NamedTuple):
 
     point: Point
     defects: np.ndarray
-    balance: ScalarDefects
+    scalar_defects: ScalarDefects
     expansions: list[Expansion]
     weights: list[np.ndarray]  # of the HJB defects
 
@@ -68,7 +68,7 @@ class Coupling:
         self.links: list[Link] = []
         self._fluxes: list[list[_Flux]] = [[] for _ in system.members]
         self.border = Border({}, {}, np.zeros((equations.count, equations.count, system.grid.steps)))
-        self.units = origin.balance.sizes.copy()  # of the scalars
+        self.units = origin.scalar_defects.sizes.copy()  # of the scalars
         self._add_switching()
         self._add_groups()
         for p in range(0 if origin.expansions[0].uncoupled else len(self._members)):
@@ -79,6 +79,7 @@ class Coupling:
             self._add_column(index)
         for p in range(len(self._members) * free):
             self._add_rows(p)
+        del self._origin  # Its fields may be in memory that the linear solve takes back.
         self._links_to = [[link for link in self.links if link.target[0] == p] for p in range(len(self._members))]
 
     def _link(self, target: tuple[int, int], source: tuple[int, int], rate: np.ndarray | float) -> None:
@@ -116,14 +117,14 @@ class Coupling:
             self.units[index] = 1 / self._time
             for p in group:
                 self._pair(columns, index, p)[1] = origin.point.fields[p].rho / self._densities[p]
-                share = self._densities[p] * self._slab.grid.cell_volume / origin.balance.sizes[index]
+                share = self._densities[p] * self._slab.grid.cell_volume / origin.scalar_defects.sizes[index]
                 self._slab.own(self._pair(rows, index, p))[1] = share * self._slab.inner(self._members[p].formulas.free)
         for index, group in equations.ergodic.items():
             self.units[index], mass = origin.values[group[0]] / self._time, sum(self._members[p].mass for p in group)
             for p in group:
                 free = self._members[p].formulas.free
                 self._pair(columns, index, p)[0] = free * origin.values[group[0]] / origin.values[p]
-                share = origin.values[p] * self._slab.grid.cell_volume / (mass * origin.balance.sizes[index])
+                share = origin.values[p] * self._slab.grid.cell_volume / (mass * origin.scalar_defects.sizes[index])
                 self._slab.own(self._pair(rows, index, p))[0] = share * self._slab.own(origin.point.fields[p].rho)
 
     def _change(self, p: int) -> np.ndarray:
@@ -167,7 +168,7 @@ class Coupling:
         discounting = [p for p in self._system.calibrated if name in self._members[p].formulas.names("game.discount")]
         feeling = [p for p, each in enumerate(self._members) if name in each.formulas.live_names or p in discounting]
         is_price = index in equations.prices
-        step = STEP * ((np.abs(point.scalars[index]).max() or 1.0) if is_price else origin.balance.sizes[index])
+        step = STEP * ((np.abs(point.scalars[index]).max() or 1.0) if is_price else origin.scalar_defects.sizes[index])
         for tries in range(1, _MOST_TRIES + 1):
             scalars = point.scalars.copy()
             scalars[index] += step
@@ -185,7 +186,7 @@ class Coupling:
                 self._pair(self.border.columns, index, p)[:] = change / STEP
                 squares += sum(sum_squares(slab.frame, each) for each in change)
             moved = equations.defects(point._replace(scalars=scalars, in_step=in_step, at_end=at_end)).defects
-            changes = (moved - origin.balance.defects) / origin.balance.sizes[:, None]
+            changes = (moved - origin.scalar_defects.defects) / origin.scalar_defects.sizes[:, None]
             self.border.corner[:, index], self.units[index] = changes / STEP, step / STEP
             felt = max(slab.root_mean(squares)[0], np.abs(changes).max())
             if not is_price or tries == _MOST_TRIES or not (felt < _FELT / _NEAR_ENOUGH or felt > _FELT * _NEAR_ENOUGH):
@@ -196,14 +197,14 @@ class Coupling:
 
     def _add_rows(self, p: int) -> None:
         """What a population's integrands take from the densities, and through its controls from phi."""
-        system, (point, _, balance, expansions, _), slab = self._system, self._origin, self._slab
+        system, (point, _, scalar_defects, expansions, _), slab = self._system, self._origin, self._slab
         equations, member, aggregates = system.equations, self._members[p], system.economy.aggregates
         names = [name for name in equations.aggregates if p in aggregates[name].integrands]
         controls = equations.controls(point, p, names)
         before = {name: equations.integrand(point, name, p, controls) for name in names}
 
         def derivative(name: str, given: dict[str, np.ndarray], step: np.ndarray | float) -> np.ndarray:
-            factor = -slab.grid.cell_volume / balance.sizes[equations.aggregates.index(name)]
+            factor = -slab.grid.cell_volume / scalar_defects.sizes[equations.aggregates.index(name)]
             return (equations.integrand(point, name, p, given) - before[name]) * (factor / step)
 
         for density, q in ({"rho": p} | system.uses(p)).items():
@@ -239,9 +240,18 @@ class Coupling:
                     slab.own(self._pair(self.border.rows, equations.aggregates.index(name), p))[0] += slab.own(found)
 
     @property
+    def is_empty(self) -> bool:
+        return not (self.links or self.border.columns or self.has_fluxes)
+
+    @property
     def has_fluxes(self) -> bool:
         """Another density changes somebody's speed, which no link can say."""
         return any(self._fluxes)
+
+    def felt_scales(self) -> np.ndarray:
+        """The sizes of the aggregates and the prices that agents answer to, and infinity for the other unknowns."""
+        is_felt = np.isin(range(len(self.units)), [index for index, _ in self.border.columns])
+        return np.where(is_felt & self._system.equations.is_named, self.units, np.inf)[:, None]
 
     def mean_loss(self, p: int) -> float:
         """The rate at which a population's v is lost through its links. It is collective."""

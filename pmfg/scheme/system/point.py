@@ -35,3 +35,9 @@ def halfway(phi: np.ndarray) -> np.ndarray:
     out[2:-2] += (3 * rises[1:] + rises[:-1]) / 8
     out[-2] += rises[-1] / 2
     return out
+
+
+def in_steps(scalars: np.ndarray, steps: int) -> np.ndarray:
+    """On another grid of time."""
+    old, new = ((np.arange(count) + 0.5) / count for count in (scalars.shape[1], steps))
+    return np.reshape([np.interp(new, old, each) for each in scalars], (-1, steps))

@@ -19,6 +19,7 @@ from pmfg.problem.economy import Economy
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.motion import control_field
+from pmfg.scheme.residual import Residuals, worst_of
 from pmfg.scheme.system.point import Point, at_middles
 
 _LEAST_SIZE = 1e-3  # of its nominal one, for an aggregate whose integrand vanishes where the crowd is
@@ -37,6 +38,10 @@ class ScalarDefects(NamedTuple):
 
     def judged(self, is_excused: np.ndarray | bool) -> np.ndarray:
         return np.where(self.is_judged[:, None], np.where(is_excused, 0.0, self.relative), 0.0)
+
+    def residuals_with(self, populations: list[Residuals], is_excused: np.ndarray | bool = False) -> Residuals:
+        """The whole system's. These equations count with continuity, by their worst step."""
+        return worst_of([*populations, Residuals(float(np.abs(self.judged(is_excused)).max(initial=0.0)), 0.0, 0.0)])
 
 
 class ScalarEquations:
@@ -59,6 +64,7 @@ class ScalarEquations:
         self.bounds = np.full((2, self.count, 1), np.inf) * [[[-1]], [[1]]]  # the lower and the upper
         for index, market in zip(self.prices, economy.markets.values(), strict=True):
             self.bounds[:, index, 0] = market.lower, market.upper
+        self.is_named = np.arange(self.count) < len(self.named)
         self._times = [np.arange(self._grid.steps) * self._grid.dt + self._grid.time_of(0, lag) for lag in (0, 1)]
         self.initial = np.zeros(self.count)  # the aggregates of the state at time 0
 

@@ -1,4 +1,9 @@
-"""The populations' games together."""
+"""All of a game's equations: for each population p, and in each step a vector s of scalar unknowns,
+
+    HJB_p(phi, rho, s) = 0,    continuity_p(phi, rho, s) = 0,    G(phi, rho, s) = 0.
+
+Most games have one population and no scalar unknowns.
+"""
 
 import itertools
 import math
@@ -13,7 +18,7 @@ from pmfg.problem.economy import Economy, economy_of
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.grid import steady
 from pmfg.problem.keys import densities
-from pmfg.problem.model import Problem, at_order
+from pmfg.problem.model import Problem, at_order, is_joint
 from pmfg.problem.populations import OTHERS, blaming, members, named_for
 from pmfg.sampling.floor import Floor
 from pmfg.scheme.conventions import Conventions
@@ -30,32 +35,35 @@ from pmfg.scheme.system.switching import Switching
 
 
 class System:
-    """Making it, and each method, is collective. Its slab has all the steps. An `original` is as for a game."""
+    """Making it, and each method, is collective. An `original` is as for a `DiscreteGame`.
+
+    Couplings need a slab that has all the steps.
+    """
 
     members: list[DiscreteGame]
     economy: Economy
-    scales: list[Scales]
-    guesses: dict[str, float]  # of the aggregates and the prices
-    _nominal: dict[str, float]
 
     def __init__(
         self, problem: Problem, slab: Slab, original: "System | None" = None, conventions: Conventions | None = None
     ) -> None:
-        self.conventions: Conventions = original.conventions if original else conventions or Conventions(may_empty=True)
-        self.problem, self.comm = problem, slab.comm
-        self._warnings: list[str] | None = None  # An original is checked as it is made.
+        self.conventions: Conventions = original.conventions if original else conventions or Conventions()
+        self.problem, self.comm, self._original = problem, slab.comm, original
+        self.guesses: dict[str, float] = original.guesses if original else {}  # of the aggregates and the prices
+        self._nominal: dict[str, float] = original._nominal if original else {}
+        self._warnings: list[str] | None = None
+        self._scales: list[Scales] = []
+        self.updates = 0  # of the couplings
         if original:
-            self.economy, self.scales = original.economy, original.scales
-            self.guesses, self._nominal = original.guesses, original._nominal
-            self.members = [member.on(slab) for member in original.members]
-        else:
+            self.economy, self.members = original.economy, [member.on(slab) for member in original.members]
+        elif is_joint(problem):
             self._found(slab)
+        else:  # There is nothing to guess beforehand.
+            self.economy = economy_of([problem])
+            self.members = [DiscreteGame(problem, slab, conventions=self.conventions)]
         first = self.members[0]
         self.slab, self.grid, self.floor = first.slab, first.grid, first.floor
-        self.switching, self.equations = (
-            Switching(self.members),
-            ScalarEquations(self.members, self.economy, self._nominal),
-        )
+        self.switching = Switching(self.members)
+        self.equations = ScalarEquations(self.members, self.economy, self._nominal)
         self.calibrated = [p for p, member in enumerate(self.members) if member.formulas.names("game.discount")]
         self._has_outside = bool(self.switching.rates or self.equations.ergodic or self.calibrated)
         for member in self.members:
@@ -91,7 +99,7 @@ class System:
             self._warnings = [text for text in self.check() if not text.startswith("game.initial_density")]
         self._warnings = self.check() + rivalries(sketches, economy, self.guesses)
         self._nominal = sketch.integrals(sketches, economy, self.guesses, nominal=True)
-        self.scales = [estimate(member) for member in self.members]
+        self._scales = list(map(estimate, self.members))  # while the tables hold the first guesses
 
     def _make_members(self, sketches: list[sketch.Sketch], slab: Slab, floor: Floor | None) -> None:
         totals = sketch.group_totals(sketches, self.economy.groups)
@@ -118,10 +126,26 @@ class System:
         return list(dict.fromkeys(texts))
 
     def check(self) -> list[str]:
-        """As for a game. On a coarser grid only a term can lose its meaning."""
+        """Refuse a game that has no meaning, and return warnings about one that the theory does not cover."""
         if self._warnings is None:
-            return self._check_members() if any(member.terms for member in self.members) else []
+            self._warnings = self._check_members()
         return self._warnings
+
+    @property
+    def scales(self) -> list[Scales]:
+        """Each population's, from the problem's own grid."""
+        if not self._scales:
+            self._scales = self._original.scales if self._original else list(map(estimate, self.members))
+        return self._scales
+
+    @property
+    def closes_by_mean(self) -> bool:
+        return any(member.model.closes_by_mean for member in self.members)
+
+    @property
+    def is_bordered(self) -> bool:
+        """Whether the Jacobian is more than one population's forward-backward problem in time."""
+        return bool(len(self.members) > 1 or self.equations.count or self.grid.is_stationary)
 
     def thin_features(self) -> list[str]:
         texts = [named_for(each.problem._among, text) for each in self.members for text in each.thin_features()]
@@ -134,8 +158,9 @@ class System:
         return System(self.problem, slab, self)
 
     def at_first_order(self) -> "System":
-        grid = self.grid.model_copy(update={"order": 1})
-        return System(at_order(self.problem, 1), Slab(self.comm, grid, self.slab.layout), None, self.conventions)
+        """The system that the problem would be with grid.order = 1."""
+        slab = Slab(self.comm, self.grid.model_copy(update={"order": 1}), self.slab.layout)
+        return System(at_order(self.problem, 1), slab, None, self.conventions._replace(may_empty=self.closes_by_mean))
 
     def _densities_used(self, p: int) -> dict[str, int]:
         """The names of other densities in a population's tables and integrands, and whose each is; -1 for all."""
@@ -217,6 +242,7 @@ class System:
     ) -> Point:
         """Give each population its surroundings, so that it can be treated as a game by itself."""
         equations, models = self.equations, models or [member.model for member in self.members]
+        self.updates += 1
         outside = [member.outside for member in self.members if member.outside is not None]
         for values in outside:
             values[:] = 0
@@ -237,6 +263,6 @@ class System:
             in_step = self._with_densities(moving, dict(zip(equations.named, during, strict=False)))
         for p, member in enumerate(self.members):
             member.formulas.follow(in_step[p])
-            if member.model.closes_by_mean:  # That step's H is part of the fields.
+            if member.model.closes_by_mean and member.formulas.live_names:  # That step's H is part of the fields.
                 fields[p] = member.fields(*arguments[p])
         return Point(models, fields, scalars, in_step, at_end)

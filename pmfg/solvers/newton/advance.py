@@ -34,7 +34,7 @@ class Move(NamedTuple):
     rho_factor: float
     least: float  # No density falls below this.
     thin: float  # A change of rho is measured beside rho plus this.
-    kept: float = 0.1  # the share of its density that a cell keeps in any case
+    kept: float  # the share of its density that a cell keeps in any case
 
     @property
     def variant(self) -> str:

@@ -5,21 +5,22 @@ and then the easing falls; once the grid has done its part, it is refined. A sta
 fields and takes a shorter stride. Only the last stage, the game itself on its own grid, is solved to the tolerance.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
+from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome
-from pmfg.solvers.method import EASED_NEWTON, NEWTON, Logger, Read, Report, State
-from pmfg.solvers.newton.controller import Course
-from pmfg.solvers.newton.levels import coarsened, coarsest_level, game_on, sound_level
-from pmfg.solvers.newton.station import Judged, Station
-from pmfg.solvers.newton.step import Step
-
-Found = TypeVar("Found", bound=Judged)
+from pmfg.scheme.residual import Residuals
+from pmfg.scheme.system.system import System
+from pmfg.solvers.answer import Answer, Unknowns
+from pmfg.solvers.levels import coarsened, coarsest_level, sound_level, system_on
+from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Read, Report, State
+from pmfg.solvers.newton.controller import Controller
+from pmfg.solvers.newton.level_state import LevelState, Route
+from pmfg.solvers.newton.line_search import Step
 
 _NEARLY = 100  # An eased game's fields are tried on the game itself if its residual is within this many tolerances.
 _POOR_SOLVE = 2  # A linear solve has failed if it leaves more than this many times what was wanted.
@@ -39,173 +40,193 @@ _SOLVED = 0.3
 _FADED_STEPS, _HELD_STEPS = 10, 3
 
 
-class Continuation(Generic[Found]):
-    """It leads a game or a society to the `target`. `new_station` makes what holds the fields on one grid."""
+class Continuation:
+    """A `Method`."""
 
-    station: Station[Found]
+    level: LevelState
 
-    def __init__(self, target: Any, new_station: Callable[[Any, Course], Station[Found]], log: Logger) -> None:
-        self._target, self._new_station, self._log = target, new_station, log
+    def __init__(self, target: System, route: Route, clock: Clock, log: Logger) -> None:
+        self._target, self._route, self._clock, self._log = target, route, clock, log
         self._tolerance = target.problem.solver.tolerance
-        self.course = Course()
+        self.controller = Controller()
 
-    def start(self, guess: Any) -> None:
+    def start(self, guess: Unknowns | None) -> None:
         """Begin on the problem's own grid from a guess there, or with the easiest game from nothing."""
-        level, game = sound_level(self._target, 0 if guess else coarsest_level(self._target))
-        self._enter(game, Course(level, game.grid.steps, is_cold=not guess))
-        schedule = self.station.schedule
+        coarsening, system = sound_level(self._target, 0 if guess else coarsest_level(self._target))
+        self._enter(system, Controller(coarsening, system.grid.steps, is_cold=not guess))
+        homotopy = self.level.homotopy
         if guess:
-            self.course.easing = schedule.warm if schedule.handover else 0.0
+            self.controller.parameter = homotopy.warm if homotopy.handover else 0.0
         else:
-            self.course.easing = 1.0
-            if schedule.names:
-                self._log(f"The game is eased at first by {', '.join(schedule.names)}")
-        self.station.begin(self._target, guess)
+            self.controller.parameter = 1.0
+            if homotopy.names:
+                self._log(f"The homotopy begins with {', '.join(homotopy.names)}")
+        self.level.begin(guess)
 
-    def restore(self, notes: dict[str, Any], read: Read, is_bare: bool = False) -> None:
-        """A bare state has only rho and phi."""
-        grid = coarsened(self._target, notes["level"]).model_copy(update={"steps": notes["steps"]})
-        self._enter(game_on(self._target, grid), Course(**notes))
-        self.station.restore(read, is_bare)
+    def restore(self, notes: dict[str, Any], read: Read) -> None:
+        controller = Controller(**notes["controller"])
+        grid = coarsened(self._target, controller.level).model_copy(update={"steps": controller.steps})
+        self._enter(system_on(self._target, grid), controller)
+        self.level.restore(read, notes.get("is_bare", False))
+        self.level.region.read(notes["trust_region"])
 
     def state(self) -> State:
-        slab = self.station.game.slab
-        return State(asdict(self.course), {name: (slab, values) for name, values in self.station.fields.items()})
+        slab, notes = (
+            self.level.system.slab,
+            {"controller": asdict(self.controller), "trust_region": self.level.region.notes()},
+        )
+        return State(notes, {name: (slab, values) for name, values in self.level.fields.items()})
 
-    def answer(self) -> Found:
-        """The better of the present fields and the last good ones, on the problem's own grid."""
-        station, answers = self.station, []
-        station.drop_solver()
-        for prefix in ("", "good_"):
-            answers.append(station.answer(prefix, self._target))
-            if answers[-1].residuals.worst <= self._tolerance:
+    @property
+    def is_pinned(self) -> np.ndarray | bool:
+        """By scalar unknown and step: a price is at a bound on the problem's own grid, and would go beyond it."""
+        return False if self.controller.level else self.level.region.is_pinned
+
+    def answer(self) -> Answer:
+        """The better of the iterate and the last accepted point."""
+        level, answers = self.level, []
+        level.drop_solver()
+        for unknowns in (level.unknowns(), level.unknowns(accepted=True)):
+            answers.append((unknowns.on(self._target) if self.controller.level else unknowns).judged())
+            if answers[-1].is_converged:
                 return answers[-1]
-        if station.has_jumps and not self.course.level:
-            answers.append(station.anchored_answer())
-        if self.course.solved:
-            answers.append(station.answer_with_flux())
-        return min(answers, key=lambda answer: np.nan_to_num(answer.residuals.worst, nan=math.inf))
+        if level.has_jumps and not self.controller.level:
+            answers.append(level.with_proximal_flux().judged())
+        if self.controller.solved:
+            answers.append(level.with_smoothed_flux().judged())
+        return min(answers, key=Answer.rank)
+
+    def _measure(self, unknowns: Unknowns) -> Residuals:
+        with self._clock("residual"):
+            return unknowns.judged(self.level.is_excused).residuals
 
     def step(self, pause: Callable[[], None]) -> Report:
         """One Newton step."""
-        if self.course.arrived:
+        if self.controller.arrived:
             self._refine()
-        station, game, course = self.station, self.station.game, self.course
-        is_last = course.level == 0 and course.easing == 0
-        step = station.step(self._tolerance * is_last, pause)
+        level, game, controller = self.level, self.level.system, self.controller
+        is_last = controller.level == 0 and controller.parameter == 0
+        step = level.step(self._tolerance * is_last, pause)
         cycles = min(step.cycles, _USUAL_CYCLES) if step.shortfall < _POOR_SOLVE else step.cycles
-        course.work += (
+        controller.work += (
             (cycles + _STEP_CYCLES) * (game.grid.size + _FIXED_CELLS) / (self._target.grid.size + _FIXED_CELLS)
         )
-        report = Report(NEWTON if is_last else EASED_NEWTON, step.residuals, step.residuals.worst, grid=game.grid)
-        if course.level == 0 and step.residuals.worst <= _NEARLY * self._tolerance:
-            residuals = station.judge(step)
+        report = Report(NEWTON if is_last else CONTINUATION, step.residuals, step.residuals.worst, grid=game.grid)
+        is_regularised = (
+            controller.parameter or level.homotopy.lasts or any(each.model.bounds.exist for each in game.members)
+        )
+        if controller.level == 0 and step.residuals.worst <= (_NEARLY if is_regularised else 1) * self._tolerance:
+            residuals = self._measure(level.unknowns())
             if residuals.worst <= self._tolerance:
                 return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED, game.grid)
-        if station.closes_by_mean and not course.steadied and step.cycles > _MANY_CYCLES:
-            course.steadied = True
+        if game.closes_by_mean and not controller.is_regularised and step.cycles > _MANY_CYCLES:
+            controller.is_regularised = True
             self._log("The linear solver is labouring; steadying the last steps")
             return report
-        if not (step.shortfall < _POOR_SOLVE or course.careful or course.holds_phi):
-            course.careful = True
-            station.drop_solver()
+        if not (step.shortfall < _POOR_SOLVE or controller.is_robust or controller.holds_phi):
+            controller.is_robust = True
+            level.drop_solver()
             self._log("The linear solver failed; changing to a slower and steadier one")
             return report
         if step.is_interim:
             return report
-        course.note(step)
-        judge_last = self._judge_round if station.has_jumps else self._judge_last_stage
+        controller.note(step)
+        judge_last = self._judge_round if level.has_jumps else self._judge_last_stage
         outcome = judge_last(step) if is_last else self._judge_stage(step)
-        if outcome is None and course.is_hopeless:
+        if outcome is None and controller.is_hopeless:
             outcome = Outcome.STALLED
-        if outcome and course.solved and (residuals := station.answer_with_flux().residuals).worst <= self._tolerance:
+        if (
+            outcome
+            and controller.solved
+            and (residuals := self._measure(level.with_smoothed_flux())).worst <= self._tolerance
+        ):
             return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED, game.grid)
         return report._replace(outcome=outcome)
 
     def _judge_stage(self, step: Step) -> Outcome | None:
-        course = self.course
-        if not course.is_settled(step):
-            if course.is_lost(step):
+        controller = self.controller
+        if not controller.is_settled(step):
+            if controller.is_lost(step):
                 self._retreat()
-        elif course.level and course.easing <= self.station.schedule.handover:
-            course.arrived = True
+        elif controller.level and controller.parameter <= self.level.homotopy.handover:
+            controller.arrived = True
         else:
-            if self.station.has_jumps:
-                self.station.move_anchors()
-            self.station.keep()
-            course.advance(self.station.schedule)
+            if self.level.has_jumps:
+                self.level.move_centres()
+            self.level.accept()
+            controller.advance(self.level.homotopy)
         return None
 
     def _judge_round(self, step: Step) -> Outcome | None:
         """The last stage of a law with jumps is a series of rounds, between which the anchors move."""
-        course = self.course
-        if step.residuals.worst <= _SOLVED * self._tolerance or course.ends_round(step):
-            residuals = self.station.anchored_answer().residuals
+        controller = self.controller
+        if step.residuals.worst <= _SOLVED * self._tolerance or controller.ends_round(step):
+            residuals = self._measure(self.level.with_proximal_flux())
             if residuals.worst <= self._tolerance:
                 return Outcome.CONVERGED
             pull = max(residuals.flux, residuals.hjb - step.residuals.hjb)
             if pull > (1 - _SOLVED) * self._tolerance:
-                self.station.move_anchors()
-                self.station.keep()
-                course.next_round(pull)
+                self.level.move_centres()
+                self.level.accept()
+                controller.next_round(pull)
                 return None
-        if course.is_lost(step) or step.merit_after > _STRAYED * course.merits[0]:
-            self.station.go_back()
-            course.repeat_round()
+        if controller.is_lost(step) or step.merit_after > _STRAYED * controller.merits[0]:
+            self.level.retreat()
+            controller.repeat_round()
             self._log("Newton made no headway; softening the switches")
         return None
 
     def _judge_last_stage(self, step: Step) -> Outcome | None:
-        course, worst = self.course, step.residuals.worst
-        if course.solved or (not self.station.is_lipschitz and worst <= _SOLVED * self._tolerance):
+        controller, worst = self.controller, step.residuals.worst
+        if controller.solved or (not self.level.is_lipschitz and worst <= _SOLVED * self._tolerance):
             return self._seek_flux_from_phi(step)
-        if worst < _PROGRESS * course.best:
-            course.best, course.idle = worst, 0
-            course.marked_work = (
-                course.work if step.merit_after < _FAST_FALL * step.merit_before else course.marked_work
+        if worst < _PROGRESS * controller.best:
+            controller.best, controller.idle = worst, 0
+            controller.marked_work = (
+                controller.work if step.merit_after < _FAST_FALL * step.merit_before else controller.marked_work
             )
-        elif course.idle or self._is_near_rounding(worst):
-            course.idle += 1
-        if course.idle:
-            return Outcome.ROUND_OFF if course.idle >= _IDLE_STEPS else None
-        if course.is_lost(step):
+        elif controller.idle or self._is_near_rounding(worst):
+            controller.idle += 1
+        if controller.idle:
+            return Outcome.ROUND_OFF if controller.idle >= _IDLE_STEPS else None
+        if controller.is_lost(step):
             self._retreat()
         return None
 
     def _seek_flux_from_phi(self, step: Step) -> Outcome | None:
         """The game is solved with a flux of its own. Try for fields from which the flux follows."""
-        course, steps = self.course, len(self.course.merits)
-        if course.holds_phi:
+        controller, steps = self.controller, len(self.controller.merits)
+        if controller.holds_phi:
             return Outcome.ROUND_OFF if steps >= _HELD_STEPS or step.length == 0 else None
         if is_solved := step.residuals.worst <= _SOLVED * self._tolerance:
-            self.station.keep()
-            course.solved += 1
+            self.level.accept()
+            controller.solved += 1
         if is_solved or steps >= _FADED_STEPS or step.length == 0:
-            course.holds_phi = course.solved > 1 or not is_solved
-            course.begin_stage(self.station.schedule, 0.0)
-        if course.holds_phi:
-            self.station.round_phi()
+            controller.holds_phi = controller.solved > 1 or not is_solved
+            controller.begin_stage(self.level.homotopy, 0.0)
+        if controller.holds_phi:
+            self.level.round_phi()
         return None
 
     def _is_near_rounding(self, worst: float) -> bool:
         """The rounding is that of the present fields, which says nothing if they have strayed from the best."""
-        best = self.course.best
+        best = self.controller.best
         if not (worst < _STRAYED * best and best < _NEARLY * _NEARLY * max(self._tolerance, 1e-8)):
             return False
-        return best < _NEAR_ROUNDING * self.station.rounding()
+        return best < _NEAR_ROUNDING * self.level.rounding()
 
     def _retreat(self) -> None:
-        self.station.go_back()
-        self.course.retreat(self.station.schedule)
-        self._log(f"Newton made no headway; easing the game by an amount of {self.course.easing:.3g}")
+        self.level.retreat()
+        self.controller.retreat(self.level.homotopy)
+        self._log(f"Newton made no headway; the homotopy's parameter goes back to {self.controller.parameter:.3g}")
 
     def _refine(self) -> None:
-        coarse = self.station
+        coarse = self.level
         coarse.drop_solver()
-        level, game = sound_level(self._target, self.course.level - 1)
-        self._enter(game, self.course.on_finer_grid(level, game.grid.steps))
-        self.station.follow(coarse)
+        coarsening, system = sound_level(self._target, self.controller.level - 1)
+        self._enter(system, self.controller.on_finer_grid(coarsening, system.grid.steps))
+        self.level.follow(coarse)
 
-    def _enter(self, game: Any, course: Course) -> None:
-        self.course, self.station = course, self._new_station(game, course)
-        self._log(f"Newton on {game.grid}")
+    def _enter(self, system: System, controller: Controller) -> None:
+        self.controller, self.level = controller, LevelState(system, self._route, controller, self._clock)
+        self._log(f"Newton on {system.grid}")

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
-from pmfg.solvers.newton.step import Step
+from pmfg.solvers.newton.homotopy import Homotopy
+from pmfg.solvers.newton.line_search import Step
 
 # A stage on the way is done when a whole, well solved step changes rho by less than _SETTLED and the merit has fallen
 # to _SETTLED_MERIT of its first value, or when such a step changes next to nothing.
@@ -35,31 +36,20 @@ _ROUND_MERIT, _QUICK_ROUND, _WELL_ENOUGH = 0.3, 4, 0.6
 _STIFFER, _SOFTER, _SOFTER_AFTER_FAILURE = 0.5, 1.2, 4.0
 
 
-class Amounts(Protocol):
-    """What a course needs of a schedule."""
-
-    inviscid: float
-    warm: float
-    handover: float
-    names: list[str]
-
-    def least_amount(self, failures: int) -> float: ...
-
-
 @dataclass
-class Course:
+class Controller:
     level: int = 0  # how many times the grid is coarsened
     steps: int = 0  # of that grid
-    easing: float = 0.0  # the amount
-    good: float | None = None  # that of the last stage that succeeded on this grid
-    stride: float = _FIRST_STRIDE
+    parameter: float = 0.0  # the amount
+    accepted: float | None = None  # that of the last stage that succeeded on this grid
+    factor: float = _FIRST_STRIDE
     merits: list[float] = field(default_factory=list)  # before each step of this stage
     laboured: int = 0  # steps of this stage
     failures: int = 0  # on this grid
     arrived: bool = False  # This grid is done, and the next step begins by refining it.
     is_cold: bool = False  # The path began from nothing.
-    careful: bool = False  # The fast linear solver has failed.
-    steadied: bool = False  # It has laboured on a mean closing step, on this grid.
+    is_robust: bool = False  # The fast linear solver has failed.
+    is_regularised: bool = False  # It has laboured on a mean closing step, on this grid.
     work: float = 0.0
     mark: float = math.inf  # the amount when it was last halved
     marked_work: float = 0.0
@@ -68,23 +58,23 @@ class Course:
     idle: int = 0  # steps since round-off was met
     solved: int = 0  # times, with the lasting easing of a law that is not Lipschitz and then with it faded
     holds_phi: bool = False
-    softness: float = 1.0  # of a law with jumps, as a share of that in the first round
+    proximal_weight: float = 1.0  # of a law with jumps, as a share of that in the first round
     pull: float = math.inf  # of its anchors, after the last round
     cycles: int = 0  # the most that a step of this round took
 
     @property
     def is_hopeless(self) -> bool:
         is_stuck = self.work - self.marked_work > max(self.marked_work, _LEAST_PATIENCE)
-        return is_stuck or self.failures > _MOST_FAILURES or self.stride > _SHORTEST_STRIDE
+        return is_stuck or self.failures > _MOST_FAILURES or self.factor > _SHORTEST_STRIDE
 
     @property
     def is_labouring(self) -> bool:
         """It is time for another way, if there is one."""
         return bool(self.failures or self.laboured >= _MOST_LABOURED)
 
-    def on_finer_grid(self, level: int, steps: int) -> "Course":
-        kept: dict[str, Any] = {name: getattr(self, name) for name in ("easing", "is_cold", "careful", "work")}
-        return Course(level, steps, marked_work=self.work, **kept)
+    def on_finer_grid(self, level: int, steps: int) -> "Controller":
+        kept: dict[str, Any] = {name: getattr(self, name) for name in ("parameter", "is_cold", "is_robust", "work")}
+        return Controller(level, steps, marked_work=self.work, **kept)
 
     def note(self, step: Step) -> None:
         self.merits.append(step.merit_before)
@@ -103,27 +93,27 @@ class Course:
         is_slow = len(merits) > _PATIENCE and not min(merits) < _SETTLED_MERIT * min(merits[:-_PATIENCE])
         return step.length == 0 or is_slow or len(merits) > _MOST_STEPS
 
-    def advance(self, schedule: Amounts) -> None:
+    def advance(self, homotopy: Homotopy) -> None:
         """After a stage that succeeded."""
         if len(self.merits) <= _QUICK_STAGE:
-            self.stride = max(self.stride**_BOLDER, _BOLDEST_AFTER_ONE if len(self.merits) == 1 else _BOLDEST)
+            self.factor = max(self.factor**_BOLDER, _BOLDEST_AFTER_ONE if len(self.merits) == 1 else _BOLDEST)
         elif len(self.merits) > _SLOW_STAGE:
-            self.stride = max(self.stride, min(math.sqrt(self.stride), _SETTLED_MERIT))
-        if self.easing <= self.mark / 2:
-            self.mark, self.marked_work = self.easing, self.work
-        self.good = self.easing
-        self.begin_stage(schedule, max(self.easing * self.stride, schedule.handover if self.level else 0.0))
+            self.factor = max(self.factor, min(math.sqrt(self.factor), _SETTLED_MERIT))
+        if self.parameter <= self.mark / 2:
+            self.mark, self.marked_work = self.parameter, self.work
+        self.accepted = self.parameter
+        self.begin_stage(homotopy, max(self.parameter * self.factor, homotopy.handover if self.level else 0.0))
 
-    def retreat(self, schedule: Amounts) -> None:
+    def retreat(self, homotopy: Homotopy) -> None:
         """After one that failed, aim halfway to it, in the logarithm, from the last that succeeded."""
-        failed = max(self.easing, schedule.least_amount(self.failures))
+        failed = max(self.parameter, homotopy.least_parameter(self.failures))
         self.failures += 1
-        if self.good is None:
-            self.begin_stage(schedule, _BACK_OFF * max(failed, schedule.inviscid))
+        if self.accepted is None:
+            self.begin_stage(homotopy, _BACK_OFF * max(failed, homotopy.inviscid))
         else:
             # A stride to 0 is counted as one to half of the least amount.
-            self.stride = math.sqrt(max(self.stride, failed / self.good / 2 if self.easing == 0 else 0))
-            self.begin_stage(schedule, max(self.good * self.stride, schedule.least_amount(self.failures)))
+            self.factor = math.sqrt(max(self.factor, failed / self.accepted / 2 if self.parameter == 0 else 0))
+            self.begin_stage(homotopy, max(self.accepted * self.factor, homotopy.least_parameter(self.failures)))
 
     def ends_round(self, step: Step) -> bool:
         return step.merit_after < _ROUND_MERIT * self.merits[0]
@@ -133,16 +123,16 @@ class Course:
         if pull <= self.best / 2:
             self.best, self.marked_work = pull, self.work
         if self.cycles > _MANY_CYCLES and pull < _WELL_ENOUGH * self.pull:
-            self.softness *= _SOFTER
+            self.proximal_weight *= _SOFTER
         elif len(self.merits) <= _QUICK_ROUND:
-            self.softness *= _STIFFER
+            self.proximal_weight *= _STIFFER
         self.merits, self.cycles, self.pull = [], 0, pull
 
     def repeat_round(self) -> None:
         self.failures += 1
-        self.softness *= _SOFTER_AFTER_FAILURE
+        self.proximal_weight *= _SOFTER_AFTER_FAILURE
         self.merits = []
 
-    def begin_stage(self, schedule: Amounts, amount: float) -> None:
-        self.easing = amount if amount >= schedule.least_amount(self.failures) else 0.0
+    def begin_stage(self, homotopy: Homotopy, parameter: float) -> None:
+        self.parameter = parameter if parameter >= homotopy.least_parameter(self.failures) else 0.0
         self.merits, self.laboured, self.best, self.idle = [], 0, math.inf, 0

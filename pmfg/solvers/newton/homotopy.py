@@ -21,6 +21,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import Model
 from pmfg.scheme.regularisation import Regularisation
 from pmfg.scheme.scales import Scales
+from pmfg.scheme.system.system import System
 from pmfg.scheme.uniform_source import uniform_source_for
 
 # The full added viscosity spreads the crowd over a length within the horizon, and outweighs its drift.
@@ -39,14 +40,14 @@ _BOUND_PRICE = 10  # Being a mean density beyond a bound costs this many typical
 _HANDOVER, _HANDOVER_VISCOSITY = 0.02, 10
 
 
-class Schedule:
+class _OfPopulation:
     """For a game on one grid. Making it is collective."""
 
     def __init__(
         self, game: DiscreteGame, scales: Scales, is_cold: bool, raises_order: bool, is_viscous: bool = True
     ) -> None:
         self._game, grid = game, game.grid
-        self._price = _BOUND_PRICE * scales.value / grid.horizon
+        self._penalty = _BOUND_PRICE * scales.value / grid.horizon
         law, axes = game.law, grid.open_axes
         speed = scales.speed + float((law.drifts / law.stretch)[axes].max())
         viscosity = max(_SPREADING * scales.length**2 / grid.horizon, _OUTWEIGHING * speed * scales.length)
@@ -60,21 +61,21 @@ class Schedule:
         extra = game.noise.mean * (np.divide(game.problem.grid.cells, grid.cells) - 1)
         self._coarse_viscosities = law.may_jam * np.minimum(extra, speed * law.stretch * grid.widths)
 
-        def add_viscosity(model: Model, amount: float) -> Model:
-            return model._replace(nu=model.nu + amount * viscosity * law.stretch**2)
+        def add_viscosity(model: Model, parameter: float) -> Model:
+            return model._replace(nu=model.nu + parameter * viscosity * law.stretch**2)
 
-        def add_turnover(model: Model, amount: float) -> Model:
-            discount = model.discount._replace(rate=model.discount.rate or amount * _TURNOVER / grid.horizon)
-            return model._replace(turnover=amount * _TURNOVER, discount=discount)
+        def add_turnover(model: Model, parameter: float) -> Model:
+            discount = model.discount._replace(rate=model.discount.rate or parameter * _TURNOVER / grid.horizon)
+            return model._replace(turnover=parameter * _TURNOVER, discount=discount)
 
-        def lower_prices(model: Model, amount: float) -> Model:
-            running, terminal = (cost.ceiling(amount) for cost in game.costs)
+        def cut_off_costs(model: Model, parameter: float) -> Model:
+            running, terminal = (cost.ceiling(parameter) for cost in game.costs)
             return model._replace(costs=model.costs._replace(ceilings=(running, terminal)))
 
-        def lower_order(model: Model, amount: float) -> Model:
-            return model._replace(share=1 - amount)
+        def lower_order(model: Model, parameter: float) -> Model:
+            return model._replace(share=1 - parameter)
 
-        priced = min(cost.negligible_parameter for cost in game.costs)
+        uncut = min(cost.negligible_parameter for cost in game.costs)
         self._of_law = game.law.regularisations(scales.value / scales.length, game.units)
         self.regularisations = [
             *([Regularisation("added viscosity", add_viscosity)] if is_viscous else []),
@@ -84,12 +85,12 @@ class Schedule:
                 else []
             ),
             *(
-                [Regularisation("lower prices", lower_prices, min(priced, self.inviscid / 2), sharpens=True)]
-                if priced < math.inf
+                [Regularisation("a ceiling on costs", cut_off_costs, min(uncut, self.inviscid / 2), sharpens=True)]
+                if uncut < math.inf
                 else []
             ),
-            *[easing for easing in self._of_law if is_cold or not easing.is_late],
-            *[easing for term in game.terms for easing in term.regularisations(self._price, game.units)],
+            *[each for each in self._of_law if is_cold or not each.is_late],
+            *[each for term in game.terms for each in term.regularisations(self._penalty, game.units)],
             *uniform_source_for(game),
             *(
                 [Regularisation("a lower order", lower_order, _NEARLY_RAISED, sharpens=True, is_late=True)]
@@ -102,25 +103,49 @@ class Schedule:
         # The amount at which a coarse grid has done its part.
         self.handover = min(_HANDOVER, _HANDOVER_VISCOSITY * self.inviscid) if is_sharpening else 0.0
 
-    def _negligible(self, easing: Regularisation, failures: int = 0) -> float:
-        given = easing.wary if failures and easing.wary else easing.negligible
+    def _negligible(self, each: Regularisation, failures: int = 0) -> float:
+        given = each.wary if failures and each.wary else each.negligible
         if given is None:
             return self.inviscid / _WARY**failures
-        return (given * self.warm if easing.is_late else min(given, _NEVER_NEGLIGIBLE)) / _WARY**failures
+        return (given * self.warm if each.is_late else min(given, _NEVER_NEGLIGIBLE)) / _WARY**failures
 
-    def model(self, amount: float, failures: int, fading: float = 1.0) -> Model:
+    def model(self, parameter: float, failures: int, fading: float = 1.0) -> Model:
         """`fading` multiplies the law's lasting amounts. A game with bounds has another price on them than the one by
         which it is judged.
         """
         model = self._game.model._replace(nu=self._game.model.nu + self._coarse_viscosities)
-        model = model._replace(bounds=model.bounds._replace(penalty=self._price / model.units.density))
-        for easing in self.regularisations:
-            lasting = easing.lasting * (fading if easing in self._of_law else 1.0)
-            is_dropped = amount < self._negligible(easing, failures)
-            own = min(amount / self.warm, 1.0) if easing.is_late else amount
-            model = easing.apply(model, lasting if is_dropped else max(own, lasting))
+        model = model._replace(bounds=model.bounds._replace(penalty=self._penalty / model.units.density))
+        for each in self.regularisations:
+            lasting = each.lasting * (fading if each in self._of_law else 1.0)
+            is_dropped = parameter < self._negligible(each, failures)
+            own = min(parameter / self.warm, 1.0) if each.is_late else parameter
+            model = each.apply(model, lasting if is_dropped else max(own, lasting))
         return model
 
-    def least_amount(self, failures: int) -> float:
+    def least_parameter(self, failures: int) -> float:
         """Below this every easing is dropped."""
         return min((self._negligible(each, failures) for each in self.regularisations), default=1.0)
+
+
+class Homotopy:
+    """The populations' together. Making it is collective."""
+
+    def __init__(self, system: System, is_cold: bool, raises_order: bool, is_viscous: bool) -> None:
+        self.parts = parts = [
+            _OfPopulation(game, scales, is_cold, raises_order, is_viscous)
+            for game, scales in zip(system.members, system.scales, strict=True)
+        ]
+        self.names = list(dict.fromkeys(name for each in parts for name in each.names))
+        self.inviscid, self.warm = min(each.inviscid for each in parts), min(each.warm for each in parts)
+        self.handover = max(each.handover for each in parts)
+        # Policy iteration needs no path, unless the costs of staying for ever are not finite. It keeps the first
+        # parameter up to the problem's own grid, and then has none.
+        is_finite = all(member.discount.later + member.discount.rate for member in system.members)
+        self.is_brief = is_finite and not (is_viscous or raises_order or self.handover)
+        if self.is_brief:
+            self.warm = self.handover = 1.0
+        self.lasts = any(each.lasting for part in parts for each in part.regularisations)
+
+    def least_parameter(self, failures: int) -> float:
+        """Below this every regularisation is dropped."""
+        return 1.0 if self.is_brief else min(each.least_parameter(failures) for each in self.parts)

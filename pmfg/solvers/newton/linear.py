@@ -1,170 +1,232 @@
-"""The linear system of a Newton step, solved by GMRES with multigrid."""
+"""The linear system of a Newton step, solved by GMRES:
+
+    | D + L   B | | x |     | the populations' defects   |
+    | C       E | | s | = - | those of the scalar unknowns |
+
+D has each population's own block, and L the links between them. Most games have only D, of one block.
+
+The preconditioner first solves the whole system on merged cells, by sparse factors. This is the coarse correction for
+the scalar unknowns and the switching terms, and is exact on a small grid. Then each block takes one multigrid cycle.
+"""
 
 import math
 import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
-from pmfg.compiled.rows import at
-from pmfg.linalg.cycle import Smoothing
+from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.linalg.gmres import Gmres
-from pmfg.linalg.multigrid import FAST, ROBUST, Bare, BoxLevel, Constants, Design, Plan, finest_level, plan_for
-from pmfg.linalg.walled import WalledLevel
-from pmfg.problem.model import has_own_motion
-from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.jacobian import Expansion, Jacobian
-from pmfg.scheme.model import Fields, Model
-from pmfg.scheme.scales import Scales
+from pmfg.linalg.merged import Merged, blocks_along, counts_within
+from pmfg.linalg.multigrid import Plan
+from pmfg.scheme.jacobian import Expansion
+from pmfg.scheme.system.coupling import Changes, Coupling, Origin
+from pmfg.scheme.system.point import Point, halfway
+from pmfg.scheme.system.scalars import ScalarDefects
+from pmfg.scheme.system.system import System
+from pmfg.solvers.newton.block import THIN, Block, coarsening_plan
 
 # Restarts stall on the hardest games, so coarse and small grids get the longer basis that fits.
 _FEWEST_VECTORS = 13
-# Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
-_BRIEF = Smoothing(FAST.dampings[:2])
-_FAST_PRODUCTS, _CAREFUL_PRODUCTS = 50, 400  # the most in a solve
-# Values, over all ranks and for each unknown, that any grid may use; more if the solver is careful and memory allows.
+_FAST_PRODUCTS, _ROBUST_PRODUCTS = 50, 400  # the most in a solve
+# Values, over all ranks and for each unknown, that any grid may use; more if the solver is robust and memory allows.
 _SMALL_BASIS, _ROOMY_BASIS = 2**24, 2**27
-# Multigrid shares a change of rho in proportion to rho plus this share of the mean, since a thinner crowd is not
-# solved for closely. With a trickle it is, and nothing is added.
-THIN = 1e-3
+# Multiplications for the merged cells: so many for each unknown, within these limits; more if the solver is robust.
+_WORK, _LEAST_WORK, _MOST_WORK, _ROBUST = 200, 5e7, 5e8, 30
+_FOR_PRICES = 3  # The path of a price is ill-conditioned, so it gets more too.
 
 
-def merging_plan(game: DiscreteGame, scales: Scales, model: Model) -> Plan:
-    """The axes are alike, unless drifts, controls or the noise tell them apart."""
-    if not (game.noise.varies or has_own_motion(game.problem)):
-        return plan_for(game.grid)
-    law, viscosities = game.law, model.nu - game.noise.even + game.noise.mean
-    return plan_for(game.grid, viscosities, law.drifts + scales.speed * law.stretch * law.steers)
-
-
-class Block:
-    """One game's Jacobian, and its multigrid unless it has no plan. The careful one has a steadier smoother."""
-
-    def __init__(self, game: DiscreteGame, plan: Plan | None, is_robust: bool, dtype: type) -> None:
-        self._game, slab, floor = game, game.slab, game.floor
-        smoothing = ROBUST if is_robust else _BRIEF if game.is_nonlocal else FAST
-        # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
-        smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
-        design = Design(dtype, smoothing, len(game.noise.maps) > 0)
-        self.level: Bare | BoxLevel | WalledLevel
-        if plan is None:
-            self.level = Bare(slab, (game.formulas.free, game.formulas.reach), design)
-        elif floor:
-            self.level = WalledLevel(slab, (floor.free, floor.walls.reach), floor.pieces(plan), design)
-        else:
-            self.level = finest_level(slab, design, plan)
-        self.jacobian = Jacobian(game, self.level.stencil.coefficients)
-
-    def prepare(self, model: Model, fields: Fields, loss: float = 0.0) -> None:
-        """After the Jacobian has been linearised."""
-        game, level = self._game, self.level
-        self.jacobian.add_surplus_noise()
-        nu = model.nu[:, None, None] + (game.noise.shared() if len(model.noise) else 0.0)
-        constants = Constants(nu * model.units.time, model.closes_by_mean, model.discount.rate * game.grid.dt, loss)
-        if isinstance(level, Bare):
-            level.prepare(constants)
-        else:
-            np.multiply(fields.rho[1:-1], 1 / model.units.density, out=level.typical_v[1:-1], casting="same_kind")
-            level.prepare(constants, 0.0 if model.uniform_source else THIN)
-
-    def cycle(self, right: np.ndarray, out: np.ndarray) -> None:
-        assert not isinstance(self.level, Bare)
-        self.level.cycle(right, out)
-
-
-def basis_for(game: DiscreteGame, is_robust: bool, is_double: bool) -> tuple[int, int]:
-    """How many vectors GMRES has, and the most products in a solve."""
-    room = max(_FEWEST_VECTORS * game.problem.grid.size, _ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS)
-    products = _CAREFUL_PRODUCTS if is_robust else _FAST_PRODUCTS
-    return min(room // game.grid.size, products + 2), products
-
-
-def unweight(defects: np.ndarray, weights: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
-    """The right-hand side for the defects of HJB and continuity, each times a factor."""
-    _unweight(_Right(out, weights), factors, defects)
+def merged_counts(system: System, is_robust: bool) -> tuple[int, ...]:
+    members, scale = len(system.members), _FOR_PRICES if system.economy.markets and system.grid.steps > 1 else 1
+    work = min(max(_WORK * 2 * members * system.grid.size, _LEAST_WORK), _MOST_WORK)
+    work *= _ROBUST if is_robust else scale
+    return counts_within(system.grid, members, len(system.equations.named), work)
 
 
 class LinearSolver:
-    """The careful one has more patience too."""
+    """A vector has each population's pair of fields, and then the scalar unknowns, of which every rank has a copy.
+
+    The robust one smooths more gently and has more patience. Each method is collective.
+    """
 
     def __init__(
-        self, game: DiscreteGame, clock: Clock, plan: Plan, is_robust: bool = False, is_double: bool = False
+        self, system: System, clock: Clock, point: Point, is_robust: bool = False, is_double: bool = False
     ) -> None:
-        self._game, self._clock, slab, dtype = game, clock, game.slab, np.float64 if is_double else np.float32
-        self._block, self.plan = Block(game, plan, is_robust, dtype), plan
-        self._jacobian = self._block.jacobian
-        self.weights = self._jacobian.weights
-        vectors, products = basis_for(game, is_robust, is_double)
-        self._vectors = slab.field(vectors, 2, dtype=dtype)
+        self._system, self._clock, members, slab, grid = system, clock, system.members, system.slab, system.grid
+        self._counts = merged_counts(system, is_robust) if system.is_bordered else ()
+        self._is_whole = self._counts == grid.cells
+        self._dtype = dtype = np.float64 if is_double or self._is_whole or grid.is_stationary else np.float32
+        self._merged = self._merge([np.arange(count) for count in self._counts]) if self._is_whole else None
+        self._shapes = (len(members), 2, len(slab.times) + 2, slab.size), (system.equations.count, grid.steps)
+        room = max(
+            _FEWEST_VECTORS * system.problem.grid.size, _ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS
+        )
+        products = _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
+        count, length = min(room // grid.size, products + 2), sum(map(math.prod, self._shapes))
+        with system.comm.agree():
+            self._vectors = zeros_with_slack((count, length), dtype)
+            self.weights, self._change = (zeros_with_slack((length,), dtype) for _ in range(2))
+        weights, of_scalars = self.split(self.weights)
+        of_scalars[:] = system.comm.is_root * math.sqrt(slab.counted / grid.steps)
+        self._plans, self._blocks = self._plans_for(point), []
+        for member, plan, own in zip(members, self._plans, weights, strict=True):
+            # GMRES copes best with a strong nonlocal cost by itself, if its basis can hold all the modes.
+            is_screened = is_robust and not self._counts and sum(term.rank for term in member.terms) > count
+            self._blocks.append(Block(member, plan, own, is_robust, is_screened))
         # Without a cycle of references, the memory is freed as soon as the solver is dropped.
-        self._gmres = Gmres(weakref.proxy(self), game.comm, self._vectors, products)
-        self.change = slab.field(2, dtype=dtype)  # in the expansion's value, and in mean densities
-        self._cycles = 0
-        # GMRES copes best with a strong nonlocal cost by itself, if its basis can hold all the modes.
-        is_screened = is_robust and sum(term.rank for term in game.terms) > len(self._vectors)
-        self._screened = slab.field(2, dtype=dtype) if is_screened else None
-        self._stand_in: np.ndarray | float = 0.0
+        self._gmres = Gmres(weakref.proxy(self), system.comm, self._vectors, products)
+        self._is_held, self._shifts, self._cycles = np.zeros(self._shapes[1], bool), [0.0] * len(members), 0
+
+    def _plans_for(self, point: Point) -> list[Plan | None]:
+        if self._is_whole:
+            return [None] * len(point.models)
+        return list(map(coarsening_plan, self._system.members, point.models, point.fields))
+
+    def suits(self, point: Point) -> bool:
+        return self._plans_for(point) == self._plans
+
+    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Views of its fields and its scalar unknowns."""
+        fields, scalars = self._shapes
+        return vector[: math.prod(fields)].reshape(fields), vector[math.prod(fields) :].reshape(scalars)
 
     def lend(self, count: int) -> np.ndarray:
-        """Fields in double precision, with zeros in their ghosts, which last until `solve` has read its defects."""
-        shape = (count, *self.change.shape[1:])
-        fields = self._vectors[1:].reshape(-1).view(float)[: math.prod(shape)].reshape(shape)
-        fields[:, [0, -1]] = 0
-        self._game.slab.clear_ghosts(fields)
+        """So many fields for each population, in double precision and with zeros in their ghosts, until `solve`."""
+        shape, spare = (self._shapes[0][0], count, *self._shapes[0][2:]), self._vectors[2:].reshape(-1)
+        fields = spare[: len(spare) // 2 * 2].view(float)[: math.prod(shape)].reshape(shape)
+        fields[:, :, [0, -1]] = 0
+        self._system.slab.clear_ghosts(fields)
         return fields
 
-    def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
-        self._jacobian.linearise(model, fields, expansion)
-        if self._screened is not None:
-            unit = model.units.density * model.units.time / expansion.value
-            self._stand_in = unit * sum(term.stand_in() for term in self._game.terms)
-            self._block.level.stencil.coefficients[-1, 1:-1] += self._stand_in
-        self._block.prepare(model, fields)
+    def linearise(
+        self, point: Point, defects: np.ndarray, scalar_defects: ScalarDefects, expansions: list[Expansion], free: bool
+    ) -> None:
+        """Set up the system that cancels the defects. The aggregates and prices must be held unless they are `free`."""
+        system, (right, _) = self._system, self.split(self._vectors[0])
+        for p, block in enumerate(self._blocks):
+            block.linearise(point.models[p], point.fields[p], expansions[p])
+            block.right_side(defects[p], right[p])
+        # Only a price that meets a bound calls for a second solve.
+        self._right = right.copy() if free and np.isfinite(system.equations.bounds).any() else None
+        self._relative_defects, weights = scalar_defects.relative, [block.jacobian.weights[0] for block in self._blocks]
+        origin = Origin(point, defects, scalar_defects, expansions, weights)
+        self.coupling = Coupling(system, origin, self._dtype, free)
+        for p, block in enumerate(self._blocks):
+            # A stationary block may be singular, so its multigrid takes a loss at the rate 1 / T.
+            self._shifts[p] = 0.0 if self._is_whole else self.coupling.mean_loss(p) + system.grid.is_stationary
+            block.prepare(point.models[p], point.fields[p], self._shifts[p])
+        if self._counts:
+            with self._clock("factorisation"):
+                self._factorise(point)
 
-    def solve(self, defects: np.ndarray, reduction: float, pause: Callable[[], None]) -> tuple[float, int]:
-        """Find the `change` of (phi, rho) that cancels the defects. Returns the reduction reached, and the cycles."""
-        factors = -self._game.units.time / np.array([self._jacobian.value, self._game.units.density])
-        unweight(defects, self.weights, factors, self._vectors[0])
-        self._cycles = 0
-        return self._gmres.solve(self.change, reduction, pause), self._cycles
+    def _factorise(self, point: Point) -> None:
+        system, coupling = self._system, self.coupling
+        typical = [f.rho / member.units.density + THIN for member, f in zip(system.members, point.fields, strict=True)]
+        if not self._is_whole:
+            self._merged = None  # Free the old one before the new one is made.
+            if coupling.border.columns or coupling.border.rows or system.switching.rates or system.grid.is_stationary:
+                self._merged = self._merge(self._blocks_to_suit(typical))
+        if self._merged:
+            stencils = [block.stencil for block in self._blocks]
+            self._merged.prepare(stencils, typical, coupling.single_links(), coupling.border)
+
+    def _merge(self, owners: list[np.ndarray]) -> Merged:
+        shapes = [(member.formulas.free, member.formulas.reach) for member in self._system.members]
+        return Merged(self._system.slab, owners, shapes)
+
+    def _blocks_to_suit(self, typical: list[np.ndarray]) -> list[np.ndarray]:
+        """Along each axis, the merged cell that each cell belongs to. They are narrow where the crowd is."""
+        slab, grid, owners = self._system.slab, self._system.grid, []
+        crowd = sum(slab.own(each).sum(axis=0) for each in typical)
+        for axis, count in enumerate(self._counts):
+            along = np.zeros(grid.cells[axis])
+            along[slab.xs if axis == 0 else ...] = np.sum(crowd, tuple(set(range(grid.dimension)) - {axis}))
+            owners.append(blocks_along(slab.comm.sum(along), count))
+        return owners
+
+    @property
+    def _is_factorised_exactly(self) -> bool:
+        members = self._system.members
+        is_wide = any(each.is_nonlocal or each.law.has_cross_terms or each.model.closes_by_mean for each in members)
+        is_all_merged = self._system.grid.order == 1 and not (is_wide or self.coupling.has_fluxes)
+        return bool(self._merged and self._merged.is_exact and is_all_merged)
+
+    def solve(self, given: np.ndarray, reduction: float, pause: Callable[[], None]) -> tuple[float, int]:
+        """`given` has the change of each scalar unknown that is held, and NaN for the others.
+
+        Returns the reduction of the defects that was reached, and the cycles.
+        """
+        right, scalars = self.split(self._vectors[0])
+        if self._right is not None:
+            right[:] = self._right
+        self._is_held, self._cycles = ~np.isnan(given), 0
+        scalars[:] = np.where(self._is_held, given / self.coupling.units[:, None], -self._relative_defects)
+        if self._merged:
+            self._merged.hold(self._is_held)
+        if self._is_factorised_exactly:
+            self.precondition(self._vectors[0], self._change)
+            return float(self._system.comm.max(0.0 if np.isfinite(self._change).all() else math.inf)[0]), 1
+        return self._gmres.solve(self._change, reduction, pause), self._cycles
+
+    def change(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each population's phi and rho, in their units; and of the scalar unknowns, as rank 0 has it."""
+        (fields, scalars), comm = self.split(self._change), self._system.comm
+        return fields, comm.sum(scalars * self.coupling.units[:, None] * comm.is_root) if scalars.size else scalars
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._jacobian.multiply(self._block.level.stencil, x, out)
-        if self._screened is not None:
-            out[0, 1:-1] += self._stand_in * (self._block.level.stencil.mass > 0) * x[1, 1:-1]
+        system, (fields, scalars), (products, of_scalars) = self._system, self.split(x), self.split(out)
+        for block, pair, product in zip(self._blocks, fields, products, strict=True):
+            block.multiply(pair, product)
+        if self.coupling.is_empty and not scalars.size:
+            return
+        changes = Changes(
+            [halfway(pair[0]) if system.grid.order == 2 else pair[0] for pair in fields],
+            [block.jacobian.moving(pair) for block, pair in zip(self._blocks, fields, strict=True)],
+            system.equations.in_step(scalars, 0.0),
+        )
+        total = self.coupling.total_of(changes.v)
+        for p, member in enumerate(system.members):
+            self.coupling.add(p, changes, total, products[p])
+            member.keep_free(products[p])
+        if scalars.size:
+            of_scalars[:] = np.where(self._is_held, scalars, self.coupling.of_scalars(changes, fields, scalars))
 
     def precondition(self, right: np.ndarray, out: np.ndarray) -> None:
         self._cycles += 1
-        with self._clock("multigrid"):
-            self._block.cycle(self._screen(right), out)
+        (fields, scalars), (found, found_scalars) = self.split(right), self.split(out)
+        found_scalars[:] = scalars
+        if self.coupling.is_empty and not self._merged:
+            with self._clock("multigrid"):
+                for block, own, result in zip(self._blocks, fields, found, strict=True):
+                    block.cycle(own, result)
+            return
+        found[:] = 0
+        if self._merged:
+            with self._clock("factorisation"):
+                found_scalars[:] = self._merged.solve(fields, scalars, found)
+        if self._is_whole:
+            self._system.slab.fill(found, mirror=False)
+        else:
+            self._sweep(fields, found, found_scalars)
 
-    def _screen(self, right: np.ndarray) -> np.ndarray:
-        if self._screened is None:
-            return right
-        self._screened[:] = right
-        for term in self._game.terms:
-            term.screen(right[0], self._screened[0])
-        return self._screened
+    def _sweep(self, right: np.ndarray, found: np.ndarray, scalars: np.ndarray) -> None:
+        """One sweep of block Gauss-Seidel over the populations."""
+        changes, rest = Changes(list(found[:, 0]), list(found[:, 1]), scalars), self._rest
+        total = self.coupling.total_of(changes.v)
+        for p, (member, block) in enumerate(zip(self._system.members, self._blocks, strict=True)):
+            np.multiply(found[p], -self._shifts[p], out=rest)
+            self.coupling.add(p, changes, total, rest)
+            np.subtract(right[p], rest, out=rest)
+            member.keep_free(rest)
+            if total is not None:
+                total -= member.units.density * found[p, 1]
+            with self._clock("multigrid"):
+                block.cycle(rest, found[p])
+            if total is not None:
+                total += member.units.density * found[p, 1]
 
-
-class _Right(NamedTuple):
-    values: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def variant(self) -> str:
-        return self.values.dtype.char
-
-
-@kernel
-def _unweight(right: _Right, factors: np.ndarray, defects: np.ndarray) -> None:
-    """HJB's defects come weighted, and continuity's do not. An entry that does not count may hold anything."""
-    for component in range(2):
-        place, factor = (component, 0, 0), factors[component]
-        values, weights, defect = at(right.values, place), at(right.weights, place), at(defects, place)
-        for i in range(defects.shape[1] * defects.shape[2]):
-            value = factor * defect[i] / (weights[i] if component == 0 else 1.0)
-            values[i] = value if weights[i] != 0.0 else 0.0
+    @cached_property
+    def _rest(self) -> np.ndarray:
+        return self._system.slab.field(2, dtype=self._dtype)

@@ -11,27 +11,16 @@ from pmfg.compiled.cache import kernel
 from pmfg.compiled.rows import at, copy, side
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.model import Fields, Model, evaluate_local, face_of, scratch_local
-from pmfg.scheme.motion import flux_of
-from pmfg.scheme.residual import measure_with_flux
 from pmfg.scheme.second_order.faces import scratch_face
-from pmfg.solvers.method import Answer
 
 
-def anchored_answer(game: DiscreteGame, model: Model, fields: dict[str, np.ndarray]) -> Answer:
-    """With the flux that the softened model gives, judged by the game's own law."""
-    rho, phi, anchors = fields["rho"], fields["phi"], ProximalTerm(model.law.proximal_weight, fields["anchors"])
-    w = flux_of(game, model, game.fields(rho, phi, model))
-    return Answer(game, rho, phi, measure_with_flux(game, rho, phi, w), w, anchors)
-
-
-def move_anchors(game: DiscreteGame, model: Model, fields: dict[str, np.ndarray]) -> None:
-    _move(game.slab.frame, model, game.fields(fields["rho"], fields["phi"], model), fields["anchors"])
+def move_centres(game: DiscreteGame, model: Model, fields: Fields) -> None:
+    _move(game.slab.frame, model, fields, model.law.proximal_centres)
 
 
 @kernel
-def _move(frame: Frame, model: Model, fields: Fields, anchors: np.ndarray) -> None:
+def _move(frame: Frame, model: Model, fields: Fields, centres: np.ndarray) -> None:
     """Set them to the speeds that the model gives: at the centres, and at second order on the faces too."""
     room, faces = scratch_local(), scratch_face()
     for k in range(1, frame.slices + 1):
@@ -40,5 +29,5 @@ def _move(frame: Frame, model: Model, fields: Fields, anchors: np.ndarray) -> No
             local = evaluate_local(frame, model, span, fields, room)
             for j in range(local.cells.sides):
                 face = face_of(frame, model, fields.middle, (span, j), local, faces)
-                copy(n, at(anchors, (len(anchors) - local.cells.sides + j, k, start)), side(face.motion.speeds, j))
-                copy(n, at(anchors, (j, k, start)), side(local.motion.speeds, j))
+                copy(n, at(centres, (len(centres) - local.cells.sides + j, k, start)), side(face.motion.speeds, j))
+                copy(n, at(centres, (j, k, start)), side(local.motion.speeds, j))

@@ -1,246 +1,192 @@
-"""One inexact Newton step on both equations, with a line search."""
+"""One inexact Newton step on all of a system's equations F(x) = 0:
+
+    |F(x) + F'(x) d| <= eta |F(x)|,    x <- x + alpha d,
+
+with the forcing term eta, and the length alpha from a backtracking line search.
+"""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
 from pmfg.compiled.clock import Clock
-from pmfg.compiled.rows import at, dot, scratch
-from pmfg.parallel.slab import Frame, span_of, sum_squares
-from pmfg.scheme.bounds import EXACT
-from pmfg.scheme.game import DiscreteGame
-from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.laws.law import NO_MEMORY
-from pmfg.scheme.model import Fields, Model
+from pmfg.scheme.model import Model
 from pmfg.scheme.residual import Defects, Residuals, defects
-from pmfg.scheme.scales import Scales
+from pmfg.scheme.system.point import Point
+from pmfg.scheme.system.scalars import ScalarDefects
+from pmfg.scheme.system.system import System
 from pmfg.scheme.units import TINY
-from pmfg.solvers.newton.advance import NOTES, Iterate, Move, advance
-from pmfg.solvers.newton.fields import new_field
+from pmfg.solvers.newton.advance import NOTES, Iterate, Move
+from pmfg.solvers.newton.line_search import Step, is_acceptable, lengths
 from pmfg.solvers.newton.linear import LinearSolver
-from pmfg.solvers.newton.low_density import limit_low_density
-
-_RISE, _RISE_WITH_MEMORY = 1.2, 5.0  # A step is accepted if it multiplies the merit by less than this.
-# A step this short is taken even if the merit rises, short of a blow-up: it crosses the kink that stopped longer ones.
-_SHORT_STEP, _BLOW_UP = 1 / 16, 100
-# So is one that cuts HJB's residual to this share: continuity is linear in rho, and will follow.
-_HJB_FALL = 0.5
-_SHORTEST_STEP = 1 / 64
-# Near the solution of a transport into empty space, a whole step often raises the merit, and the next one makes up for
-# that.
-_NEAR = 1e-2
-_STEADYING = 0.02  # of the residual: the density that is added to the last steps' flux in the Jacobian
-_VALUE_UNIT = 10.0  # In the merit, HJB is in this many times phi's spread, and continuity in mean densities.
-# At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So the
-# linear solver's unit is then the spread over this many cells.
-_VALUE_CELLS = 16
-_LEAST_SPREAD = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
-_FLAT = 1e-6  # of the guessed spread: a phi with less has no slope to go by
-_LEFT_BEHIND = 0.1  # of the mean density. Where most have left, the path must still follow the rest.
-_UNDER_TRICKLE = 0.1  # of a step's trickle: a density that no cell falls below
-# The linear solve reduces the defects to this share, since a closer one is wasted on the linearisation's own error.
-_FORCING = 0.03
-_LAST_FORCING = 0.3  # or only to this share of the tolerance, or of the defects, in the last step
+from pmfg.solvers.newton.trust_region import TrustRegion
+from pmfg.solvers.newton.update import Scaling, Update
+from pmfg.solvers.settings import X
 
 
-class StepOptions(NamedTuple):
-    model: Model
+class Task(NamedTuple):
+    """What a step is to solve. Its arrays go by scalar unknown and step."""
+
+    models: list[Model]  # the same list for as long as they stay the same
     tolerance: float  # There is no need to go below this residual.
-    hold_phi: bool  # Solve the continuity equation alone.
-    is_steadied: bool  # Thin cells answer to phi as if they were denser, which multigrid finds easier.
-    earlier_merit: float  # before the last step of this stage
+    merits: list[float]  # before each earlier step on these models
+    holds_phi: bool  # Solve the continuity equation alone.
+    is_regularised: bool  # Thin cells answer to phi as if they were denser, which multigrid finds easier.
+    is_held: np.ndarray  # The unknown does not change,
+    is_excused: np.ndarray  # and its equation does not count.
 
 
-class Step(NamedTuple):
-    merit_before: float
-    merit_after: float
-    length: float  # 0 if no step was accepted
-    rho_change: float  # the whole step's root-mean-square change, relative to rho plus a thin density
-    phi_change: float  # likewise, relative to phi's spread
-    reduction: float  # what the linear solver reached
-    shortfall: float  # that over what it was asked for
-    cycles: int  # of multigrid
-    residuals: Residuals
-    is_interim: bool = False  # It only prepared for one that counts in the course.
-
-
-class Gauge(NamedTuple):
-    """Sizes of phi, for one step."""
-
-    spread: float
-    typical: float
-    value: float  # its unit in the linear system
-
-
-class Mover:
-    """What a step does with one game's iterate, apart from the linear solve."""
-
-    def __init__(self, game: DiscreteGame, scales: Scales) -> None:
-        self._game, self._scales = game, scales
-        self._new_memory = new_field(game, "memory") if game.law.remembers else NO_MEMORY[1]
-        self._value_unit = (
-            _VALUE_UNIT if game.grid.order == 1 else min(_VALUE_UNIT, _VALUE_CELLS / max(game.grid.cells))
-        )
-
-    def begin(self, model: Model, iterate: Iterate) -> Gauge:
-        """It also puts a final density in its place."""
-        game = self._game
-        if model.bounds.last.kind == EXACT and game.slab.is_last:
-            iterate.rho[-2] = game.formulas.evaluate(model.bounds.last.table, 1, 0.0)[0]
-        spread = self._spread(iterate.phi)
-        typical = max(spread, _LEAST_SPREAD * self._scales.value)
-        return Gauge(spread, typical, self._value_unit * typical)
-
-    def expansion(self, options: StepOptions, iterate: Iterate, gauge: Gauge, start: Defects) -> Expansion:
-        steadying = options.is_steadied * _STEADYING * min(start.residuals.continuity, 1.0)
-        steadying *= self._game.units.density * self._scales.mobility
-        slope, memory = gauge.spread / self._scales.length, (iterate.memory, self._new_memory)
-        return Expansion(iterate.last_change, gauge.value, slope, options.hold_phi, steadying, memory)
-
-    def merit(self, found: Defects, gauge: Gauge) -> float:
-        return math.hypot(found.hjb * self._game.units.time / (_VALUE_UNIT * gauge.typical), found.residuals.continuity)
-
-    def move(self, model: Model, change: np.ndarray, gauge: Gauge, length: float) -> Move:
-        game, density = self._game, self._game.units.density
-        least = density * max(TINY, _UNDER_TRICKLE * model.uniform_source / game.grid.steps)
-        thin = model.uniform_source or (_LEFT_BEHIND if game.problem.exits else 1.0)
-        return Move(change, length * gauge.value, length * density, least, thin * density)
-
-    def advance(self, options: StepOptions, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
-        """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
-        slab, model = self._game.slab, options.model
-        squares: tuple[float, float] = advance(slab.frame, model.bounds, model.walls, iterate, move, trial)
-        if model.closes_by_mean and not options.hold_phi:
-            slab.fill(iterate.rho)
-            limit_low_density(slab.frame, model.walls, iterate, move, trial.phi)
-        return squares
-
-    def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
-        if len(iterate.last_change):
-            np.multiply(move.change[0], move.phi_factor, out=iterate.last_change, dtype=float)
-        iterate.memory[:] = self._new_memory
-        for new, old in zip(trial, iterate, strict=True):
-            if new is not old:
-                old[:] = new
-
-    def shake(self, iterate: Iterate, room: np.ndarray) -> Iterate:
-        """With every value moved by its last digit, up and down like a chessboard."""
-        slab = self._game.slab
-        colour = (np.indices(slab.padded).sum(axis=0).ravel() + slab.xs.start) % 2
-        for moved, values in zip(room, (iterate.rho, iterate.phi), strict=True):
-            np.nextafter(values[1:-1], np.where(colour, np.inf, -np.inf), out=moved[1:-1])
-        fine = iterate.fine_phi + (iterate.phi - room[1]) if len(iterate.fine_phi) else iterate.fine_phi
-        return iterate._replace(rho=room[0], phi=room[1], fine_phi=fine)
-
-    def as_judged(self, changes: np.ndarray, found: Defects) -> float:
-        """The residual that a change of the defects amounts to."""
-        slab, units = self._game.slab, self._game.units
-        hjb, continuity = slab.root_mean(*[sum_squares(slab.frame, change) for change in changes])
-        return max(
-            hjb * (found.residuals.hjb / found.hjb if found.hjb else 0.0), continuity * units.time / units.density
-        )
-
-    def _spread(self, phi: np.ndarray) -> float:
-        """The root-mean-square distance of phi from its mean on each slice."""
-        slab, free, sums = self._game.slab, self._game.formulas.free, np.zeros((2, self._game.grid.steps))
-        _sum_slices(slab.frame, free, phi, np.zeros(slab.grid.steps), sums)
-        means = slab.comm.sum(sums[0]) * slab.grid.steps / slab.counted
-        _sum_slices(slab.frame, free, phi, means, sums)
-        spread = slab.root_mean(sums[1].sum())[0]
-        return spread if spread > _FLAT * self._scales.value else self._scales.value
-
-
-def forcing(tolerance: float, residual: float) -> float:
-    """The share of the defects that a linear solve is to leave."""
-    return max(_FORCING, _LAST_FORCING * min(tolerance / max(residual, TINY), 1.0))
-
-
-def lengths() -> Iterator[float]:
-    """Those that a line search tries."""
-    return itertools.takewhile(lambda length: length >= _SHORTEST_STEP, (0.5**n for n in itertools.count()))
-
-
-def is_acceptable(options: StepOptions, remembers: bool, untaken: Step, tried: Step) -> bool:
-    may_rise = options.model.closes_by_mean and untaken.merit_before < min(_NEAR, _RISE * options.earlier_merit)
-    has_hjb_fallen = tried.residuals.hjb < _HJB_FALL * untaken.residuals.hjb
-    is_excused = options.hold_phi or may_rise or tried.length <= _SHORT_STEP or has_hjb_fallen
-    rise = _BLOW_UP if is_excused else _RISE_WITH_MEMORY if remembers else _RISE
-    return tried.merit_after < rise * untaken.merit_before
-
-
-def trial_names(iterate: Iterate) -> list[str]:
-    return [name for name, values in iterate._asdict().items() if len(values) and name not in NOTES]
+class _Evaluation(NamedTuple):
+    point: Point
+    defects: np.ndarray  # by population
+    found: list[Defects]
+    scalar_defects: ScalarDefects
+    updates: int  # of the system's couplings, up to this one
 
 
 class Newton:
-    def __init__(self, game: DiscreteGame, scales: Scales, clock: Clock, linear: LinearSolver) -> None:
-        self._game, self._clock, self._mover = game, clock, Mover(game, scales)
-        self._linear, self.plan = linear, linear.plan
+    """Each method is collective."""
 
-    def step(self, options: StepOptions, iterate: Iterate, pause: Callable[[], None]) -> Step:
-        """The iterate does not change before the last call of `pause`, so an interrupted step can be taken again."""
-        game, model, linear, mover = self._game, options.model, self._linear, self._mover
+    def __init__(self, system: System, clock: Clock, is_robust: bool, is_double: bool) -> None:
+        self._system, self._clock, self._is_robust, self._is_double = system, clock, is_robust, is_double
+        self._updates = list(map(Update, system.members, system.scales))
+        # HJB does not then depend on rho, and continuity is linear. Neither needs a line search.
+        self._is_policy_iteration = not system.is_crowded and system.grid.order == 1
+        self._linear: LinearSolver | None = None
+        self._last: _Evaluation | None = None
+
+    def step(self, task: Task, iterates: list[Iterate], region: TrustRegion, pause: Callable[[], None]) -> Step:
+        """Nothing changes before the last call of `pause`, so an interrupted step can be taken again."""
+        system, is_free = self._system, not task.is_held[self._system.equations.is_named].all()
         with self._clock("linearisation"):
-            gauge, fields = mover.begin(model, iterate), self._fields(model, iterate)
-        with self._clock("residual"):
-            start = defects(game, model, fields, defect := linear.lend(2))
+            scalings = list(map(Update.begin, self._updates, task.models, iterates))
+        linear, start = self._start(task.models, iterates, region.scalars)
         with self._clock("linearisation"):
-            linear.linearise(model, fields, mover.expansion(options, iterate, gauge, start))
-        if options.hold_phi:
-            defect[0] = 0
-        wanted, merit = forcing(options.tolerance, start.residuals.worst), mover.merit(start, gauge)
+            expansions = []
+            for update, iterate, scaling, found in zip(self._updates, iterates, scalings, start.found, strict=True):
+                added = task.is_regularised * X.steadying * min(found.residuals.continuity, 1.0)
+                expansions.append(update.expansion(iterate, scaling, added)._replace(uncoupled=task.holds_phi))
+            if self._is_policy_iteration:  # While the scalars are held, rho takes the present policy's flow.
+                expansions = [each._replace(uncoupled=not is_free, memory=NO_MEMORY) for each in expansions]
+            if task.holds_phi:
+                start.defects[:, 0] = 0
+            linear.linearise(start.point, start.defects, start.scalar_defects, expansions, is_free)
+        worst = self._judge(start, scalings, task.is_excused)[1].worst
+        forcing = max(X.forcing, X.last_forcing * min(task.tolerance / max(worst, TINY), 1.0))
         with self._clock("Krylov"):
-            reduction, cycles = linear.solve(defect, wanted, pause)
-        untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction, reduction / wanted, cycles, start.residuals)
+            reduction, cycles = self._solve(linear, region, task.is_held, forcing, pause)
+        is_excused, (changes, shift) = task.is_excused | region.is_pinned, linear.change()
+        merit, residuals = self._judge(start, scalings, is_excused)
+        untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction, reduction / forcing, cycles, residuals)
+        if not reduction < 1:
+            return untaken
+        room, trials = self._lend(linear, iterates)
 
-        names = trial_names(iterate)
-        room = linear.lend(2 + len(names))
-        defect, trial = room[:2], iterate._replace(**dict(zip(names, room[2:], strict=True)))
+        def advance(length: float) -> tuple[list[Move], list[tuple[float, float]]]:
+            moves = list(map(Update.move, self._updates, task.models, changes, scalings, itertools.repeat(length)))
+            moves = [move._replace(kept=0.0) for move in moves] if self._is_policy_iteration else moves
+            holds = itertools.repeat(task.holds_phi)
+            return moves, list(map(Update.advance, self._updates, task.models, iterates, moves, trials, holds))
+
         with self._clock("residual"):
-            for length in lengths() if reduction < 1 else ():
-                squares = mover.advance(
-                    options, iterate, move := mover.move(model, linear.change, gauge, length), trial
-                )
-                if length == 1:
-                    rho_change, phi_change = game.slab.root_mean(*squares)
-                    untaken = untaken._replace(rho_change=rho_change, phi_change=phi_change / gauge.spread)
-                found = defects(game, model, self._fields(model, trial), defect)
-                tried = untaken._replace(
-                    merit_after=mover.merit(found, gauge), length=length, residuals=found.residuals
-                )
-                if is_acceptable(options, game.law.remembers, untaken, tried):
-                    mover.accept(trial, move, iterate)
+            moves, squares = advance(1.0)
+            rho_change, phi_change = np.reshape(system.slab.root_mean(*np.ravel(squares)), (-1, 2)).T
+            phi_change /= [scaling.spread for scaling in scalings]
+            untaken = untaken._replace(rho_change=float(rho_change.max()), phi_change=float(phi_change.max()))
+            shift[list(system.equations.closed)] = 0
+            longest = (
+                region.longest(untaken, shift, linear.coupling.felt_scales(), start.scalar_defects) if is_free else 1.0
+            )
+            for length in (longest * share for share in lengths()):
+                moves = moves if length == 1 else advance(length)[0]
+                scalars = np.clip(region.scalars + length * shift, *system.equations.bounds)
+                there = self._evaluate(self._point(task.models, trials, scalars), room)
+                merit, residuals = self._judge(there, scalings, is_excused)
+                tried = untaken._replace(merit_after=merit, length=length, residuals=residuals)
+                if (
+                    math.isfinite(merit)
+                    if is_free or self._is_policy_iteration
+                    else is_acceptable(system, task, untaken, tried)
+                ):
+                    for update, trial, move, iterate in zip(self._updates, trials, moves, iterates, strict=True):
+                        update.accept(trial, move, iterate)
+                    region.note(tried, scalars, is_free, self._is_policy_iteration)
+                    self._last = there
                     return tried
         return untaken
 
-    def rounding(self, model: Model, iterate: Iterate) -> float:
-        """How much the residual changes when every value moves by its last digit."""
+    def _start(
+        self, models: list[Model], iterates: list[Iterate], scalars: np.ndarray
+    ) -> tuple[LinearSolver, _Evaluation]:
+        """A linear solver that suits the iterates, and their defects. The last line search may have found those."""
+        last, self._last = self._last, None
+        is_valid = last and last.point.models is models and last.updates == self._system.updates
+        if last and is_valid and self._linear and self._linear.suits(last.point):
+            for p, (rho, phi, _, fine_phi, multiplier, _) in enumerate(iterates):  # The trial's memory was only lent.
+                last.point.fields[p] = last.point.fields[p]._replace(rho=rho, phi=phi, fine_phi=fine_phi, multiplier=multiplier)
+            return self._linear, last
+        del last
         with self._clock("residual"):
-            before, after, room = self._linear.lend(6).reshape(3, 2, *iterate.rho.shape)
-            found = defects(self._game, model, self._fields(model, iterate), before)
-            defects(self._game, model, self._fields(model, self._mover.shake(iterate, room)), after)
-            return self._mover.as_judged(np.subtract(after, before, out=after), found)
+            point = self._point(models, iterates, scalars)
+        if not (self._linear and self._linear.suits(point)):
+            self._linear = None  # Free the old one before the new one is made.
+            self._linear = LinearSolver(self._system, self._clock, point, self._is_robust, self._is_double)
+        with self._clock("residual"):
+            return self._linear, self._evaluate(point, self._linear.lend(2))
 
-    def _fields(self, model: Model, iterate: Iterate) -> Fields:
-        fields = self._game.fields(iterate.rho, iterate.phi, model, iterate.fine_phi)
-        return fields._replace(multiplier=iterate.multiplier)
+    def _point(self, models: list[Model], iterates: list[Iterate], scalars: np.ndarray) -> Point:
+        rho, phi, fine = ([getattr(each, name) for each in iterates] for name in ("rho", "phi", "fine_phi"))
+        point = self._system.update_couplings(rho, phi, scalars, models, fine)
+        for p, iterate in enumerate(iterates):
+            point.fields[p] = point.fields[p]._replace(multiplier=iterate.multiplier)
+        return point
 
+    def _evaluate(self, point: Point, out: np.ndarray) -> _Evaluation:
+        found = list(map(defects, self._system.members, point.models, point.fields, out))
+        return _Evaluation(point, out, found, self._system.equations.defects(point), self._system.updates)
 
-@kernel
-def _sum_slices(frame: Frame, free: np.ndarray, field: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
-    """The sum over each slice's free cells of the field less a level, and that of its square."""
-    terms = scratch()
-    for k in range(1, frame.slices + 1):
-        out[0, k - 1] = out[1, k - 1] = 0.0
-        for row in range(len(frame.rows)):
-            _, start, n = span_of(frame, k, row)
-            values, level = at(field, (k, start)), levels[k - 1]
-            counts = at(free, (start,))
-            for i in range(n):
-                terms[i] = counts[i] * (values[i] - level)
-            out[0, k - 1] += dot(n, terms, counts)
-            out[1, k - 1] += dot(n, terms, terms)
+    def _judge(self, there: _Evaluation, scalings: list[Scaling], is_excused: np.ndarray) -> tuple[float, Residuals]:
+        """The merit, and the residuals."""
+        of_scalars = np.sqrt(np.square(there.scalar_defects.judged(is_excused)).mean(axis=1))
+        merit = math.hypot(*map(Update.merit, self._updates, there.found, scalings), *of_scalars)
+        return merit, there.scalar_defects.residuals_with([each.residuals for each in there.found], is_excused)
+
+    @staticmethod
+    def _lend(linear: LinearSolver, iterates: list[Iterate]) -> tuple[np.ndarray, list[Iterate]]:
+        """Room for the defects, and for trial iterates."""
+        names = [
+            [name for name, values in each._asdict().items() if len(values) and name not in NOTES] for each in iterates
+        ]
+        room = linear.lend(2 + max(map(len, names)))
+        return room[:, :2], [
+            each._replace(**dict(zip(names[p], room[p, 2:], strict=False))) for p, each in enumerate(iterates)
+        ]
+
+    def _solve(
+        self, linear: LinearSolver, region: TrustRegion, is_held: np.ndarray, forcing: float, pause: Callable[[], None]
+    ) -> tuple[float, int]:
+        """A price that would come too near a bound is held short of it, and the rest is solved for again."""
+        given = np.where(is_held | region.is_pinned & (not region.lets_go), 0.0, np.nan)
+        cycles, (least, most) = 0, region.room(self._system.equations.bounds)
+        for _ in range(X.most_solves):
+            reduction, more = linear.solve(given, forcing, pause)
+            shift, cycles = linear.change()[1], cycles + more
+            is_beyond = np.isnan(given) & ((shift < least) | (shift > most))
+            if not (is_beyond.any() and reduction < 1):
+                break
+            given[is_beyond] = np.clip(shift, least, most)[is_beyond]
+        region.is_pinned = np.where(is_held, region.is_pinned, given == 0)
+        return reduction, cycles
+
+    def rounding(self, models: list[Model], iterates: list[Iterate], scalars: np.ndarray) -> float:
+        """How much the residual changes when every value moves by its last digit."""
+        assert self._linear is not None
+        with self._clock("residual"):
+            before, after, room = np.split(self._linear.lend(6), 3, axis=1)
+            found = self._evaluate(self._point(models, iterates, scalars), before).found
+            self._evaluate(self._point(models, list(map(Update.shake, self._updates, iterates, room)), scalars), after)
+            return max(map(Update.as_judged, self._updates, np.subtract(after, before, out=after), found))

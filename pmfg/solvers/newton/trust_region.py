@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pmfg.scheme.system.scalars import ScalarDefects
-from pmfg.solvers.newton.step import Step
+from pmfg.solvers.newton.line_search import Step
 
 # These are changes of the fields, as a step measures them.
 _SHORT = 0.02  # Such a step is never cut, and needs no settling.
@@ -26,20 +26,20 @@ _TOWARDS_BOUND, _AT_BOUND = 0.9, 0.02
 
 
 @dataclass
-class Search:
+class TrustRegion:
     """Its arrays go by unknown and step."""
 
     scalars: np.ndarray
-    good: np.ndarray  # to retreat to
+    accepted: np.ndarray  # to retreat to
     last: np.ndarray  # the change in the last step that moved them
     is_pinned: np.ndarray  # A price is at a bound, and would go beyond it.
     has_turned: bool = False  # in that step
     releases: int = 0  # how often pinned prices have been let go in this stage
     settling: int = 1  # 0 if they are free, and else 1 more than the steps for which they have been held
-    easing: float = math.nan  # of the stage that this belongs to
+    parameter: float = math.nan  # of the stage that this belongs to
 
     @classmethod
-    def at(cls, scalars: np.ndarray) -> "Search":
+    def at(cls, scalars: np.ndarray) -> "TrustRegion":
         return cls(scalars, scalars.copy(), np.zeros_like(scalars), np.zeros(scalars.shape, bool))
 
     def notes(self) -> dict[str, Any]:
@@ -50,10 +50,10 @@ class Search:
             old = getattr(self, name)
             setattr(self, name, np.array(values, old.dtype).reshape(old.shape) if np.ndim(old) else values)
 
-    def enter(self, easing: float) -> None:
+    def enter(self, parameter: float) -> None:
         """Before each step."""
-        if easing != self.easing:
-            self.easing, self.last, self.settling, self.releases = easing, np.zeros_like(self.last), 1, 0
+        if parameter != self.parameter:
+            self.parameter, self.last, self.settling, self.releases = parameter, np.zeros_like(self.last), 1, 0
 
     @property
     def lets_go(self) -> bool:
@@ -66,14 +66,14 @@ class Search:
         near = _AT_BOUND * np.where(upper - lower < math.inf, upper - lower, np.abs(self.scalars))
         return [np.where(np.abs(way) <= near, way, _TOWARDS_BOUND * way) for way in bounds - self.scalars]
 
-    def longest(self, whole: Step, shift: np.ndarray, scales: np.ndarray, balance: ScalarDefects) -> float:
+    def longest(self, whole: Step, shift: np.ndarray, scales: np.ndarray, scalar_defects: ScalarDefects) -> float:
         """The share of a step to take. The scalars count in the `scales`, which are infinite for those that do not.
 
         An aggregate whose integrand has one sign may at most halve or double.
         """
         if is_short(whole) or not (size := np.linalg.norm(shift / scales)):
             return 1.0
-        is_plain = balance.is_one_signed[:, None] & (scales < math.inf) & (self.scalars != 0)
+        is_plain = scalar_defects.is_one_signed[:, None] & (scales < math.inf) & (self.scalars != 0)
         rises = np.divide(shift, self.scalars, out=np.zeros_like(shift), where=is_plain)
         share = 1 / max(1.0, rises.max(), -2 * rises.min())
         turns = np.vdot(shift / scales, self.last / scales) < 0

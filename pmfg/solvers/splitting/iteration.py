@@ -10,6 +10,7 @@ from pmfg.parallel.slab import sum_squares
 from pmfg.problem.formula import ZERO
 from pmfg.scheme.bounds import EXACT
 from pmfg.scheme.game import DiscreteGame
+from pmfg.solvers.answer import Part
 from pmfg.solvers.method import Read, not_finite
 from pmfg.solvers.splitting.diffusion import stand_still
 from pmfg.solvers.splitting.gram import Gram
@@ -48,11 +49,11 @@ class Splitting:
         is_end_fixed = model.bounds.last.kind == EXACT
         self._gram = Gram(slab, model.nu[0], variant.sigma, is_end_fixed) if variant.preconditioned else None
 
-    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
-        """Begin from (rho, phi), or from the game in which nobody moves."""
+    def start(self, guess: Part | None) -> None:
+        """Begin from a guess on this slab, or from the game in which nobody moves."""
         game, state, slab, variant = self.game, self.state, self.game.slab, self.variant
         if guess:
-            state.rho[1:-1], state.phi[1:-1] = guess[0][1:-1], guess[1][1:-1]
+            state.rho[1:-1], state.phi[1:-1] = guess.rho[1:-1], guess.phi[1:-1]
         else:
             stand_still(game, state.rho, state.phi)
         slab.fill(state.phi)

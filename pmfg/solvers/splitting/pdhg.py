@@ -5,14 +5,14 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.residual import Residuals, measure_inclusion
-from pmfg.solvers.method import SPLITTING, Answer, Read, Report, State
+from pmfg.scheme.system.system import System
+from pmfg.solvers.answer import Answer, Part, Unknowns
+from pmfg.solvers.method import SPLITTING, Read, Report, State
 from pmfg.solvers.splitting.iteration import Splitting, Variant
 
 _CHECK_EVERY = 10  # iterations between measurements of the whole residual
@@ -68,12 +68,12 @@ class _Notes:
 
 
 class Pdhg:
-    def __init__(self, game: DiscreteGame, variant: Variant, clock: Clock) -> None:
-        self._game, self._clock, self._notes = game, clock, _Notes()
-        self._splitting = Splitting(game, variant, clock)
+    def __init__(self, system: System, variant: Variant, clock: Clock) -> None:
+        self._system, (self._game,), self._clock, self._notes = system, system.members, clock, _Notes()
+        self._splitting = Splitting(self._game, variant, clock)
 
-    def start(self, guess: tuple[np.ndarray, np.ndarray] | None) -> None:
-        self._splitting.start(guess)
+    def start(self, guess: Unknowns | None) -> None:
+        self._splitting.start(guess.parts[0] if guess else None)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._notes = _Notes(**notes)
@@ -108,4 +108,5 @@ class Pdhg:
 
     def answer(self) -> Answer:
         state = self._splitting.state
-        return Answer(self._game, state.rho, state.phi, self._measure(), state.z[1:])
+        part = Part(self._game, state.rho, state.phi, state.z[1:])
+        return Answer(Unknowns(self._system, [part], self._system.first_scalars()), self._measure())

@@ -1,0 +1,56 @@
+"""The coarser grids on which a solve begins."""
+
+import itertools
+from collections.abc import Callable
+
+from pmfg.errors import InputError
+from pmfg.parallel.layout import Layout, whole_time_layout
+from pmfg.parallel.slab import Slab
+from pmfg.problem.grid import Grid
+from pmfg.scheme.system.system import System
+from pmfg.solvers.settings import LEVELS
+
+LayOut = Callable[[Grid, int], Layout]
+
+
+def coarsened(target: System, level: int) -> Grid:
+    """Each level halves the steps, and the axes that have many cells and are not much coarser than the finest.
+
+    A floor plan keeps its cells, so that no wall opens and no door shuts. A stationary line is quartered,
+    since its levels are so cheap that making them counts.
+    """
+    cells, steps = target.grid.cells, target.grid.steps
+    for _ in range(2 * level if target.grid.is_stationary and len(cells) == 1 else level):
+        if not target.floor:
+            cells = tuple(-(-n // 2) if 2 * n > max(LEVELS.cells, max(cells) // 2) else n for n in cells)
+        steps = -(-steps // 2) if steps > LEVELS.steps else steps
+    return target.grid.model_copy(update={"cells": cells, "steps": steps})
+
+
+def coarsest_level(target: System) -> int:
+    def is_fine(grid: Grid) -> bool:
+        if target.is_bordered and grid.size <= LEVELS.bordered_size:
+            return False
+        return grid.steps > LEVELS.steps if target.floor else max(grid.cells) > LEVELS.cells
+
+    return next(level for level in itertools.count() if not is_fine(coarsened(target, level)))
+
+
+def system_on(target: System, grid: Grid, lay_out: LayOut = whole_time_layout) -> System:
+    """The same game on any grid."""
+    layout = lay_out(grid, target.comm.size)
+    if grid == target.grid and layout == target.slab.layout:
+        return target
+    return target.on(Slab(target.comm, grid, layout))
+
+
+def sound_level(target: System, level: int, lay_out: LayOut = whole_time_layout) -> tuple[int, System]:
+    """A level, or the next finer one on which the problem's data make sense, and the system there."""
+    for coarse in range(level, 0, -1):
+        try:
+            system = system_on(target, coarsened(target, coarse), lay_out)
+            system.check()
+        except InputError:
+            continue
+        return coarse, system
+    return 0, system_on(target, target.grid, lay_out)

@@ -1,0 +1,119 @@
+"""One population's diagonal block of the Jacobian, and the multigrid cycle that preconditions it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import kernel
+from pmfg.compiled.rows import at
+from pmfg.linalg.cycle import Smoothing
+from pmfg.linalg.multigrid import FAST, ROBUST, Bare, BoxLevel, Constants, Design, Plan, finest_level, plan_for
+from pmfg.linalg.stencil import Stencil
+from pmfg.linalg.walled import WalledLevel
+from pmfg.problem.model import has_own_motion
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.jacobian import Expansion, Jacobian
+from pmfg.scheme.model import Fields, Model
+from pmfg.scheme.motion import mean_speeds
+
+# Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
+_BRIEF = Smoothing(FAST.dampings[:2])
+# Multigrid shares a change of rho in proportion to rho plus this share of the mean, since a thinner crowd is not
+# solved for closely. With a uniform source it is, and nothing is added.
+THIN = 1e-3
+
+
+def coarsening_plan(game: DiscreteGame, model: Model, fields: Fields) -> Plan:
+    """The axes are alike, unless the speeds or the noise tell them apart. It is collective."""
+    if not (game.noise.varies or has_own_motion(game.problem)):
+        return plan_for(game.grid)
+    return plan_for(game.grid, model.nu - game.noise.even + game.noise.mean, mean_speeds(game, model, fields))
+
+
+class Block:
+    """It has no multigrid if it has no plan. It works in the precision of its `weights`, a pair of fields.
+
+    If it `is_screened`, multigrid takes a local cost a rho for the nonlocal one, K rho, and the defect of HJB is first
+    multiplied by a (a + K)^-1.
+    """
+
+    def __init__(
+        self, game: DiscreteGame, plan: Plan | None, weights: np.ndarray, is_robust: bool, is_screened: bool = False
+    ) -> None:
+        self._game, slab, floor, dtype = game, game.slab, game.floor, weights.dtype.type
+        smoothing = ROBUST if is_robust else _BRIEF if game.is_nonlocal else FAST
+        # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
+        smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
+        design = Design(dtype, smoothing, len(game.noise.maps) > 0)
+        self._level: Bare | BoxLevel | WalledLevel
+        if plan is None:
+            self._level = Bare(slab, (game.formulas.free, game.formulas.reach), design)
+        elif floor:
+            self._level = WalledLevel(slab, (floor.free, floor.walls.reach), floor.pieces(plan), design)
+        else:
+            self._level = finest_level(slab, design, plan)
+        self.jacobian = Jacobian(game, self._level.stencil.coefficients, weights)
+        self._screened = slab.field(2, dtype=dtype) if is_screened else None
+        self._stand_in: np.ndarray | float = 0.0
+        self._own_loss = -1.0 * game.grid.is_stationary  # It takes the difference in time out of the stencil.
+
+    @property
+    def stencil(self) -> Stencil:
+        return self._level.stencil._replace(loss=self._own_loss)
+
+    def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
+        self.jacobian.linearise(model, fields, expansion)
+        if self._screened is not None:
+            unit = model.units.density * model.units.time / expansion.value
+            self._stand_in = unit * sum(term.stand_in() for term in self._game.terms)
+            self._level.stencil.coefficients[-1, 1:-1] += self._stand_in
+
+    def prepare(self, model: Model, fields: Fields, shift: float = 0.0) -> None:
+        """Then set up multigrid, for the block plus `shift` times the identity."""
+        game, level, loss = self._game, self._level, shift / self._game.grid.steps + self._own_loss
+        self.jacobian.add_surplus_noise()
+        nu = model.nu[:, None, None] + (game.noise.shared() if len(model.noise) else 0.0)
+        constants = Constants(nu * model.units.time, model.closes_by_mean, model.discount.rate * game.grid.dt, loss)
+        if isinstance(level, Bare):
+            level.prepare(constants)
+        else:
+            np.multiply(fields.rho[1:-1], 1 / model.units.density, out=level.typical_v[1:-1], casting="same_kind")
+            level.prepare(constants, 0.0 if model.uniform_source else THIN)
+
+    def right_side(self, defects: np.ndarray, out: np.ndarray) -> None:
+        """That which cancels the defects of HJB and continuity."""
+        factors = -self._game.units.time / np.array([self.jacobian.value, self._game.units.density])
+        _unweight(_Right(out, self.jacobian.weights), factors, defects)
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
+        self.jacobian.multiply(self.stencil, x, out)
+        if self._screened is not None:
+            out[0, 1:-1] += self._stand_in * (self._level.stencil.mass > 0) * x[1, 1:-1]
+
+    def cycle(self, right: np.ndarray, out: np.ndarray) -> None:
+        assert not isinstance(self._level, Bare)
+        if self._screened is not None:
+            self._screened[:] = right
+            for term in self._game.terms:
+                term.screen(right[0], self._screened[0])
+        self._level.cycle(right if self._screened is None else self._screened, out)
+
+
+class _Right(NamedTuple):
+    values: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def variant(self) -> str:
+        return self.values.dtype.char
+
+
+@kernel
+def _unweight(right: _Right, factors: np.ndarray, defects: np.ndarray) -> None:
+    """HJB's defects come weighted, and continuity's do not. An entry that does not count may hold anything."""
+    for component in range(2):
+        place, factor = (component, 0, 0), factors[component]
+        values, weights, defect = at(right.values, place), at(right.weights, place), at(defects, place)
+        for i in range(defects.shape[1] * defects.shape[2]):
+            value = factor * defect[i] / (weights[i] if component == 0 else 1.0)
+            values[i] = value if weights[i] != 0.0 else 0.0

@@ -1,0 +1,130 @@
+"""What a Newton step does with one population's iterate, apart from the linear solve. Its merit is
+
+    |F|^2 = (HJB's defect / the unit of phi)^2 + (continuity's defect / the mean density)^2,
+
+in root-mean-square values over the cells, and for each unit of time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.compiled.cache import kernel
+from pmfg.compiled.rows import at, dot, scratch
+from pmfg.parallel.slab import Frame, span_of, sum_squares
+from pmfg.scheme.bounds import EXACT
+from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.jacobian import Expansion
+from pmfg.scheme.laws.law import NO_MEMORY
+from pmfg.scheme.model import Model
+from pmfg.scheme.residual import Defects
+from pmfg.scheme.scales import Scales
+from pmfg.scheme.units import TINY
+from pmfg.solvers.newton.advance import Iterate, Move, advance
+from pmfg.solvers.newton.iterate import new_field
+from pmfg.solvers.newton.low_density import limit_low_density
+from pmfg.solvers.settings import X
+
+
+class Scaling(NamedTuple):
+    """Sizes of phi, for one step."""
+
+    spread: float
+    typical: float
+    value: float  # its unit in the linear system
+
+
+class Update:
+    def __init__(self, game: DiscreteGame, scales: Scales) -> None:
+        self._game, self._scales = game, scales
+        self._new_memory = new_field(game, "memory") if game.law.remembers else NO_MEMORY[1]
+        self._value_unit = (
+            X.value_unit if game.grid.order == 1 else min(X.value_unit, X.value_cells / max(game.grid.cells))
+        )
+
+    def begin(self, model: Model, iterate: Iterate) -> Scaling:
+        """It also puts a final density in its place."""
+        game = self._game
+        if model.bounds.last.kind == EXACT and game.slab.is_last:
+            iterate.rho[-2] = game.formulas.evaluate(model.bounds.last.table, 1, 0.0)[0]
+        spread = self._spread(iterate.phi)
+        typical = max(spread, X.least_spread * self._scales.value)
+        return Scaling(spread, typical, self._value_unit * typical)
+
+    def expansion(self, iterate: Iterate, scaling: Scaling, added_density: float) -> Expansion:
+        """The flux of the last steps answers to phi as if there were so many mean densities more."""
+        slope, memory = scaling.spread / self._scales.length, (iterate.memory, self._new_memory)
+        added_edge = added_density * self._game.units.density * self._scales.mobility
+        return Expansion(iterate.last_change, scaling.value, slope, False, added_edge, memory)
+
+    def merit(self, found: Defects, scaling: Scaling) -> float:
+        hjb = found.hjb * self._game.units.time / (X.value_unit * scaling.typical)
+        return math.hypot(hjb, found.residuals.continuity)
+
+    def move(self, model: Model, change: np.ndarray, scaling: Scaling, length: float) -> Move:
+        game, density = self._game, self._game.units.density
+        least = density * max(TINY, X.under_source * model.uniform_source / game.grid.steps)
+        thin = model.uniform_source or (X.left_behind if game.problem.exits else 1.0)
+        return Move(change, length * scaling.value, length * density, least, thin * density, X.kept)
+
+    def advance(
+        self, model: Model, iterate: Iterate, move: Move, trial: Iterate, holds_phi: bool
+    ) -> tuple[float, float]:
+        """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
+        slab = self._game.slab
+        squares: tuple[float, float] = advance(slab.frame, model.bounds, model.walls, iterate, move, trial)
+        if model.closes_by_mean and not holds_phi and X.fringe:
+            slab.fill(iterate.rho)
+            limit_low_density(slab.frame, model.walls, iterate, move, trial.phi)
+        return squares
+
+    def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
+        if len(iterate.last_change):
+            np.multiply(move.change[0], move.phi_factor, out=iterate.last_change, dtype=float)
+        iterate.memory[:] = self._new_memory
+        for new, old in zip(trial, iterate, strict=True):
+            if new is not old:
+                old[:] = new
+
+    def shake(self, iterate: Iterate, room: np.ndarray) -> Iterate:
+        """With every value moved by its last digit, up and down like a chessboard."""
+        slab = self._game.slab
+        colour = (np.indices(slab.padded).sum(axis=0).ravel() + slab.xs.start) % 2
+        for moved, values in zip(room, (iterate.rho, iterate.phi), strict=True):
+            np.nextafter(values[1:-1], np.where(colour, np.inf, -np.inf), out=moved[1:-1])
+        fine = iterate.fine_phi + (iterate.phi - room[1]) if len(iterate.fine_phi) else iterate.fine_phi
+        return iterate._replace(rho=room[0], phi=room[1], fine_phi=fine)
+
+    def as_judged(self, changes: np.ndarray, found: Defects) -> float:
+        """The residual that a change of the defects amounts to."""
+        slab, units = self._game.slab, self._game.units
+        hjb, continuity = slab.root_mean(*[sum_squares(slab.frame, change) for change in changes])
+        return max(
+            hjb * (found.residuals.hjb / found.hjb if found.hjb else 0.0), continuity * units.time / units.density
+        )
+
+    def _spread(self, phi: np.ndarray) -> float:
+        """The root-mean-square distance of phi from its mean on each slice."""
+        slab, free, sums = self._game.slab, self._game.formulas.free, np.zeros((2, self._game.grid.steps))
+        _sum_slices(slab.frame, free, phi, np.zeros(slab.grid.steps), sums)
+        means = slab.comm.sum(sums[0]) * slab.grid.steps / slab.counted
+        _sum_slices(slab.frame, free, phi, means, sums)
+        spread = slab.root_mean(sums[1].sum())[0]
+        return spread if spread > X.flat * self._scales.value else self._scales.value
+
+
+@kernel
+def _sum_slices(frame: Frame, free: np.ndarray, field: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
+    """The sum over each slice's free cells of the field less a level, and that of its square."""
+    terms = scratch()
+    for k in range(1, frame.slices + 1):
+        out[0, k - 1] = out[1, k - 1] = 0.0
+        for row in range(len(frame.rows)):
+            _, start, n = span_of(frame, k, row)
+            values, level = at(field, (k, start)), levels[k - 1]
+            counts = at(free, (start,))
+            for i in range(n):
+                terms[i] = counts[i] * (values[i] - level)
+            out[0, k - 1] += dot(n, terms, counts)
+            out[1, k - 1] += dot(n, terms, terms)
