@@ -8,7 +8,6 @@ import numpy as np
 from pmfg.parallel.transfer import resample
 from pmfg.postprocessing.outputs import Outputs
 from pmfg.postprocessing.population import PopulationOutputs
-from pmfg.problem.model import is_joint
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.motion import with_proximal
@@ -32,7 +31,7 @@ class Part(NamedTuple):
         if source.model.closes_by_mean and source.grid != slab.grid and len(rho) > 3 and source.slab.is_last:
             # The last slice may be empty where the one before must not be.
             rho = np.concatenate([rho[:-2], [(rho[-3] + rho[-2]) / 2, rho[-1]]])
-        is_sloped = is_joint(source.problem)  # Consumption is unbounded where phi is flat, as it would be at a wall.
+        is_sloped = source.law.is_scarce  # Consumption is unbounded where phi is flat, as it would be at a wall.
         known = source.floor.free if source.floor and source.grid.cells != slab.grid.cells else None
         rho, phi = (
             resample(source.slab, rho, slab, 1, known),

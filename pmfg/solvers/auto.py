@@ -47,8 +47,6 @@ ATTEMPTS = {
     "nearer": Attempt("A market has not cleared: starting from other prices"),
     "further": Attempt("A market has not cleared: starting from other prices"),
     "viscosity": Attempt("Continuation in viscosity", is_patient=True),
-    "splitting again": Attempt("Newton's method has failed: returning to splitting", takes_guess=True),
-    "warm again": Attempt("Newton's method, from the fields at hand", takes_guess=True, is_patient=True),
     "raising": Attempt("Order 1 has converged: raising the order by stages", 2, takes_guess=True, is_patient=True),
 }
 
@@ -70,16 +68,15 @@ class Auto:
             yield from ["raising"] * (self._best.order < system.grid.order)
             return
         if system.grid.order == 2:
-            yield from ["warm, order 2"] * has_guess + ["order 2"] * (system.is_crowded and not system.is_bordered)
+            yield from ["warm, order 2"] * has_guess + ["order 2"] * system.is_crowded
         yield from ["splitting"] * self._phases.splitting
         if not self._phases.newton:
             return
-        yield from ["warm"] * (has_guess and "viscosity" not in self._tried)
+        yield from ["warm"] * has_guess
         yield "viscosity" if system.is_crowded else "policy iteration"
         yield from [side for side in SIDES if self._probes.fixed_at(system, side) is not None]
         yield from ["nearer", "further"] * has_unbounded_prices(system)
         yield "viscosity"
-        yield from ["splitting again", "warm again"] * self._phases.splitting
 
     @cached_property
     def _first_order(self) -> System:
@@ -90,9 +87,8 @@ class Auto:
 
     def _new_method(self, name: str) -> DouglasRachford | Continuation:
         system = self._at_order(ATTEMPTS[name].order)
-        if name.startswith("splitting"):
-            iterations = 300 * (name == "splitting again")
-            return DouglasRachford(system, self._clock, self._log, self._phases.newton, iterations)
+        if name == "splitting":
+            return DouglasRachford(system, self._clock, self._log, may_give_up=self._phases.newton)
         factor = {"nearer": 1 / TRUST_REGION.restart, "further": TRUST_REGION.restart}.get(name)
         route = Route(
             is_viscous=system.is_crowded or name == "viscosity",
@@ -135,7 +131,7 @@ class Auto:
         if isinstance(self._method, Continuation):
             if outcome and name not in SIDES and np.any(self._method.is_pinned):
                 outcome = Outcome.STALLED
-            if not (outcome or ATTEMPTS[name].is_patient) and self._method.controller.is_labouring:
+            if not (outcome or ATTEMPTS[name].is_patient) and self._method.controller.failures:
                 outcome = Outcome.STALLED
         if outcome is None or (outcome == Outcome.CONVERGED and is_own):
             return report
@@ -164,7 +160,7 @@ class Auto:
             self._probes.note(name, latest.unknowns)
         elif isinstance(method, Continuation) and not ATTEMPTS[name].takes_guess:
             self._probes.doubt(self._first_order, method.is_pinned)
-        return latest.unknowns if name in ("viscosity", "splitting again") and self._phases.splitting else None
+        return None
 
     def _keep(self, answer: Answer) -> Answer:
         if self._best is None or answer.rank() < self._best.rank():

@@ -29,7 +29,7 @@ def coarsened(target: System, level: int) -> Grid:
 
 def coarsest_level(target: System) -> int:
     def is_fine(grid: Grid) -> bool:
-        if target.is_bordered and grid.size <= LEVELS.bordered_size:
+        if target.is_bordered and grid.size <= LEVELS.factorised_size:
             return False
         return grid.steps > LEVELS.steps if target.floor else max(grid.cells) > LEVELS.cells
 

@@ -42,6 +42,7 @@ class ControlLaw:
         self.may_jam = any(each.is_crowded for each in controls)
         self.is_singular = any(each.is_singular for each in controls)
         self.has_jumps = any(each.has_jumps for each in controls)
+        self.is_scarce = any(each.is_scarce for each in controls)
         self.remembers = self.has_jumps or any(each.has_corners for each in controls)
         self.is_lipschitz = not self.has_jumps
 
@@ -97,7 +98,7 @@ class ControlLaw:
         add_background = setting("background", lambda parameter: math.sqrt(parameter) * self._density)
         add_proximal_term = setting("proximal_weight", lambda parameter: parameter * proximal_weight)
         regularisations = []
-        if any(each.is_scarce for each in self._controls):
+        if self.is_scarce:
             regularisations.append(Regularisation("a speed limit", setting("limits", limits)))
         if any(each.contrast > _CONGESTED for each in self._controls):
             negligible = FAINT_BACKGROUND if self.is_singular else _UNNOTICED_BACKGROUND

@@ -84,6 +84,7 @@ class Law(Protocol):
     is_lipschitz: bool  # The speeds are, in the slopes.
     has_jumps: bool  # They may jump, so that phi alone does not give them.
     remembers: bool  # Its response goes by that in Newton's last step too.
+    is_scarce: bool  # Some control would be used without end where phi is flat, as consumption would.
     may_jam: bool  # A denser crowd may carry less, even on level ground.
     has_cross_terms: bool
     # By axis.

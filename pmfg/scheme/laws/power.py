@@ -186,7 +186,7 @@ def _congestion_of(problem: Problem) -> Node:
 
 class PowerLaw:
     name = "the power law"
-    has_jumps = remembers = may_jam = False
+    has_jumps = remembers = is_scarce = may_jam = False
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None:
         self._formulas, self._density = formulas, mean_density

@@ -15,6 +15,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
 from pmfg.scheme.motion import mean_speeds
+from pmfg.scheme.scales import Scales
 
 # Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
 _BRIEF = Smoothing(FAST.dampings[:2])
@@ -23,11 +24,16 @@ _BRIEF = Smoothing(FAST.dampings[:2])
 THIN = 1e-3
 
 
-def coarsening_plan(game: DiscreteGame, model: Model, fields: Fields) -> Plan:
-    """The axes are alike, unless the speeds or the noise tell them apart. It is collective."""
+def coarsening_plan(game: DiscreteGame, scales: Scales, model: Model, fields: Fields) -> Plan:
+    """The axes are alike, unless the speeds or the noise tell them apart. It is collective.
+
+    The speeds are typical ones. What a scarce control will come to cannot be told beforehand, so its are measured.
+    """
     if not (game.noise.varies or has_own_motion(game.problem)):
         return plan_for(game.grid)
-    return plan_for(game.grid, model.nu - game.noise.even + game.noise.mean, mean_speeds(game, model, fields))
+    law = game.law
+    speeds = mean_speeds(game, model, fields) if law.is_scarce else law.drifts + scales.speed * law.stretch * law.steers
+    return plan_for(game.grid, model.nu - game.noise.even + game.noise.mean, speeds)
 
 
 class Block:

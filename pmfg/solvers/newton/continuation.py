@@ -1,8 +1,8 @@
-"""Newton's method, led along the schedule of easings and from grid to grid.
+"""Predictor-corrector continuation of F(x, lambda) = 0, from lambda = 1 on a coarse grid to 0 on the problem's own.
 
-The path starts on a coarse grid with the easiest game. Each stage takes Newton steps until the density settles,
-and then the easing falls; once the grid has done its part, it is refined. A stage that fails returns to the last good
-fields and takes a shorter stride. Only the last stage, the game itself on its own grid, is solved to the tolerance.
+Each stage predicts x by the secant through the last two points of the path, and corrects it by Newton's method until
+the density settles. A stage that fails returns to the last point, and a shorter one is tried. Once a grid has done its
+part, it is refined. Only the last stage is solved to the tolerance.
 """
 
 from collections.abc import Callable
@@ -13,31 +13,15 @@ import numpy as np
 
 from pmfg.compiled.clock import Clock
 from pmfg.outcome import Outcome
-from pmfg.scheme.residual import Residuals
 from pmfg.scheme.system.system import System
+from pmfg.solvers import settings
 from pmfg.solvers.answer import Answer, Unknowns
 from pmfg.solvers.levels import coarsened, coarsest_level, sound_level, system_on
 from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.controller import Controller
+from pmfg.solvers.newton.endgame import Endgame
 from pmfg.solvers.newton.level_state import LevelState, Route
 from pmfg.solvers.newton.line_search import Step
-
-_NEARLY = 100  # An eased game's fields are tried on the game itself if its residual is within this many tolerances.
-_POOR_SOLVE = 2  # A linear solve has failed if it leaves more than this many times what was wanted.
-_MANY_CYCLES = 20  # On a mean closing step, so many in one solve are a sign of more to come.
-_USUAL_CYCLES = 10  # One that succeeds counts as no more work than this, since some games need many in every step.
-_STEP_CYCLES, _FIXED_CELLS = 3, 20_000  # what a step costs beside its multigrid cycles, and a cycle beside its cells
-
-# The last stage.
-_PROGRESS = 0.7  # A step counts as progress if it brings the residual below this share of the best.
-_FAST_FALL = 0.3  # One that also cuts the merit to this share shows that the path is not stuck.
-_STRAYED = 1000  # Fields whose residual is so many times the best have diverged.
-_NEAR_ROUNDING = 30  # Without progress, a residual within this factor of its rounding is put down to round-off,
-_IDLE_STEPS = 6  # once so many more steps have not helped.
-# A law that is not Lipschitz keeps a lasting easing. With it the game counts as solved at this share of the tolerance.
-# If phi alone does not then give the flux, the easing fades. Last, rho is left to take up phi's rounding.
-_SOLVED = 0.3
-_FADED_STEPS, _HELD_STEPS = 10, 3
 
 
 class Continuation:
@@ -71,10 +55,8 @@ class Continuation:
         self.level.region.read(notes["trust_region"])
 
     def state(self) -> State:
-        slab, notes = (
-            self.level.system.slab,
-            {"controller": asdict(self.controller), "trust_region": self.level.region.notes()},
-        )
+        slab, notes = self.level.system.slab, {"controller": asdict(self.controller)}
+        notes["trust_region"] = self.level.region.notes()
         return State(notes, {name: (slab, values) for name, values in self.level.fields.items()})
 
     @property
@@ -96,129 +78,76 @@ class Continuation:
             answers.append(level.with_smoothed_flux().judged())
         return min(answers, key=Answer.rank)
 
-    def _measure(self, unknowns: Unknowns) -> Residuals:
-        with self._clock("residual"):
-            return unknowns.judged(self.level.is_excused).residuals
-
     def step(self, pause: Callable[[], None]) -> Report:
         """One Newton step."""
         if self.controller.arrived:
             self._refine()
-        level, game, controller = self.level, self.level.system, self.controller
-        is_last = controller.level == 0 and controller.parameter == 0
-        step = level.step(self._tolerance * is_last, pause)
-        cycles = min(step.cycles, _USUAL_CYCLES) if step.shortfall < _POOR_SOLVE else step.cycles
-        controller.work += (
-            (cycles + _STEP_CYCLES) * (game.grid.size + _FIXED_CELLS) / (self._target.grid.size + _FIXED_CELLS)
-        )
-        report = Report(NEWTON if is_last else CONTINUATION, step.residuals, step.residuals.worst, grid=game.grid)
-        is_regularised = (
-            controller.parameter or level.homotopy.lasts or any(each.model.bounds.exist for each in game.members)
-        )
-        if controller.level == 0 and step.residuals.worst <= (_NEARLY if is_regularised else 1) * self._tolerance:
-            residuals = self._measure(level.unknowns())
-            if residuals.worst <= self._tolerance:
-                return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED, game.grid)
-        if game.closes_by_mean and not controller.is_regularised and step.cycles > _MANY_CYCLES:
-            controller.is_regularised = True
-            self._log("The linear solver is labouring; steadying the last steps")
+        level, controller, grid = self.level, self.controller, self.level.system.grid
+        is_last, failures = controller.level == 0 and controller.parameter == 0, controller.failures
+        step, fixed = level.step(self._tolerance * is_last, pause), settings.CONTINUATION.fixed_cells
+        # The rest of a step costs about as much as a cycle.
+        controller.work += (step.cycles + 1) * (grid.size + fixed) / (self._target.grid.size + fixed)
+        report = Report(NEWTON if is_last else CONTINUATION, step.residuals, step.residuals.worst, grid=grid)
+        near = settings.CONTINUATION.near if controller.parameter or level.homotopy.lasts else 1
+        if (
+            not controller.level
+            and step.residuals.worst <= near * self._tolerance
+            and (done := self._end(level.unknowns()))
+        ):
+            return done
+        if self._adapt_linear_solver(step) or step.is_interim:
             return report
-        if not (step.shortfall < _POOR_SOLVE or controller.is_robust or controller.holds_phi):
-            controller.is_robust = True
-            level.drop_solver()
-            self._log("The linear solver failed; changing to a slower and steadier one")
-            return report
-        if step.is_interim:
-            return report
-        controller.note(step)
-        judge_last = self._judge_round if level.has_jumps else self._judge_last_stage
-        outcome = judge_last(step) if is_last else self._judge_stage(step)
+        controller.merits.append(step.merit_before)
+        outcome = Endgame(level, controller).judge(step) if is_last else self._judge_stage(step)
         if outcome is None and controller.is_hopeless:
             outcome = Outcome.STALLED
-        if (
-            outcome
-            and controller.solved
-            and (residuals := self._measure(level.with_smoothed_flux())).worst <= self._tolerance
-        ):
-            return Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED, game.grid)
+        if controller.failures > failures:
+            what = (
+                f"homotopy parameter {controller.parameter:.3g}"
+                if controller.parameter
+                else "a greater proximal weight"
+            )
+            self._log(f"Newton's method made no progress: trying {what}")
+        if outcome and controller.solved and (done := self._end(level.with_smoothed_flux())):
+            return done
         return report._replace(outcome=outcome)
 
+    def _end(self, unknowns: Unknowns) -> Report | None:
+        """The last report, if they solve the game itself."""
+        residuals = self.level.measure(unknowns)
+        report = Report(NEWTON, residuals, residuals.worst, Outcome.CONVERGED, unknowns.system.grid)
+        return report if residuals.worst <= self._tolerance else None
+
+    def _adapt_linear_solver(self, step: Step) -> bool:
+        """Whether it had to change. The step then says nothing about the stage."""
+        controller, system = self.controller, self.level.system
+        # At order 2 the cycles are many anyway, since multigrid has only the first order's stencil.
+        is_slow = system.closes_by_mean and system.grid.order == 1 and step.cycles > settings.NEWTON.many_cycles
+        if is_slow and not controller.is_regularised:
+            controller.is_regularised = True
+            self._log("Multigrid is slow: regularising the Jacobian of the closing step")
+        elif not (step.shortfall < settings.NEWTON.poor_solve or controller.is_robust or controller.holds_phi):
+            controller.is_robust = True
+            self.level.drop_solver()
+            self._log("The linear solver failed: changing to its robust form")
+        else:
+            return False
+        return True
+
     def _judge_stage(self, step: Step) -> Outcome | None:
-        controller = self.controller
-        if not controller.is_settled(step):
-            if controller.is_lost(step):
-                self._retreat()
-        elif controller.level and controller.parameter <= self.level.homotopy.handover:
+        level, controller = self.level, self.controller
+        # A stage that begins at its solution has nothing to contract.
+        if not (controller.has_converged(step) or step.residuals.worst <= self._tolerance):
+            if controller.has_failed(step):
+                level.retreat()
+                controller.retreat(level.homotopy)
+        elif controller.level and controller.parameter <= level.homotopy.handover:
             controller.arrived = True
         else:
-            if self.level.has_jumps:
-                self.level.move_centres()
-            self.level.accept()
-            controller.advance(self.level.homotopy)
+            if level.has_jumps:
+                level.move_centres()
+            level.accept(controller.advance(level.homotopy))
         return None
-
-    def _judge_round(self, step: Step) -> Outcome | None:
-        """The last stage of a law with jumps is a series of rounds, between which the anchors move."""
-        controller = self.controller
-        if step.residuals.worst <= _SOLVED * self._tolerance or controller.ends_round(step):
-            residuals = self._measure(self.level.with_proximal_flux())
-            if residuals.worst <= self._tolerance:
-                return Outcome.CONVERGED
-            pull = max(residuals.flux, residuals.hjb - step.residuals.hjb)
-            if pull > (1 - _SOLVED) * self._tolerance:
-                self.level.move_centres()
-                self.level.accept()
-                controller.next_round(pull)
-                return None
-        if controller.is_lost(step) or step.merit_after > _STRAYED * controller.merits[0]:
-            self.level.retreat()
-            controller.repeat_round()
-            self._log("Newton made no headway; softening the switches")
-        return None
-
-    def _judge_last_stage(self, step: Step) -> Outcome | None:
-        controller, worst = self.controller, step.residuals.worst
-        if controller.solved or (not self.level.is_lipschitz and worst <= _SOLVED * self._tolerance):
-            return self._seek_flux_from_phi(step)
-        if worst < _PROGRESS * controller.best:
-            controller.best, controller.idle = worst, 0
-            controller.marked_work = (
-                controller.work if step.merit_after < _FAST_FALL * step.merit_before else controller.marked_work
-            )
-        elif controller.idle or self._is_near_rounding(worst):
-            controller.idle += 1
-        if controller.idle:
-            return Outcome.ROUND_OFF if controller.idle >= _IDLE_STEPS else None
-        if controller.is_lost(step):
-            self._retreat()
-        return None
-
-    def _seek_flux_from_phi(self, step: Step) -> Outcome | None:
-        """The game is solved with a flux of its own. Try for fields from which the flux follows."""
-        controller, steps = self.controller, len(self.controller.merits)
-        if controller.holds_phi:
-            return Outcome.ROUND_OFF if steps >= _HELD_STEPS or step.length == 0 else None
-        if is_solved := step.residuals.worst <= _SOLVED * self._tolerance:
-            self.level.accept()
-            controller.solved += 1
-        if is_solved or steps >= _FADED_STEPS or step.length == 0:
-            controller.holds_phi = controller.solved > 1 or not is_solved
-            controller.begin_stage(self.level.homotopy, 0.0)
-        if controller.holds_phi:
-            self.level.round_phi()
-        return None
-
-    def _is_near_rounding(self, worst: float) -> bool:
-        """The rounding is that of the present fields, which says nothing if they have strayed from the best."""
-        best = self.controller.best
-        if not (worst < _STRAYED * best and best < _NEARLY * _NEARLY * max(self._tolerance, 1e-8)):
-            return False
-        return best < _NEAR_ROUNDING * self.level.rounding()
-
-    def _retreat(self) -> None:
-        self.level.retreat()
-        self.controller.retreat(self.level.homotopy)
-        self._log(f"Newton made no headway; the homotopy's parameter goes back to {self.controller.parameter:.3g}")
 
     def _refine(self) -> None:
         coarse = self.level

@@ -1,5 +1,6 @@
 """The state of continuation on one grid: the iterate, and the last point of the path that was accepted."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from pmfg.parallel.transfer import resample
 from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.model import Model
 from pmfg.scheme.motion import flux_of
-from pmfg.scheme.residual import excess_of
+from pmfg.scheme.residual import Residuals, excess_of
 from pmfg.scheme.system.point import Point, in_steps
 from pmfg.scheme.system.system import System
 from pmfg.solvers.answer import Part, Unknowns
@@ -22,7 +23,7 @@ from pmfg.solvers.newton.line_search import Step
 from pmfg.solvers.newton.proximal import move_centres
 from pmfg.solvers.newton.step import Newton, Task
 from pmfg.solvers.newton.trust_region import TrustRegion
-from pmfg.solvers.settings import X
+from pmfg.solvers.settings import CONTINUATION, NEWTON
 
 
 class Route(NamedTuple):
@@ -127,33 +128,44 @@ class LevelState:
                     model = part.model(now.parameter, now.failures, now.proximal_weight)
                     model = model._replace(law=model.law._replace(proximal_centres=fields["proximal_centres"]))
                 else:
-                    model = part.model(now.parameter, now.failures, 0.0 if now.holds_phi else X.fading**now.solved)
+                    model = part.model(
+                        now.parameter, now.failures, 0.0 if now.holds_phi else CONTINUATION.fading**now.solved
+                    )
                 self._models.append(model)
         return self._models
 
+    def _task(self, tolerance: float) -> Task:
+        controller, is_fixed = self._controller, ~np.isnan(self._fixed)
+        can_move = ~is_fixed & self.system.equations.is_named[:, None]
+        is_free = bool(can_move.any()) and not (self.region.settling or controller.holds_phi)
+        return Task(
+            self.models(),
+            tolerance,
+            len(controller.merits) + 1,
+            controller.holds_phi,
+            controller.is_regularised,
+            is_free,
+            is_held=is_fixed | can_move & (not is_free),
+            is_excused=is_fixed,
+        )
+
     def step(self, tolerance: float, pause: Callable[[], None]) -> Step:
-        controller, region, is_robust = self._controller, self.region, self._controller.is_robust
+        region, is_robust = self.region, self._controller.is_robust
         self._newton = self._newton or Newton(
             self.system, self._clock, is_robust, is_robust and self._route.may_use_double
         )
-        is_fixed = ~np.isnan(self._fixed)
-        can_move = ~is_fixed & self.system.equations.is_named[:, None]
-        region.enter(0.0 if self.homotopy.is_brief else controller.parameter)
-        settles = bool(region.settling and can_move.any())
-        is_held = is_fixed | can_move & (settles or controller.holds_phi)
-        task = Task(
-            self.models(),
-            tolerance,
-            controller.merits,
-            controller.holds_phi,
-            controller.is_regularised,
-            is_held,
-            is_fixed,
-        )
+        region.enter(0.0 if self.homotopy.is_brief else self._controller.parameter)
+        task = self._task(tolerance)
+        settles = bool(region.settling and (task.is_held & ~task.is_excused).any())
         step = self._newton.step(task, list(map(iterate_of, self._present)), region, pause)
-        if settles and region.settling > X.most_settling:
+        if settles and region.settling > CONTINUATION.patience:
             return step._replace(length=0.0)
         return step._replace(is_interim=settles and step.length > 0)
+
+    def _merit(self) -> float:
+        assert self._newton is not None
+        task = self._task(0.0)._replace(is_excused=self._is_excused)
+        return self._newton.merit(task, list(map(iterate_of, self._present)), self.region.scalars)
 
     def rounding(self) -> float:
         assert self._newton is not None
@@ -163,17 +175,25 @@ class LevelState:
         """Free its memory. The next step makes one that suits the controller."""
         self._newton = None
 
-    def accept(self) -> None:
+    def accept(self, reach: float = 0.0) -> None:
+        """Accept the iterate x. Predict x + reach (x - the point before), if that halves the next stage's merit."""
+        unpredicted = self._merit() if reach else math.nan
         for present, accepted in zip(self._present, self._accepted, strict=True):
             for name, values in accepted.items():
-                values[:] = present[name]
-        self.region.accepted = self.region.scalars.copy()
+                for now, before in zip(present[name], values, strict=True):  # A part at a time takes little memory.
+                    now[:], before[:] = _predicted(name, now, before, reach), now.copy()
+        region, now = self.region, self.region.scalars
+        region.scalars = np.clip(now + reach * (now - region.accepted), *self.system.equations.bounds)
+        region.accepted = now
+        if reach and not self._merit() < CONTINUATION.contraction * unpredicted:
+            self.retreat()
 
     def retreat(self) -> None:
         for present, accepted in zip(self._present, self._accepted, strict=True):
             for name, values in accepted.items():
                 present[name][:] = values
         self._take(self.region.accepted)
+        self._stage = ()  # New models tell Newton's method that its last evaluation is out of date.
 
     def round_phi(self) -> None:
         """Forget its further digits."""
@@ -194,9 +214,14 @@ class LevelState:
                 move_centres(game, model, fields)
 
     @property
-    def is_excused(self) -> np.ndarray:
+    def _is_excused(self) -> np.ndarray:
         """The prices that are fixed, or pinned at a bound, need not clear their markets."""
         return ~np.isnan(self._fixed) | self.region.is_pinned
+
+    def measure(self, unknowns: Unknowns) -> Residuals:
+        """With no regularisation."""
+        with self._clock("residual"):
+            return unknowns.judged(self._is_excused).residuals
 
     def unknowns(self, accepted: bool = False) -> Unknowns:
         """Those of the iterate, or of the accepted point. They are not copied."""
@@ -218,9 +243,20 @@ class LevelState:
 
     def with_smoothed_flux(self) -> Unknowns:
         """The accepted point, with the flux that phi's further digits give under the smoothed Hamiltonian."""
-        found, fading = self.unknowns(accepted=True), X.fading ** (self._controller.solved - 1)
+        found, fading = self.unknowns(accepted=True), CONTINUATION.fading ** (self._controller.solved - 1)
         point = self._point(self._accepted, found.scalars, [part.model(0.0, 0, fading) for part in self.homotopy.parts])
         for p, (game, model, fields) in enumerate(zip(self.system.members, point.models, point.fields, strict=True)):
             if not game.law.is_lipschitz:
                 found.parts[p] = found.parts[p]._replace(w=flux_of(game, model, fields))
         return found
+
+
+def _predicted(name: str, now: np.ndarray, before: np.ndarray, reach: float) -> np.ndarray:
+    """A multiplier spans many orders of magnitude, so its secant is in the logarithm."""
+    if not reach or name not in ("rho", "phi", "multiplier"):
+        return now
+    if name == "multiplier":
+        ratio = np.divide(now, before, out=np.ones_like(now), where=before > 0)
+        return np.multiply(now, np.clip(ratio, NEWTON.to_boundary, 1 / NEWTON.to_boundary) ** reach)
+    ahead = now + reach * (now - before)
+    return np.maximum(ahead, NEWTON.to_boundary * now) if name == "rho" else ahead

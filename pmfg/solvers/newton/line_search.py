@@ -1,12 +1,23 @@
-"""When a trial step is accepted."""
+"""The nonmonotone Armijo line search of Li and Fukushima, with a filter on HJB.
+
+Step k = 1, 2, ... of a stage takes the first length alpha = 1, 1/2, ... for which
+
+    m(x + alpha d) <= (1 + sigma / k^2 - c alpha) m(x),    or    h(x + alpha d) <= h(x) / 2,
+
+where m is the merit and h is HJB's residual. The second lets phi change its upwind directions. That raises the defect
+of continuity, which is linear in rho and is mended by the next step.
+
+If no length passes, d crosses a kink of the upwind scheme at once. The shortest is then taken, so that the next
+Jacobian is that of the other side. No step may multiply the merit a hundredfold, and the controller is the watchdog:
+it undoes a stage whose merit has stopped falling.
+"""
 
 import itertools
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pmfg.scheme.residual import Residuals
-from pmfg.solvers.settings import X
+from pmfg.solvers.settings import CONTINUATION, NEWTON
 
 
 class Step(NamedTuple):
@@ -15,23 +26,19 @@ class Step(NamedTuple):
     length: float  # 0 if no step was accepted
     rho_change: float  # the whole step's root-mean-square change, relative to rho plus a thin density
     phi_change: float  # likewise, relative to phi's spread
-    reduction: float  # what the linear solver reached
-    shortfall: float  # that over what it was asked for
+    shortfall: float  # what the linear solver left of the defects, over what it was asked to leave
     cycles: int  # of multigrid
     residuals: Residuals
-    is_interim: bool = False  # It only prepared for one that counts.
+    is_interim: bool = False  # It only brought the fields up to date with the prices.
 
 
 def lengths() -> Iterator[float]:
-    """Those that a line search tries."""
-    return itertools.takewhile(lambda length: length >= X.shortest_step, (0.5**n for n in itertools.count()))
+    return itertools.takewhile(lambda length: length >= NEWTON.shortest, (0.5**n for n in itertools.count()))
 
 
-def is_acceptable(system: Any, task: Any, untaken: Step, tried: Step) -> bool:
-    earlier = task.merits[-1] if task.merits else math.inf
-    may_rise = system.closes_by_mean and untaken.merit_before < min(X.near, X.rise * earlier)
-    has_hjb_fallen = tried.residuals.hjb < X.hjb_fall * untaken.residuals.hjb
-    is_excused = task.holds_phi or may_rise or tried.length <= X.short_step or has_hjb_fallen
-    remembers = any(member.law.remembers for member in system.members)
-    rise = X.blow_up if is_excused else X.rise_with_memory if remembers else X.rise
-    return bool(tried.merit_after < rise * untaken.merit_before)
+def is_acceptable(k: int, untaken: Step, tried: Step) -> bool:
+    return tried.merit_after < CONTINUATION.near * untaken.merit_before and (
+        tried.merit_after <= (1 + NEWTON.slack / k**2 - NEWTON.armijo * tried.length) * untaken.merit_before
+        or tried.residuals.hjb < CONTINUATION.contraction * untaken.residuals.hjb
+        or tried.length <= NEWTON.shortest
+    )

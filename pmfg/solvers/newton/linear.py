@@ -82,7 +82,7 @@ class LinearSolver:
     def _plans_for(self, point: Point) -> list[Plan | None]:
         if self._is_whole:
             return [None] * len(point.models)
-        return list(map(coarsening_plan, self._system.members, point.models, point.fields))
+        return list(map(coarsening_plan, self._system.members, self._system.scales, point.models, point.fields))
 
     def suits(self, point: Point) -> bool:
         return self._plans_for(point) == self._plans

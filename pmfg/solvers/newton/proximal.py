@@ -1,8 +1,9 @@
-"""A law whose speeds may jump is solved by the proximal point method.
+"""A law whose speeds may jump is solved by the proximal point method. In round n + 1, a speed s costs
 
-Agents pay a little for straying from an anchor, which is their speed in the round before. Each round is then a game
-with smooth speeds, and once they stand still nothing is paid. A softness alone would have to fall to the tolerance,
-and multigrid cannot follow it there.
+    L(s) + weight (s - s_n)^2 / 2,
+
+where the centre s_n is its value in the round before. Each round is then a game with smooth speeds, and once they stand
+still nothing is paid. With a fixed centre the weight would have to fall to the tolerance, where multigrid fails.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ def move_centres(game: DiscreteGame, model: Model, fields: Fields) -> None:
 
 @kernel
 def _move(frame: Frame, model: Model, fields: Fields, centres: np.ndarray) -> None:
-    """Set them to the speeds that the model gives: at the centres, and at second order on the faces too."""
+    """Set them to the speeds that the model gives: in the cells, and at second order on the faces too."""
     room, faces = scratch_local(), scratch_face()
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):

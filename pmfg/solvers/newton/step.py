@@ -5,14 +5,15 @@
 with the forcing term eta, and the length alpha from a backtracking line search.
 """
 
-import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pmfg.compiled.clock import Clock
+from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.laws.law import NO_MEMORY
 from pmfg.scheme.model import Model
 from pmfg.scheme.residual import Defects, Residuals, defects
@@ -25,7 +26,7 @@ from pmfg.solvers.newton.line_search import Step, is_acceptable, lengths
 from pmfg.solvers.newton.linear import LinearSolver
 from pmfg.solvers.newton.trust_region import TrustRegion
 from pmfg.solvers.newton.update import Scaling, Update
-from pmfg.solvers.settings import X
+from pmfg.solvers.settings import NEWTON, TRUST_REGION
 
 
 class Task(NamedTuple):
@@ -33,9 +34,10 @@ class Task(NamedTuple):
 
     models: list[Model]  # the same list for as long as they stay the same
     tolerance: float  # There is no need to go below this residual.
-    merits: list[float]  # before each earlier step on these models
+    number: int  # of the step within its stage, from 1
     holds_phi: bool  # Solve the continuity equation alone.
     is_regularised: bool  # Thin cells answer to phi as if they were denser, which multigrid finds easier.
+    is_free: bool  # Some aggregate or price may move.
     is_held: np.ndarray  # The unknown does not change,
     is_excused: np.ndarray  # and its equation does not count.
 
@@ -46,6 +48,13 @@ class _Evaluation(NamedTuple):
     found: list[Defects]
     scalar_defects: ScalarDefects
     updates: int  # of the system's couplings, up to this one
+
+
+class _Direction(NamedTuple):
+    linear: LinearSolver  # which holds it
+    scalings: list[Scaling]
+    scalar_defects: ScalarDefects
+    untaken: Step
 
 
 class Newton:
@@ -61,63 +70,75 @@ class Newton:
 
     def step(self, task: Task, iterates: list[Iterate], region: TrustRegion, pause: Callable[[], None]) -> Step:
         """Nothing changes before the last call of `pause`, so an interrupted step can be taken again."""
-        system, is_free = self._system, not task.is_held[self._system.equations.is_named].all()
         with self._clock("linearisation"):
             scalings = list(map(Update.begin, self._updates, task.models, iterates))
-        linear, start = self._start(task.models, iterates, region.scalars)
-        with self._clock("linearisation"):
-            expansions = []
-            for update, iterate, scaling, found in zip(self._updates, iterates, scalings, start.found, strict=True):
-                added = task.is_regularised * X.steadying * min(found.residuals.continuity, 1.0)
-                expansions.append(update.expansion(iterate, scaling, added)._replace(uncoupled=task.holds_phi))
-            if self._is_policy_iteration:  # While the scalars are held, rho takes the present policy's flow.
-                expansions = [each._replace(uncoupled=not is_free, memory=NO_MEMORY) for each in expansions]
+            linear, start = self._start(task.models, iterates, region.scalars)
+            expansions = list(map(partial(self._expansion, task), self._updates, iterates, scalings, start.found))
             if task.holds_phi:
                 start.defects[:, 0] = 0
-            linear.linearise(start.point, start.defects, start.scalar_defects, expansions, is_free)
+            linear.linearise(start.point, start.defects, start.scalar_defects, expansions, task.is_free)
         worst = self._judge(start, scalings, task.is_excused)[1].worst
-        forcing = max(X.forcing, X.last_forcing * min(task.tolerance / max(worst, TINY), 1.0))
+        forcing = max(NEWTON.forcing, NEWTON.margin * min(task.tolerance / max(worst, TINY), 1.0))
         with self._clock("Krylov"):
             reduction, cycles = self._solve(linear, region, task.is_held, forcing, pause)
-        is_excused, (changes, shift) = task.is_excused | region.is_pinned, linear.change()
-        merit, residuals = self._judge(start, scalings, is_excused)
-        untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction, reduction / forcing, cycles, residuals)
+        task = task._replace(is_excused=task.is_excused | region.is_pinned)
+        merit, residuals = self._judge(start, scalings, task.is_excused)
+        untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction / forcing, cycles, residuals)
         if not reduction < 1:
             return untaken
-        room, trials = self._lend(linear, iterates)
+        with self._clock("residual"):
+            return self._search(task, iterates, region, _Direction(linear, scalings, start.scalar_defects, untaken))
+
+    def _expansion(self, task: Task, update: Update, iterate: Iterate, scaling: Scaling, found: Defects) -> Expansion:
+        added = task.is_regularised * NEWTON.regularisation * min(found.residuals.continuity, 1.0)
+        expansion = update.expansion(iterate, scaling, added)
+        if self._is_policy_iteration:  # While the prices are held, rho takes the flow of the present policy.
+            return expansion._replace(uncoupled=not task.is_free, memory=NO_MEMORY)
+        return expansion._replace(uncoupled=task.holds_phi)
+
+    def _search(self, task: Task, iterates: list[Iterate], region: TrustRegion, direction: _Direction) -> Step:
+        """Backtrack along the direction, and move the iterates if a length is accepted."""
+        system, updates, (linear, scalings, scalar_defects, untaken) = self._system, self._updates, direction
+        (changes, shift), (room, trials) = linear.change(), self._lend(linear, iterates)
+        shift[list(system.equations.closed)] = 0
 
         def advance(length: float) -> tuple[list[Move], list[tuple[float, float]]]:
-            moves = list(map(Update.move, self._updates, task.models, changes, scalings, itertools.repeat(length)))
+            moves = list(map(partial(Update.move, length=length), updates, task.models, changes, scalings))
             moves = [move._replace(kept=0.0) for move in moves] if self._is_policy_iteration else moves
-            holds = itertools.repeat(task.holds_phi)
-            return moves, list(map(Update.advance, self._updates, task.models, iterates, moves, trials, holds))
+            squares = list(map(Update.advance, updates, task.models, iterates, moves, trials))
+            if not task.holds_phi:
+                for p, update in enumerate(updates):
+                    update.limit(task.models[p], iterates[p], moves[p], trials[p])
+            return moves, squares
 
-        with self._clock("residual"):
-            moves, squares = advance(1.0)
-            rho_change, phi_change = np.reshape(system.slab.root_mean(*np.ravel(squares)), (-1, 2)).T
-            phi_change /= [scaling.spread for scaling in scalings]
-            untaken = untaken._replace(rho_change=float(rho_change.max()), phi_change=float(phi_change.max()))
-            shift[list(system.equations.closed)] = 0
-            longest = (
-                region.longest(untaken, shift, linear.coupling.felt_scales(), start.scalar_defects) if is_free else 1.0
-            )
-            for length in (longest * share for share in lengths()):
-                moves = moves if length == 1 else advance(length)[0]
-                scalars = np.clip(region.scalars + length * shift, *system.equations.bounds)
-                there = self._evaluate(self._point(task.models, trials, scalars), room)
-                merit, residuals = self._judge(there, scalings, is_excused)
-                tried = untaken._replace(merit_after=merit, length=length, residuals=residuals)
-                if (
-                    math.isfinite(merit)
-                    if is_free or self._is_policy_iteration
-                    else is_acceptable(system, task, untaken, tried)
-                ):
-                    for update, trial, move, iterate in zip(self._updates, trials, moves, iterates, strict=True):
-                        update.accept(trial, move, iterate)
-                    region.note(tried, scalars, is_free, self._is_policy_iteration)
-                    self._last = there
-                    return tried
+        moves, squares = advance(1.0)
+        rho_change, phi_change = np.reshape(system.slab.root_mean(*np.ravel(squares)), (-1, 2)).T
+        phi_change /= [scaling.spread for scaling in scalings]
+        untaken, longest = untaken._replace(rho_change=float(rho_change.max()), phi_change=float(phi_change.max())), 1.0
+        if task.is_free:
+            longest = region.longest(untaken, shift, linear.coupling.felt_scales(), scalar_defects.is_one_signed)
+        needs_descent = not (self._is_policy_iteration or task.holds_phi)
+        for length in (longest * share for share in lengths()):
+            moves = moves if length == 1 else advance(length)[0]
+            scalars = np.clip(region.scalars + length * shift, *system.equations.bounds)
+            there = self._evaluate(self._point(task.models, trials, scalars), room)
+            merit, residuals = self._judge(there, scalings, task.is_excused)
+            tried = untaken._replace(merit_after=merit, length=length, residuals=residuals)
+            if is_acceptable(task.number, untaken, tried) if needs_descent else math.isfinite(merit):
+                for update, trial, move, iterate in zip(updates, trials, moves, iterates, strict=True):
+                    update.accept(trial, move, iterate)
+                region.note(tried, scalars, task.is_free, self._is_policy_iteration)
+                self._last = there
+                return tried
         return untaken
+
+    def merit(self, task: Task, iterates: list[Iterate], scalars: np.ndarray) -> float:
+        """After a step. It is of any point, and costs the next step nothing if that starts there."""
+        assert self._linear is not None
+        with self._clock("residual"):
+            scalings = list(map(Update.begin, self._updates, task.models, iterates))
+            self._last = self._evaluate(self._point(task.models, iterates, scalars), self._linear.lend(2))
+            return self._judge(self._last, scalings, task.is_excused)[0]
 
     def _start(
         self, models: list[Model], iterates: list[Iterate], scalars: np.ndarray
@@ -127,7 +148,9 @@ class Newton:
         is_valid = last and last.point.models is models and last.updates == self._system.updates
         if last and is_valid and self._linear and self._linear.suits(last.point):
             for p, (rho, phi, _, fine_phi, multiplier, _) in enumerate(iterates):  # The trial's memory was only lent.
-                last.point.fields[p] = last.point.fields[p]._replace(rho=rho, phi=phi, fine_phi=fine_phi, multiplier=multiplier)
+                last.point.fields[p] = last.point.fields[p]._replace(
+                    rho=rho, phi=phi, fine_phi=fine_phi, multiplier=multiplier
+                )
             return self._linear, last
         del last
         with self._clock("residual"):
@@ -172,7 +195,7 @@ class Newton:
         """A price that would come too near a bound is held short of it, and the rest is solved for again."""
         given = np.where(is_held | region.is_pinned & (not region.lets_go), 0.0, np.nan)
         cycles, (least, most) = 0, region.room(self._system.equations.bounds)
-        for _ in range(X.most_solves):
+        for _ in range(TRUST_REGION.active_sets):
             reduction, more = linear.solve(given, forcing, pause)
             shift, cycles = linear.change()[1], cycles + more
             is_beyond = np.isnan(given) & ((shift < least) | (shift > most))

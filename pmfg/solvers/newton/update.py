@@ -24,14 +24,13 @@ from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import Iterate, Move, advance
 from pmfg.solvers.newton.iterate import new_field
 from pmfg.solvers.newton.low_density import limit_low_density
-from pmfg.solvers.settings import X
+from pmfg.solvers.settings import NEWTON
 
 
 class Scaling(NamedTuple):
     """Sizes of phi, for one step."""
 
     spread: float
-    typical: float
     value: float  # its unit in the linear system
 
 
@@ -40,7 +39,9 @@ class Update:
         self._game, self._scales = game, scales
         self._new_memory = new_field(game, "memory") if game.law.remembers else NO_MEMORY[1]
         self._value_unit = (
-            X.value_unit if game.grid.order == 1 else min(X.value_unit, X.value_cells / max(game.grid.cells))
+            NEWTON.value_unit
+            if game.grid.order == 1
+            else min(NEWTON.value_unit, NEWTON.value_cells / max(game.grid.cells))
         )
 
     def begin(self, model: Model, iterate: Iterate) -> Scaling:
@@ -49,8 +50,7 @@ class Update:
         if model.bounds.last.kind == EXACT and game.slab.is_last:
             iterate.rho[-2] = game.formulas.evaluate(model.bounds.last.table, 1, 0.0)[0]
         spread = self._spread(iterate.phi)
-        typical = max(spread, X.least_spread * self._scales.value)
-        return Scaling(spread, typical, self._value_unit * typical)
+        return Scaling(spread, self._value_unit * spread)
 
     def expansion(self, iterate: Iterate, scaling: Scaling, added_density: float) -> Expansion:
         """The flux of the last steps answers to phi as if there were so many mean densities more."""
@@ -59,25 +59,26 @@ class Update:
         return Expansion(iterate.last_change, scaling.value, slope, False, added_edge, memory)
 
     def merit(self, found: Defects, scaling: Scaling) -> float:
-        hjb = found.hjb * self._game.units.time / (X.value_unit * scaling.typical)
+        hjb = found.hjb * self._game.units.time / (NEWTON.value_unit * scaling.spread)
         return math.hypot(hjb, found.residuals.continuity)
 
     def move(self, model: Model, change: np.ndarray, scaling: Scaling, length: float) -> Move:
         game, density = self._game, self._game.units.density
-        least = density * max(TINY, X.under_source * model.uniform_source / game.grid.steps)
-        thin = model.uniform_source or (X.left_behind if game.problem.exits else 1.0)
-        return Move(change, length * scaling.value, length * density, least, thin * density, X.kept)
+        # No density falls far below what one step of a uniform source brings.
+        least = density * max(TINY, NEWTON.to_boundary * model.uniform_source / game.grid.steps)
+        thin = density * (model.uniform_source or 1.0)
+        return Move(change, length * scaling.value, length * density, least, thin, NEWTON.to_boundary)
 
-    def advance(
-        self, model: Model, iterate: Iterate, move: Move, trial: Iterate, holds_phi: bool
-    ) -> tuple[float, float]:
+    def advance(self, model: Model, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
         """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
-        slab = self._game.slab
-        squares: tuple[float, float] = advance(slab.frame, model.bounds, model.walls, iterate, move, trial)
-        if model.closes_by_mean and not holds_phi and X.fringe:
-            slab.fill(iterate.rho)
-            limit_low_density(slab.frame, model.walls, iterate, move, trial.phi)
+        squares: tuple[float, float] = advance(self._game.slab.frame, model.bounds, model.walls, iterate, move, trial)
         return squares
+
+    def limit(self, model: Model, iterate: Iterate, move: Move, trial: Iterate) -> None:
+        """The trial's phi in low-density cells, where a crowd is carried into empty space."""
+        if model.closes_by_mean:
+            self._game.slab.fill(iterate.rho)
+            limit_low_density(self._game.slab.frame, model.walls, iterate, move, trial.phi)
 
     def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
         if len(iterate.last_change):
@@ -111,7 +112,7 @@ class Update:
         means = slab.comm.sum(sums[0]) * slab.grid.steps / slab.counted
         _sum_slices(slab.frame, free, phi, means, sums)
         spread = slab.root_mean(sums[1].sum())[0]
-        return spread if spread > X.flat * self._scales.value else self._scales.value
+        return max(spread, NEWTON.least_spread * self._scales.value)
 
 
 @kernel

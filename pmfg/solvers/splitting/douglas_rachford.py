@@ -66,12 +66,12 @@ class _Notes:
 class DouglasRachford:
     """A `Method`. Converged means that both equations hold in every cell.
 
-    Unless it `may_give_up`, it goes on until it is at rest. With `iterations`, it takes that many whatever its rate.
+    Unless it `may_give_up`, it goes on until it is at rest.
     """
 
-    def __init__(self, system: System, clock: Clock, log: Logger, may_give_up: bool, iterations: int = 0) -> None:
+    def __init__(self, system: System, clock: Clock, log: Logger, may_give_up: bool) -> None:
         self._system, self._clock, self._log, self._notes = system, clock, log, _Notes()
-        self._splitting, self._may_give_up, self._iterations = _splitting(system, clock), may_give_up, iterations
+        self._splitting, self._may_give_up = _splitting(system, clock), may_give_up
 
     @property
     def is_near(self) -> bool:
@@ -79,8 +79,6 @@ class DouglasRachford:
         return self._notes.recent[-1] <= SETTINGS.near
 
     def start(self, guess: Unknowns | None) -> None:
-        if guess and guess.system is not self._system:
-            guess = guess.on(self._system)
         self._splitting.start(guess.parts[0] if guess else None)
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
@@ -119,8 +117,6 @@ class DouglasRachford:
 
     def _reason_to_give_up(self, distance: float) -> str | None:
         notes = self._notes
-        if self._iterations:
-            return "Splitting has had its turn" if notes.count >= self._iterations else None
         if notes.misses >= SETTINGS.most_misses:
             return "Splitting satisfies continuity but not the whole scheme"
         if notes.count < 2 * SETTINGS.window or (rate := _slow_rate(notes.recent, distance)) is None:
