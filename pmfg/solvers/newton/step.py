@@ -117,7 +117,8 @@ class Newton:
         untaken, longest = untaken._replace(rho_change=float(rho_change.max()), phi_change=float(phi_change.max())), 1.0
         if task.is_free:
             longest = region.longest(untaken, shift, linear.coupling.felt_scales(), scalar_defects.is_one_signed)
-        needs_descent = not (self._is_policy_iteration or task.holds_phi)
+        # The fields have yet to settle after a step in the scalar unknowns, so that has the trust region instead.
+        needs_descent = not (self._is_policy_iteration or task.holds_phi or task.is_free)
         for length in (longest * share for share in lengths()):
             moves = moves if length == 1 else advance(length)[0]
             scalars = np.clip(region.scalars + length * shift, *system.equations.bounds)

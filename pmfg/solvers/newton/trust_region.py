@@ -65,7 +65,7 @@ class TrustRegion:
         An aggregate whose integrand has one sign may change by the factor of growth at most.
         """
         growth, least = TRUST_REGION.growth, CONTINUATION.settled / TRUST_REGION.growth / (_size(whole) or 1.0)
-        if _size(whole) < CONTINUATION.settled or not (size := np.linalg.norm(shift / scales)):
+        if not _is_long(whole) or not (size := np.linalg.norm(shift / scales)):
             return 1.0
         is_plain = is_one_signed[:, None] & (scales < math.inf) & (self.scalars != 0)
         rises = np.divide(shift, self.scalars, out=np.zeros_like(shift), where=is_plain)
@@ -82,8 +82,12 @@ class TrustRegion:
             self.settling = 0 if is_settled else self.settling + 1
             return
         self.releases += int(self.lets_go and self.is_pinned.any())
-        self.last = change * (_size(step) >= CONTINUATION.settled)
+        self.last = change * _is_long(step)
         self.settling = int(step.length * _size(step) > CONTINUATION.settled)
+
+
+def _is_long(step: Step) -> bool:
+    return _size(step) >= CONTINUATION.settled
 
 
 def _size(step: Step) -> float:
