@@ -4,6 +4,7 @@ import numpy as np
 from cases import lopsided
 from reference import Scheme
 
+from pmfg.analysis.verification import verify
 from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.layout import choose_layout
 from pmfg.parallel.series import series_of
@@ -58,3 +59,8 @@ def check_gram(comm, grid, layout=None, planning=False):
     out = slab.field()
     Gram(slab, scheme.nu, sigma, planning).solve(scatter(slab, right), -2.0, out)
     np.testing.assert_allclose(gather(slab, out), -2 * wanted, rtol=0, atol=1e-11 * np.abs(wanted).max())
+
+
+def failures(comm, directory):
+    """The names of the checks that a saved solution does not pass."""
+    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}

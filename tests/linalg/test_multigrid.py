@@ -55,7 +55,7 @@ def test_a_jacobi_step_solves_each_cells_line_exactly(comm, keys, is_lagged):
     np.testing.assert_allclose(gather(slab, out).ravel(), wanted, atol=1e-11)
 
 
-@pytest.mark.parametrize(("dtype", "dampings"), [(np.float32, FAST), (np.float64, ROBUST)], ids=["fast", "careful"])
+@pytest.mark.parametrize(("dtype", "dampings"), [(np.float32, FAST), (np.float64, ROBUST)], ids=["fast", "robust"])
 @pytest.mark.parametrize("keys", [*GRIDS, {"cells": [1030]}, {"cells": [45, 37], "boundary": "wall"}], ids=str)
 def test_cycles_converge_by_themselves(comm, keys, dtype, dampings):
     level, right = random_level(comm, keys, dtype, False, dampings)

@@ -6,16 +6,12 @@ import pytest
 import xarray
 from cases import lopsided, solve_in_pieces
 from commands import pmfg as command
+from harness import failures
 from systems import NAMES, huggett, system
 
 import pmfg
-from pmfg.analysis.verification import verify
 from pmfg.cli.main import main
 from pmfg.problem.file import to_toml
-
-
-def failures(comm, directory):
-    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
 
 
 @pytest.mark.parametrize("name", NAMES)

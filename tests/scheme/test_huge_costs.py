@@ -7,14 +7,10 @@ import numpy as np
 import pytest
 from cases import FEATURES, lopsided
 from commands import ROOT
+from harness import failures
 from systems import STEADY, huggett, system
 
 import pmfg
-from pmfg.analysis.verification import verify
-
-
-def failures(comm, directory):
-    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
 
 
 def walled(height, shape="(abs(x - 0.5) < 0.1)", cells=(64,), **game):
@@ -23,7 +19,11 @@ def walled(height, shape="(abs(x - 0.5) < 0.1)", cells=(64,), **game):
 
 
 def test_the_ergodic_constant_rises_slowly_with_the_wall_and_is_the_cost_rate(comm, tmp_path):
-    found = [pmfg.solve(walled(10.0**power), output=tmp_path / str(power)) for power in (3, 6, 9, 12, 15, 20)]
+    # The duality gap may be ten times the tolerance.
+    problems = {
+        power: pmfg.read_problem(walled(10.0**power), {"solver.tolerance": 1e-7}) for power in (3, 6, 9, 12, 15, 20)
+    }
+    found = [pmfg.solve(problem, output=tmp_path / str(power)) for power, problem in problems.items()]
     constants = [float(each.ergodic_constant) for each in found]
     assert all(each.converged and not each.notes for each in found) and not failures(comm, tmp_path / "20")
     assert constants == pytest.approx([each.costs["total"] for each in found], rel=1e-6)

@@ -1,9 +1,10 @@
-"""Small members of the families on which a plain Newton path fails."""
+"""The hard games converge, and to the right answers."""
 
 import h5py
 import numpy as np
 import pytest
 from cases import solve_in_pieces
+from hard_games import TRANSPORTS, at_rest, boxes, door, transport, walled
 from reference import relative_residual
 from rescaling import Rescaling
 
@@ -12,39 +13,10 @@ from benchmarks.games import random_game
 from pmfg.analysis.verification import verify
 
 
-def walled(cells, steps, hamiltonian=None, grid=None, **game):
-    grid = {"cells": cells, "steps": steps, "boundary": "wall"} | (grid or {})
-    return pmfg.Problem(grid=grid, hamiltonian=hamiltonian or {}, game=game)
-
-
 def solved(problem):
     solution = pmfg.solve(problem)
     assert solution.converged and relative_residual(solution) <= 1e-6 and solution.mass_error <= 1e-6
     return solution
-
-
-def boxes(cells=32, steps=16, **keys):
-    return walled([cells], steps, initial_density="abs(x - 0.25) < 0.1", final_density="abs(x - 0.75) < 0.1", **keys)
-
-
-def at_rest(beta):
-    game = {"initial_density": "1 + 0.5*cos(2*pi*x)", "running_cost": "rho", "terminal_cost": "0.01*x"}
-    return walled([128], 32, {"beta": beta}, **game)
-
-
-def door(cap="where((abs(x - 1) < 0.1)*(abs(y - 0.5) > 0.15), 0.02, 3)", viscosity=0.005, **hamiltonian):
-    game = {"initial_density": "exp(-((x - 0.4)/0.3)^4 - ((y - 0.5)/0.38)^4)", "terminal_cost": "3*(x - 1.8)^2"}
-    return walled([32, 16], 12, hamiltonian, {"upper": [2, 1]}, viscosity=viscosity, max_density=cap, **game)
-
-
-SPECTRUM = "exp(-((x - {})/{})^2) + 5*exp(-abs(x - {})/0.004)"
-DISC, BELL = "(x - {})^2 + (y - 0.5)^2 < 0.15^2", "exp(-((x - {0})^2 + (y - {0})^2)/0.005)"
-TRANSPORTS = {
-    "boxes": ([64], "abs(x - 0.25) < 0.1", "abs(x - 0.75) < 0.1", 0.125),
-    "spikes": ([100], SPECTRUM.format(0.3, 0.1, 0.35), SPECTRUM.format(0.65, 0.08, 0.7), 0.06196),
-    "discs": ([20, 20], DISC.format(0.3), DISC.format(0.7), 0.08),
-    "bells": ([20, 20], BELL.format(0.3), BELL.format(0.7), 0.16),
-}
 
 
 @pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
@@ -58,7 +30,7 @@ def test_transport_into_empty_space_approaches_its_cost(cells, start, end, cost)
 
 
 def test_transport_that_crosses_three_cells_in_a_step():
-    solution = solved(walled([32, 32], 4, initial_density=DISC.format(0.3), final_density=DISC.format(0.7)))
+    solution = solved(transport("discs", [32, 32], 4))
     assert solution.kinetic_cost == pytest.approx(0.08, rel=0.3)
 
 
@@ -161,7 +133,7 @@ def test_a_game_without_a_solution_is_soon_given_up():
     assert solution.outcome == pmfg.Outcome.STALLED and solution.iterations < 5 * pmfg.solve(boxes()).iterations
 
 
-@pytest.mark.parametrize("problem", [boxes(), door(), at_rest(1.4)], ids=["trickle", "cap", "at rest"])
+@pytest.mark.parametrize("problem", [boxes(), door(), at_rest(1.4)], ids=["source", "cap", "at rest"])
 def test_a_path_that_is_stopped_anywhere_ends_on_the_same_bits(problem, tmp_path):
     wanted = pmfg.solve(problem)
     found = solve_in_pieces(problem, tmp_path, [*range(2, wanted.iterations - 3, 5), wanted.iterations - 1])
@@ -173,7 +145,7 @@ def test_steep_congestion_under_huge_costs():
     assert solved(pmfg.read_problem(random_game(40), {"grid.cells": [24, 20]})).iterations < 200
 
 
-def test_the_price_of_a_final_density_takes_no_digits_from_phi(comm, tmp_path):
+def test_the_multiplier_of_a_final_density_takes_no_digits_from_phi(comm, tmp_path):
     problem = random_game(30038, "planning")
     solution = pmfg.solve(Rescaling.random(30038, problem, decades=6).apply(problem), output=tmp_path)
     assert solution.converged and relative_residual(solution) <= 1e-6

@@ -6,16 +6,12 @@ import pytest
 import xarray
 from cases import FEATURES, lopsided, solve_in_pieces
 from closed_forms import GAMES
+from harness import failures
 from reference import relative_residual, residual, scheme_of
 from rescaling import Rescaling
 
 import pmfg
 from benchmarks.games import random_game
-from pmfg.analysis.verification import verify
-
-
-def failures(comm, directory):
-    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
 
 
 @pytest.mark.parametrize("name", FEATURES)

@@ -151,13 +151,13 @@ def test_a_failure_is_never_called_converged():
     assert 1 - 1e-12 <= solution.residual / relative_residual(solution) < 1.1
 
 
-def test_splitting_takes_over_when_newton_fails(monkeypatch, caplog):
+def test_a_run_whose_linear_solver_always_fails_ends_as_stalled(monkeypatch, caplog):
     monkeypatch.setattr("pmfg.linalg.gmres.Gmres.solve", lambda *_: math.inf)
     monkeypatch.setattr("pmfg.solvers.settings.DOUGLAS_RACHFORD.newton_cost", 1)
     caplog.set_level("INFO", "pmfg")
     solution = pmfg.solve(lopsided())
-    assert "returning to splitting" in caplog.text
-    assert solution.converged and residual(solution) <= 1e-9
+    assert "changing to its robust form" in caplog.text and solution.outcome == pmfg.Outcome.STALLED
+    assert solution.iterations < 50 and np.isfinite(solution.residual)
 
 
 def test_fields_that_blow_up_are_not_put_down_to_round_off(monkeypatch):

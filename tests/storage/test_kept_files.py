@@ -8,17 +8,13 @@ import numpy as np
 import pytest
 import reference_system
 from commands import ROOT
+from harness import failures
 from reference import relative_residual, residual
 
 import pmfg
-from pmfg.analysis.verification import verify
 
 FORMAT_1 = ROOT / "tests/data/format-1"
 FORMATS = pytest.mark.parametrize("kept", sorted(ROOT.glob("tests/data/format-*")), ids=lambda path: path.name)
-
-
-def failures(comm, directory):
-    return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
 
 
 @FORMATS

@@ -88,12 +88,9 @@ class Continuation:
         # The rest of a step costs about as much as a cycle.
         controller.work += (step.cycles + 1) * (grid.size + fixed) / (self._target.grid.size + fixed)
         report = Report(NEWTON if is_last else CONTINUATION, step.residuals, step.residuals.worst, grid=grid)
-        near = settings.CONTINUATION.near if controller.parameter or level.homotopy.lasts else 1
-        if (
-            not controller.level
-            and step.residuals.worst <= near * self._tolerance
-            and (done := self._end(level.unknowns()))
-        ):
+        # The last stages of a path may solve the game itself as well.
+        is_near = step.residuals.worst <= (1 if is_last else settings.CONTINUATION.near) * self._tolerance
+        if is_near and not controller.level and (done := self._end(level.unknowns())):
             return done
         if self._adapt_linear_solver(step) or step.is_interim:
             return report

@@ -125,9 +125,6 @@ class Homotopy:
         self.is_brief = is_finite and not (is_viscous or raises_order or self.handover)
         if self.is_brief:
             self.warm = self.handover = 1.0
-        # The last stage's residual is then not quite the game's own. Bounds are judged by another penalty.
-        self.lasts = any(each.lasting for part in parts for each in part.regularisations)
-        self.lasts |= any(member.model.bounds.exist for member in system.members)
 
     def least_parameter(self, failures: int) -> float:
         """Below this every regularisation is dropped."""

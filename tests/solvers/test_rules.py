@@ -1,0 +1,130 @@
+"""Each special rule of the default method saves work on some game. One that has ceased to should be deleted."""
+
+import math
+from unittest import mock
+
+import numpy as np
+import pytest
+from hard_games import boxes, door, transport
+
+import pmfg
+from benchmarks import games, hard, rooms
+from benchmarks.panel import PANEL
+from pmfg.solvers import settings
+from pmfg.solvers.newton import step
+from pmfg.solvers.newton.continuation import Continuation
+from pmfg.solvers.newton.controller import Controller
+from pmfg.solvers.newton.homotopy import Homotopy, _OfPopulation
+from pmfg.solvers.newton.trust_region import TrustRegion
+from pmfg.solvers.newton.update import Update
+
+
+def setting(record, **values):
+    return lambda: mock.patch.multiple(getattr(settings, record), **values)
+
+
+def changed(owner, name, change):
+    """`change` takes the original function, and then its arguments."""
+    original = getattr(owner, name)
+    return lambda: mock.patch.object(owner, name, lambda *arguments, **keys: change(original, *arguments, **keys))
+
+
+def then_set(owner, name, **attributes):
+    def change(original, self, *arguments):
+        original(self, *arguments)
+        vars(self).update(attributes)
+
+    return changed(owner, name, change)
+
+
+def _without_filter(is_acceptable, k, untaken, tried):
+    return is_acceptable(k, untaken, tried._replace(residuals=untaken.residuals))
+
+
+def _with_any_sign(longest, region, whole, shift, scales, is_one_signed):
+    return longest(region, whole, shift, scales, np.zeros_like(is_one_signed))
+
+
+def _without_radius(longest, region, *arguments):
+    with mock.patch.object(region, "last", 0 * region.last):
+        return longest(region, *arguments)
+
+
+def _with_fixed_factor(advance, controller, homotopy):
+    controller.merits = [0.0] * settings.CONTINUATION.wanted_steps
+    return advance(controller, homotopy)
+
+
+def _never_brief(initialise, homotopy, *arguments):
+    initialise(homotopy, *arguments)
+    if homotopy.is_brief:
+        homotopy.is_brief, homotopy.handover = False, 0.0
+
+
+def _never_early(end, path, unknowns):
+    return None if path.controller.parameter else end(path, unknowns)
+
+
+def moved(**fields):
+    return changed(Update, "move", lambda move, *arguments, **keys: move(*arguments, **keys)._replace(**fields))
+
+
+GAMES = PANEL | {
+    "boxes": boxes,
+    "viscous boxes": lambda: boxes(viscosity=0.02),
+    "steep": lambda: pmfg.read_problem(games.random_game(40), {"grid.cells": [22, 18]}),
+    "wide discs": lambda: transport("discs", [32, 32], 4),
+    "spikes": lambda: transport("spikes", [100], 50),
+    "long steps": lambda: transport("discs", [24, 24], 3),
+    "small discs, order 2": lambda: transport("discs", [20, 20], 10, order=2),
+    "shut door": lambda: door("3*(1 - (abs(x - 1) < 0.1)*(abs(y - 0.5) > 0.15))", viscosity=0),
+    "strong kernel": lambda: games.random_game(5011, "kernel"),
+    "random 5016": lambda: games.random_game(5016, "law"),
+    "winding room": lambda: rooms.random_plan(5001),
+}
+RULES = {  # a game on which each counts, and what switches it off
+    "line search": ("steep", changed(step, "is_acceptable", lambda *_: True)),
+    "filter": ("small discs, order 2", changed(step, "is_acceptable", _without_filter)),
+    "slack": ("small discs, order 2", setting("NEWTON", slack=0)),
+    "fraction to the boundary": ("random 5016", moved(kept=0.0)),
+    "floor under a source": ("boxes", moved(least=1e-100)),
+    "low-density limiter": ("spikes", changed(Update, "limit", lambda *_: None)),
+    "regularised closing step": ("long steps", setting("NEWTON", regularisation=0)),
+    "robust linear solver": ("random kernel", setting("NEWTON", poor_solve=math.inf)),
+    "least spread": ("viscous boxes", setting("NEWTON", least_spread=1e-9)),
+    "unit of phi at order 2": ("small discs, order 2", setting("NEWTON", value_cells=10**9)),
+    "predictor": ("spikes", changed(Controller, "advance", lambda advance, *arguments: 0 * advance(*arguments))),
+    "step control": ("random 1", changed(Controller, "advance", _with_fixed_factor)),
+    "contraction": ("shut door", changed(Controller, "has_contracted", lambda *_: True)),
+    "early end": ("shut door", changed(Continuation, "_end", _never_early)),
+    "spreading viscosity": ("wide discs", setting("HOMOTOPY", spreading=0)),
+    "damping viscosity": ("winding room", setting("HOMOTOPY", damping=0)),
+    "negligible viscosity": ("random 5016", setting("HOMOTOPY", unnoticed=1e-9)),
+    "coarse viscosity": ("traffic", then_set(_OfPopulation, "__init__", _coarse_viscosities=0.0)),
+    "brief homotopy": ("diffusive_income", changed(Homotopy, "__init__", _never_brief)),
+    "no coarsening of small systems": ("aiyagari example", setting("LEVELS", factorised_size=0)),
+    "trust radius": ("diffusive_income", changed(TrustRegion, "longest", _without_radius)),
+    "one-signed aggregates": ("aiyagari", changed(TrustRegion, "longest", _with_any_sign)),
+    "nonlinear elimination": ("aiyagari", then_set(TrustRegion, "note", settling=0)),
+    "active sets": ("huggett", setting("TRUST_REGION", active_sets=1)),
+    "relaxation": ("paper", setting("DOUGLAS_RACHFORD", relaxation=1)),
+    "step for rho": ("paper", setting("DOUGLAS_RACHFORD", density_step=1)),
+    "margin for kernels": ("strong kernel", setting("DOUGLAS_RACHFORD", nonlocal_margin=0)),
+    "start from splitting": ("random 22", setting("DOUGLAS_RACHFORD", near=0)),
+}
+
+
+def solve(problem):
+    """The solution, and its iterations plus its multigrid cycles."""
+    with hard.counting_cycles() as cycles:
+        solution = pmfg.solve(problem)
+    return solution, solution.iterations + sum(count for _, count in cycles)
+
+
+@pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
+@pytest.mark.parametrize(("game", "switched_off"), RULES.values(), ids=RULES)
+def test_a_rule_saves_work(game, switched_off):
+    solution, work = solve(problem := GAMES[game]())
+    with switched_off():
+        other, more = solve(pmfg.read_problem(problem, {"solver.max_iterations": 2 * solution.iterations}))
+    assert solution.converged and (more > 1.1 * work or not other.converged)
