@@ -13,6 +13,9 @@ class Outcome(enum.StrEnum):
     FIRST_ORDER = "first order only"  # The second order did not converge, and the first did.
 
 
+STOPPED_CODE, UNSOLVED_CODE = 3, 4  # of the command line's exit
+
+
 @dataclass(frozen=True)
 class Progress:
     """The state after an iteration. Between full checks, `residual` is an estimate."""

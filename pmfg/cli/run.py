@@ -5,7 +5,7 @@ import signal
 from pathlib import Path
 
 from pmfg.cli.arguments import add_problem, duration, problem_from
-from pmfg.outcome import Outcome
+from pmfg.outcome import STOPPED_CODE, UNSOLVED_CODE, Outcome
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,4 +47,4 @@ def execute(options: argparse.Namespace) -> int:
         times = options.checkpoint_every, options.wall_time, options.started
         limits = Limits(*times, lambda: bool(signals), display.update, display.wait, may_exit=True)
         outcome = Run(comm, problem, files, limits).execute(wants_stopped_fields=False).outcome
-    return {Outcome.CONVERGED: 0, Outcome.STOPPED: 3}.get(outcome, 4)
+    return {Outcome.CONVERGED: 0, Outcome.STOPPED: STOPPED_CODE}.get(outcome, UNSOLVED_CODE)

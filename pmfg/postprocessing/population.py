@@ -1,6 +1,6 @@
 """What users are given of one population, derived from rho and phi a slice at a time."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _SAMPLED = 16
 class PopulationOutputs:
     """Made collectively. `w` is the method's own flux, if it has one, and `proximal` the term that gave it, if any.
 
-    `gauge` is taken from the phi of an ergodic game, which is free by a constant.
+    `gauge` is taken from the phi of an ergodic game, which is free by a constant. If it is `to_be_written`, the slices
+    of a game with a saved velocity are derived once and kept, in memory that Newton's method has freed.
     """
 
     def __init__(
@@ -34,12 +35,15 @@ class PopulationOutputs:
         w: np.ndarray | None = None,
         proximal: ProximalTerm | None = None,
         gauge: float = 0.0,
+        to_be_written: bool = False,
     ) -> None:
         slab, grid = game.slab, game.grid
         self.game, self.rho, self.phi = game, rho, phi
         # A few that stand for all, with the last among them.
         self.sampled_steps: list[int] = np.unique(np.linspace(grid.steps - 1, 0, _SAMPLED).round().astype(int)).tolist()
         self._model = with_proximal(game.model, proximal)
+        self._slices: dict[int, np.ndarray] = {}
+        self._keeps_slices = to_be_written and saves_velocity(game)
         fields = game.fields(rho, phi)
         self._fields, self._w = fields._replace(given_cost=fields.given_cost.copy()), w
         last = fields.closing.carrier if game.model.closes_by_mean else rho[-2]
@@ -57,27 +61,36 @@ class PopulationOutputs:
             self._keeps_relative = not shifted.worst <= game.problem.solver.tolerance
             game.fields(rho, phi)
 
-        work, rates = 0.0, np.zeros((len(game.problem.exits), grid.steps + 1))
-        breakdown = CostBreakdown(game, fields, self._solved())
+        self._work, self._exit_costs = np.zeros((2, len(slab.times)))
+        rates = np.zeros((len(game.problem.exits), grid.steps + 1))
         for k, step in enumerate(slab.times, 1):
-            values, leaving = self._derived(k), 0.0
-            work += (spent := slab.inner(values[WORK]).sum())
+            self._work[k - 1] = slab.inner(self._derived(k)[WORK]).sum()
             if game.floor:
-                flux = values[FLUX:] if w is None else w[:, k]
-                rates[:, step + 1], leaving = game.floor.outflow(flux, fields.moving[k], game.noise.on_slice(k), k)
-            breakdown.add_step(k, spent, leaving)
-        self.paid = breakdown.sums(self.terminal + self.levels[-1])
-        self.kinetic_cost = float(game.comm.sum(work)[0]) * grid.cell_volume * grid.dt
+                leaving = game.floor.outflow(self.motion(k)[1], fields.moving[k], game.noise.on_slice(k), k)
+                rates[:, step + 1], self._exit_costs[k - 1] = leaving
+        self.kinetic_cost = float(game.comm.sum(self._work.sum())[0]) * grid.cell_volume * grid.dt
         self.mass = np.append(game.mass, slab.integrals(rho))
         self.outflow = game.comm.sum(rates).cumsum(axis=1) * grid.dt
         self.tallies = Tallies(self.mass, self.outflow) if game.floor or game.source else None
         self.imbalance = self.mass[1:] + self.outflow[:, 1:].sum(axis=0) - game.mass - game.arrivals
 
+    @cached_property
+    def paid(self) -> dict[str, float]:
+        """By the whole crowd, in its parts. It is collective."""
+        breakdown = CostBreakdown(self.game, self._fields, self._solved())
+        for k, (work, exit_cost) in enumerate(zip(self._work, self._exit_costs, strict=True), 1):
+            breakdown.add_step(k, work, exit_cost)
+        return breakdown.sums(self.terminal + self.levels[-1])
+
     def _solved(self) -> Solved:
         return Solved(self.game.model, self._fields.rho, lambda k: self._derived(k)[EXCESS])
 
     def _derived(self, k: int) -> np.ndarray:
-        return derived(self.game, self._model, self._fields, k)
+        if k not in self._slices:
+            if not self._keeps_slices:
+                self._slices.clear()
+            self._slices[k] = derived(self.game, self._model, self._fields, k)
+        return self._slices[k]
 
     def motion(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """On a local slice: the velocity by axis, and the flux by side."""

@@ -194,7 +194,7 @@ class Run:
             elif outcome != Outcome.ITERATION_LIMIT:
                 outcome = Outcome.FIRST_ORDER
         with self._writing("output"):
-            outputs = answer.unknowns.outputs()
+            outputs = answer.unknowns.outputs(to_be_written=bool(directory) and outcome != Outcome.STOPPED)
             doubts = outputs.doubts() if grid.is_stationary and outcome == Outcome.CONVERGED else []
             remarks = remarks_on(outputs.parts) if outcome in _SOLVED else []
             header = self._header(

@@ -8,9 +8,9 @@ import time
 from collections.abc import Callable, Iterator
 
 from pmfg.compiled.cache import compiling
+from pmfg.outcome import STOPPED_CODE
 from pmfg.parallel import mpi
 
-STOPPED = 3  # the exit code
 _LOOK_EVERY = 0.05  # seconds
 _GRACE = 5.0  # seconds for rank 0 to speak and end the job, which a launcher takes over one to do
 
@@ -35,8 +35,8 @@ def watchdog(deadline: float, is_root: bool, unsaved: Callable[[], float], stop:
                     sys.stdout.flush()
                 finally:
                     if mpi.world_size() > 1:  # The others may be waiting for this one.
-                        mpi.loaded().COMM_WORLD.Abort(STOPPED)
-                    os._exit(STOPPED)
+                        mpi.loaded().COMM_WORLD.Abort(STOPPED_CODE)
+                    os._exit(STOPPED_CODE)
 
     threading.Thread(target=watch, daemon=True).start()
     try:

@@ -69,9 +69,9 @@ class Unknowns(NamedTuple):
         scalar_defects = self.system.equations.defects(self.point())
         return Answer(self, scalar_defects.residuals_with([part.measure() for part in self.parts], is_excused))
 
-    def outputs(self) -> Outputs:
+    def outputs(self, to_be_written: bool = False) -> Outputs:
         point, gauges = self.point(), self.system.gauges([part.phi for part in self.parts])
-        parts = [PopulationOutputs(*part, gauge) for part, gauge in zip(self.parts, gauges, strict=True)]
+        parts = [PopulationOutputs(*part, gauge, to_be_written) for part, gauge in zip(self.parts, gauges, strict=True)]
         return Outputs(self.system, point, parts)
 
 
