@@ -1,5 +1,8 @@
 """Merging cells in pairs, and passing values between the cells and the merged ones.
 
+    restriction    b_merged = the sum of its parts' b
+    prolongation   u = u_merged + a slope towards the neighbour,    v = weight v_merged
+
 Pairs are counted from the start of the whole axis, so nothing depends on the number of ranks.
 """
 

@@ -1,4 +1,8 @@
-"""Factorising a sparse matrix with a few dense rows and columns, on one process."""
+"""Factorising a sparse matrix with a few dense rows and columns, on one process.
+
+| A  B |
+| C  E |    by the factors of A, and the Schur complement E - C A^-1 B.
+"""
 
 from importlib import import_module
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""The smoother: Jacobi steps in space, each of which solves every cell's line of time exactly."""
+"""The smoother: Jacobi steps in space, each of which solves every cell's line of time exactly.
+
+x <- x + damping D^-1 (b - A x),    where D has what joins a cell's own u and v through time.
+"""
 
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """The closing step that can empty a cell.
 
+    carrier = (rho[N-1] + rho[N]) / 2,    w[N-1] = carrier dH/dq(q[N-1], carrier)
+
 An implicit step's flux is carried by the density at its end, so to reach 0 there the speed would have to be infinite.
 In the mean closing step the mean of the last two slices takes that density's place in the flux, H and f. Half of that
 step's H then belongs to the HJB equation of the step before, and half to its own.

@@ -1,5 +1,10 @@
 """The derivative of the two discrete equations in (phi, rho), as a stencil and the little that does not fit in one.
 
+    | A* + s . D              dH/drho - df/drho - K |  | change of phi |
+    | D* rho (ds/dq) D        A + D* d(rho s)/drho  |  | change of rho |
+
+D takes phi to its slopes q, and s = dH/dq are the speeds.
+
 Its units are such that single precision can hold it: time is in horizons, rho in mean densities, and phi in a
 typical value. The HJB rows are those of the unweighted equation, and `weights` turn them into the defect's derivative.
 Where a uniform source makes even the thinnest crowd count, they also weigh continuity by the root of the density.

@@ -1,4 +1,7 @@
-"""How agents move at given fields: their flux, velocity, control and cost of moving, a slice at a time."""
+"""How agents move at given fields: their flux, velocity, control and cost of moving, a slice at a time.
+
+w_j = rho s_j,    velocity = s_forward - s_backward,    L = sum of s_j q_j - H
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""The viscosity, by axis, place and time. Noise carries agents out of a cell at that cell's own rate, as Ito has it."""
+"""The viscosity, by axis, place and time. Noise carries agents out of a cell at that cell's own rate, as Ito has it:
+
+HJB has -nu Laplacian(phi), and continuity -Laplacian(nu rho).
+"""
 
 import numpy as np
 

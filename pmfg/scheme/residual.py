@@ -1,4 +1,10 @@
-"""How far the discrete equations are from holding."""
+"""How far the discrete equations are from holding.
+
+    HJB          A* phi + H(q, rho) - f(rho) - K * rho
+    continuity   A rho + B w - arrivals,    w = rho dH/dq
+
+These are the defects in each cell. The residual is the largest of their root-mean-square values, in the game's units.
+"""
 
 import math
 from collections.abc import Iterable

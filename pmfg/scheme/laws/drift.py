@@ -1,4 +1,7 @@
-"""Motion that nobody chooses: the drift, and the walls that stop it.
+"""Motion that nobody chooses: the drift b, and the walls that stop it.
+
+    upwinded by itself       s_j += max(b_j, 0),    H += max(b_j, 0) q_j
+    within the velocity      s_j = max(b_j + q_j / c, 0),    H = c/2 sum of (s_j^2 - max(b_j, 0)^2)
 
 Where a drift joins a steered velocity, it is best taken on the face. With each cell's own, two neighbours would begin
 to send at different slopes, between which neither does: a false friction, on which Newton's method labours.

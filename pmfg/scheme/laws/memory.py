@@ -1,5 +1,7 @@
 """The primal-dual form of Newton's method, for a speed with corners or steep rises.
 
+    ds/dq = (s - s_foreseen) / (q - q(s_foreseen))
+
 The speed's tangent would make a slope leap to and fro over them. So a law notes the line by which each step takes the
 speed to follow the slope. The next step takes a secant, from the present speed to the one that this line foresaw.
 """

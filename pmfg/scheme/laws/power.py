@@ -250,7 +250,7 @@ class PowerLaw:
         return np.nan_to_num(np.diff(np.log(self._congestion(rho))) / np.diff(np.log(rho)), posinf=0.0)
 
     def _negligible_background(self) -> float | None:
-        """The amount whose background hardly slows an agent who is alone, if there is one."""
+        """The homotopy parameter whose background hardly slows an agent who is alone, if there is one."""
         if self.is_singular:
             return None
         shares = np.append(0, np.geomspace(1e-4, 1, 17))

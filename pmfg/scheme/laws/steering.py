@@ -1,5 +1,7 @@
 """The compiled half of the law of the user's own controls.
 
+    H = L(u_0) + sum over the two sides of max over u of (speed(u) q - L(u))
+
 Each side of a steered axis has its own best control. H is the sum of both sides' gains, plus the cost at rest, which
 they would otherwise count twice; this is Engquist and Osher's form. An axis without a control only drifts.
 """

@@ -1,5 +1,7 @@
 """The flux through each face, by the law as it stands on that face.
 
+    w_j = rho(face) s_j(q(face), rho(face))
+
 The slope across a face is phi's plain difference, and those along it lie between the two cells'. The density and
 the law's maps come from the cell that is left. So the flux is that cell's density times a rate that is not negative.
 """

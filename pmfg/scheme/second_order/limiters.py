@@ -1,5 +1,10 @@
 """Half a cell or half a step from a value, given its two neighbours: `near` on that side, and `far` on the other.
 
+    a density a becomes   a (1 + z / (1 + z^2)),    z = ((a + near) / 2 - m) / (m + a floor)
+    a slope a becomes     a + r / (1 + r^2 / (a floor^2 + a^2 / 10))
+
+Here m = a + gamma (near - 2a + far), and r is the rise that a smooth slope would have.
+
 Each rule is of second order where the three values are smooth, and smooth and bounded where they are not. Both lean
 on the middle value, so they damp what alternates from cell to cell or from step to step. A plain mean would not see
 that at all, and the first-order scheme could not precondition it.

@@ -1,5 +1,7 @@
 """The density and the slopes at the middle of each step.
 
+    rho[k + 1/2] from rho[k + 1], towards rho[k];    q[k + 1/2] from q[k], towards q[k + 1]
+
 The density is moved back from the step's end, and the slopes on from its start. Slopes are moved and not phi itself,
 so that a cost which is the same everywhere changes nothing. The last step's density is the final one.
 """

@@ -1,5 +1,7 @@
 """The part of a system's Jacobian that the populations' own leave out, in their units.
 
+    L = d(population p's defects) / d(q's fields),    B = d(defects) / ds,    C = dG / d(fields),    E = dG / ds
+
 How a formula answers to an aggregate, a price or another density is found by a finite difference, once in each Newton
 step. One serves all the steps, since each step's equations use only that step's values.
 """

@@ -1,4 +1,7 @@
-"""Agents who change from one population to another, where they stand."""
+"""Agents who change from one population to another, where they stand:
+
+HJB_p gains the cost rate_pq (phi_q - phi_p), and rate_pq rho_p flows from p to q.
+"""
 
 from collections.abc import Sequence
 

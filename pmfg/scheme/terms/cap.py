@@ -1,4 +1,7 @@
-"""A cap on the density. Its multiplier is the pressure."""
+"""A cap on the density. Its multiplier is the pressure p:
+
+p >= 0,    rho <= cap,    p (cap - rho) = 0,    and p is added to f.
+"""
 
 import numpy as np
 
@@ -75,13 +78,13 @@ class Cap(Term):
         """In the end the lesser of the pressure and the room is at most the root of their product."""
         lasting = (_UNNOTICED * self.formulas.problem.solver.tolerance) ** 2 * units.cost / units.time / penalty
 
-        def soften(model: Model, parameter: float) -> Model:
+        def add_barrier(model: Model, parameter: float) -> Model:
             slack = _FULL_SLACK * parameter * units.density
             return model._replace(
                 bounds=model.bounds._replace(barrier=_FULL_BARRIER * parameter * penalty, slack=slack)
             )
 
-        return [Regularisation("a barrier below the cap", soften, lasting, lasting, sharpens=True)]
+        return [Regularisation("a barrier below the cap", add_barrier, lasting, lasting, sharpens=True)]
 
     def results(self, solved: Solved) -> dict[str, Series]:
         slab, model = self.slab, solved.model

@@ -1,4 +1,7 @@
-"""A given final density: planning and optimal transport. Its multiplier is phi(T)."""
+"""A given final density: planning and optimal transport. Its multiplier is phi(T).
+
+rho[N] = rho_T,    and the last step's HJB equation defines phi[N].
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""Nonlocal costs K * rho, paid along the way or at the end."""
+"""Nonlocal costs, paid along the way or at the end:
+
+(K * rho)(x) = the integral of K(x - y) rho(y) dy,    by the FFT.
+"""
 
 import itertools
 import math

@@ -1,4 +1,7 @@
-"""Moving the iterate along a Newton step, with the density kept positive."""
+"""Moving the iterate along a Newton step, with the density kept positive.
+
+phi <- phi + alpha u,    rho <- max(rho + alpha v, kept rho, least)
+"""
 
 import math
 from typing import NamedTuple

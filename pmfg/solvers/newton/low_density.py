@@ -1,4 +1,6 @@
-"""The fringe of a crowd that is carried into empty space: thin cells beside heavy ones.
+"""A limiter for low-density cells beside dense ones, where a crowd is carried into empty space.
+
+    phi_i += max of (1 - rho_i / rho_j) (phi_j - phi_i) over the denser neighbours j whose slope turned positive
 
 A thin cell's phi is held by little, so a Newton step may take it far below a heavy neighbour's. The linearisation
 does not see that the heavy cell would then pour in.

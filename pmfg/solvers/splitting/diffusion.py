@@ -1,5 +1,7 @@
 """The game in which nobody moves, solved by transforms: a start that is exact in the fine modes.
 
+    A rho = 0,    A* phi = f(rho)
+
 From a cruder start the first iterations empty some cells by mistake, and on a fine grid splitting
 needs very many more to fill them again.
 """

@@ -1,4 +1,9 @@
-"""The primal-dual iteration that all five splitting variants share."""
+"""The primal-dual iteration that all five splitting variants share.
+
+(rho, w) = (I + sigma K)^-1 z
+delta    = -tau (A A* + B B*)^-1 (A rho + B w)
+z       <- (1 - theta) z + theta ((rho, w) + sigma (A*, B*) (phi + 2 delta)),    phi <- phi + theta delta
+"""
 
 import math
 from dataclasses import dataclass
