@@ -1,7 +1,7 @@
 """Factorising a sparse matrix with a few dense rows and columns, on one process.
 
 | A  B |
-| C  E |    by the factors of A, and the Schur complement E - C A^-1 B.
+| C  D |    by the factors of K, and the Schur complement D - C K^-1 B.
 """
 
 from importlib import import_module

@@ -30,7 +30,7 @@ def test_checkpoints_resume(kept, name, tmp_path):
     directory, wanted = shutil.copytree(kept / name, tmp_path / name), pmfg.load(kept / "solution")
     with h5py.File(directory / "checkpoint.h5") as file:
         iterations, state = file.attrs["iterations"], json.loads(file.attrs["state"])
-    assert name != "coarse" or state["newton"]["level"] == 1
+    assert name != "coarse" or (state.get("newton") or state["method"]["controller"])["level"] == 1
     solver = pmfg.Solver(method=name if name in ("pdhg", "split") else "auto", tolerance=1e-8)
     found = pmfg.solve(wanted.problem.model_copy(update={"solver": solver}), output=directory)
     with h5py.File(directory / "solution.h5") as file:
@@ -97,17 +97,18 @@ def test_files_of_a_room(comm, name, tmp_path):
     np.testing.assert_allclose(found.outflow["hatch"], wanted.outflow["hatch"], atol=1e-8)
 
 
+@pytest.mark.parametrize("version", [4, 7])
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
-def test_files_of_controls(comm, name, tmp_path):
-    wanted = pmfg.load(ROOT / "tests/data/format-4/controls-solution")
-    directory = shutil.copytree(ROOT / f"tests/data/format-4/controls-{name}", tmp_path / name)
+def test_files_of_controls(comm, version, name, tmp_path):
+    wanted = pmfg.load(ROOT / f"tests/data/format-{version}/controls-solution")
+    directory = shutil.copytree(ROOT / f"tests/data/format-{version}/controls-{name}", tmp_path / name)
     found = pmfg.solve(wanted.problem, output=directory)
     assert found.converged and relative_residual(found, with_flux=True) <= 1e-7 and not failures(comm, directory)
     assert found._header.attributes["resumed_at"] or name == "solution"
     np.testing.assert_allclose(found.controls["u"], wanted.controls["u"], atol=1e-4)
 
 
-@pytest.mark.parametrize("version", [5, 6])
+@pytest.mark.parametrize("version", [5, 6, 7])
 @pytest.mark.parametrize("game", ["steady", "pair"])
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
 def test_files_of_systems(comm, version, game, name, tmp_path):
