@@ -1,7 +1,9 @@
-"""Factorising a sparse matrix with a few dense rows and columns, on one process.
+"""Factorising a sparse matrix with a few dense rows and columns, on one process. It is solved as
 
-| A  B |
-| C  D |    by the factors of K, and the Schur complement D - C K^-1 B.
+    | K  B |
+    | C  D |
+
+by the factors of K, and the Schur complement D - C K^-1 B.
 """
 
 from importlib import import_module

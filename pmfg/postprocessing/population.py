@@ -24,7 +24,7 @@ class PopulationOutputs:
     """Made collectively. `w` is the method's own flux, if it has one, and `proximal` the term that gave it, if any.
 
     `gauge` is taken from the phi of an ergodic game, which is free by a constant. If it is `to_be_written`, the slices
-    of a game with a saved velocity are derived once and kept, in memory that Newton's method has freed.
+    of a game with a saved velocity are derived once and kept, in memory that the solver has freed.
     """
 
     def __init__(

@@ -35,6 +35,7 @@ from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.runtime.watchdog import watchdog
 from pmfg.solution import Solution
 from pmfg.solvers import memory
+from pmfg.solvers.answer import Answer
 from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
 from pmfg.solvers.methods import choose_method, layout_for, system_for
@@ -129,8 +130,17 @@ class Run:
         if files.output is not None:
             self._directory = Directory(self._comm, files.output, self._problem, files.overwrite, files.write_in_turn)
         try:
-            method = self._begin()
-            return self._solve(method, wants_stopped_fields) if method else Result(Outcome.CONVERGED)
+            if not (method := self._begin()):
+                return Result(Outcome.CONVERGED)
+            start_up = time.monotonic() - self._limits.started - self._compiling() - self._clock.total
+            outcome = self._solve(method)
+            if outcome == Outcome.STOPPED and self._directory and not wants_stopped_fields:
+                return Result(outcome)
+            with self._clock("other solver work"):
+                answer = method.answer()
+            del method  # The outputs can then use its memory.
+            supervisor.end()
+            return self._finish(outcome, answer, start_up)
         except Exception as error:
             message = str(error) if isinstance(error, PmfgError) else repr(error)
             supervisor.log_to_file(f"Failed: {message}")
@@ -168,11 +178,10 @@ class Run:
             method.start(guess)
         return method
 
-    def _solve(self, method: Method, wants_stopped_fields: bool) -> Result:
+    def _solve(self, method: Method) -> Outcome:
         supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
         fields = sum(5 + (1 + grid.order + 6 * each.law.remembers) * grid.dimension for each in self._system.members)
         supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * fields + map_bytes(self._problem))
-        start_up = time.monotonic() - self._limits.started - self._compiling() - self._clock.total
         outcome = drive(method, self._problem, self._record, supervisor, self._clock)
 
         if outcome in (Outcome.STOPPED, Outcome.ITERATION_LIMIT):
@@ -184,10 +193,10 @@ class Run:
             message += divergence(self._record)
             supervisor.log(f"{message} Run the same command again to continue from the checkpoint in {directory.path}.")
             supervisor.set_status(state="stopped", outcome=outcome, message=supervisor.reason)
-            if not wants_stopped_fields:
-                return Result(outcome)
-        with self._clock("other solver work"):
-            answer = method.answer()
+        return outcome
+
+    def _finish(self, outcome: Outcome, answer: Answer, start_up: float) -> Result:
+        supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
         if outcome != Outcome.STOPPED and answer.is_converged:
             if answer.order == grid.order:
                 outcome = Outcome.CONVERGED
