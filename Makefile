@@ -8,13 +8,14 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: run test test-plain lint bench gallery setup setup-test
+.PHONY: run test test-plain lint bench gallery wheel setup setup-test
 
 run: setup
 	mpirun -n $(RANKS) $(PY) -m pmfg run $(ARGS)
 
 # A rank that fails alone would leave the others waiting, hence the time-out.
 test: setup-test
+	$(PY) -m pmfg compile --all
 	$(PY) -m pytest -q -m "not mpi" -n 2 --dist loadfile
 	for ranks in 2 3 6; do \
 		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --color=no --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
@@ -23,7 +24,7 @@ test: setup-test
 # The install that has only wheels, with MPI out of its reach.
 test-plain: setup
 	[ -x .venv/plain/bin/python ] || $(PY) -m venv .venv/plain
-	.venv/plain/bin/python -m pip install --quiet --disable-pip-version-check --only-binary=:all: --editable . pytest
+	.venv/plain/bin/python -m pip install --quiet --disable-pip-version-check --only-binary=:all: --editable . pytest sympy
 	.venv/plain/bin/python -m pytest -q tests/test_install.py
 	MPI4PY_LIBMPI=none .venv/plain/bin/python -m pytest -q tests/solvers/test_solutions.py -k "every_feature"
 
@@ -38,6 +39,10 @@ bench: setup
 
 gallery: setup
 	$(PY) -m benchmarks gallery
+
+# With the kernels for every level of processor.
+wheel: setup
+	PMFG_BUILD=all $(PY) -m pip wheel --no-deps --wheel-dir dist .
 
 setup:
 	@bash scripts/setup.sh

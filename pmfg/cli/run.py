@@ -33,12 +33,10 @@ def execute(options: argparse.Namespace) -> int:
         signal.signal(number, note)
 
     from pmfg.cli.display import Display
-    from pmfg.compiled.cache import load_numba_without_blas
     from pmfg.parallel.communicator import Communicator
     from pmfg.runtime.run import Files, Run
     from pmfg.runtime.supervisor import Limits
 
-    load_numba_without_blas()
     comm = Communicator()
     problem = problem_from(options, comm)
     output = options.output or Path("results", Path(options.problem).stem)

@@ -1,54 +1,35 @@
-"""Compiling kernels once, and sharing them between ranks and runs.
+"""Where compiled kernels are found and kept: a file for each, in a directory for each version of the sources.
 
-Numba's own cache misses changes in the helpers a kernel calls, and mixes up entries when several
-processes fill one index. So each version of the sources, on each kind of processor, has a directory
-of its own, each entry has one signature, and a lock lets one process compile while the rest wait.
+Those that were built with the package come first, and then the user's cache. A lock lets one process compile a
+missing kernel while the others wait for it.
 """
 
-import atexit
 import contextlib
 import fcntl
 import functools
 import gc
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Callable, Iterator
-from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import llvmlite.binding
 import numba
 
-T = TypeVar("T")
+from pmfg.compiled import levels
 
+PACKAGE = Path(__file__).parent.parent
+BUILT = PACKAGE / "compiled" / "built"
+SUFFIX = ".kernel"
+_UNUSED = 30 * 86400.0  # seconds, after which a directory of the cache is removed
 
-def _private(**options: Any) -> dict[str, Any]:
-    """Those of Numba's undocumented options that this version has. They only make the code smaller and faster."""
-    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
-    return {name: value for name, value in options.items() if hasattr(known, name)}
-
-
-# Contraction gives fused multiply-adds, and leaves NaN, infinity and the order of sums alone.
-OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"} | _private(_nrt=False)
-_CALLED = OPTIONS | _private(no_cfunc_wrapper=True)
-_INTERNAL = _CALLED | _private(no_cpython_wrapper=True)
-
-METHOD_OPTIONS = _CALLED
-RECORD_CLASSES: set[type] = set()  # those with compiled methods
-
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL)
-inline: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL, **_private(forceinline=True))
-# Pasted into its caller, so that the scratch rows which it returns last as long as the caller does.
-macro: Callable[[Callable[..., Any]], Any] = numba.njit(**_INTERNAL, inline="always")
-# A sum vectorises only if it may be reordered.
-summing: Callable[[Callable[..., Any]], Any] = numba.njit(**(_INTERNAL | {"fastmath": {"contract", "reassoc"}}))
-
-_BLAS = "scipy.linalg.cython_blas"
 _seconds = 0.0
 _finished = 0  # entries that this process has found cold, and has seen through
 _under_way: float | None = None  # since when it has been at one
@@ -72,50 +53,101 @@ def compiling() -> Compiling:
     return Compiling(_finished, since is not None, _seconds + (time.perf_counter() - since if since else 0.0))
 
 
-def load_numba_without_blas() -> None:
-    """For a process that is pmfg's own. Numba would load SciPy's BLAS, which is slow and which no kernel uses."""
-    if _BLAS not in sys.modules:
-        sys.modules[_BLAS] = None  # type: ignore[assignment]
-        with contextlib.suppress(ImportError):
-            import_module("numba.np.arraymath")
-        del sys.modules[_BLAS]
+@functools.cache
+def fingerprint() -> str:
+    """Of all that the machine code depends on, but the processor. It is the same wherever the package is."""
+    digest = hashlib.sha256(f"{sys.implementation.cache_tag} {numba.__version__.split('.')[:2]}".encode())
+    for source in sorted(PACKAGE.rglob("*.py")):
+        text = source.read_bytes()
+        if b"pmfg.compiled" in text or source.parent.name == "compiled" or b"NamedTuple" in text:
+            digest.update(text)
+    return digest.hexdigest()[:16]
+
+
+def _roots() -> list[Path]:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    chosen = os.environ.get("PMFG_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR") or os.path.join(home, "pmfg")
+    return [Path(chosen).absolute(), Path(tempfile.gettempdir(), f"pmfg-{os.getuid()}")]
 
 
 @functools.cache
-def directory() -> Path:
-    """The first of the usual places that is writable, or else one that lasts for this process."""
-    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{numba.config.CPU_NAME}{sorted(_INTERNAL)}".encode())
-    digest.update(
-        f"{llvmlite.binding.get_host_cpu_name()}{llvmlite.binding.get_host_cpu_features().flatten()}".encode()
-    )
-    for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        text = source.read_bytes()
-        if b"pmfg.compiled" in text or source.parent.name == "compiled" or b"NamedTuple" in text:
-            # Numba compiles again for a file that has moved or been touched, so such entries are not ready.
-            digest.update(text + os.fsencode(f"{source}{source.stat().st_mtime}"))
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    chosen = os.environ.get("PMFG_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR") or os.path.join(home, "pmfg")
-    for root in (Path(chosen), Path(tempfile.gettempdir(), f"pmfg-{os.getuid()}")):
+def _own_name() -> str:
+    """The user's cache is for the exact processor, or for the one that NUMBA_CPU_NAME names."""
+    host = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
+    chosen = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    return hashlib.sha256(f"{fingerprint()} {chosen} {host}".encode()).hexdigest()[:16]
+
+
+def _is_trusted(root: Path) -> bool:
+    """Cached code is run, so a directory that someone else put in a shared place is not."""
+    with contextlib.suppress(OSError):
+        return root == _roots()[0] or root.stat().st_uid == os.getuid()
+    return False
+
+
+@functools.cache
+def readable() -> list[Path]:
+    """The directories in which to look, in order."""
+    built = [] if numba.config.CPU_NAME else [BUILT / fingerprint() / level for level in levels.supported()]
+    own = [root / _own_name() for root in _roots() if _is_trusted(root)]
+    for path in own:
+        with contextlib.suppress(OSError):
+            os.utime(path)  # It is in use.
+    return [*list(filter(os.path.isdir, built))[:1], *own]
+
+
+@functools.cache
+def directory() -> Path | None:
+    """The first of the usual places that is writable."""
+    for root in _roots():
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Cached code is run, so a directory that someone else put in a shared place is not trusted.
-            if root == Path(chosen) or root.stat().st_uid == os.getuid():
-                path = root.absolute() / digest.hexdigest()[:16]
-                path.mkdir(exist_ok=True)
+            if _is_trusted(root):
+                (path := root / _own_name()).mkdir(exist_ok=True)
                 with tempfile.TemporaryFile(dir=path):
+                    _prune(root)
                     return path
-    path = Path(tempfile.mkdtemp(prefix="pmfg-"))
-    atexit.register(shutil.rmtree, path, ignore_errors=True)
-    return path
+    return None
+
+
+def _prune(root: Path) -> None:
+    """The root may hold other programs' files too."""
+    for path in root.iterdir():
+        with contextlib.suppress(OSError):
+            is_old = re.fullmatch("[0-9a-f]{16}", path.name) and time.time() - path.stat().st_mtime > _UNUSED
+            if is_old and all(each.name.startswith("pmfg") for each in path.iterdir()):
+                shutil.rmtree(path)
+
+
+def read(path: Path) -> bytes | None:
+    """None if it is missing or damaged."""
+    with contextlib.suppress(OSError, zlib.error):
+        return zlib.decompress(path.read_bytes())
+    return None
+
+
+def write(path: Path, data: bytes) -> None:
+    """A reader never sees a part of it."""
+    draft = path.with_name(f"{path.name}.{os.uname().nodename}-{os.getpid()}")
+    try:
+        draft.write_bytes(zlib.compress(data))
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
-def _numba_cache_in(path: Path) -> Iterator[None]:
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(path)
+def timed() -> Iterator[None]:
+    """For loading or compiling. Both make many objects that last, so looking for garbage would only slow them."""
+    global _seconds
+    started, was_enabled = time.perf_counter(), gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
-        numba.config.CACHE_DIR = previous
+        if was_enabled:
+            gc.enable()
+        _seconds += time.perf_counter() - started
 
 
 @contextlib.contextmanager
@@ -128,90 +160,28 @@ def watched(hear: Callable[[str], None]) -> Iterator[None]:
         _watchers.remove(hear)
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Numba makes many objects that last, so looking for garbage would take a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+def cached(name: str, build: Callable[[], bytes], may_keep: bool = True) -> bytes:
+    """An entry, from `build` if it is nowhere to be found. A cache that cannot be written is done without."""
+    global _finished, _under_way
+    for folder in readable() if may_keep else ():
+        if (data := read(folder / (name + SUFFIX))) is not None:
+            return data
+    _under_way = time.perf_counter()
     try:
-        yield
+        for hear in _watchers:
+            hear(name)
+        home = directory() if may_keep else None
+        return _build_once(home / (name + SUFFIX), build) if home else build()
     finally:
-        if was_enabled:
-            gc.enable()
+        _finished, _under_way = _finished + 1, None
 
 
-def cached(name: str, build: Callable[[Path, bool], T]) -> T:
-    """Run `build(folder, cache)`, which compiles into the folder or loads from it."""
-    global _seconds, _finished, _under_way
-    started = time.perf_counter()
-    folder = directory() / name
-    ready = folder / "ready"
-    _under_way = None if os.path.exists(ready) else started
-    for hear in _watchers if _under_way else ():
-        hear(name)
-    try:
-        with _numba_cache_in(folder), _without_collection():
-            folder.mkdir(parents=True, exist_ok=True)
-            if ready.exists():
-                return build(folder, True)
-            with open(folder / "lock", "w") as lock:
-                with contextlib.suppress(OSError):  # Without locks, several processes write the same bytes.
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                if not ready.exists():
-                    result = build(folder, True)
-                    ready.touch()
-                    return result
-            return build(folder, True)
-    except Exception:
-        # A damaged entry or a full disk: drop the entry and do without. A true fault is raised again.
-        shutil.rmtree(folder, ignore_errors=True)
-        with tempfile.TemporaryDirectory(prefix="pmfg-") as scratch:
-            return build(Path(scratch), False)
-    finally:
-        _finished, _under_way = _finished + bool(_under_way), None
-        _seconds += time.perf_counter() - started
-
-
-def _variants(values: tuple[Any, ...]) -> list[type | str]:
-    found: list[type | str] = []
-    for value in values:
-        if not isinstance(value, tuple):
-            continue
-        if type(value) in RECORD_CLASSES:
-            found.append(type(value))
-        else:
-            found += [value.variant] if hasattr(type(value), "variant") else _variants(value)  # type: ignore[attr-defined]
-    return found
-
-
-class kernel:
-    """Decorates a function that Python calls.
-
-    It is compiled, or loaded, at its first call with each class of record that has compiled methods. A record whose
-    fields may have other types names them by its property `variant`.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.compiled: dict[tuple[type | str, ...], Any] = {}
-        functools.update_wrapper(self, function)
-
-    def __call__(self, *arguments: Any) -> Any:
-        kinds = () if () in self.compiled else tuple(_variants(arguments))
-        if kinds not in self.compiled:
-
-            def build(_: Path, cache: bool) -> Any:
-                dispatcher = numba.njit(**_CALLED, cache=cache and is_ours)(self.function)
-                dispatcher.compile(tuple(numba.typeof(argument) for argument in arguments))
-                dispatcher.disable_compile()
-                return dispatcher
-
-            # The cache would not notice a change in a class from outside the package.
-            is_ours = all(kind.__module__.startswith("pmfg.") for kind in kinds if isinstance(kind, type))
-            names = (
-                self.function.__module__,
-                self.function.__name__,
-                *[getattr(kind, "__name__", str(kind)) for kind in kinds],
-            )
-            self.compiled[kinds] = cached(".".join(names), build)
-        return self.compiled[kinds](*arguments)
+def _build_once(path: Path, build: Callable[[], bytes]) -> bytes:
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # Without locks, several processes write the same bytes.
+            fcntl.flock(stack.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
+        if (data := read(path)) is None:
+            data = build()
+            with contextlib.suppress(OSError):
+                write(path, data)
+        return data

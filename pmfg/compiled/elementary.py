@@ -7,8 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pmfg.compiled.cache import helper, inline
-from pmfg.compiled.rows import Row, widen
+from pmfg.compiled.kernels import inline
 
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LN2_LOW = 1.9082149292705877e-10
@@ -111,23 +110,3 @@ def power_slope(x: float, p: float, value: float) -> float:
 def power_curve(x: float, p: float, slope: float) -> float:
     """The derivative in x of that `slope`."""
     return times(p, power_slope(x, p - 1.0, slope / p))
-
-
-@helper
-def power_row(n: int, x: Row, p: float, value: Row, slope: Row) -> None:
-    """A power and its derivative. The usual exponents are told apart here, so a new one compiles nothing."""
-    widen()
-    if p == 0.0:
-        for i in range(n):
-            value[i], slope[i] = 1.0, 0.0
-    elif p == 1.0:
-        for i in range(n):
-            value[i], slope[i] = x[i], 1.0
-    elif p == 2.0:
-        for i in range(n):
-            value[i], slope[i] = x[i] * x[i], 2.0 * x[i]
-    else:
-        for i in range(n):
-            base = x[i]
-            value[i] = result = power(base, p)
-            slope[i] = power_slope(base, p, result)

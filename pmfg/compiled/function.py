@@ -1,137 +1,162 @@
-"""The user's formulas as compiled row functions that kernels call.
+"""The user's formulas as row functions that kernels call. No formula is compiled: one interpreter runs them all.
 
-Only the way a formula depends on rho and on a control is compiled. Each largest part without them becomes a slot,
-holding a number or a map that is tabulated once. So a new number, or a new landscape, compiles
-nothing, and no sine of x is taken twice.
+Each largest part of a formula without rho or a control is a number, or a map that is tabulated once, so no sine of x
+is taken twice. The rest becomes code: the count of its instructions, and then for each the operation and four
+operands, of which the first is the result. An operand's row is at the address
 
-A kernel receives a function as a table of integers: the address of its code, then each slot's
-address and stride in time.
+    bases[index] + offset + k stride,
+
+on slice k. The bases are the caller's five rows, then 0, and last the row's place within a map.
+
+A kernel receives a function as a table of two addresses: the interpreter's and the code's.
 """
 
 import functools
-import hashlib
-import importlib.util
-import os
-import sys
-from collections.abc import Callable, Collection
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmfg.compiled.cache import OPTIONS, cached, inline
-from pmfg.compiled.rows import Dual, Jet, Row, Span, at, shift
-from pmfg.problem.formula import CONTROL, ZERO, Node, names_in
+from pmfg.compiled import cache, object_code
+from pmfg.compiled.kernels import compiled, inline
+from pmfg.compiled.program import OPERATIONS, Program
+from pmfg.compiled.rows import ROW, Dual, Jet, Row, Span
+from pmfg.problem.formula import CONTROL, RHO, Node, names_in
 
-_ROW = types.CPointer(types.float64)
-_PLACE = types.CPointer(types.int64), types.intp, types.intp, types.intp
+INTERPRETER = "pmfg.compiled.interpreter"  # its entry in the cache
+_RESULTS, _FIXED, _MAP = 2, 5, 6  # indices of bases
+_SHIFT = "the shift"
+
+Operand = tuple[int, int, int]
 
 
-def outline(node: Node, constants: Collection[str], parts: list[Node]) -> Node:
-    """The formula with its fixed parts replaced by slots; the parts are appended to `parts`."""
-    names = names_in(node)
-    if not names & {"rho", CONTROL.value}:
+def outline(node: Node, parts: list[Node]) -> Node:
+    """The formula with its fixed parts named by their places in `parts`, to which they are appended."""
+    if not names_in(node) & {RHO.value, CONTROL.value}:
         parts.append(node)
-        return Node("constant" if names <= set(constants) else "map", value=len(parts) - 1)
-    return node._replace(arguments=tuple([outline(argument, constants, parts) for argument in node.arguments]))
+        return Node("name", value=len(parts) - 1)
+    return node._replace(arguments=tuple([outline(argument, parts) for argument in node.arguments]))
 
 
 class Function:
     """A formula ready for kernels.
 
-    `tabulate` gives a part's values: a 0-d array, one padded slice, or a whole field. A function `of_control` is for
-    `evaluate_jet`, and any other for `evaluate`. The maps of one that `is_live` may be written to later.
+    `tabulate` gives a part's values: a 0-d array, one padded slice, or a whole field. Maps may be written to later.
+    A function `of_control` is for `evaluate_jet`, and any other for `evaluate`.
     """
 
     def __init__(
-        self,
-        tree: Node,
-        constants: Collection[str],
-        tabulate: Callable[[Node], np.ndarray],
-        shiftable: bool = False,
-        of_control: bool = False,
-        is_live: bool = False,
+        self, tree: Node, tabulate: Callable[[Node], np.ndarray], shiftable: bool = False, of_control: bool = False
     ) -> None:
         parts: list[Node] = []
-        shape = outline(tree, constants, parts)
-        if shiftable and (is_live or "rho" in names_in(tree)):
-            shape = Node("add", (shape, outline(ZERO, constants, parts)))
-        self._address = _compile(shape, of_control).address
-        self._point_to([tabulate(part) for part in parts])
-
-    def _point_to(self, slots: list[np.ndarray]) -> None:
-        self._slots = slots  # The table points into these.
-        entries = [(s.ctypes.data, s.shape[1] if s.ndim == 2 else 0, min(s.ndim, 1)) for s in slots]
-        self.table = np.array([self._address, *[number for entry in entries for number in entry]], dtype=np.int64)
+        shape, self._program = outline(tree, parts), (program := Program())
+        self._parts = [tabulate(part) for part in parts]
+        names: dict[Any, int] = {each.value: program.input(each.value) for each in (RHO, CONTROL)}
+        for place, values in enumerate(self._parts):
+            names[place] = program.input(place) if values.ndim else program.number(float(values))
+        value = program.of(shape, names)
+        slope = program.derivative(value, variable := names[(CONTROL if of_control else RHO).value])
+        self._shift = _rows(1)[0]
+        value = program.apply("add", value, program.input(_SHIFT)) if shiftable else value
+        if of_control:
+            self._results = [value, slope, program.derivative(slope, variable)]
+        else:  # At a cusp, such as sqrt(rho - 1) at 1, the derivative is not finite. It is taken as flat.
+            self._results = [value, program.apply("finite_or_zero", slope)]
+        self._assemble()
 
     def replace_maps(self, replace: Callable[[np.ndarray], np.ndarray]) -> None:
         """This makes a new table."""
-        self._point_to([replace(values) if values.ndim else values for values in self._slots])
+        self._parts = [replace(values) if values.ndim else values for values in self._parts]
+        self._assemble()
 
     def shift(self, amount: float) -> None:
         """Add a number to a function that was made shiftable."""
-        self._slots[-1] += amount
+        self._shift += amount
+
+    def _input(self, name: Any) -> Operand:
+        if name == _SHIFT:
+            return _FIXED, self._shift.ctypes.data, 0
+        if name in (RHO.value, CONTROL.value):
+            return int(name == CONTROL.value), 0, 0
+        values = self._parts[name]
+        return _MAP, values.ctypes.data, values.strides[0] * (values.ndim == 2)
+
+    def _assemble(self) -> None:
+        """Each step gets a row: the caller's for a result, and otherwise one that no later step still reads."""
+        steps, results = self._program.steps, self._results
+        order = self._program.needed_for(results)
+        last_reader = {argument: number for number in order for argument in steps[number].arguments}
+        self._rows = _rows(len(order))
+        unused, free, places, lines = iter(self._rows), list[Operand](), dict[int, Operand](), list[list[int]]()
+
+        def emit(operation: str, out: Operand, arguments: tuple[int, ...]) -> None:
+            operands = [out, *[places[argument] for argument in arguments], out, out][:4]
+            lines.append([OPERATIONS.index(operation), *[entry for operand in operands for entry in operand]])
+
+        for number in order:
+            operation, arguments, value = steps[number]
+            if operation == "input":
+                places[number] = self._input(value)
+            elif operation == "number":
+                (row := next(unused))[:] = value
+                places[number] = _FIXED, row.ctypes.data, 0
+            else:
+                if number in results:
+                    places[number] = _RESULTS + results.index(number), 0, 0
+                else:
+                    places[number] = free.pop() if free else (_FIXED, next(unused).ctypes.data, 0)
+                emit(operation, places[number], arguments)
+                done = [each for each in dict.fromkeys(arguments) if last_reader[each] == number]
+                free += [places[each] for each in done if steps[each].arguments and each not in results]
+        for index, number in enumerate(results, _RESULTS):
+            if places[number] != (index, 0, 0):
+                emit("copy", (index, 0, 0), (number,))
+        self._code = np.append(len(lines), lines).astype(np.int64)
+        self.table = np.array([_interpreter(), self._code.ctypes.data], dtype=np.int64)
+
+
+def _rows(count: int) -> np.ndarray:
+    """Of zeros, each at the start of a cache line."""
+    room = np.zeros(count * ROW + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: count * ROW].reshape(count, ROW)
+
+
+def build_interpreter() -> bytes:
+    from pmfg.compiled.interpreter import SIGNATURE, interpret
+
+    return object_code.dump_callback(compiled(interpret, SIGNATURE, is_callback=True))
 
 
 @functools.cache
-def _compile(shape: Node, of_control: bool) -> Any:
-    name = "pmfg_formula_" + hashlib.sha256(repr((shape, of_control)).encode()).hexdigest()[:20]
-
-    def build(folder: Path, cache: bool) -> Any:
-        path = folder / f"{name}.py"
-        if not path.exists():
-            from pmfg.compiled.derivative import source
-
-            draft = folder / f"{os.uname().nodename}-{os.getpid()}"
-            draft.write_text(source(shape, of_control))
-            draft.replace(path)
-        specification: Any = importlib.util.spec_from_file_location(name, path)
-        module = sys.modules[name] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(module)
-        signature = types.void(*_PLACE, *[_ROW] * (5 if of_control else 3))
-        return numba.cfunc(signature, cache=cache, **OPTIONS)(module.function)
-
-    return cached(name, build)
-
-
-@intrinsic
-def _row_at(_: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(_ROW))
-
-    return _ROW(types.int64), generate
+def _interpreter() -> int:
+    with cache.timed():
+        return object_code.address(cache.cached(INTERPRETER, build_interpreter))
 
 
 @intrinsic
 def _call(_: Any, arguments: Any) -> Any:
-    """Call the function whose table is the first of a tuple of arguments."""
+    """Call the address that is the first of a tuple. The second is an address too."""
 
     def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, packed[0])
+        function, code, *rest = cgutils.unpack_tuple(builder, packed[0])
+        values = [builder.inttoptr(code, code.type.as_pointer()), *rest]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(builder.load(values[0]), kind.as_pointer()), values)
+        builder.call(builder.inttoptr(function, kind.as_pointer()), values)
         return context.get_dummy_value()
 
-    return types.void(types.Tuple((*_PLACE, *[_ROW] * (len(arguments) - len(_PLACE))))), generate
-
-
-@inline
-def slot(table: Row, index: int, k: int, start: int) -> Row:
-    """A slot's values for the row at `start` on slice k."""
-    return shift(_row_at(table[3 * index + 1]), k * table[3 * index + 2] + start * table[3 * index + 3])
+    return types.void(types.Tuple((*[types.int64] * 5, *[types.CPointer(types.float64)] * 5))), generate
 
 
 @inline
 def evaluate(table: np.ndarray, span: Span, rho: Row, out: Dual) -> None:
     """A function and its derivative in rho."""
-    _call((at(table, (0,)), span.k, span.start, span.n, rho, out.value, out.derivative))
+    _call((table[0], table[1], span.k, span.start, span.n, rho, rho, out.value, out.derivative, out.derivative))
 
 
 @inline
 def evaluate_jet(table: np.ndarray, span: Span, rho: Row, control: Row, out: Jet) -> None:
-    _call((at(table, (0,)), span.k, span.start, span.n, rho, control, out.value, out.slope, out.curve))
+    _call((table[0], table[1], span.k, span.start, span.n, rho, control, out.value, out.slope, out.curve))

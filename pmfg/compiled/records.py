@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from numba import types
 from numba.extending import overload_method
 
-from pmfg.compiled.cache import METHOD_OPTIONS, RECORD_CLASSES
+from pmfg.compiled.kernels import METHOD_OPTIONS, RECORD_CLASSES
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmfg.compiled.cache import helper, inline, macro, summing
+from pmfg.compiled.kernels import helper, inline, macro, summing
 
 ROW = 256
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import Row, add, at, copy, fill, scratch, shift
 from pmfg.linalg.stencil import clear_rim, wrap

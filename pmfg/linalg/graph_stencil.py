@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.elementary import positive
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.lanes import LANES, flush_subnormals, load, restore_subnormals, store
 from pmfg.compiled.rows import at
 from pmfg.linalg.prolongation import trusted_share, weight_of

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.linalg.direct import Bordered, Entries, Factors
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, Stencil
 from pmfg.linalg.ties import Border, Link

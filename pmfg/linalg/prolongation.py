@@ -9,7 +9,7 @@ u is interpolated linearly towards the neighbours, except across an edge that is
 
 import numpy as np
 
-from pmfg.compiled.cache import inline, kernel
+from pmfg.compiled.kernels import inline, kernel
 from pmfg.compiled.lanes import LANES, Lanes, flush_subnormals, larger, load, masked, restore_subnormals, store
 from pmfg.compiled.rows import at, shift
 from pmfg.linalg.stencil import CARRY_UP, EDGE, LINES, PER_AXIS, RATE_UP, Rows, Stencil, apply, rows_of, size_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.lanes import (
     LANES,
     flush_subnormals,

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline, kernel
+from pmfg.compiled.kernels import helper, inline, kernel
 from pmfg.compiled.lanes import LANES, Lanes, flush_subnormals, larger, load, masked, restore_subnormals, store
 from pmfg.compiled.rows import Row, at, prefetch, shift
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zeros_with_slack
 from pmfg.linalg import graph_stencil, prolongation
 from pmfg.linalg.cycle import Level

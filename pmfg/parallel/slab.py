@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import inline, kernel
+from pmfg.compiled.kernels import inline, kernel
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.compiled.rows import ROW, Span, at, dot
 from pmfg.parallel.communicator import Communicator

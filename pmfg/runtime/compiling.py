@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import pickle
 import subprocess
 import sys
@@ -13,39 +12,40 @@ import numpy as np
 
 from pmfg.compiled import cache
 from pmfg.compiled.clock import Clock
-from pmfg.linalg.multigrid import plan_for
 from pmfg.parallel.communicator import Communicator
-from pmfg.parallel.launcher import without_launcher
+from pmfg.parallel.launcher import cores, without_launcher
 from pmfg.parallel.slab import Slab
 from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, map_bytes
 from pmfg.runtime.diagnosis import thinned
+from pmfg.runtime.samples import ROOMY, at_rest, cycle, iterate
 from pmfg.scheme.system.system import System
-from pmfg.solvers.answer import Part
 from pmfg.solvers.auto import Auto, Phases
-from pmfg.solvers.memory import Room
 from pmfg.solvers.methods import can_split, choose_method, layout_for, system_for
-from pmfg.solvers.newton.block import Block
 
-_FORMULAS, _EQUATIONS, _SPLITTING = "the problem's formulas", "the equations", "the splitting iteration"
 _TOPICS: dict[str | tuple[str, ...], str] = {  # by how the name of an entry of the cache begins
-    "pmfg_formula": _FORMULAS,
-    "pmfg.sampling": _FORMULAS,
-    "pmfg.solvers.splitting": _SPLITTING,
+    ("pmfg.compiled", "pmfg.sampling"): "the interpreter of formulas",
+    "pmfg.solvers.splitting": "the splitting iteration",
     "pmfg.scheme.motion": "the outputs",
     ("pmfg.scheme.jacobian", "pmfg.scheme.second_order.tangent", "pmfg.solvers.newton.advance"): "Newton's step",
     ("pmfg.linalg", "pmfg.solvers.newton.block"): "the linear solver",
-    "pmfg.scheme": _EQUATIONS,
+    "pmfg.scheme": "the equations",
 }
 _SMALL, _MOST_ITERATIONS = 2**15, 60
+_MOST_HELPERS = 3
 _LIGHT_MAPS = 2**26  # bytes, up to which a problem is worth passing to another process
 
 
 @contextlib.contextmanager
 def announced(problem: Problem, comm: Communicator, say: Callable[[str], None]) -> Iterator[None]:
-    """Name each topic as its first kernel is compiled. A process by itself gets help from an idle core."""
+    """Name each topic as its first kernel is compiled.
+
+    All ranks need a kernel at once, and one compiles it. So the others start helpers, as a lone process does if it has
+    another core.
+    """
     topics, helpers = set[str](), list[None]()
+    may_help = cores() > 1 if comm.size == 1 else 0 < comm.rank <= _MOST_HELPERS
     with contextlib.ExitStack() as stack:
 
         def hear(entry: str) -> None:
@@ -53,22 +53,21 @@ def announced(problem: Problem, comm: Communicator, say: Callable[[str], None]) 
             if topic and topic not in topics and comm.is_root:
                 topics.add(topic)
                 say(topic)
-            is_long = topic in (_SPLITTING, _EQUATIONS) or not any(cache.directory().glob("pmfg.scheme.residual.*"))
-            if is_long and comm.size == 1 and not helpers:
-                helpers.append(stack.enter_context(_helper(problem)))
+            if may_help and not helpers:
+                helpers.append(stack.enter_context(_helper(problem, max(comm.rank - 1, 0))))
 
         stack.enter_context(cache.watched(hear))
         yield
 
 
 @contextlib.contextmanager
-def _helper(problem: Problem) -> Iterator[None]:
-    """Another process, which fills the cache with what this one needs later. Nothing depends on its success."""
-    cores, process = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1, None
-    if cores > 1 and map_bytes(problem) <= _LIGHT_MAPS:
-        variables = without_launcher() | {"PMFG_CACHE_DIR": str(cache.directory().parent)}
+def _helper(problem: Problem, number: int) -> Iterator[None]:
+    """Another process, which fills the cache with what is needed later. Nothing depends on its success."""
+    process = None
+    if map_bytes(problem) <= _LIGHT_MAPS and (home := cache.directory()):
+        variables = without_launcher() | {"PMFG_CACHE_DIR": str(home.parent)}
         with contextlib.suppress(OSError, pickle.PicklingError), tempfile.TemporaryFile() as orders:
-            pickle.dump(problem, orders)
+            pickle.dump((problem, number), orders)
             orders.seek(0)
             line, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
             process = subprocess.Popen(line, stdin=orders, stdout=quiet, stderr=quiet, env=variables)
@@ -84,41 +83,26 @@ def _small_system(problem: Problem, comm: Communicator) -> System:
     # A floor plan keeps its cells, or it would lose its doors.
     grid = thinned(problem, max(_SMALL, 4 * math.prod(problem.grid.cells) * has_floor_plan(problem)))
     layout = layout_for(problem.model_copy(update={"grid": grid}), comm.size)
-    return system_for(problem, Slab(comm, grid, layout), Room(newton=True, double=True))
-
-
-def _first(system: System) -> Part:
-    """One population, spread evenly and at rest."""
-    game = system.members[0]
-    return Part(game, game.slab.field() + game.even, game.slab.field())
+    return system_for(problem, Slab(comm, grid, layout), ROOMY)
 
 
 def _outputs(system: System) -> None:
-    (part := _first(system)).measure()
+    (part := at_rest(system)).measure()
     PopulationOutputs(*part)
 
 
 def _multigrid(system: System) -> None:
-    game, rho, phi, *_ = _first(system)
-    if game.slab.layout.time == 1:
-        weights, right, out = game.slab.field(3, 2, dtype=np.float64 if game.grid.is_stationary else np.float32)
-        block = Block(game, plan_for(game.grid), weights, is_robust=False)
-        block.prepare(game.model, game.fields(rho, phi))
-        block.cycle(right, out)
+    if system.slab.layout.time == 1:
+        cycle(system, np.float64 if system.grid.is_stationary else np.float32)
 
 
-def _solve(system: System, by_newton: bool) -> None:
+def _solve(system: System, by_newton: bool = True) -> None:
     """A small grid may need no Newton's method where the problem's own does."""
-    method = choose_method(system, Clock(), lambda _: None, Room(newton=True, double=True))()
+    method = choose_method(system, Clock(), lambda _: None, ROOMY)()
     if by_newton and isinstance(method, Auto):
         method = Auto(system, Clock(), lambda _: None, Phases(splitting=False, newton=True))
     method.start(None)
-    for _ in range(_MOST_ITERATIONS):
-        if method.step(lambda: None).outcome:
-            break
-    for series in method.answer().unknowns.outputs().series().values():
-        for index in series.times[:1]:
-            series.at(index)
+    iterate(method, _MOST_ITERATIONS)
 
 
 @np.errstate(all="ignore")
@@ -127,17 +111,18 @@ def compile_for(problem: Problem, comm: Communicator) -> None:
     system = _small_system(problem, comm)
     _solve(system, by_newton=False)
     if problem.solver.method == "auto":
-        _solve(system, by_newton=True)
+        _solve(system)
         _multigrid(system)
 
 
 def _help() -> None:
-    cache.load_numba_without_blas()
-    system = _small_system(pickle.load(sys.stdin.buffer), Communicator())
-    is_splitting = can_split(system) and system.grid.order == 1
-    for stage in [_outputs, _multigrid] if is_splitting else [_multigrid, _outputs]:
+    """Each helper begins with another stage."""
+    problem, number = pickle.load(sys.stdin.buffer)
+    system = _small_system(problem, Communicator())
+    stages: list[Callable[[System], None]] = [_outputs, _multigrid, _solve]
+    first = number + (not can_split(system) or system.grid.order == 2)
+    for stage in (2 * stages)[first % len(stages) :][: len(stages)]:
         stage(system)
-    _solve(system, by_newton=True)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
 from pmfg.compiled.function import Function
 from pmfg.compiled.function import evaluate as evaluate_row
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import Dual, at
 from pmfg.errors import InputError
 from pmfg.parallel.maps import deal
@@ -175,7 +175,7 @@ class Formulas:
         """It is collective. At second order its fixed parts are also tabulated on each side of the cells."""
         tabulate = partial(self.tabulate, on_faces=(at_any_order or self.slab.grid.order == 2) and bool(self._faces))
         with self.slab.comm.agree():
-            self._functions.append(Function(node, self.problem.parameters, tabulate, of_control=of_control))
+            self._functions.append(Function(node, tabulate, of_control=of_control))
         return self._functions[-1]
 
     def compile_for_law(self, node: Node) -> Function:
@@ -190,14 +190,12 @@ class Formulas:
     def compile(self, node: Node, lag: int = 0, shiftable: bool = False, at_end: bool = False) -> Function:
         """One that holds `at_end` takes the last step's aggregates, prices and densities."""
         tabulate = partial(self.tabulate, lag=lag, at_end=at_end)
-        self._functions.append(
-            Function(node, self.problem.parameters, tabulate, shiftable, is_live=self._is_live(node))
-        )
+        self._functions.append(Function(node, tabulate, shiftable))
         return self._functions[-1]
 
     def table_of(self, values: np.ndarray) -> np.ndarray:
         """The table of a function that is one given slice at all times."""
-        self._functions.append(Function(Node("name", value="values"), (), lambda _: values))
+        self._functions.append(Function(Node("name", value="values"), lambda _: values))
         return self._functions[-1].table
 
     def evaluate(self, table: np.ndarray, k: int, rho: np.ndarray | float) -> np.ndarray:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline
 from pmfg.compiled.elementary import clip
 from pmfg.compiled.function import evaluate
+from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Dual, Row, Span, at, copy, fill, scratch
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.units import TINY

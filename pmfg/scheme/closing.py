@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at, scratch_sides
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.sampling.walls import OPEN, Walls

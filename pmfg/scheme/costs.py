@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper
 from pmfg.compiled.function import evaluate
+from pmfg.compiled.kernels import helper
 from pmfg.compiled.rows import Dual, Row, Span, add, scratch_dual
 from pmfg.parallel.slab import Frame
 from pmfg.problem.formula import split_constant

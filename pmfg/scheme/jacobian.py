@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import inline, kernel
 from pmfg.compiled.elementary import clip
+from pmfg.compiled.kernels import inline, kernel
 from pmfg.compiled.rows import add, at, copy, fill, scratch, scratch_sides, shift, side
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, Stencil, multiply
 from pmfg.parallel.slab import Frame, span_of

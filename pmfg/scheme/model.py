@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline, macro
+from pmfg.compiled.kernels import helper, inline, macro
 from pmfg.compiled.rows import Dual, Row, Sides, Span, add, at, copy, scratch, scratch_dual, scratch_sides, side
 from pmfg.parallel.slab import Frame
 from pmfg.sampling.walls import EXIT, NO_WALLS, OPEN, Walls

@@ -5,7 +5,7 @@ w_j = rho s_j,    velocity = s_forward - s_backward,    L = sum of s_j q_j - H
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline
+from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Row, Sides, Span, at, side
 from pmfg.parallel.slab import Frame
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.elementary import clip
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.rows import Row, at, copy, dot, fill, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of, sum_squares
 from pmfg.scheme.bounds import constrain, held_on

@@ -7,7 +7,7 @@ Cells that are not free hold rho = phi = 0, and have no equations.
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline
+from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Row, Sides, Span, at, side
 from pmfg.parallel.slab import Frame
 from pmfg.sampling.walls import EXIT, OPEN, Walls

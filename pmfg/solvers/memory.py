@@ -56,10 +56,10 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
     grid = problem.grid
     parts: list[Node] = []
     for key in formula_keys(problem):
-        outline(tree(problem, key), problem.parameters, parts)
+        outline(tree(problem, key), parts)
         if key.startswith(("game.drift", "controls.")[: grid.order]):  # These are on the faces too.
             for _ in range(2 * grid.dimension):
-                outline(tree(problem, key), problem.parameters, parts)
+                outline(tree(problem, key), parts)
     # A part of a formula that depends on t is a field, and a nonlocal cost takes two.
     data = sum("t" in names_in(part) for part in parts) + 2 * any(term.is_nonlocal for term in terms_of(problem))
 

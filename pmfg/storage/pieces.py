@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.parallel.slab import Slab
 
 # Far below the 2 GiB at which many MPI-IO builds fail, and small beside a rank's fields.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline, macro
 from pmfg.compiled.elementary import clip, exp, log, positive, times
 from pmfg.compiled.function import evaluate, evaluate_jet
+from pmfg.compiled.kernels import helper, inline, macro
 from pmfg.compiled.rows import Dual, Jet, Row, Span, copy, fill, scratch, scratch_jet
 from pmfg.scheme.laws.memory import Lines, Secant, take_secant
 

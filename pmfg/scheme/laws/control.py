@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
 from pmfg.compiled.function import evaluate_jet
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import Jet, at, scratch
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.problem.formula import CONTROL, Node, names_in
@@ -59,8 +59,7 @@ class Control:
             is_given = getattr(keys, key) is not None
             trees.append(tree(problem, f"{self._key}.{key}") if is_given else Node("number", value=absent))
         trees.append(tree(problem, f"{self._key}.cost"))
-        tables = [formulas.compile_on_faces(node, index == COST).table for index, node in enumerate(trees)]
-        self.tables = np.array([np.pad(table, (0, max(map(len, tables)) - len(table))) for table in tables])
+        self.tables = np.array([formulas.compile_on_faces(node, n == COST).table for n, node in enumerate(trees)])
         self.is_quadratic = degree(trees[COST], CONTROL.value, problem.parameters) <= 2
         is_bounded = (keys.lower, keys.upper) != (None, None)
         # Such a control meets the drift on the faces, as the power law does.

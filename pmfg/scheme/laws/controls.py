@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at, copy, fill, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.sampling.formulas import Formulas
@@ -66,8 +66,7 @@ class ControlLaw:
 
     def kernel(self) -> SteeringKernel:
         controls, grid = self._controls, self._formulas.slab.grid
-        width = max(each.tables.shape[1] for each in controls)
-        tables = [np.pad(each.tables, [(0, 0), (0, width - each.tables.shape[1])]) for each in controls]
+        tables = [each.tables for each in controls]
         return SteeringKernel(
             self._by_axis(tables, 0 * tables[0]),
             self.steers,

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline
 from pmfg.compiled.elementary import positive
 from pmfg.compiled.function import evaluate
+from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Dual, Row, Span, at, scratch, side
 from pmfg.problem.formula import Node
 from pmfg.problem.keys import keys_by_axis, tree, varies_in_space
@@ -115,7 +115,7 @@ class Drift:
         passable = np.zeros((0, 1))
         if tables or formulas.problem.controls:
             passable = np.minimum(formulas.reach, 1)
-        self.kernel = DriftKernel(np.array(tables, np.int64).reshape(-1, 4), passable, varies and slab.grid.order == 1)
+        self.kernel = DriftKernel(np.array(tables, np.int64).reshape(-1, 2), passable, varies and slab.grid.order == 1)
         sums = np.zeros((2, slab.grid.dimension))
         with slab.comm.agree():
             for axis, (key, table) in enumerate(zip(self._keys, tables, strict=True)):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pmfg.compiled.cache import macro
+from pmfg.compiled.kernels import macro
 from pmfg.compiled.rows import Row, Sides, Span, scratch, scratch_sides
 from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.regularisation import Regularisation

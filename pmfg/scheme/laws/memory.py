@@ -9,7 +9,7 @@ speed to follow the slope. The next step takes a secant, from the present speed 
 import math
 from typing import NamedTuple
 
-from pmfg.compiled.cache import helper, inline
+from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Row, Span, at
 from pmfg.scheme.laws.law import Earlier
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, macro
 from pmfg.compiled.elementary import clip, exp, log, positive
 from pmfg.compiled.function import evaluate
+from pmfg.compiled.kernels import helper, macro
 from pmfg.compiled.records import compiled_methods
 from pmfg.compiled.rows import Dual, Row, Sides, Span, copy, fill, scratch, scratch_dual, side
 from pmfg.errors import InputError

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline
 from pmfg.compiled.elementary import clip, positive
+from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.records import compiled_methods
 from pmfg.compiled.rows import Row, Sides, Span, at, copy, fill, scratch, scratch_sides, side
 from pmfg.scheme.laws.choice import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmfg.compiled.cache import inline, kernel
+from pmfg.compiled.kernels import inline, kernel
 from pmfg.parallel.slab import Frame
 from pmfg.sampling.walls import EXIT, Walls
 from pmfg.scheme.second_order.limiters import Three, change_of_rise, rise_towards

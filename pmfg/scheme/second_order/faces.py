@@ -8,7 +8,7 @@ the law's maps come from the cell that is left. So the flux is that cell's densi
 
 from typing import Any, NamedTuple
 
-from pmfg.compiled.cache import helper, macro
+from pmfg.compiled.kernels import helper, macro
 from pmfg.compiled.rows import Span, at, copy, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import inline
+from pmfg.compiled.kernels import inline
 from pmfg.compiled.rows import Row
 
 # The weight of each neighbour in the mean density. These make the rule one of third order: between values at points,

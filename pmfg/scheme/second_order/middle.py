@@ -8,7 +8,7 @@ so that a cost which is the same everywhere changes nothing. The last step's den
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.rows import Row, Span, at, copy, fill, scratch
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.sampling.walls import Walls, open_sides

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, inline, kernel
 from pmfg.compiled.elementary import clip, positive
+from pmfg.compiled.kernels import helper, inline, kernel
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch, shift, side
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP

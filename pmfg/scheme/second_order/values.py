@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import inline
+from pmfg.compiled.kernels import inline
 from pmfg.compiled.rows import Row, Span, at
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.second_order.limiters import Limits

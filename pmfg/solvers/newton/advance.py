@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.elementary import clip
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.rows import Row, Span, at, copy, dot, scratch
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.sampling.walls import Walls

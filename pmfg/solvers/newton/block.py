@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at
 from pmfg.linalg.cycle import Smoothing
 from pmfg.linalg.multigrid import FAST, ROBUST, Bare, BoxLevel, Constants, Design, Plan, finest_level, plan_for

@@ -8,7 +8,7 @@ does not see that the heavy cell would then pour in.
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at, fill, scratch
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.sampling.walls import Walls

@@ -8,7 +8,7 @@ still nothing is paid. With a fixed centre the weight would have to fall to the 
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at, copy, side
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.game import DiscreteGame

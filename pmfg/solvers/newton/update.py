@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import kernel
+from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at, dot, scratch
 from pmfg.parallel.slab import Frame, span_of, sum_squares
 from pmfg.scheme.bounds import EXACT

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.rows import ROW, Row, at, copy, dot, scratch
 from pmfg.parallel.slab import Frame, Slab
 from pmfg.parallel.transform import EndPlanes, Transform
@@ -76,7 +76,7 @@ class Gram:
             _eliminate(self._factors, transform.spectral, first, count, spectrum, self._ends)
         if self._joined:
             ends = self._exchange.deal(self._ends)
-            _join(self._corners, ends, np.empty_like(ends))
+            join_blocks(self._corners, ends, np.empty_like(ends))
             self._exchange.collect(ends, self._ends)
         else:
             self._ends[:] = 0
@@ -146,7 +146,7 @@ def _eliminate(
 
 
 @kernel
-def _join(corners: np.ndarray, ends: np.ndarray, response: np.ndarray) -> None:
+def join_blocks(corners: np.ndarray, ends: np.ndarray, response: np.ndarray) -> None:
     """Turn each block's own (first, last) planes into the true planes (before it, after it).
 
     With (p, q, r) the corners of a block's inverse times the coupling,

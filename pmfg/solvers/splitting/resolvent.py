@@ -14,9 +14,9 @@ cells that have not settled go one by one to a bracketed search, which always en
 import math
 from typing import NamedTuple
 
-from pmfg.compiled.cache import helper, inline
 from pmfg.compiled.elementary import clip, exp, log, positive
 from pmfg.compiled.function import evaluate
+from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Row, Span, fill, scratch, scratch_dual, shift
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.bounds import EXACT, bound_on

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.cache import helper, kernel
 from pmfg.compiled.elementary import positive
+from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.rows import Row, Span, add, at, copy, fetch, fill, scratch, scratch_sides, side, widen
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.scheme.laws.law import Cells, scratch_motion
