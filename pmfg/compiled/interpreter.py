@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from pmfg.compiled import elementary
-from pmfg.compiled.kernels import helper, inline
+from pmfg.compiled.kernels import inline
 from pmfg.compiled.program import OPERATIONS
 from pmfg.compiled.rows import Row, shift, widen
 
@@ -65,7 +65,7 @@ def _loop_for(operation: str) -> Callable[..., None]:
         for i in range(n):
             out[i] = function(a[i], b[i], c[i])
 
-    return helper(unary if operation in _UNARY else binary if operation in _BINARY else ternary)
+    return inline(unary if operation in _UNARY else binary if operation in _BINARY else ternary)
 
 
 def _choice_among(codes: range) -> Callable[..., None]:
@@ -81,7 +81,7 @@ def _choice_among(codes: range) -> Callable[..., None]:
         else:
             upper(code, n, out, a, b, c)
 
-    return helper(choose)
+    return inline(choose)
 
 
 _execute = _choice_among(range(len(OPERATIONS)))
