@@ -132,9 +132,9 @@ def test_a_numba_without_its_private_options_still_runs(tmp_path):
     program = """
 import numba.core.cpu as cpu
 options, cpu.CPUTargetOptions = cpu.CPUTargetOptions, object  # Numba's own code still needs them.
-import pmfg, pmfg.compiled.cache as cache
+import pmfg, pmfg.compiled.kernels as kernels
 cpu.CPUTargetOptions = options
-assert "_nrt" not in cache.OPTIONS
+assert "_nrt" not in kernels.OPTIONS
 print(pmfg.solve(pmfg.read_problem("paper", {"grid.cells": [8, 8], "grid.steps": 4, "solver.method": "pdhg"})))
 """
     result = run([sys.executable, "-c", program], {"PMFG_CACHE_DIR": str(tmp_path)})

@@ -11,11 +11,10 @@ from typing import NoReturn
 
 from pmfg.errors import InputError, PmfgError, require_posix
 from pmfg.parallel import mpi
-from pmfg.parallel.launcher import launch
+from pmfg.parallel.launcher import THREADS, launch
 from pmfg.version import __version__
 
 _VERBS = ("run", "check", "compile", "status", "stop", "verify", "accuracy", "plot", "examples", "init", "bench")
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,7 +25,7 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     started = time.monotonic()
     # Before NumPy loads: its BLAS would start a thread for each core in each rank.
-    for name in _THREADS:
+    for name in THREADS:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1").split(",")[0])
     launched = launch()
     try:

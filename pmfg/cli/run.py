@@ -1,17 +1,23 @@
 """Solve a problem, or resume it."""
 
 import argparse
+import contextlib
 import signal
+from collections.abc import Callable
 from pathlib import Path
 
-from pmfg.cli.arguments import add_problem, duration, problem_from
+from pmfg.cli.arguments import add_problem, count, duration, problem_from
 from pmfg.outcome import STOPPED_CODE, UNSOLVED_CODE, Outcome
+from pmfg.parallel.spawn import Ranks
+from pmfg.runtime.rank import start_ranks
+from pmfg.start_up import importing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     add = parser.add_argument
     add("-o", "--output", type=Path, metavar="DIR", help="where the results go (default: results/NAME)")
+    add("-n", "--ranks", type=count, default=1, metavar="N", help="start so many ranks on this machine")
     add("--overwrite", action="store_true", help="replace a finished solution, or another problem's results")
     add("--checkpoint-every", type=duration, default="10m", metavar="TIME", help="default: %(default)s")
     add("--wall-time", type=duration, metavar="TIME", help="stop with a checkpoint, and exit 3, within this time")
@@ -32,10 +38,18 @@ def execute(options: argparse.Namespace) -> int:
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         signal.signal(number, note)
 
-    from pmfg.cli.display import Display
-    from pmfg.parallel.communicator import Communicator
-    from pmfg.runtime.run import Files, Run
-    from pmfg.runtime.supervisor import Limits
+    # The ranks start first, so that they load pmfg while this process does.
+    with start_ranks("-n", options.ranks) if options.ranks > 1 else contextlib.nullcontext() as ranks:
+        outcome = _run(options, ranks, lambda: bool(signals))
+    return {Outcome.CONVERGED: 0, Outcome.STOPPED: STOPPED_CODE}.get(outcome, UNSOLVED_CODE)
+
+
+def _run(options: argparse.Namespace, ranks: Ranks | None, wants_stop: Callable[[], bool]) -> Outcome:
+    with importing():
+        from pmfg.cli.display import Display
+        from pmfg.parallel.communicator import Communicator
+        from pmfg.runtime.run import Files, Run
+        from pmfg.runtime.supervisor import Limits
 
     comm = Communicator()
     problem = problem_from(options, comm)
@@ -43,6 +57,9 @@ def execute(options: argparse.Namespace) -> int:
     files = Files(output, options.overwrite, options.start_from, options.write_in_turn)
     with Display(problem.solver.tolerance, comm.is_root, options.timings) as display:
         times = options.checkpoint_every, options.wall_time, options.started
-        limits = Limits(*times, lambda: bool(signals), display.update, display.wait, may_exit=True)
-        outcome = Run(comm, problem, files, limits).execute(wants_stopped_fields=False).outcome
-    return {Outcome.CONVERGED: 0, Outcome.STOPPED: STOPPED_CODE}.get(outcome, UNSOLVED_CODE)
+        limits = Limits(*times, wants_stop, display.update, display.wait, may_exit=True)
+        if not ranks:
+            return Run(comm, problem, files, limits).execute(wants_stopped_fields=False).outcome
+        from pmfg.runtime.on_ranks import solve_on_ranks
+
+        return solve_on_ranks(ranks, problem, files, limits, wants_stopped_fields=False)[0]

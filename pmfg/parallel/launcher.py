@@ -23,6 +23,7 @@ _EXACT = (
 # Hydra's -pmi-port, PALS, aprun, jsrun and bare PMIx tell the rank, and at most how many share its node.
 _RANKS = "PMI_ID", "PALS_RANKID", "ALPS_APP_PE", "JSM_NAMESPACE_RANK", "PMIX_RANK"
 _LEAST_SIZES = "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE", "JSM_NAMESPACE_SIZE"
+THREADS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"
 _OF_STEP = "SLURM_", "PMI_", "PMIX_", "MPI_LOCAL", "HYDI_"
 _SIGNS = "PMI", "OMPI_COMM_", "MV2_COMM_", "MPI_LOCAL", "FLUX_TASK_", "PALS_", "ALPS_", "JSM_"
 
@@ -61,6 +62,10 @@ def launch() -> Launch:
     number = next((_number(name) for name in _RANKS if name in os.environ), 0)
     least = max(map(_number, _LEAST_SIZES))
     return Launch(number, max(number + 1, least), False, least > 1) if _has(*_SIGNS) else ALONE
+
+
+def is_launched() -> bool:
+    return launch() != ALONE or is_under_open_mpi()
 
 
 def is_under_open_mpi() -> bool:
@@ -109,7 +114,7 @@ def without_launcher() -> dict[str, str]:
 @contextlib.contextmanager
 def hidden_if_alone() -> Iterator[None]:
     """For starting MPI. A process by itself starts it as if no launcher were there."""
-    is_hidden = launch() == ALONE and not is_under_open_mpi()
+    is_hidden = not is_launched()
     hidden = {name: os.environ.pop(name) for name in list(os.environ) if is_hidden and name.startswith(_OF_STEP)}
     try:
         yield

@@ -61,7 +61,7 @@ class Result(NamedTuple):
     unwritten: tuple[Header, Outputs] | None = None  # the answer, if it is not in the output directory
 
 
-def _callers_level() -> int:
+def callers_level() -> int:
     """The stacklevel that puts a warning at the user's own line."""
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
     return 1 + len(list(itertools.takewhile(lambda each: each.f_globals["__name__"].startswith("pmfg."), frames)))
@@ -100,7 +100,7 @@ class Run:
             for text in texts if self._comm.is_root else ():
                 if text not in self._warned:
                     self._warned.add(text)
-                    warnings.warn(text, ProblemWarning, stacklevel=_callers_level())
+                    warnings.warn(text, ProblemWarning, stacklevel=callers_level())
 
     def execute(self, wants_stopped_fields: bool) -> Result:
         with contextlib.ExitStack() as stack:

@@ -1,5 +1,6 @@
 """What happens between iterations: progress, status, checkpoints, and the decision to stop."""
 
+import functools
 import logging
 import math
 import time
@@ -10,6 +11,7 @@ from typing import Any
 from pmfg.compiled.clock import working_time
 from pmfg.outcome import Progress
 from pmfg.parallel.communicator import Communicator
+from pmfg.parallel.launcher import cores, is_launched
 from pmfg.solvers.loop import Interrupted
 from pmfg.storage.directory import Directory
 
@@ -17,6 +19,7 @@ LOGGER = logging.getLogger("pmfg")
 OUT_OF_TIME = "the wall time is nearly used"
 _REASONS = ("", OUT_OF_TIME, "a stop was requested", "a signal arrived")
 _LINE_EVERY = 10.0  # seconds between the log's progress lines
+_LONG = 20.0  # seconds of solving, after which other cores are worth their start
 _SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
 
 
@@ -34,6 +37,13 @@ class Limits:
     def deadline(self) -> float:
         """With a margin for a change of phase, whose steps are longer and whose kernels must be compiled."""
         return math.inf if self.wall_time is None else self.started + self.wall_time - min(0.1 * self.wall_time, 60.0)
+
+
+@functools.cache
+def _advice_on_cores() -> list[str]:
+    """What this process has yet to say."""
+    text = f"This solve uses one of {cores()} cores. For all, add -n {cores()}, or ranks={cores()} in Python."
+    return [text] * (cores() > 1 and not is_launched())
 
 
 class Supervisor:
@@ -96,6 +106,8 @@ class Supervisor:
             self._phase, self._printed = progress.phase, time.monotonic()
             line = f"iteration {progress.iteration:6d}  residual {progress.residual:8.2e}  {progress.seconds:8.1f} s"
             self.log(f"{line}  {progress.phase}", is_progress=True)
+        if progress.seconds >= _LONG and self._comm.size == 1 and (text := _advice_on_cores()):
+            self.log(text.pop(), logging.WARNING)
         if self._poll(progress) and not (last or self.reason):
             self.checkpoint()
         return bool(self.reason)

@@ -1,20 +1,17 @@
 """The command line, as subprocesses."""
 
-import contextlib
 import os
 import pty
-import shutil
 import subprocess
 
 import h5py
 import numpy as np
 import pytest
-from commands import ENVIRONMENT, command, contents, pmfg, refusal, start
+from commands import ENVIRONMENT, command, contents, pmfg, refusal
 from reference import residual
 
-from pmfg import load, read_problem, solve
+from pmfg import load, read_problem
 from pmfg.cli.arguments import duration
-from pmfg.compiled.cache import directory
 
 SMALL = ["--set", "grid.cells=[9,8]", "--set", "grid.steps=5"]
 RANK = "import os; rank = int(os.environ['OMPI_COMM_WORLD_RANK'])"
@@ -132,50 +129,6 @@ def test_a_terminal_gets_a_live_bar(tmp_path):
             screen += terminal.read(4096)
     assert process.wait(60) == 0
     assert b", residual" in screen and b" left" in screen and b"\r\x1b[2K" in screen and b"Converged" in screen
-
-
-def test_the_cache_serves_racing_runs_new_numbers_and_survives_damage(tmp_path, monkeypatch):
-    cache = tmp_path / "cache"
-    monkeypatch.setitem(ENVIRONMENT, "PMFG_CACHE_DIR", str(cache))
-    easy = [*SMALL, "--set", "solver.method=pdhg", "--set", "game.running_cost=0.5*rho^2 + 0.1*x"]
-    racers = [start("run", "-o", tmp_path / name, *easy, ranks=2) for name in "ab"]
-    assert [racer.communicate(timeout=240) and racer.returncode for racer in racers] == [0, 0]
-    compiled = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
-    numbers = [
-        "game.running_cost=0.7*rho^1.5 + 0.2*sin(y)",
-        "hamiltonian.beta=1.7",
-        "hamiltonian.alpha=0.3",
-        "game.viscosity=0.2",
-    ]
-    pmfg("run", "-o", tmp_path / "c", *easy, *[f"--set={setting}" for setting in numbers], ranks=2)
-    assert compiled and {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")} == compiled
-    for path in compiled:
-        if "formula" in path.name or "pack" in path.name:
-            path.write_bytes(b"damaged")
-    pmfg("run", "-o", tmp_path / "d", *easy)
-    np.testing.assert_allclose(load(tmp_path / "d").rho, solve(load(tmp_path / "a").problem).rho, atol=1e-12)
-
-
-def test_a_cold_cache_is_named_and_can_be_filled_ahead(tmp_path):
-    cache = tmp_path / "cache" / directory().name
-    with contextlib.suppress(shutil.Error):  # Another test may be writing there.
-        shutil.copytree(directory(), cache, ignore=shutil.ignore_patterns("*gram._pack"))
-    env = {"PMFG_CACHE_DIR": str(cache.parent)}
-    assert "Compiling the splitting iteration" in pmfg("compile", *SMALL, env=env).stdout
-    report = pmfg("run", "-o", tmp_path, *SMALL, "--set", "game.viscosity=0", "--timings", env=env).stdout
-    assert "Newton" in report and "Compiling" not in report and "s  multigrid" in report
-    assert (
-        "Compiling the problem's formulas"
-        in pmfg(
-            "run", "-o", tmp_path / "new", *SMALL, "--set", "game.running_cost=erf(rho) + atan(rho)", env=env
-        ).stdout
-    )
-
-
-def test_a_cache_that_cannot_be_written_is_replaced(tmp_path):
-    (tmp_path / "file").touch()
-    pmfg("check", env={"PMFG_CACHE_DIR": str(tmp_path / "file/cache"), "TMPDIR": str(tmp_path)}, cwd=tmp_path)
-    assert list(tmp_path.glob("pmfg-*/**/*.nbc"))
 
 
 @pytest.mark.parametrize(

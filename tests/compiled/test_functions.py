@@ -1,7 +1,8 @@
-"""Compiled formulas and vector functions against NumPy."""
+"""Interpreted formulas and vector functions against NumPy."""
 
 import numpy as np
 import pytest
+import sympy
 from cases import lopsided
 from harness import discretise
 from reference import Scheme
@@ -64,3 +65,26 @@ def test_vector_exp_and_log_over_their_whole_range(comm, name):
     ]
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(value, getattr(np, name)(x), rtol=7e-16)
+
+
+def random_formula(rng, depth):
+    if not depth:
+        return rng.choice(["u", "u", "rho", "x", "0", "1", "2", "0.7"])
+    a, b, c = (random_formula(rng, depth - 1 - (depth > 1) * rng.integers(2)) for _ in range(3))
+    forms = [f"({a} + {b})", f"({a} - {b})", f"({a}*{b})", f"({a}/(2 + {b}^2))", f"({a}^2)", f"(1 + {a}^2)^sin({b})"]
+    return rng.choice([*forms, f"tanh({a})", f"exp(-{a}^2)", f"({a}*{a})", f"where(x > 0.5, {b}, {c})", f"(-{a})"])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_formulas_against_their_symbolic_derivatives(comm, seed):
+    """Rows are used again, and equal parts are shared."""
+    rng, game = np.random.default_rng(seed), discretise(comm, lopsided([40]))
+    text, (rho, u), out = str(random_formula(rng, 5)), rng.uniform(0.3, 2, (2, 42)), np.zeros((3, 42))
+    node = substitute(parse(text, "f", ["x", "rho", "u"]), "u", CONTROL)
+    _evaluate_jets(game.slab.frame, game.formulas.compile_on_faces(node, True).table, 1, rho, u, out)
+    where = {"where": lambda condition, a, b: sympy.Piecewise((a, condition), (b, True))}
+    exact = sympy.sympify(text.replace("^", "**"), where)
+    for found in out:
+        wanted = sympy.lambdify(["x", "rho", "u"], exact)(game.grid.nodes(0), rho[1:-1], u[1:-1])
+        np.testing.assert_allclose(found[1:-1], wanted, rtol=1e-9, atol=1e-9)
+        exact = exact.diff("u")

@@ -13,10 +13,10 @@ from pmfg.solvers.loop import Record
 from pmfg.storage.status import read_status
 
 # One entry is compiled, and the next one never ends.
-ENDLESS_COMPILING = """import time, pmfg.compiled.cache as cache, pmfg.runtime.run as run, uuid
+ENDLESS_COMPILING = """import time, pmfg.compiled.cache as cache, pmfg.runtime.run as run
 def solve(*_):
-    cache.cached(uuid.uuid4().hex, lambda *_: None)
-    cache.cached(uuid.uuid4().hex, lambda *_: time.sleep(1000))
+    cache.cached("quick", bytes, may_keep=False)
+    cache.cached("endless", lambda: time.sleep(1000), may_keep=False)
 run.Run._solve = solve
 """
 
