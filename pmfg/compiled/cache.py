@@ -28,6 +28,7 @@ from pmfg.compiled import levels
 PACKAGE = Path(__file__).parent.parent
 BUILT = PACKAGE / "compiled" / "built"
 SUFFIX = ".kernel"
+_WITHOUT_KERNELS = "analysis", "cli", "plotting", "runtime"
 _UNUSED = 30 * 86400.0  # seconds, after which a directory of the cache is removed
 
 _seconds = 0.0
@@ -57,7 +58,7 @@ def compiling() -> Compiling:
 def fingerprint() -> str:
     """Of all that the machine code depends on, but the processor. It is the same wherever the package is."""
     digest = hashlib.sha256(f"{sys.implementation.cache_tag} {numba.__version__.split('.')[:2]}".encode())
-    for source in sorted(PACKAGE.rglob("*.py")):
+    for source in sorted(each for each in PACKAGE.rglob("*.py") if each.parent.name not in _WITHOUT_KERNELS):
         text = source.read_bytes()
         if b"pmfg.compiled" in text or source.parent.name == "compiled" or b"NamedTuple" in text:
             digest.update(text)
