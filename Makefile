@@ -7,16 +7,18 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMP_NUM_THREADS ?= 1
+# The tests start hundreds of processes, which would each parse the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-plain lint bench gallery wheel setup setup-test
 
 run: setup
 	mpirun -n $(RANKS) $(PY) -m pmfg run $(ARGS)
 
-# A rank that fails alone would leave the others waiting, hence the time-out.
+# Many tests wait for a job, hence three workers. A rank that fails alone would leave the others waiting, hence the time-out.
 test: setup-test
 	$(PY) -m pmfg compile --all
-	$(PY) -m pytest -q -m "not mpi" -n 2 --dist loadfile
+	$(PY) -m pytest -q -m "not mpi" -n 3 --dist loadfile
 	for ranks in 2 3 6; do \
 		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --color=no --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
 	done

@@ -31,7 +31,7 @@ def seconds(ranks):
     started = time.perf_counter()
     assert pmfg.solve(problem, ranks=ranks).converged
     return time.perf_counter() - started
-print([[seconds(ranks) for ranks in (1, 2)] for _ in range(3)])
+print([[seconds(ranks) for ranks in (1, 2)] for _ in range(5)])
 """
 NOTEBOOK = """
 import nbclient, nbformat, sys
@@ -71,7 +71,7 @@ class Install:
 
 def against_the_release(install):
     install.run("-m", "pip", "install", "sympy")
-    install.run("-m", "pip", "install", "--no-deps", "--target=release", f"git+file://{ROOT}@{RELEASE}")
+    install.run("-m", "pip", "install", "--no-deps", "--target=release", f"git+file://localhost{ROOT}@{RELEASE}")
     old = {"PYTHONPATH": install.home / "release", "PMFG_CACHE_DIR": install.home / "release-cache"}
     rounds = [(install.solve("aiyagari"), install.solve("aiyagari", **old)) for _ in range(8)][1:]
     now, then = (median(each) for each in zip(*rounds, strict=True))
@@ -79,12 +79,12 @@ def against_the_release(install):
 
 
 def against_the_exact_processor(install):
-    """The least of four rounds, on the grids of the study `hard` halved."""
+    """The least of ten rounds, on the grids of the study `hard` halved."""
     paths = [install.home / f"{name}.toml" for name in hard.GRIDS if name != "pictures"]
     for path in paths:
         path.write_text(to_toml(hard.game(path.stem, 2)))
     exact = {"NUMBA_CPU_NAME": llvmlite.binding.get_host_cpu_name(), "PMFG_CACHE_DIR": install.home / "exact-cache"}
-    rounds = [[json.loads(install.run("-c", SOLVES, *paths, **each)[1]) for each in ({}, exact)] for _ in range(4)]
+    rounds = [[json.loads(install.run("-c", SOLVES, *paths, **each)[1]) for each in ({}, exact)] for _ in range(10)]
     built, own = ([min(times) for times in zip(*each, strict=True)] for each in zip(*rounds, strict=True))
     rows = ([path.stem, a, b, a / b] for path, a, b in zip(paths, built, own, strict=True))
     table(["Game", "The wheel's level, s", f"For {exact['NUMBA_CPU_NAME']}, s", "Ratio"], rows)
@@ -108,7 +108,7 @@ def from_a_wheel(install):
 
 
 def from_a_git_url(install):
-    seconds, _ = install.run("-m", "pip", "install", "--no-cache-dir", f"pmfg[mpich] @ git+file://{ROOT}")
+    seconds, _ = install.run("-m", "pip", "install", "--no-cache-dir", f"pmfg[mpich] @ git+file://localhost{ROOT}")
     print(f"An install from a git URL, with MPICH, took {seconds:.0f} s.\n", flush=True)
     install.first_runs({name: [name] for name in ("hall", "aiyagari")} | RESHAPED | {"hall -n 2": ["hall", "-n", "2"]})
 

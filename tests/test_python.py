@@ -1,14 +1,12 @@
 """What a Python caller may pass, and what the results let it do."""
 
 import pickle
-import sys
 
 import h5py
 import numpy as np
 import pytest
 import xarray
 from cases import FEATURES, lopsided
-from commands import run
 
 import pmfg
 
@@ -126,16 +124,3 @@ def test_extremes_of_a_stored_field_are_read_a_slice_at_a_time(tmp_path, monkeyp
     solution, sizes, read = pmfg.solve(lopsided(), output=tmp_path), [], h5py.Dataset.__getitem__
     monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *key: sizes.append(read(*key).size) or read(*key))
     assert solution.rho.max() > 1 > solution.flux.min() and set(sizes) == {11 * 8}
-
-
-def test_a_numba_without_its_private_options_still_runs(tmp_path):
-    program = """
-import numba.core.cpu as cpu
-options, cpu.CPUTargetOptions = cpu.CPUTargetOptions, object  # Numba's own code still needs them.
-import pmfg, pmfg.compiled.kernels as kernels
-cpu.CPUTargetOptions = options
-assert "_nrt" not in kernels.OPTIONS
-print(pmfg.solve(pmfg.read_problem("paper", {"grid.cells": [8, 8], "grid.steps": 4, "solver.method": "pdhg"})))
-"""
-    result = run([sys.executable, "-c", program], {"PMFG_CACHE_DIR": str(tmp_path)})
-    assert "converged" in result.stdout, result.stderr[-2000:]

@@ -15,10 +15,13 @@ import threading
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pmfg.errors import InputError, RunError
 from pmfg.parallel.launcher import THREADS, cores, is_launched, launch, without_launcher
+
+if TYPE_CHECKING:
+    import numpy as np
 
 _LOOK_EVERY = 0.05  # seconds
 _GRACE = 5.0  # seconds for the launcher to end by itself
@@ -33,7 +36,7 @@ _OPEN_MPI = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_pml": "ob1",
-    "OMPI_MCA_btl": "^openib,ofi,uct",
+    "OMPI_MCA_btl": "^openib,ofi,uct,tcp",
 }
 
 
@@ -49,6 +52,10 @@ def _environment(count: int) -> dict[str, str]:
     sharing = {"OMPI_MCA_mpi_yield_when_idle": "1"} if count > cores() else {}
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
     return _OPEN_MPI | sharing | kept | dict.fromkeys(THREADS, "1") | {"PYTHONPATH": paths}
+
+
+def _bytes_of(contiguous: "np.ndarray") -> memoryview:
+    return contiguous.reshape(-1).view("u1").data
 
 
 class Ended(RunError):
@@ -136,6 +143,18 @@ class Ranks:
                 with contextlib.suppress(OSError):
                     connection.send(_STOP)
 
+    def read_into(self, rank: int, out: "np.ndarray") -> None:
+        """The array that came with the rank's last message. It is not pickled, which would copy it four times."""
+        if not out.flags.c_contiguous:
+            for part in out:
+                self.read_into(rank, part)
+            return
+        (connection,), rest = [each for each, its in self._connections.items() if its == rank], _bytes_of(out)
+        while rest:
+            if not (count := os.readv(connection.fileno(), [rest])):
+                raise self._failure()
+            rest = rest[count:]
+
     def _failure(self) -> Ended:
         self._has_ended()
         self._output.seek(0)
@@ -168,9 +187,12 @@ class Caller:
         """Pickled."""
         return self._orders.get()
 
-    def send(self, message: Any) -> None:
+    def send(self, message: Any, array: "np.ndarray | None" = None) -> None:
         with self._sending:
             self._connection.send(message)
+            rest = memoryview(b"") if array is None else _bytes_of(array)
+            while rest:
+                rest = rest[os.write(self._connection.fileno(), rest) :]
 
     def finish(self, message: Any) -> None:
         """Send the last message, and wait until the caller has had every rank's."""

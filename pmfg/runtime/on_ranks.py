@@ -38,9 +38,9 @@ class SweepOrder(NamedTuple):
     fields: bool
 
 
-def _results(ranks: Ranks, orders: list[Any], limits: Limits) -> list[Any]:
-    """By rank. Everything else that they say is passed on here."""
-    results, warned = dict[int, Any](), set[str]()
+def _results(ranks: Ranks, orders: list[Any], limits: Limits) -> tuple[list[Any], dict[str, np.ndarray]]:
+    """Each rank's result, and the fields whose blocks they sent. Everything else that they say is passed on here."""
+    results, fields, warned = dict[int, Any](), dict[str, np.ndarray](), set[str]()
     bare = dataclasses.replace(limits, stop=None, progress=None, waiting=None)
     for rank, message in ranks.converse(lambda rank: orders[rank]._replace(limits=bare), limits.stop or bool):
         match message:
@@ -53,13 +53,15 @@ def _results(ranks: Ranks, orders: list[Any], limits: Limits) -> list[Any]:
             case "warning", text if text not in warned:
                 warned.add(text)
                 warnings.warn(text, ProblemWarning, stacklevel=callers_level())
+            case "block", name, shape, index:
+                ranks.read_into(rank, fields.setdefault(name, np.empty(shape))[index])
             case "error", error:
                 raise error
             case "result", result:
                 results[rank] = result
                 if len(results) == ranks.count:
                     break
-    return [results[rank] for rank in range(ranks.count)]
+    return [results[rank] for rank in range(ranks.count)], fields
 
 
 def solve_on_ranks(
@@ -76,19 +78,13 @@ def solve_on_ranks(
             start = given._header, {name: paths.get(name) for name in given._fields}
     order = SolveOrder(problem, files, limits, wants_stopped_fields, start)
     try:
-        results = _results(ranks, [order, *[order._replace(problem=None)] * (ranks.count - 1)], limits)
+        results, fields = _results(ranks, [order, *[order._replace(problem=None)] * (ranks.count - 1)], limits)
     except Ended as failure:
         if limits.may_exit and failure.code == STOPPED_CODE:  # The wall time ran out while they compiled.
             return Outcome.STOPPED, None
         raise
-    outcome, header, blocks = results[0]
-    if header is None:
-        return outcome, None
-    fields = {name: np.empty(shape) for name, (shape, _, _) in blocks.items()}
-    for _, _, blocks in results:
-        for name, (_, index, values) in blocks.items():
-            fields[name][index] = values
-    return outcome, Solution(header, fields)
+    outcome, header = results[0]
+    return outcome, header and Solution(header, fields)
 
 
 def groups_for(trials: list[Trial], ranks: int) -> int:
@@ -108,4 +104,4 @@ def sweep_on_ranks(ranks: Ranks, trials: list[Trial], limits: Limits, fields: bo
     shares = [trials[len(trials) * group // count : len(trials) * (group + 1) // count] for group in range(count)]
     groups = [rank * count // ranks.count for rank in range(ranks.count)]
     orders = [SweepOrder(group, shares[group], limits, fields) for group in groups]
-    return [each for result in _results(ranks, orders, limits) for each in result]
+    return [each for result in _results(ranks, orders, limits)[0] for each in result]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 import pickle
 import sys
 import traceback
@@ -9,6 +10,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from pmfg.errors import PmfgError, ProblemWarning, RunError
+from pmfg.parallel import mpi
 from pmfg.parallel.launcher import launch
 from pmfg.parallel.spawn import Caller, Ranks
 from pmfg.start_up import importing
@@ -31,7 +33,7 @@ class _Forwarding(logging.Handler):
         self._caller.send(("log", vars(record) | {"msg": record.getMessage(), "args": None}))
 
 
-def _solve(order: "SolveOrder") -> Any:
+def _solve(order: "SolveOrder", caller: Caller) -> Any:
     import numpy as np
 
     from pmfg.parallel.array import DistributedArray
@@ -47,15 +49,13 @@ def _solve(order: "SolveOrder") -> Any:
         files = dataclasses.replace(files, start_from=Solution(header, fields))
     problem = share_problem(comm, lambda: order.problem)  # type: ignore[arg-type, return-value]
     outcome, unwritten = Run(comm, problem, files, order.limits).execute(order.wants_stopped_fields)
-    if not unwritten:
-        return outcome, None, {}
-    arrays = {name: DistributedArray(series) for name, series in unwritten[1].series().items()}
-    blocks = {name: (each.shape, each.local_index, each.local) for name, each in arrays.items()}
-    return outcome, unwritten[0] if comm.is_root else None, blocks
+    for name, series in unwritten[1].series().items() if unwritten else ():
+        array = DistributedArray(series)
+        caller.send(("block", name, array.shape, array.local_index), array.local)
+    return outcome, unwritten[0] if unwritten and comm.is_root else None
 
 
 def _sweep(order: "SweepOrder") -> Any:
-    from pmfg.parallel import mpi
     from pmfg.runtime.solving import sweep_on
 
     group = mpi.world().Split(order.group)
@@ -79,7 +79,7 @@ def _serve(caller: Caller) -> Any:
         progress, waiting = (lambda value, kind=kind: caller.send((kind, value)) for kind in ("progress", "waiting"))
         limits = dataclasses.replace(limits, progress=progress, waiting=waiting)
     order = order._replace(limits=limits)
-    return _solve(order) if isinstance(order, SolveOrder) else _sweep(order)
+    return _solve(order, caller) if isinstance(order, SolveOrder) else _sweep(order)
 
 
 def _main(address: str) -> None:
@@ -95,6 +95,8 @@ def _main(address: str) -> None:
         caller.order()
     else:
         caller.finish(("result", result))
+        mpi.loaded().Finalize()
+        os._exit(0)  # The caller is waiting, and Python's own exit is slow.
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """What happens between iterations: progress, status, checkpoints, and the decision to stop."""
 
-import functools
 import logging
 import math
 import time
@@ -39,15 +38,10 @@ class Limits:
         return math.inf if self.wall_time is None else self.started + self.wall_time - min(0.1 * self.wall_time, 60.0)
 
 
-@functools.cache
-def _advice_on_cores() -> list[str]:
-    """What this process has yet to say."""
-    text = f"This solve uses one of {cores()} cores. For all, add -n {cores()}, or ranks={cores()} in Python."
-    return [text] * (cores() > 1 and not is_launched())
-
-
 class Supervisor:
     """Each rank has its own clock and signals, so every decision goes through one reduction."""
+
+    _has_advised = False  # once in a process
 
     def __init__(self, comm: Communicator, limits: Limits, tolerance: float) -> None:
         self._comm, self._limits = comm, limits
@@ -106,11 +100,17 @@ class Supervisor:
             self._phase, self._printed = progress.phase, time.monotonic()
             line = f"iteration {progress.iteration:6d}  residual {progress.residual:8.2e}  {progress.seconds:8.1f} s"
             self.log(f"{line}  {progress.phase}", is_progress=True)
-        if progress.seconds >= _LONG and self._comm.size == 1 and (text := _advice_on_cores()):
-            self.log(text.pop(), logging.WARNING)
+        if progress.seconds >= _LONG and not Supervisor._has_advised:
+            self._advise_on_cores()
         if self._poll(progress) and not (last or self.reason):
             self.checkpoint()
         return bool(self.reason)
+
+    def _advise_on_cores(self) -> None:
+        Supervisor._has_advised, count = True, cores()
+        if self._comm.size == 1 and count > 1 and not is_launched():
+            text = f"This solve uses one of {count} cores. For all, add -n {count}, or ranks={count} in Python."
+            self.log(text, logging.WARNING)
 
     def within_step(self) -> None:
         self._poll(None)

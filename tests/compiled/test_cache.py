@@ -104,3 +104,18 @@ def test_only_our_own_long_unused_directories_are_pruned(tmp_path):
         os.utime(tmp_path / name, (time.time() - days * 86400,) * 2)
     cache._prune(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["1" * 16, "2" * 16, "notes"]
+
+
+def test_a_numba_without_its_private_options_still_compiles(copied, tmp_path):
+    (sweep := copied / "pmfg.solvers.splitting.sweep.sweep.PowerKernel.kernel").unlink()
+    prelude = """
+import numba.core.cpu as cpu
+options, cpu.CPUTargetOptions = cpu.CPUTargetOptions, object  # Numba's own code still needs them.
+import pmfg.compiled.kernels as kernels
+cpu.CPUTargetOptions = options
+assert "_nrt" not in kernels.OPTIONS
+import pmfg.runtime.compiling as compiling
+compiling.cores = lambda: 1  # A helper would have the options."""
+    env = {"PMFG_CACHE_DIR": str(copied.parent), "TMPDIR": str(tmp_path)}
+    assert "Converged" in pmfg("run", "-o", tmp_path / "out", *SMALL, prelude=prelude, env=env).stdout
+    assert sweep.exists()

@@ -34,7 +34,9 @@ def are_gone(pids):
     return not any(Path(f"/proc/{pid}/fd/0").exists() for pid in pids)
 
 
-@pytest.mark.parametrize("problem", [lopsided(), system("pair", order=2)], ids=["crowd", "populations"])
+@pytest.mark.parametrize(
+    "problem", [lopsided(), system("pair", order=2), system("ergodic")], ids=["crowd", "pair", "steady"]
+)
 def test_the_caller_gets_an_ordinary_solution_with_its_progress_and_log(problem, caplog):
     caplog.set_level(logging.INFO, "pmfg")
     seen, wanted = [], pmfg.solve(problem)
@@ -123,6 +125,6 @@ def test_inside_a_job_or_without_mpi_there_is_one_message(tmp_path):
 def test_a_long_solve_on_one_core_of_many_says_so_once(monkeypatch, caplog):
     monkeypatch.setattr(supervisor, "_LONG", 0.0)
     monkeypatch.setattr(supervisor, "cores", lambda: 8)
-    supervisor._advice_on_cores.cache_clear()
+    monkeypatch.setattr(supervisor.Supervisor, "_has_advised", False)
     assert pmfg.solve(lopsided()).converged and pmfg.solve(lopsided()).converged
     assert caplog.text.count("add -n 8, or ranks=8") == 1
