@@ -104,6 +104,8 @@ class Program:
                 return self._one
             case "power", (a, _), (_, 2):
                 return self.apply("square", a)
+            case "power", (a, _), (_, 0.5):
+                return self.apply("sqrt", a)
             case "divide", (a, _), (_, float(b)) if abs(math.frexp(b)[0]) == 0.5:
                 return self.apply("multiply", a, self.number(1 / b))
             case "min" | "max", (a, b), _:

@@ -11,7 +11,7 @@ from pmfg.problem.formula import CONTROL, parse, substitute
 from pmfg.scheme.laws.control import _evaluate_jets
 
 FORMULAS = [
-    "rho^2.5 + rho^-1 + 2^rho + (rho - 3)^3 + rho^rho + (2*rho)^x + (rho*x)^2 + rho^1 + rho^0",
+    "rho^2.5 + rho^-1 + 2^rho + (rho - 3)^3 + rho^rho + (2*rho)^x + (rho*x)^2 + rho^1 + rho^0 + (1 + rho)^0.5",
     "sin(rho*x) + cos(rho)/rho - tan(rho/9) + tanh(t*rho)",
     "exp(-rho)*log(rho) + sqrt(rho) - abs(rho - 2)",
     "min(rho, 1 + x) * max(rho^2, 2) + (rho > 1) - (rho <= x)",
