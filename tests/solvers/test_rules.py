@@ -15,6 +15,7 @@ from pmfg.solvers.newton import step
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.newton.controller import Controller
 from pmfg.solvers.newton.homotopy import Homotopy, _OfPopulation
+from pmfg.solvers.newton.linear import LinearSolver
 from pmfg.solvers.newton.trust_region import TrustRegion
 from pmfg.solvers.newton.update import Update
 
@@ -128,3 +129,10 @@ def test_a_rule_saves_work(game, switched_off):
     with switched_off():
         other, more = solve(pmfg.read_problem(problem, {"solver.max_iterations": 2 * solution.iterations}))
     assert solution.converged and (more > 1.1 * work or not other.converged)
+
+
+def test_the_last_linear_solve_is_no_closer_than_the_tolerance_needs():
+    with mock.patch.object(LinearSolver, "solve", autospec=True, side_effect=LinearSolver.solve) as solves:
+        assert pmfg.solve(boxes()).converged
+    forcing = [call.args[2] for call in solves.call_args_list]
+    assert forcing[0] == settings.NEWTON.forcing and forcing[-1] > 1.5 * forcing[0]
