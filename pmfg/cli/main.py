@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from pmfg.errors import InputError, PmfgError, require_posix
 from pmfg.parallel import mpi
-from pmfg.parallel.launcher import THREADS, launch
+from pmfg.parallel.launcher import THREADS, is_launched, launch
 from pmfg.version import __version__
 
 _VERBS = ("run", "check", "compile", "status", "stop", "verify", "accuracy", "plot", "examples", "init", "bench")
@@ -28,6 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name in THREADS:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1").split(",")[0])
     launched = launch()
+    if arguments is None and not is_launched():
+        mpi.defer_start()
     try:
         require_posix()
         parser = _Parser(prog="pmfg", description="A parallel solver for mean-field games.", allow_abbrev=False)

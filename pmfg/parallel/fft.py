@@ -93,6 +93,6 @@ def has_extra() -> bool:
 @cache
 def library() -> Fftw | Scipy:
     try:
-        return Fftw() if has_extra() and mpi.load() else Scipy()
+        return Fftw() if has_extra() and mpi.is_installed() else Scipy()
     except ImportError:  # Its FFTW is not on this machine.
         return Scipy()

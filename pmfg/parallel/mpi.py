@@ -1,5 +1,6 @@
 """Whether MPI is there. A process by itself does without it, until something asks for it."""
 
+import contextlib
 import sys
 from functools import cache
 from importlib import import_module
@@ -9,6 +10,18 @@ from pmfg.errors import InputError
 from pmfg.parallel.launcher import ALONE, hidden_if_alone, launch, speaks_only_pmix
 
 _MODULE = "mpi4py.MPI"
+_is_deferred = False
+
+
+def defer_start() -> None:
+    """From now on only `load` starts MPI, and importing mpi4py-fft does not. Open MPI takes 0.3 s to start.
+
+    This is for a lone process that is pmfg's own: a user's code would expect an import of mpi4py to start MPI.
+    """
+    global _is_deferred
+    with contextlib.suppress(ImportError):
+        import_module("mpi4py").rc(initialize=False, finalize=True)
+        _is_deferred = True
 
 
 @cache
@@ -36,9 +49,16 @@ def _start_under_pmix() -> Any:
     return mpi
 
 
+def is_installed() -> bool:
+    return not isinstance(_attempt(), str)
+
+
 def load() -> Any:
     """mpi4py's module, or None."""
-    return None if isinstance(_attempt(), str) else loaded()
+    if _is_deferred and is_installed() and not loaded():
+        with hidden_if_alone():
+            _attempt().Init_thread()
+    return loaded() if is_installed() else None
 
 
 def loaded() -> Any:
@@ -52,7 +72,7 @@ def world() -> Any:
     _, size, is_exact, _ = launched = launch()
     mpi: Any = load() if loaded() or launched != ALONE else None
     started = f"the launcher started {size}{'' if is_exact else ' or more'} processes"
-    if size > 1 and isinstance(_attempt(), str):
+    if size > 1 and not is_installed():
         raise InputError(
             f"{started}, but MPI cannot be loaded ({_attempt()}). Load your cluster's MPI module, or set "
             "MPI4PY_LIBMPI to the launcher's libmpi. Or run pmfg without the launcher."
