@@ -16,11 +16,15 @@ import numba
 from numba.core.registry import cpu_target
 
 
+def _machine_code(result: Any) -> bytes:
+    _, _, (code, _) = result.library.serialize_using_object_code()
+    return bytes(code)
+
+
 def dump(result: Any) -> bytes:
     description = result.fndesc
     description.typemap = description.calltypes = None
-    _, _, (code, _) = result.library.serialize_using_object_code()
-    return pickle.dumps((result.signature, description, result.environment, code))
+    return pickle.dumps((result.signature, description, result.environment, _machine_code(result)))
 
 
 def origin(data: bytes) -> tuple[Any, tuple[Any, ...]]:
@@ -41,8 +45,7 @@ def dispatcher(function: Callable[..., Any], data: bytes) -> Any:
 
 
 def dump_callback(result: Any) -> bytes:
-    _, _, (code, _) = result.library.serialize_using_object_code()
-    return pickle.dumps((result.fndesc.llvm_cfunc_wrapper_name, code))
+    return pickle.dumps((result.fndesc.llvm_cfunc_wrapper_name, _machine_code(result)))
 
 
 def address(data: bytes) -> int:

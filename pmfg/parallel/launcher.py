@@ -106,9 +106,11 @@ def _has_terminal() -> bool:
     return False
 
 
-def without_launcher() -> dict[str, str]:
-    """The environment for a child that is no rank."""
-    return {name: value for name, value in os.environ.items() if not name.startswith((*_SIGNS, *_OF_STEP, "OMPI_"))}
+def child(module: str) -> tuple[list[str], dict[str, str]]:
+    """The command and the environment that run a module as no rank, on one thread, with this process's imports."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith((*_SIGNS, *_OF_STEP, "OMPI_"))}
+    paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    return [sys.executable, "-P", "-m", module], kept | dict.fromkeys(THREADS, "1") | {"PYTHONPATH": paths}
 
 
 @contextlib.contextmanager

@@ -12,13 +12,14 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from pmfg.errors import InputError, RunError
-from pmfg.parallel.launcher import THREADS, cores, is_launched, launch, without_launcher
+from pmfg.parallel.launcher import child, cores, is_launched, launch
 
 if TYPE_CHECKING:
     import numpy as np
@@ -46,12 +47,11 @@ def find_launcher() -> str | None:
     return shutil.which("mpiexec", path=places) or shutil.which("mpirun", path=places)
 
 
-def _environment(count: int) -> dict[str, str]:
-    kept = {name: value for name, value in without_launcher().items() if not name.startswith(_OF_SCHEDULERS)}
+def _for_launcher(variables: dict[str, str], count: int) -> dict[str, str]:
+    kept = {name: value for name, value in variables.items() if not name.startswith(_OF_SCHEDULERS)}
     kept |= {name: value for name, value in os.environ.items() if name.startswith("OMPI_MCA_")}
     sharing = {"OMPI_MCA_mpi_yield_when_idle": "1"} if count > cores() else {}
-    paths = os.pathsep.join(map(os.path.abspath, sys.path))
-    return _OPEN_MPI | sharing | kept | dict.fromkeys(THREADS, "1") | {"PYTHONPATH": paths}
+    return _OPEN_MPI | sharing | kept
 
 
 def _bytes_of(contiguous: "np.ndarray") -> memoryview:
@@ -78,7 +78,9 @@ class Ranks:
                 f'{name}: there is no MPI launcher. Load your cluster\'s MPI module, or install "pmfg[mpich]", '
                 f"which brings one. Or leave out {name}."
             )
-        self.count, self._line = count, [launcher, "-n", str(count), sys.executable, "-P", "-m", module]
+        line, variables = child(module)
+        self.count, self._line = count, [launcher, "-n", str(count), *line]
+        self._variables = _for_launcher(variables, count)
         self._connections: dict[Connection, int] = {}
 
     def __enter__(self) -> Self:
@@ -96,7 +98,7 @@ class Ranks:
             # In a session of their own, the ranks do not get the terminal's Ctrl-C. The caller decides what it means.
             self._process = subprocess.Popen(
                 [*self._line, address],
-                env=_environment(self.count),
+                env=self._variables,
                 stdin=subprocess.DEVNULL,
                 stdout=self._output,
                 stderr=self._output,
@@ -116,8 +118,10 @@ class Ranks:
             self._process.wait()
 
     def _has_ended(self) -> bool:
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(_GRACE)
+        """`Popen.wait` with a time-out would look only every 50 ms."""
+        deadline = time.monotonic() + _GRACE
+        while self._process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.002)
         return self._process.returncode is not None
 
     def converse(self, order_for: Callable[[int], Any], wants_stop: Callable[[], bool]) -> Iterator[tuple[int, Any]]:

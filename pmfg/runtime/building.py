@@ -4,14 +4,12 @@ The samples are solved at the best level that this processor has, which shows ea
 other levels are compiled without being run.
 """
 
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -21,7 +19,8 @@ from pmfg.compiled import cache, levels, object_code
 from pmfg.compiled.function import INTERPRETER, build_interpreter
 from pmfg.compiled.kernels import compiled
 from pmfg.errors import RunError
-from pmfg.parallel.launcher import cores, without_launcher
+from pmfg.parallel import mpi
+from pmfg.parallel.launcher import child, cores
 from pmfg.runtime.samples import GROUPS
 
 Job = tuple[list[str], dict[str, str]]  # this module's arguments, and variables of the environment
@@ -29,10 +28,9 @@ Job = tuple[list[str], dict[str, str]]  # this module's arguments, and variables
 
 def _run(jobs: list[Job]) -> None:
     def run(job: Job) -> None:
-        paths = filter(None, [str(cache.PACKAGE.parent), os.environ.get("PYTHONPATH")])
-        variables = without_launcher() | {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"} | job[1]
-        line = [sys.executable, "-P", "-m", "pmfg.runtime.building", *job[0]]
-        if (done := subprocess.run(line, env=variables, capture_output=True, text=True)).returncode:
+        line, variables = child("pmfg.runtime.building")
+        done = subprocess.run(line + job[0], env=variables | job[1], capture_output=True, text=True)
+        if done.returncode:
             raise RunError(f"compiling failed: {done.stderr.strip()}")
 
     with ThreadPoolExecutor(cores()) as pool:
@@ -47,14 +45,14 @@ def _for_level(level: str) -> dict[str, str]:
     return {"NUMBA_CPU_NAME": level, "NUMBA_CPU_FEATURES": ""}
 
 
-def build(wants_all_levels: bool, say: Callable[[str], None]) -> None:
+def build(wants_all_levels: bool) -> None:
     """Into the package."""
     shutil.rmtree(cache.BUILT, ignore_errors=True)
     if not (supported := levels.supported()):
-        say("This processor has no generic level, so kernels will be compiled on first use.")
+        print("This processor has no generic level, so kernels will be compiled on first use.")
         return
     (first := cache.BUILT / cache.fingerprint() / supported[0]).mkdir(parents=True)
-    say(f"Compiling the kernels for {first.name} on {cores()} core(s)")
+    print(f"Compiling the kernels for {first.name} on {cores()} core(s)", flush=True)
     with tempfile.TemporaryDirectory() as root:
         variables = _for_level(first.name) | {"PMFG_CACHE_DIR": root, "TMPDIR": root}
         _run([(["solve", group], variables) for group in GROUPS])
@@ -65,7 +63,7 @@ def build(wants_all_levels: bool, say: Callable[[str], None]) -> None:
     for path in sorted(first.iterdir()):  # A batch's kernels share their helpers.
         batches[tuple(word in path.name for word in ("linalg", "Power", "Steering", "second"))].append(str(path))
     for folder in others:
-        say(f"Compiling them for {folder.name}")
+        print(f"Compiling them for {folder.name}", flush=True)
         folder.mkdir()
     _run([(["copy", str(to), *batch], _for_level(to.name)) for to in others for batch in batches.values()])
 
@@ -80,6 +78,7 @@ def _compile_like(model: Path, folder: Path) -> None:
 
 
 def _main(arguments: list[str]) -> None:
+    mpi.defer_start()
     match arguments:
         case ["solve", group]:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -89,7 +88,7 @@ def _main(arguments: list[str]) -> None:
                 for model in models:
                     _compile_like(Path(model), Path(folder))
         case ["build", which]:
-            build(which == "all", lambda text: print(text, flush=True))
+            build(which == "all")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numpy as np
 from pmfg.compiled import cache
 from pmfg.compiled.clock import Clock
 from pmfg.parallel.communicator import Communicator
-from pmfg.parallel.launcher import cores, without_launcher
+from pmfg.parallel.launcher import child, cores
 from pmfg.parallel.slab import Slab
 from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.problem.floor_plan import has_floor_plan
@@ -65,11 +65,12 @@ def _helper(problem: Problem, number: int) -> Iterator[None]:
     """Another process, which fills the cache with what is needed later. Nothing depends on its success."""
     process = None
     if map_bytes(problem) <= _LIGHT_MAPS and (home := cache.directory()):
-        variables = without_launcher() | {"PMFG_CACHE_DIR": str(home.parent)}
+        line, variables = child(__name__)
+        variables["PMFG_CACHE_DIR"] = str(home.parent)
         with contextlib.suppress(OSError, pickle.PicklingError), tempfile.TemporaryFile() as orders:
             pickle.dump((problem, number), orders)
             orders.seek(0)
-            line, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+            quiet = subprocess.DEVNULL
             process = subprocess.Popen(line, stdin=orders, stdout=quiet, stderr=quiet, env=variables)
     try:
         yield

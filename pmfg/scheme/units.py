@@ -41,7 +41,7 @@ class Stakes(NamedTuple):
 
 
 def lowest_by_step(formulas: Formulas, key: str, table: np.ndarray, rho: float) -> np.ndarray:
-    """The least finite value over the box of a key's compiled formula: for each step, or once if it has no t."""
+    """The least finite value over the box of a key's formula: for each step, or once if it has no t."""
     slab, is_timed = formulas.slab, "t" in formulas.names(key)
     highest = np.full(slab.grid.steps if is_timed else 1, -np.inf)
     for k in formulas.slices_of(key):

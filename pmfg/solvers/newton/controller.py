@@ -21,7 +21,7 @@ class Controller:
     steps: int = 0  # of that grid
     parameter: float = 0.0  # of the stage under way
     accepted: float | None = None  # that of the last stage that converged on this grid
-    factor: float = field(default_factory=lambda: CONTINUATION.first_factor)
+    factor: float = CONTINUATION.first_factor
     merits: list[float] = field(default_factory=list)  # before each step of this stage
     failures: int = 0  # on this grid
     arrived: bool = False  # This grid is done, and the next step begins by refining it.
