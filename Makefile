@@ -18,7 +18,7 @@ run: setup
 # Many tests wait for a job, hence three workers. A rank that fails alone would leave the others waiting, hence the time-out.
 test: setup-test
 	$(PY) -m pmfg compile --all
-	$(PY) -m pytest -q -m "not mpi" -n 3 --dist loadfile
+	$(PY) -m pytest -q -m "not mpi" -n 3 --dist loadgroup
 	for ranks in 2 3 6; do \
 		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --color=no --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
 	done

@@ -5,6 +5,16 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import commands  # noqa: F401  (It copies the environment before MPI starts.)
 import pytest
 
+# Their tests share something costly, so one worker runs them all.
+TOGETHER = "test_cache.py", "test_rules.py", "test_schedulers.py"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.path.name in TOGETHER and config.pluginmanager.hasplugin("xdist"):
+            item.add_marker(pytest.mark.xdist_group(item.path.name))
+
 
 @pytest.fixture
 def comm():

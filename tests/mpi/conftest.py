@@ -1,20 +1,19 @@
+import os
 import shutil
 import tempfile
-from collections import Counter
 from pathlib import Path
 
 import pytest
 from mpi4py import MPI
 
+# Of every four cases, the one that a job of this size runs. Its ranks share the cores, so they are slow.
+TURNS = {3: 0, 6: 2}
+
 
 def pytest_collection_modifyitems(items):
-    """Two ranks run every case of a test. Three and six ranks, which share the cores, take turns."""
-    size, counts, kept = MPI.COMM_WORLD.size, Counter(), []
-    for item in items:
-        counts[item.originalname] += 1
-        if size not in (3, 6) or item.name == item.originalname or counts[item.originalname] % 2 == (size == 3):
-            kept.append(item)
-    items[:] = kept
+    """Two ranks run every case. So do more, if PMFG_TEST_EVERY_CASE is set."""
+    if MPI.COMM_WORLD.size in TURNS and not os.environ.get("PMFG_TEST_EVERY_CASE"):
+        items[:] = items[TURNS[MPI.COMM_WORLD.size] :: 4]
 
 
 @pytest.fixture

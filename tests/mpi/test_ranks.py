@@ -56,7 +56,7 @@ def test_every_feature(name, shared_path):
     wanted = alone(lopsided(**keys))
     # Two ranks try both of their layouts. With more, the features take turns.
     for index, layout in enumerate(LAYOUTS):
-        if WORLD.size > 2 and index != list(FEATURES).index(name) // 2 % len(LAYOUTS):
+        if WORLD.size > 2 and index != list(FEATURES).index(name) // 4 % len(LAYOUTS):
             continue
         output = shared_path / str(index)
         found = pmfg.solve(lopsided(**keys, layout=layout), output=output, write_in_turn=index % 2 == 1)

@@ -1,5 +1,6 @@
 """Each special rule of the default method saves work on some game. One that has ceased to should be deleted."""
 
+import functools
 import math
 from unittest import mock
 
@@ -115,19 +116,28 @@ RULES = {  # a game on which each counts, and what switches it off
 }
 
 
-def solve(problem):
-    """The solution, and its iterations plus its multigrid cycles."""
+def solve(problem, most=math.inf):
+    """The solution, and its iterations plus its multigrid cycles. It stops once those are more than `most`."""
+    seen = []
+
+    def work():
+        return len(seen) + sum(count for _, count in cycles)
+
     with hard.counting_cycles() as cycles:
-        solution = pmfg.solve(problem)
-    return solution, solution.iterations + sum(count for _, count in cycles)
+        return pmfg.solve(problem, progress=seen.append, stop=lambda: work() > most), work()
+
+
+@functools.cache
+def with_every_rule(game):
+    return solve(GAMES[game]())
 
 
 @pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
 @pytest.mark.parametrize(("game", "switched_off"), RULES.values(), ids=RULES)
 def test_a_rule_saves_work(game, switched_off):
-    solution, work = solve(problem := GAMES[game]())
+    solution, work = with_every_rule(game)
     with switched_off():
-        other, more = solve(pmfg.read_problem(problem, {"solver.max_iterations": 2 * solution.iterations}))
+        other, more = solve(solution.problem, 1.1 * work)
     assert solution.converged and (more > 1.1 * work or not other.converged)
 
 
