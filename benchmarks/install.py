@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -24,12 +25,17 @@ RESHAPED = {
     "a new cost in a control": ["aiyagari", "--set", "controls.c.cost=-log(c) + 0.01*c^1.5"],
 }
 SOLVES = "import json, sys, pmfg; print(json.dumps([pmfg.solve(path).solve_seconds for path in sys.argv[1:]]))"
+CALLS = {
+    "hall": "pmfg.solve(hall(32), ranks=ranks).converged",
+    "A sweep": "pmfg.sweep(hall(12), 'game.viscosity', [0.001 * k for k in range(1, 17)], ranks=ranks).converged.all()",
+}
 CELL = """
 import time, pmfg
-problem = pmfg.read_problem("hall", {"grid.cells": [256, 128], "grid.steps": 96})
+def hall(n):
+    return pmfg.read_problem("hall", {{"grid.cells": [8 * n, 4 * n], "grid.steps": 3 * n}})
 def seconds(ranks):
     started = time.perf_counter()
-    assert pmfg.solve(problem, ranks=ranks).converged
+    assert {call}
     return time.perf_counter() - started
 print([[seconds(ranks) for ranks in (1, 2)] for _ in range(5)])
 """
@@ -90,9 +96,25 @@ def against_the_exact_processor(install):
     table(["Game", "The wheel's level, s", f"For {exact['NUMBA_CPU_NAME']}, s", "Ratio"], rows)
 
 
+def at_each_level(install):
+    """The better levels are taken away in turn."""
+    rows = []
+    for folder in sorted(install.home.glob("venv/lib/*/site-packages/pmfg/compiled/built/*/*"), reverse=True):
+        rows.append([folder.name, *[install.solve(name) for name in ("hall", "evacuation", "parking", "aiyagari")]])
+        shutil.rmtree(folder)
+    table(["Level", "hall, s", "evacuation", "parking", "aiyagari"], rows)
+    print(f"{len(list(install.cache.rglob('*.kernel')))} kernels were compiled.\n")
+
+
+def with_no_kernels(install):
+    seconds = [install.solve("hall", "-n", ranks, PMFG_CACHE_DIR=install.home / f"cold-{ranks}") for ranks in "12"]
+    table(["hall with nothing built: one process, s", "Two ranks, s"], [seconds])
+
+
 def in_a_notebook(install):
-    rounds = json.loads(install.run("-c", NOTEBOOK, CELL)[1])
-    table(["hall in a notebook: one process, s", "ranks=2, s", "Speed-up"], ([a, b, a / b] for a, b in rounds))
+    for name, call in CALLS.items():
+        rounds = json.loads(install.run("-c", NOTEBOOK, CELL.format(call=call))[1])
+        table([f"{name} in a notebook: one process, s", "ranks=2, s", "Speed-up"], ([a, b, a / b] for a, b in rounds))
 
 
 def from_a_wheel(install):
@@ -103,7 +125,7 @@ def from_a_wheel(install):
     game = re.search(r'title="game.toml"\n(.*?)```', (ROOT / "README.md").read_text(), re.DOTALL)[1]
     (install.home / "game.toml").write_text(game)
     install.first_runs({"the README's game": ["game.toml"]} | {name: [name] for name in EXAMPLES} | RESHAPED)
-    for study in (against_the_release, against_the_exact_processor, in_a_notebook):
+    for study in (against_the_release, against_the_exact_processor, in_a_notebook, at_each_level, with_no_kernels):
         study(install)
 
 
