@@ -19,7 +19,7 @@ run: setup
 test: setup-test
 	$(PY) -m pmfg compile --all
 	$(PY) -m pytest -q -m "not mpi" -n 3 --dist loadgroup
-	for ranks in 2 3 6; do \
+	for ranks in 2 4 6; do \
 		timeout 900 mpirun -n $$ranks $(PY) -m pytest -q -x --color=no --with-mpi -p no:cacheprovider tests/mpi || exit 1; \
 	done
 

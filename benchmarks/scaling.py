@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from benchmarks import newton_model
 from benchmarks.tools import RESULTS, settings, table
 from pmfg import Grid
-from pmfg.parallel.layout import BATCH_CELLS, choose_layout
+from pmfg.parallel.layout import BATCH_CELLS, slab_layout
 
 LATENCY, BANDWIDTH = 5e-6, 1e9  # assumed: seconds a message, and bytes a second for each rank
 CYCLE_CELL = 50e-9  # measured: seconds that a GMRES iteration takes for each cell of each level
@@ -42,7 +42,7 @@ def bench(cells, steps, ranks, iterations):
 
 def counts(grid, ranks):
     """The busiest rank's cells, messages and bytes in a splitting iteration of a periodic 2D game."""
-    time, x = choose_layout(grid, ranks)
+    time, x = slab_layout(grid, ranks)
     slices, rows, columns = -(-grid.steps // time), -(-grid.cells[0] // x), grid.cells[1]
     spectrum = 16 * grid.cells[0] * -(-(columns // 2 + 1) // x)
     messages = size = 0

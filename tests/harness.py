@@ -6,7 +6,7 @@ from reference import Scheme
 
 from pmfg.analysis.verification import verify
 from pmfg.parallel.array import DistributedArray
-from pmfg.parallel.layout import choose_layout
+from pmfg.parallel.layout import slab_layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
 from pmfg.solvers.memory import Room
@@ -25,7 +25,7 @@ GRIDS = [
 
 
 def discretise(comm, problem):
-    slab = Slab(comm, problem.grid, choose_layout(problem.grid, comm.size, problem.solver.layout))
+    slab = Slab(comm, problem.grid, slab_layout(problem.grid, comm.size, problem.solver.layout))
     return system_for(problem, slab, Room(newton=True, double=True)).members[0]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.parallel.layout import whole_time_layout
+from pmfg.parallel.layout import block_layout
 from pmfg.parallel.slab import Slab
 from pmfg.scheme.bounds import EXACT, UPPER
 from pmfg.scheme.jacobian import Expansion
@@ -20,7 +20,7 @@ SEAMS = ["x < 0.05", "x > 0.85", "y < 0.05", "y > 0.8"]  # exits in the first or
 
 
 def for_newton(comm, problem):
-    slab = Slab(comm, problem.grid, whole_time_layout(problem.grid, comm.size))
+    slab = Slab(comm, problem.grid, block_layout(problem.grid, comm.size, problem.solver.layout))
     game = system_for(problem, slab, Room(newton=True, double=True))
     # On a line the law's cross terms act only at phi's ridges, so the solver leaves them out. Here they must be in.
     for member in game.members:
@@ -71,7 +71,7 @@ def seeded(game, seed, roughness=1.0):
         phi -= 20 * x
     rho = game.units.density * (1 + roughness * rng.uniform(-0.5, 1, shape))
     both = game.slab.field(2, 2)
-    game.slab.own(both)[...] = np.array([[phi, rho], rng.standard_normal((2, *shape))])[:, :, :, game.slab.xs]
+    game.slab.own(both)[...] = np.array([[phi, rho], rng.standard_normal((2, *shape))])[:, :, :, *game.slab.index]
     point, direction = both
     if game.model.bounds.during.kind == UPPER:
         point[1] *= 0.45 * np.minimum(cap_of(game) / game.units.density, 1)

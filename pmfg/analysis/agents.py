@@ -11,7 +11,7 @@ import numpy as np
 
 from pmfg.analysis.velocity import Crowd, velocity
 from pmfg.analysis.walker import Walker
-from pmfg.problem.data import cell_averages
+from pmfg.problem.data import Crop, cell_averages
 from pmfg.problem.floor_plan import FloorPlan, sample
 from pmfg.problem.formula import names_in
 from pmfg.problem.grid import Grid
@@ -114,7 +114,9 @@ def _entries(
 def _source_averages(problem: Problem) -> Averages:
     grid, node = problem.grid, tree(problem, "game.source")
     maps = {name: np.asarray(problem.data[name]) for name in names_in(node) & set(problem.data)}
-    values = {name: cell_averages(pixels, grid, range(grid.cells[0])) for name, pixels in maps.items()}
+    values = {
+        name: cell_averages(Crop.whole(pixels), grid, list(map(range, grid.cells))) for name, pixels in maps.items()
+    }
     nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
     return Averages(node, Region(grid, nodes, range(grid.steps), problem.parameters | values))
 

@@ -53,10 +53,10 @@ def _coarse_view(source: Slab, field: np.ndarray, target: Slab, lag: int, averag
         has_ghosts = axis and not old.walls[axis - 1]
         known = range(-has_ghosts, (old.steps, *old.cells)[axis] + has_ghosts)
         rules.append(_rule(positions, math.sqrt((ratio**2 - 1) / 12), known))
-    times, xs = (range(nodes.min(), nodes.max() + 1) if nodes.size else range(0) for nodes, _ in rules[:2])
+    box = tuple(range(nodes.min(), nodes.max() + 1) if nodes.size else range(0) for nodes, _ in rules)
     source.fill(field)
-    window = Window(source, (times, xs)).read(field).reshape(len(times), len(xs), *source.padded[1:])
-    corner, result = (times.start, xs.start, -1, -1), np.zeros((len(target.times), *target.cells))
+    window = Window(source, box).read(field)
+    corner, result = [span.start for span in box], np.zeros((len(target.times), *target.cells))
     for k, (nodes, weights) in enumerate(zip(*rules[0], strict=True)):
         values = np.tensordot(weights, window[nodes - corner[0]], 1)
         for axis, (near, shares) in enumerate(rules[1:]):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmfg.parallel.communicator import Communicator
-from pmfg.parallel.layout import whole_time_layout
+from pmfg.parallel.layout import block_layout
 from pmfg.parallel.slab import Slab
 from pmfg.postprocessing.population import PopulationOutputs, saves_velocity
 from pmfg.postprocessing.remark import Remark
@@ -81,14 +81,14 @@ class SavedFields:
         self.allowed = Residuals(*[self.limit * factor for factor in _allowances(header, members[0])])
         self.u, self.ends = slab.field(count, 1 + 2 * slab.grid.dimension), np.zeros((2, count, slab.size))
         self.rho, self.phi, self.multipliers = self.u[:, 0], slab.field(count), slab.field(count)
-        self._own, xs = slice(None) if problem.populations else 0, slice(slab.xs.start, slab.xs.stop)
+        self._own = slice(None) if problem.populations else 0
         with slab.comm.agree(), opened(path) as file:
             self.is_relative = "phi_relative" in file
             for out, name, k in zip(
                 self.ends, ("rho", "phi_relative" if self.is_relative else "phi"), (0, -1), strict=True
             ):
                 if not problem.grid.is_stationary:
-                    slab.inner(out)[...] = file[name][(*self._lead(slice(None)), k, xs)]
+                    slab.inner(out)[...] = file[name][(*self._lead(slice(None)), k, *slab.index)]
         fields = [("rho", self.rho, 1), ("phi", self.phi, 0), ("flux", self.u[:, 1:], 0)]
         fields += [
             (name, self.multipliers, 0)
@@ -111,10 +111,11 @@ class SavedFields:
 
     def level_error(self, p: int, slab: Slab, levels: np.ndarray) -> float:
         """How far phi is from phi_relative plus the level, as a share of their size."""
-        worst, xs, is_timed = 0.0, slice(slab.xs.start, slab.xs.stop), not slab.grid.is_stationary
+        worst, is_timed = 0.0, not slab.grid.is_stationary
         with slab.comm.agree(), opened(self.path) as file:
             for k in range(slab.times.start, slab.times.stop + (slab.is_last and is_timed)):
-                phi, relative = (file[name][(*self._lead(p), *[k][:is_timed], xs)] for name in ("phi", "phi_relative"))
+                index = (*self._lead(p), *[k][:is_timed], *slab.index)
+                phi, relative = file["phi"][index], file["phi_relative"][index]
                 phi, relative = (
                     np.where(np.isnan(phi) & np.isnan(relative), each, values)
                     for each, values in ((levels[k], phi), (0, relative))
@@ -130,7 +131,7 @@ def open_saved(comm: Communicator, source: Path) -> tuple[System, SavedFields, m
     problem = problem_of(comm, header)
     layout = layout_for(problem, comm.size)
     room = memory.check(problem, layout, comm)
-    layout = whole_time_layout(problem.grid, comm.size) if room.newton else layout
+    layout = block_layout(problem.grid, comm.size) if room.newton else layout
     system = system_of(problem, header, Slab(comm, problem.grid, layout))
     saved = SavedFields(path, header, system.members)
     for p, member in enumerate(system.members):

@@ -18,7 +18,7 @@ def execute(options: argparse.Namespace) -> int:
     from pmfg.problem.model import describe_maps
     from pmfg.runtime.diagnosis import examine, try_fft, try_hdf5
     from pmfg.solvers import memory
-    from pmfg.solvers.methods import layout_for
+    from pmfg.solvers.methods import describe_layouts, layout_for
 
     comm = Communicator()
 
@@ -43,7 +43,7 @@ def execute(options: argparse.Namespace) -> int:
     for text in warnings:
         show("Warning", text)
     idle = f"; {ranks - layout.ranks} would stay idle" if layout.ranks < ranks else ""
-    show("Layout", f"{ranks} rank(s) as {layout}{idle}")
+    show("Layout", f"{ranks} rank(s) as {describe_layouts(problem, ranks)}{idle}")
     need = memory.needed(problem, layout, ranks)
     may_grow = problem.solver.method == "auto" and need.newton != need.splitting
     newton = f", {memory.describe(need.newton)} if Newton's method is needed" if may_grow else ""

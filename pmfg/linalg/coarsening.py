@@ -6,6 +6,8 @@
 Pairs are counted from the start of the whole axis, so nothing depends on the number of ranks.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +34,13 @@ class _Parents(NamedTuple):
 
 def along(slab: Slab, axis: int, values: np.ndarray) -> np.ndarray:
     """Values along an axis as a slice, whose ghosts wrap round."""
-    index = np.arange(slab.padded[axis]) - 1 + (slab.xs.start if axis == 0 else 0)
+    index = np.arange(slab.padded[axis]) - 1 + slab.spans[axis].start
     column = values.take(index, mode="wrap").reshape(-1, *[1] * (len(slab.padded) - axis - 1))
     return np.broadcast_to(column, slab.padded).flatten()
+
+
+def parents_of(spans: Sequence[range], ratios: Sequence[int]) -> list[range]:
+    return [range(span.start // ratio, -(-span.stop // ratio)) for span, ratio in zip(spans, ratios, strict=True)]
 
 
 class Coarsening:
@@ -43,21 +49,20 @@ class Coarsening:
     def __init__(self, fine: Slab, coarse: Slab, ratios: list[int], dtype: type) -> None:
         self._fine = fine
 
-        def merged(rank: int) -> range:
-            xs = fine.box(rank)[1]
-            return range(xs.start // ratios[0], -(-xs.stop // ratios[0]))
+        def merged(rank: int) -> list[range]:
+            return parents_of(fine.box(rank)[1:], ratios)
 
         # Unless each rank holds its own cells' merged ones, they pass through a buffer of the same form.
-        xs, self._window = merged(fine.comm.rank), None
-        if any(merged(rank) != coarse.box(rank)[1] for rank in range(fine.layout.ranks)):
-            self._window = Window(coarse, (fine.times, xs))
-            shape = 2 + 2 * len(ratios), len(fine.times) + 2, (len(xs) + 2) * self._window.shape[2]
-            self._buffer: np.ndarray = np.zeros(shape, dtype)
+        spans, self._window = merged(fine.comm.rank), None
+        self._padded = padded = [len(span) + 2 for span in spans]
+        if any(merged(rank) != list(coarse.box(rank)[1:]) for rank in range(fine.layout.ranks)):
+            self._window = Window(coarse, (fine.times, *spans))
+            self._buffer: np.ndarray = np.zeros((2 + 2 * len(ratios), len(fine.times) + 2, math.prod(padded)), dtype)
 
         starts, places, second = fine.frame.rows[:, 0], [], []
-        for axis, (ratio, stride) in enumerate(zip(ratios, coarse.frame.strides, strict=True)):
+        for axis, (ratio, span) in enumerate(zip(ratios, spans, strict=True)):
             cells = along(fine, axis, np.arange(fine.grid.cells[axis]))[starts]
-            places.append((cells // ratio + 1 - (xs.start if axis == 0 else 0)) * stride)
+            places.append((cells // ratio + 1 - span.start) * math.prod(padded[axis + 1 :]))
             second.append(cells % 2 if ratio == 2 else np.full_like(cells, -1))
         self.weights = fine.field(dtype=dtype)
         self._parents = _Parents(np.sum(places, axis=0), np.array(second), self.weights)
@@ -86,9 +91,7 @@ class Coarsening:
         return self._buffer
 
     def _as_window(self, buffer: np.ndarray) -> np.ndarray:
-        assert self._window is not None
-        times, xs, rest = self._window.shape
-        return buffer.reshape(len(buffer), times + 2, xs + 2, rest)[:, 1:-1, 1:-1]
+        return buffer.reshape(*buffer.shape[:2], *self._padded)[:, *[slice(1, -1)] * (1 + len(self._padded))]
 
 
 @helper

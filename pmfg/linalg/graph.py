@@ -1,41 +1,37 @@
 """Multigrid's coarse levels for a grid with closed faces, as graphs.
 
 Cells are merged block by block as on a plain grid, but only those that are joined within their block. So no level
-opens a wall or shuts a door, and the last has one node for each room.
+opens a wall or shuts a door, and the last has one node for each room. Each rank makes the nodes of the blocks that it
+holds on that level.
 """
 
-import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.linalg.multigrid import Plan, ranks_for
-from pmfg.parallel.share import Share, share_out
-from pmfg.problem.floor_plan import FREE, SOLID, neighbours
-from pmfg.problem.grid import Grid
+from pmfg.linalg.multigrid import Plan, coarse_layout
+from pmfg.parallel.communicator import Communicator
+from pmfg.parallel.components import local_components
+from pmfg.parallel.post import Post
+from pmfg.parallel.share import Share, owners, share_of
+from pmfg.parallel.slab import Slab
+from pmfg.problem.floor_plan import FREE, SOLID
 
 _OVERSHOOT = 1.25  # on a node's own resistance, since a correction falls short where nodes are of odd shapes
 _THINNEST = 0.25  # A weak link inside a node need not lie on the way through it.
 
 
 class _Graph(NamedTuple):
-    """Nodes rise along x. Each link leads one way, and they rise with their sources."""
+    """A rank's nodes, and the links that leave them. Each link leads one way, and they rise with their sources."""
 
-    columns: np.ndarray  # the x index at which each node's block begins
+    nodes: Share
+    blocks: np.ndarray  # the index of each node's, by axis
     volumes: np.ndarray  # in cells
-    sources: np.ndarray
-    targets: np.ndarray  # -1 for a link to a value that is held at 0
+    sources: np.ndarray  # among the own nodes
+    targets: np.ndarray  # among all; -1 for a link to a value that is held at 0
     sides: np.ndarray
     conductances: np.ndarray
-
-
-class _Merge(NamedTuple):
-    """How one graph comes from a finer one."""
-
-    parents: np.ndarray  # of the finer nodes
-    bundles: np.ndarray  # of the finer links; -1 for one within a node
-    thinning: np.ndarray  # each link's conductance, over that of its finer ones together
-    twins: np.ndarray  # each link's opposite, or -1
 
 
 class Piece(NamedTuple):
@@ -53,105 +49,98 @@ class Piece(NamedTuple):
     crossings: np.ndarray  # four rows: the finer links that leave their node, their sources, sides and bundles
 
 
-def _graph_of(grid: Grid, kinds: np.ndarray) -> tuple[_Graph, np.ndarray]:
-    """The free cells, and their indices."""
-    free = kinds[(slice(1, -1),) * grid.dimension] == FREE
-    numbers = np.pad(np.where(free, free.cumsum(dtype=np.int32).reshape(free.shape) - 1, -1), 1, "wrap")
-    sides = range(2 * grid.dimension)
-    beyond, targets = (np.stack([neighbours(each, j)[free] for j in sides], 1) for each in (kinds, numbers))
-    is_linked = (beyond != SOLID) & np.repeat(np.array(grid.cells) > 1, 2)
-    (sources, side), is_held, cells = np.nonzero(is_linked), beyond[is_linked] != FREE, np.array(np.nonzero(free))
-    conductances = (1 + is_held) / np.array(grid.widths)[side // 2] ** 2
-    targets = np.where(is_held, -1, targets[is_linked])
-    return _Graph(cells[0], np.ones(free.sum()), sources, targets, side.astype(np.int8), conductances), cells
-
-
-def _merge(graph: _Graph, blocks: np.ndarray, width: int, thins: bool) -> tuple[_Graph, _Merge]:
-    """`blocks` numbers each node's block, which is `width` cells long in x."""
-    from scipy import sparse
-
-    size, sources, targets, axes = len(blocks), graph.sources, graph.targets, graph.sides // 2
-    within = (targets >= 0) & (blocks[sources] == blocks[targets])
-    joins = sparse.coo_array((np.ones(within.sum(), bool), (sources[within], targets[within])), shape=(size, size))
-    count, parents = sparse.csgraph.connected_components(joins, directed=False)
-    parents = np.append(parents, -1).astype(np.int64)
-
-    def key(source: np.ndarray, target: np.ndarray, axis: np.ndarray) -> np.ndarray:
-        return (source * (count + 1) + target + 1) * 3 + axis
-
-    bundles = np.full(len(sources), -1)
-    keys, bundles[~within] = np.unique(key(parents[sources], parents[targets], axes)[~within], return_inverse=True)
-    source, target, axis = keys // 3 // (count + 1), keys // 3 % (count + 1) - 1, keys % 3
-    # The way from one node's middle to the next is the faces between them, in series with half of each one's inside.
-    # That about halves the conductance of a plain grid, and takes little from a door between two halls.
-    faces = np.bincount(bundles[~within], graph.conductances[~within], len(keys))
-    inside = np.bincount((3 * parents[sources] + axes)[within], graph.conductances[within], 3 * count + 3)
-    resistance = np.divide(1, inside, out=np.zeros(len(inside)), where=inside > 0).reshape(-1, 3)
-    series = thins * _OVERSHOOT * faces * (resistance[source, axis] + resistance[target, axis])
-    thinning = np.maximum(1 / (1 + series), _THINNEST)
-    twins = np.where(target < 0, -1, np.searchsorted(keys, key(target, source, axis)))
-    columns = np.zeros(count, int)
-    columns[parents[:-1]] = graph.columns // width * width
-    volumes = np.bincount(parents[:-1], graph.volumes)
-    return _Graph(columns, volumes, source, target, 2 * axis, faces * thinning), _Merge(
-        parents[:-1], bundles, thinning, twins
-    )
-
-
-class Hierarchy:
-    """All the levels, whole. `kinds` is as in a floor plan, whose exits are held at 0.
+def coarse_graphs(slab: Slab, kinds: np.ndarray, plan: Plan, steps: int, thins: bool) -> list[Piece]:
+    """This rank's piece of each level. It is collective. `kinds` is a slice of a floor plan, whose exits are held at 0.
 
     Unless it `thins` the links, its corrections are never too large. They must not be where v is held at the end.
     """
-
-    def __init__(self, grid: Grid, kinds: np.ndarray, plan: Plan, thins: bool) -> None:
-        graph, blocks = _graph_of(grid, kinds)
-        self._graphs, self._merges, counts, width = [graph], list[_Merge](), np.array(grid.cells), 1
-        for ratios in np.array(plan or [grid.cells]):
-            blocks, counts, width = blocks // ratios[:, None], -(-counts // ratios), width * ratios[0]
-            graph, merge = _merge(graph, np.ravel_multi_index(tuple(blocks), tuple(counts)), width, thins)
-            blocks = blocks[:, np.unique(merge.parents, return_index=True)[1]]
-            self._graphs.append(graph)
-            self._merges.append(merge)
-
-    def cut(self, boxes: list[range], steps: int, ranks: int) -> list[list[Piece]]:
-        """For each rank, its piece of each coarse level. `boxes` are the x indices that the active ones hold."""
-        holders = np.repeat(np.arange(len(boxes)), [len(xs) for xs in boxes])
-        starts = []
-        for level, graph in enumerate(self._graphs):
-            count = ranks_for(len(graph.volumes) * steps, len(boxes)) if level else len(boxes)
-            nodes = np.searchsorted(holders[graph.columns] * count // len(boxes), np.arange(ranks + 1))
-            starts.append((nodes, np.searchsorted(graph.sources, nodes)))
-        levels = zip(itertools.pairwise(self._graphs), self._merges, itertools.pairwise(starts), strict=True)
-        return [list(pieces) for pieces in zip(*[_cut(*level) for level in levels], strict=True)]
-
-
-def _cut(graphs: tuple[_Graph, _Graph], merge: _Merge, starts: tuple[tuple[np.ndarray, ...], ...]) -> list[Piece]:
-    finer, graph = graphs
-    (fine_nodes, fine_links), (own_nodes, own_links) = (
-        [[slice(*pair) for pair in itertools.pairwise(each)] for each in level] for level in starts
-    )
-    ranks = range(len(own_nodes))
-    nodes = share_out(
-        starts[1][0], [np.append(merge.parents[fine_nodes[r]], graph.targets[own_links[r]]) for r in ranks]
-    )
-    links = share_out(starts[1][1], [np.append(merge.bundles[fine_links[r]], merge.twins[own_links[r]]) for r in ranks])
-    pieces = []
-    for rank, own, fine in zip(ranks, own_links, fine_links, strict=True):
-        crossing = np.flatnonzero(merge.bundles[fine] >= 0)
-        sources, bundles = finer.sources[fine][crossing] - fine_nodes[rank].start, merge.bundles[fine][crossing]
-        pieces.append(
-            Piece(
-                nodes[rank],
-                links[rank],
-                graph.volumes[own_nodes[rank]],
-                np.searchsorted(graph.sources[own], np.arange(own_nodes[rank].start, own_nodes[rank].stop + 1)),
-                np.column_stack([nodes[rank].local(graph.targets[own]), links[rank].local(merge.twins[own])]),
-                graph.conductances[own],
-                graph.sides[own] // 2,
-                merge.thinning[own],
-                nodes[rank].local(merge.parents[fine_nodes[rank]]),
-                np.array([crossing, sources, finer.sides[fine][crossing], links[rank].local(bundles)]),
-            )
+    comm, grid, layout, pieces = slab.comm, slab.grid, slab.layout, []
+    graph = _graph_of(slab, kinds)
+    for ratios in np.array(plan or [grid.cells]):
+        grid = grid.model_copy(update={"cells": tuple((-(-np.array(grid.cells) // ratios)).tolist())})
+        # In a maze a block has many nodes.
+        nodes = max(math.prod(grid.cells), int(comm.sum(len(graph.volumes))[0] / ratios.prod()))
+        layout, blocks = coarse_layout(layout, grid, nodes * steps), graph.blocks // ratios[:, None]
+        graph, piece = _merge(
+            comm, graph._replace(blocks=blocks), grid.cells, layout.holders(grid.cells, blocks), thins
         )
+        pieces.append(piece)
     return pieces
+
+
+def _graph_of(slab: Slab, kinds: np.ndarray) -> _Graph:
+    """Of the free cells."""
+    comm, grid, cells = slab.comm, slab.grid, np.array(np.nonzero(slab.inner(kinds) == FREE))
+    places = np.ravel_multi_index(tuple(cells + 1), slab.padded)
+    starts, numbers = comm.starts(len(places)), np.full(slab.size, -1)
+    numbers[places] = starts[comm.rank] + np.arange(len(places))
+    beside = places[:, None] + np.ravel([(stride, -stride) for stride in slab.frame.strides])
+    sources, sides = np.nonzero((kinds[beside] != SOLID) & np.repeat(np.array(grid.cells) > 1, 2))
+    targets = slab.filled(numbers)[beside[sources, sides]]
+    conductances = (1 + (targets < 0)) / np.array(grid.widths)[sides // 2] ** 2
+    nodes, blocks = share_of(comm, starts, targets), cells + slab.corner[:, None]
+    return _Graph(nodes, blocks, np.ones(len(places)), sources, targets, sides.astype(np.int8), conductances)
+
+
+def _merge(
+    comm: Communicator, fine: _Graph, counts: tuple[int, ...], holders: np.ndarray, thins: bool
+) -> tuple[_Graph, Piece]:
+    """Merge the nodes that are joined within a block, of which there are `counts`. `holders` has each node's rank."""
+    sources, targets, axes = fine.sources, fine.nodes.local(fine.targets), fine.sides // 2
+    blocks = fine.nodes.extended(comm, np.ravel_multi_index(tuple(fine.blocks), counts), -1)
+    within = blocks[sources] == blocks[targets]
+
+    # A block's nodes, and the links among them, go to the rank that holds it.
+    nodes, links = Post(comm, holders), Post(comm, holders[sources[within]])
+    numbers = nodes.send(np.arange(fine.nodes.own.start, fine.nodes.own.stop))
+    ends = np.searchsorted(
+        numbers, [links.send(each[within]) for each in (fine.nodes.own.start + sources, fine.targets)]
+    )
+    count, labels = local_components(len(numbers), ends)
+    starts, merged_blocks = comm.starts(count), np.zeros(count, np.int64)
+    first, parents = starts[comm.rank], nodes.reply(starts[comm.rank] + labels)
+    merged_blocks[labels] = nodes.send(blocks[: len(holders)])
+    volumes = np.bincount(labels, nodes.send(fine.volumes), count).astype(float)
+    inside = np.bincount(
+        3 * labels[ends[0]] + links.send(axes[within]), links.send(fine.conductances[within]), 3 * count
+    )
+
+    def key(source: np.ndarray, target: np.ndarray, axis: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index((source, target + 1, axis), (starts[-1], starts[-1] + 1, 3))
+
+    # The other links make bundles, one for each pair of merged nodes and axis.
+    crossing = np.flatnonzero(~within)
+    links, beyond = Post(comm, holders[sources[crossing]]), fine.nodes.extended(comm, parents, -1)[targets[crossing]]
+    keys, bundles = np.unique(links.send(key(parents[sources[crossing]], beyond, axes[crossing])), return_inverse=True)
+    faces, link_starts = (
+        np.bincount(bundles, links.send(fine.conductances[crossing]), len(keys)),
+        comm.starts(len(keys)),
+    )
+    bundles = links.reply(link_starts[comm.rank] + bundles)
+    source, target, axis = keys // 3 // (starts[-1] + 1), keys // 3 % (starts[-1] + 1) - 1, keys % 3
+    twins, is_open = np.full(len(keys), -1), target >= 0
+    opposites = Post(comm, owners(starts, target[is_open]))
+    asked = opposites.send(key(target[is_open], source[is_open], axis[is_open]))
+    twins[is_open] = opposites.reply(link_starts[comm.rank] + np.searchsorted(keys, asked))
+    node_share = share_of(comm, starts, np.append(parents, target))
+    link_share = share_of(comm, link_starts, np.append(bundles, twins))
+
+    # The way from one node's middle to the next is the faces between them, in series with half of each one's inside.
+    # That about halves the conductance of a plain grid, and takes little from a door between two halls.
+    resistance = np.divide(1, inside, out=np.zeros(len(inside)), where=inside > 0).reshape(-1, 3)
+    resistance, source, near = node_share.extended(comm, resistance, 0), source - first, node_share.local(target)
+    series = thins * _OVERSHOOT * faces * (resistance[source, axis] + resistance[near, axis])
+    thinning = np.maximum(1 / (1 + series), _THINNEST)
+    indices = np.array(np.unravel_index(merged_blocks, counts))
+    return _Graph(node_share, indices, volumes, source, target, 2 * axis, faces * thinning), Piece(
+        node_share,
+        link_share,
+        volumes,
+        np.searchsorted(source, np.arange(count + 1)),
+        np.column_stack([near, link_share.local(twins)]),
+        faces * thinning,
+        axis,
+        thinning,
+        node_share.local(parents),
+        np.array([crossing, sources[crossing], fine.sides[crossing], link_share.local(bundles)]),
+    )

@@ -91,7 +91,7 @@ class Merged:
         for free, reach in shapes:
             index = np.array(np.nonzero(slab.inner(free)))
             places = np.ravel_multi_index(tuple(index + 1), slab.padded)
-            index[0] += slab.xs.start
+            index += slab.corner[:, None]
             within = [each[cells] for each, cells in zip(owners, index, strict=True)]
             leaves = [np.roll(owners[a], 2 * back - 1)[index[a]] != within[a] for a, back in sides]
             ways = np.where(reach[:, places] > 1, 2, reach[:, places] * leaves).T.astype(np.int8, order="C")

@@ -16,7 +16,7 @@ from pmfg.linalg.cycle import Level, Smoothing
 from pmfg.linalg.prolongation import find_slopes, find_weights, keep_monotone
 from pmfg.linalg.smoother import Smoother, relax
 from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, multiply
-from pmfg.parallel.layout import whole_time_layout
+from pmfg.parallel.layout import Layout, block_layout
 from pmfg.parallel.slab import Slab
 from pmfg.problem.grid import Grid
 
@@ -31,9 +31,11 @@ MOST_COUPLING = 1e3
 _WEAKER = 1.5**2 + 1e-9  # An axis is merged if it is weaker than the strongest by no more than this factor.
 
 
-def ranks_for(cells: int, ranks: int) -> int:
-    """How many share a coarse level."""
-    return max(1, min(ranks, cells // _FEWEST_CELLS_PER_RANK))
+def coarse_layout(finer: Layout, grid: Grid, size: int) -> Layout:
+    """For a coarse level of so many cells in space and time. It keeps the finer one's until it needs fewer ranks."""
+    ranks = max(1, min(finer.ranks, size // _FEWEST_CELLS_PER_RANK))
+    fits = all(count <= cells for count, cells in zip(finer[1:], grid.cells, strict=False))
+    return finer if fits and ranks == finer.ranks else block_layout(grid, ranks)
 
 
 Plan = tuple[tuple[int, ...], ...]  # for each level but the last, how many cells are merged along each axis
@@ -141,10 +143,8 @@ class BoxLevel(Level):
             self._ratios = list(plan[0])
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
             coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
-            ranks = ranks_for(coarse.size, slab.comm.size)
-            self.coarser = BoxLevel(
-                Slab(slab.comm, coarse, whole_time_layout(coarse, ranks)), merged, widths, design, plan[1:]
-            )
+            layout = coarse_layout(slab.layout, coarse, coarse.size)
+            self.coarser = BoxLevel(Slab(slab.comm, coarse, layout), merged, widths, design, plan[1:])
             self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)
             self._coarse_right = self.coarser.slab.field(2, dtype=dtype)
             self._coarse_x = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
@@ -155,7 +155,7 @@ class BoxLevel(Level):
         for axis, nearness in enumerate(self._nearness):
             edges = slab.unfolded(coefficients[PER_AXIS * axis + EDGE]).swapaxes(0, axis + 1)
             edges[0] = 0
-            if not nearness[-1] and (axis or slab.xs.stop == len(nearness)):
+            if not nearness[-1] and slab.has_ends(axis)[1]:
                 edges[-2] = 0
         self.stencil = complete(slab, self.stencil, self._conductance, constants)
         if coarser is None:

@@ -72,21 +72,21 @@ class Smoother:
 
     def smooth(self, stencil: Stencil, right: np.ndarray, x: np.ndarray, spare: np.ndarray) -> None:
         slab = self._slab
-        if slab.layout.x == 1:
+        if slab.layout.ranks == 1:
             relax(stencil, self.jacobi, right, x, spare)
         elif slab.active:
             for damping in self.jacobi.dampings[:, None]:
-                slab.fill_along(x, 0, mirror=False)
+                slab.fill_faces(x)
                 relax(stencil, self.jacobi._replace(dampings=damping), right, x, spare)
                 x, spare = spare, x
-            slab.fill_along(x, 0, mirror=False)
+            slab.fill_faces(x)
 
 
 def _wraps(slab: Slab) -> np.ndarray:
     """The ghosts of the periodic axes that this rank holds whole, each with its cell."""
     places, pairs = np.arange(slab.size).reshape(slab.padded), [np.zeros((0, 2), np.int64)]
     for axis, wall in enumerate(slab.grid.walls):
-        if slab.active and not wall and (axis or slab.layout.x == 1):
+        if slab.active and not wall and slab.layout[axis + 1] == 1:
             pairs.append(np.column_stack([places.take(ends, axis).ravel() for ends in ([0, -1], [-2, 1])]))
     return np.concatenate(pairs)
 

@@ -21,7 +21,7 @@ class DistributedArray(LazyField):
     def __init__(self, series: Series) -> None:
         slab, axis = series.slab, len(series.components)
         self.shape, self.ndim, self._comm = series.shape, len(series.shape), slab.comm.parent
-        spans = [*map(range, series.components), series.times, slab.xs, *map(range, slab.cells[1:])]
+        spans = [*map(range, series.components), series.times, *slab.spans]
         self.local_index = series.as_seen(tuple(slice(span.start, span.stop) for span in spans))
         self.local = np.empty([len(span) for span in spans])
         for j, k in enumerate(series.times):

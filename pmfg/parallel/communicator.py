@@ -101,6 +101,10 @@ class Communicator:
         """Every rank's value, on rank 0 alone."""
         return (self.mpi_comm.gather(value) or []) if self.mpi_comm else [value]
 
+    def starts(self, count: int) -> np.ndarray:
+        """For items that are numbered rank by rank: where each rank's begin, and where the last's end."""
+        return np.cumsum([0, *self.collect(count)])
+
     def exchange(self, sends: list[tuple[int, int, np.ndarray]], receives: list[tuple[int, int, np.ndarray]]) -> None:
         """Send and receive contiguous arrays, each given as (rank, tag, array)."""
         requests = [self.mpi_comm.Irecv(array, rank, tag) for rank, tag, array in receives]
@@ -138,15 +142,6 @@ class Communicator:
                 result = action()
         shared: T = self.mpi_comm.bcast(result) if self.mpi_comm else result
         return shared
-
-    def deal(self, part_for: Callable[[int], T]) -> T:
-        """Make each rank's part on rank 0, and hand it over."""
-        parts = None
-        with self.agree():
-            if self.is_root:
-                parts = [part_for(rank) for rank in range(self.size)]
-        mine: T = parts[0] if parts and self.size == 1 else self.mpi_comm.scatter(parts)
-        return mine
 
 
 def _portable(error: Exception | None) -> Exception:

@@ -3,11 +3,9 @@
 It is done on a periodic ring. An axis with walls is doubled with empty cells, so that nothing wraps.
 """
 
-from typing import Any
-
 import numpy as np
 
-from pmfg.parallel.layout import most_along_x
+from pmfg.parallel.layout import Layout, most_along_x
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import Window
 from pmfg.parallel.transform import Transform
@@ -19,7 +17,7 @@ def ring_of(slab: Slab) -> Slab:
     grid = slab.grid
     cells = tuple(count * (2 if wall else 1) for count, wall in zip(grid.cells, grid.walls, strict=True))
     ring = grid.model_copy(update={"cells": cells, "boundary": ("periodic",) * grid.dimension})
-    return Slab(slab.comm, ring, slab.layout._replace(x=min(slab.layout.x, most_along_x(ring))))
+    return Slab(slab.comm, ring, Layout(slab.layout.time, min(slab.layout.blocks, most_along_x(ring))))
 
 
 class Convolution:
@@ -27,11 +25,11 @@ class Convolution:
         """`values` are K at this rank's displacements of the ring."""
         grid, self._slab, self._ring = slab.grid, slab, ring
         self._transform = transform = Transform(ring)
-        # The ring's x is shared out differently if it is doubled, or has too few modes for all the slab's ranks.
+        # The ring is divided along x alone, and differently if it is doubled or has too few modes for all the ranks.
         self._window = None
         if (grid.walls[0] and slab.layout.x > 1) or ring.layout != slab.layout:
-            xs = range(min(ring.xs.start, grid.cells[0]), min(ring.xs.stop, grid.cells[0]))
-            self._window = Window(slab, (ring.times, xs))
+            spans = [range(count)[index] for count, index in zip(grid.cells, ring.index, strict=True)]
+            self._window = Window(slab, (ring.times, *spans))
         transform.physical[0] = values * grid.cell_volume
         transform.forward()
         symbol = transform.spectral[0].view(complex).copy()
@@ -55,10 +53,8 @@ class Convolution:
         if self._window is None:
             source, target = slab.own(field), slab.own(out)
         else:
-            window = self._window.read(field)
-            result = np.zeros_like(window)
-            inside: Any = (..., *[slice(1, -1)] * (len(slab.padded) - 1))
-            source, target = (a.reshape(*a.shape[:2], *slab.padded[1:])[inside] for a in (window, result))
+            source = self._window.read(field)
+            target = result = np.zeros_like(source)
         if last_only:
             source, target = (view[len(view) - self._ring.is_last :] for view in (source, target))
         for first in range(0, len(source), transform.batch):

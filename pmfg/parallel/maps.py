@@ -1,13 +1,17 @@
 """Rank 0 alone holds the user's maps. Every other rank gets the problem without them, and its own cells of each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.slab import Slab
+from pmfg.problem.data import Cells, Crop
+from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem, without_maps
+
+_MARGIN = 4  # cells around a rank's own, at which it may look at a map
 
 
 def share_problem(comm: Communicator, read: Callable[[], Problem]) -> Problem:
@@ -24,20 +28,41 @@ def share_problem(comm: Communicator, read: Callable[[], Problem]) -> Problem:
     return whole[0] if whole else light
 
 
-def deal(
-    slab: Slab, compute: Callable[[Sequence[int]], Any], components: tuple[int, ...] = (), halo: int = 0
-) -> np.ndarray:
-    """Give each rank `compute(rows)`, which runs on rank 0, for its x indices and `halo` more on either side."""
-    comm, grid, columns = slab.comm, slab.grid, slab.layout.x
-    mine = np.zeros((*components, len(slab.xs) + 2 * halo, *grid.cells[1:]))
-    for column in range(columns):
-        with comm.agree():
-            if comm.is_root:
-                rows = grid.around(0, slab.box(column)[1], halo)
-                part = np.ascontiguousarray(compute(rows.tolist()))
-        if comm.is_root:
-            mine = mine if column else part
-            comm.exchange([(rank, 4, part) for rank in range(column, slab.layout.ranks, columns) if rank], [])
-        elif slab.active and slab.place[1] == column:
-            comm.exchange([], [(0, 4, mine)])
-    return mine
+def _pixels(slab: Slab, shape: tuple[int, ...], rank: int) -> list[range]:
+    """Those around a rank's cells."""
+    runs = []
+    for size, count, span in zip(shape, slab.grid.cells, slab.box(rank)[1:], strict=True):
+        run = range((span.start - _MARGIN) * size // count - 2, (span.stop + _MARGIN) * size // count + 3)
+        runs.append(run if len(run) < size else range(size))
+    return runs
+
+
+def deal(slab: Slab, values: Any, ranks: int) -> Crop:
+    """Give each of the first ranks the pixels around its cells, and the others none. They know only the map's shape."""
+    comm, shape = slab.comm, tuple(values.shape)
+    runs = _pixels(slab, shape, comm.rank) if comm.rank < ranks else [range(0)] * len(shape)
+    with comm.agree():
+        held = np.asarray(values, float) if comm.is_root else np.empty([len(run) for run in runs])
+    if not comm.is_root:
+        comm.exchange([], [(0, 4, held)] * (comm.rank < ranks))
+        return Crop(held, tuple(run.start for run in runs), shape)
+
+    def cut(runs: list[range]) -> np.ndarray:
+        return held[np.ix_(*[np.asarray(run) % size for run, size in zip(runs, shape, strict=True)])]
+
+    for rank in range(1, ranks):
+        comm.exchange([(rank, 4, np.ascontiguousarray(cut(_pixels(slab, shape, rank))))], [])
+    return Crop.whole(held)
+
+
+def on_cells(slab: Slab, values: Any, reduce: Callable[[Crop, Grid, Cells], Any], halo: int = 0) -> np.ndarray:
+    """Reduce a map to each rank's cells, and `halo` more all round. The first slab of time does it for the others."""
+    comm, grid, blocks = slab.comm, slab.grid, slab.layout.blocks
+    crop, cells = deal(slab, values, blocks), [grid.around(axis, span, halo) for axis, span in enumerate(slab.spans)]
+    with comm.agree():
+        if not slab.is_first:  # A map of one pixel gives an array of the right shape.
+            crop = Crop.whole(np.zeros([1] * grid.dimension))
+        found = np.ascontiguousarray(reduce(crop, grid, [each.tolist() for each in cells]))
+    later = [(rank, 4, found) for rank in range(comm.rank + blocks, slab.layout.ranks, blocks)]
+    comm.exchange(later * slab.is_first, [(comm.rank % blocks, 4, found)] * (slab.active and not slab.is_first))
+    return found

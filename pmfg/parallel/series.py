@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 class Series(NamedTuple):
-    """An array of shape (*components, length, *cells). This rank has its slab's x at the indices `times`.
+    """An array of shape (*components, length, *cells). This rank has its slab's cells at the indices `times`.
 
     A stationary one has the length 1, and users see it without that axis.
     """

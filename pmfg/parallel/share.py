@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.parallel.communicator import Communicator
+from pmfg.parallel.post import Post
 
 _TAG = 5
 
@@ -34,6 +35,13 @@ class Share(NamedTuple):
         for (_, places), (_, _, parcel) in zip(self.borrows, parcels, strict=True):
             array[..., places, :] = parcel
 
+    def extended(self, comm: Communicator, own: np.ndarray, absent: float) -> np.ndarray:
+        """A value or a row for each own item, followed by those of the borrowed items and of item -1."""
+        values = np.full((self.size, *own.shape[1:]), absent, own.dtype)
+        values[: len(own)] = own
+        self.fill(comm, values.reshape(self.size, -1))
+        return values
+
     def fold(self, comm: Communicator, array: np.ndarray) -> None:
         """The adjoint of `fill`: add the borrowed items to their owners'."""
         parcels = [(rank, _TAG, array.take(places, -2)) for rank, places in self.lends]
@@ -42,15 +50,17 @@ class Share(NamedTuple):
             array[..., places, :] += parcel
 
 
-def share_out(starts: np.ndarray, wanted: list[np.ndarray]) -> list[Share]:
-    """Every rank's share, given where each one's run starts, where the last ends, and the items that each reads."""
-    shares = []
-    for rank, items in enumerate(wanted):
-        own = range(starts[rank], starts[rank + 1])
-        shares.append(Share(own, np.unique(items[(items >= 0) & ((items < own.start) | (items >= own.stop))]), [], []))
-    for rank, share in enumerate(shares):
-        cuts = np.searchsorted(share.borrowed, starts)
-        for owner in np.flatnonzero(np.diff(cuts)).tolist():
-            share.borrows.append((owner, slice(len(share.own) + cuts[owner], len(share.own) + cuts[owner + 1])))
-            shares[owner].lends.append((rank, share.borrowed[cuts[owner] : cuts[owner + 1]] - starts[owner]))
-    return shares
+def owners(starts: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """`starts` is where each rank's run begins, and where the last ends."""
+    return np.searchsorted(starts, items, "right") - 1
+
+
+def share_of(comm: Communicator, starts: np.ndarray, wanted: np.ndarray) -> Share:
+    """This rank's share, given the items that it reads. It is collective."""
+    own = range(starts[comm.rank], starts[comm.rank + 1])
+    borrowed = np.unique(wanted[(wanted >= 0) & ((wanted < own.start) | (wanted >= own.stop))]).astype(np.int64)
+    post, cuts = Post(comm, owners(starts, borrowed)), len(own) + np.searchsorted(borrowed, starts)
+    asked, ends = post.send(borrowed) - own.start, np.cumsum([0, *post.received])
+    lends = [(rank, asked[ends[rank] : ends[rank + 1]]) for rank in np.flatnonzero(post.received).tolist()]
+    borrows = [(rank, slice(cuts[rank], cuts[rank + 1])) for rank in np.flatnonzero(np.diff(cuts)).tolist()]
+    return Share(own, borrowed, lends, borrows)

@@ -7,6 +7,7 @@ one time step: rho at its end, phi and w at its start.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,8 @@ from pmfg.compiled.kernels import inline, kernel
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.compiled.rows import ROW, Span, at, dot
 from pmfg.parallel.communicator import Communicator
-from pmfg.parallel.layout import Layout, share
+from pmfg.parallel.layout import Box, Layout, share
 from pmfg.problem.grid import Grid
-
-Box = tuple[range, range]
 
 
 class Frame(NamedTuple):
@@ -49,14 +48,16 @@ def sum_squares(frame: Frame, field: np.ndarray) -> float:
 
 
 class Slab:
-    """The cells with time step in `times` and x index in `xs`; an idle rank has none."""
+    """The cells with their time step in `times`, and their index along each axis in `spans`. An idle rank has none."""
 
     def __init__(self, comm: Communicator, grid: Grid, layout: Layout) -> None:
         self.comm, self.grid, self.layout = comm, grid, layout
         self.active = comm.rank < layout.ranks
-        self.place = divmod(comm.rank, layout.x)
-        self.times, self.xs = self.box(comm.rank)
-        self.cells = (len(self.xs), *grid.cells[1:])
+        self.place = layout.place(comm.rank)
+        self.times, *self.spans = self.box(comm.rank)
+        self.cells = tuple(map(len, self.spans))
+        self.corner = np.array([span.start for span in self.spans])
+        self.index = tuple(slice(span.start, span.stop) for span in self.spans)  # of its cells in a whole slice
         self.padded = tuple(count + 2 for count in self.cells)
         self._inside: Any = (..., *[slice(1, -1)] * grid.dimension)
         self.size = math.prod(self.padded)
@@ -78,11 +79,11 @@ class Slab:
         )
 
     def box(self, rank: int) -> Box:
-        """The time steps and x indices that a rank holds."""
-        if rank >= self.layout.ranks:
-            return range(0), range(0)
-        time, x = divmod(rank, self.layout.x)
-        return share(self.grid.steps, self.layout.time, time), share(self.grid.cells[0], self.layout.x, x)
+        return self.layout.box(self.grid, rank)
+
+    def has_ends(self, axis: int) -> tuple[bool, bool]:
+        """Whether it holds the first cell along an axis, and the last."""
+        return self.spans[axis].start == 0, self.spans[axis].stop == self.grid.cells[axis]
 
     def field(self, *components: int, dtype: type = np.float64) -> np.ndarray:
         with self.comm.agree():
@@ -123,13 +124,41 @@ class Slab:
             self.fill_along(field, axis, mirror)
         self.fill_in_time(field)
 
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """A copy of some slices with their ghosts set, but for those beyond walls."""
+        field = np.zeros((*values.shape[:-1], 3, self.size), values.dtype)
+        field[..., 1, :] = values
+        for axis in range(self.grid.dimension if self.active else 0):
+            self.fill_along(field, axis, mirror=False)
+        return field[..., 1, :].copy()
+
+    def fill_faces(self, field: np.ndarray) -> None:
+        """Set the ghosts that stand for other ranks' cells in space, but not the corners. It takes one round."""
+        view = self.unfolded(field[..., 1:-1, :])
+        sends = [(rank, tag, np.ascontiguousarray(view[edge])) for rank, tag, edge, _ in self._faces]
+        receives = [(rank, 1 - tag, np.empty_like(parcel)) for rank, tag, parcel in sends]
+        self.comm.exchange(sends, receives)
+        for (*_, ghost), (*_, parcel) in zip(self._faces, receives, strict=True):
+            view[ghost] = parcel
+
+    @cached_property
+    def _faces(self) -> list[tuple[int, int, Any, Any]]:
+        """For each neighbour: its rank, a tag, and the indices of the cells beside it and of the ghosts."""
+        faces, inside = [], self._inside[1:]
+        for axis in range(self.grid.dimension if self.active else 0):
+            for rank, tag, ends in zip(self._neighbours(axis), (1, 0), ((1, 0), (-2, -1)), strict=True):
+                if rank not in (None, self.comm.rank):
+                    edge, ghost = ((..., *inside[:axis], end, *inside[axis + 1 :]) for end in ends)
+                    faces.append((rank, tag, edge, ghost))
+        return faces
+
     def extend_at_walls(self, field: np.ndarray) -> None:
         """After `fill`, set the ghosts beyond walls on the line through the two cells inside."""
         for axis in np.flatnonzero(self.grid.walls).tolist() if self.active else ():
-            planes = self._planes(field, axis)
-            if axis or self.xs.start == 0:
+            planes, (has_first, has_last) = self._planes(field, axis), self.has_ends(axis)
+            if has_first:
                 planes[0] = 2 * planes[1] - planes[2]
-            if axis or self.xs.stop == self.grid.cells[0]:
+            if has_last:
                 planes[-1] = 2 * planes[-2] - planes[-3]
 
     def fill_in_time(self, field: np.ndarray) -> None:
@@ -187,9 +216,9 @@ class Slab:
         """Pass a plane from the last time slab, where it is `end`, to the first. Returns what reached this one."""
         if not self.is_last:
             end = np.empty_like(end)
-            self.comm.exchange([], [(self.comm.rank + self.layout.x, 3, end)])
+            self.comm.exchange([], [(self.comm.rank + self.layout.blocks, 3, end)])
         if not self.is_first:
-            self.comm.exchange([(self.comm.rank - self.layout.x, 3, through(end))], [])
+            self.comm.exchange([(self.comm.rank - self.layout.blocks, 3, through(end))], [])
         return end
 
     def _planes(self, field: np.ndarray, axis: int) -> np.ndarray:
@@ -198,21 +227,24 @@ class Slab:
         front = field.ndim - 1 + axis
         return view.transpose(front, *range(front), *range(front + 1, view.ndim))
 
+    def _neighbours(self, axis: int) -> tuple[Any, Any]:
+        """The ranks below and above along an axis; None beyond a wall."""
+        count, place, apart = self.layout[axis + 1], self.place[axis + 1], math.prod(self.layout[axis + 2 :])
+        down, up = (self.comm.rank + ((place + step) % count - place) * apart for step in (-1, 1))
+        wall = self.grid.walls[axis]
+        return None if wall and place == 0 else down, None if wall and place == count - 1 else up
+
     def _swap(self, axis: int, low: np.ndarray, high: np.ndarray, mirror: bool) -> tuple[Any, Any]:
         """Pass `low` down the axis and `high` up it; return what comes from below and from above."""
-        count, place = (self.layout.x, self.place[1]) if axis == 0 else (1, 0)
-        wall = self.grid.walls[axis]
-        if count == 1 and not wall:
+        down, up = self._neighbours(axis)
+        if down == self.comm.rank:
             return high, low
-        origin = self.comm.rank - place
-        down = None if wall and place == 0 else origin + (place - 1) % count
-        up = None if wall and place == count - 1 else origin + (place + 1) % count
         below, above = self._pass(down, up, low, high)
         return (low if mirror and down is None else below), (high if mirror and up is None else above)
 
     def _swap_in_time(self, low: np.ndarray | None, high: np.ndarray) -> tuple[Any, Any]:
-        down = None if self.is_first else self.comm.rank - self.layout.x
-        up = None if self.is_last else self.comm.rank + self.layout.x
+        down = None if self.is_first else self.comm.rank - self.layout.blocks
+        up = None if self.is_last else self.comm.rank + self.layout.blocks
         return self._pass(down, up, low, high)
 
     def _pass(self, down: int | None, up: int | None, low: np.ndarray | None, high: np.ndarray) -> tuple[Any, Any]:

@@ -5,50 +5,48 @@ from typing import Any
 
 import numpy as np
 
-from pmfg.parallel.slab import Box, Slab
+from pmfg.parallel.layout import Box
+from pmfg.parallel.slab import Slab
 from pmfg.problem.grid import Grid
 
 
 class Window:
     """Each rank's view of a box of a slab's cells, wherever they are held.
 
-    A window's array has the shape (*components, times, xs, rest), where the last axis is the
-    flattened, padded y and z. Boxes may overlap, and may reach one ghost beyond the ends of x.
+    A window's array has the shape (*components, times, *cells). Boxes may overlap, and may reach one ghost beyond the
+    ends of each axis.
     """
 
     def __init__(self, slab: Slab, box: Box) -> None:
-        self.slab, self.box = slab, box
-        self.shape = (len(box[0]), len(box[1]), math.prod(slab.padded[1:]))
-        comm, corner = slab.comm, (slab.times.start - 1, slab.xs.start - 1)
+        self.slab, self.shape, comm = slab, tuple(map(len, box)), slab.comm
+        held, corner = self._held(comm.rank), [span.start - 1 for span in slab.box(comm.rank)]
         self._outgoing = [
             (rank, _index(common, corner))
             for rank, wanted in enumerate(comm.collect(box))
-            if all(common := _overlap(wanted, self._held(comm.rank)))
+            if all(common := _overlap(wanted, held))
         ]
         self._incoming = [
-            (rank, _index(common, (box[0].start, box[1].start)))
+            (rank, _index(common, [span.start for span in box]))
             for rank in range(slab.layout.ranks)
             if all(common := _overlap(box, self._held(rank)))
         ]
 
     def _held(self, rank: int) -> Box:
-        times, xs = self.slab.box(rank)
-        return times, range(xs.start - (xs.start == 0), xs.stop + (xs.stop == self.slab.grid.cells[0]))
-
-    def _by_x(self, field: np.ndarray) -> np.ndarray:
-        return field.reshape(*field.shape[:-1], self.slab.padded[0], self.shape[2])
+        times, *spans = self.slab.box(rank)
+        ends = zip(spans, self.slab.grid.cells, strict=True)
+        return times, *[range(span.start - (span.start == 0), span.stop + (span.stop == end)) for span, end in ends]
 
     def read(self, field: np.ndarray, window: np.ndarray | None = None) -> np.ndarray:
         """Copy a field into the window."""
         if window is None:
             window = np.empty((*field.shape[:-2], *self.shape), field.dtype)
-        for index, values in self._deliver(self._by_x(field), self._outgoing, window, self._incoming):
+        for index, values in self._deliver(self.slab.unfolded(field), self._outgoing, window, self._incoming):
             window[index] = values
         return window
 
     def add(self, window: np.ndarray, field: np.ndarray) -> None:
         """The adjoint of `read`: add every rank's window to the field."""
-        target = self._by_x(field)
+        target = self.slab.unfolded(field)
         for index, values in self._deliver(window, self._incoming, target, self._outgoing):
             target[index] += values
 
@@ -64,12 +62,11 @@ class Window:
 
 
 def _overlap(a: Box, b: Box) -> Box:
-    times, xs = (range(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True))
-    return times, xs
+    return tuple(range(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True))
 
 
-def _index(box: Box, corner: tuple[int, int]) -> tuple[Any, ...]:
-    return (..., *[slice(r.start - c, r.stop - c) for r, c in zip(box, corner, strict=True)], slice(None))
+def _index(box: Box, corner: list[int]) -> tuple[Any, ...]:
+    return (..., *[slice(r.start - c, r.stop - c) for r, c in zip(box, corner, strict=True)])
 
 
 def positions_in(old: Grid, target: Slab, lag: int) -> list[np.ndarray]:
@@ -78,7 +75,7 @@ def positions_in(old: Grid, target: Slab, lag: int) -> list[np.ndarray]:
     step = (np.asarray(target.times) + lag) * old.steps / new.steps - lag
     positions = [np.clip(step, 0, old.steps - 1)]
     for axis in range(new.dimension):
-        cells = np.asarray(target.xs if axis == 0 else range(new.cells[axis]))
+        cells = np.asarray(target.spans[axis])
         centres = (cells + 0.5 * new.walls[axis]) * old.cells[axis] / new.cells[axis]
         positions.append(np.clip(centres - 0.5 * old.walls[axis], -1, old.cells[axis]))
     return positions
@@ -103,12 +100,11 @@ def resample(
         target.own(values)[target.own(weights) == 0] = total / count
         return values
     positions = positions_in(source.grid, target, lag)
-    times, xs = (range(math.floor(p[0]), math.ceil(p[-1]) + 1) if len(p) else range(0) for p in positions[:2])
+    box = tuple(range(math.floor(p[0]), math.ceil(p[-1]) + 1) if len(p) else range(0) for p in positions)
     source.fill(field)
     if is_sloped:
         source.extend_at_walls(field)
-    window = Window(source, (times, xs)).read(field).reshape(len(times), len(xs), *source.padded[1:])
-    corner = (times.start, xs.start, -1, -1)
+    window, corner = Window(source, box).read(field), [span.start for span in box]
     result = target.field()
     for k, time in enumerate(positions[0]):
         values = _interpolate(window, np.array([time - corner[0]]), 0)

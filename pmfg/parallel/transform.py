@@ -19,7 +19,7 @@ from pmfg.parallel.slab import Slab
 
 def _groups(slab: Slab) -> tuple[Intracomm, Intracomm]:
     """The ranks that share this one's time steps, and those that share its x."""
-    time, x = slab.place if slab.active else (None, None)
+    time, x = slab.place[:2] if slab.active else (None, None)
     return slab.comm.group((slab.layout, "x"), time), slab.comm.group((slab.layout, "time"), x)
 
 

@@ -104,7 +104,7 @@ class Outputs:
         for group in [group for group in system.economy.groups if is_free[group[0]]]:
             names = [name for p, name in enumerate(system.problem.populations) if p in group]
             who = f" of {', '.join(names)}" if names else ""
-            is_sure = not system.is_crowded or (system.floor and system.floor.room_count > 1)
+            is_sure = not system.is_crowded or (system.floor and system.floor.plan.room_count > 1)
             verb = "is not" if is_sure else "may not be"
             texts.append(
                 f"grid.horizon: the stationary density{who} {verb} unique, since agents stay for ever, or nearly, in "

@@ -3,7 +3,7 @@
 import hashlib
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,40 +77,56 @@ def digest(shape: tuple[int, ...], blocks: Iterable[np.ndarray]) -> str:
     return total.hexdigest()
 
 
-def cell_averages(values: np.ndarray, grid: Grid, rows: Sequence[int]) -> np.ndarray:
-    """The exact averages, over the grid's cells with x in `rows`, of an array that is constant on its own cells.
+class Crop(NamedTuple):
+    """Some of a map's pixels. Along each axis they are a run from the `corner`, which may wrap round."""
 
-    The array covers the box just as a grid of its shape would.
+    values: np.ndarray
+    corner: tuple[int, ...]
+    shape: tuple[int, ...]  # of the whole map
+
+    @classmethod
+    def whole(cls, values: Any) -> "Crop":
+        return cls(np.asarray(values), (0,) * values.ndim, values.shape)
+
+    def local(self, axis: int, pixels: np.ndarray) -> np.ndarray:
+        """Where the map's pixels are in `values`."""
+        return (pixels - self.corner[axis]) % self.shape[axis]
+
+
+Cells = Sequence[Sequence[int]]  # their indices along each axis
+
+
+def cell_averages(crop: Crop, grid: Grid, cells: Cells) -> np.ndarray:
+    """The exact averages, over some of the grid's cells, of a map that is constant on its own cells.
+
+    The map covers the box just as a grid of its shape would.
     """
-    return _reduce(values, grid, rows, 0.0, lambda result, pixels, share: result + pixels * share)
+    return _reduce(crop, grid, cells, 0.0, lambda result, pixels, share: result + pixels * share)
 
 
-def cell_extremes(values: np.ndarray, grid: Grid, rows: Sequence[int]) -> list[np.ndarray]:
+def cell_extremes(crop: Crop, grid: Grid, cells: Cells) -> list[np.ndarray]:
     """The least and the greatest value within each cell."""
     return [
         _reduce(
-            values, grid, rows, np.inf, lambda low, pixels, share: np.minimum(low, pixels, out=low, where=share > 0)
+            crop, grid, cells, np.inf, lambda low, pixels, share: np.minimum(low, pixels, out=low, where=share > 0)
         ),
         _reduce(
-            values, grid, rows, -np.inf, lambda top, pixels, share: np.maximum(top, pixels, out=top, where=share > 0)
+            crop, grid, cells, -np.inf, lambda top, pixels, share: np.maximum(top, pixels, out=top, where=share > 0)
         ),
     ]
 
 
-def _reduce(
-    values: np.ndarray, grid: Grid, rows: Sequence[int], start_with: float, include: Callable[..., Any]
-) -> np.ndarray:
+def _reduce(crop: Crop, grid: Grid, cells: Cells, start_with: float, include: Callable[..., Any]) -> np.ndarray:
     """`include(result, pixels, share)` takes in one more pixel for each cell, which covers that share of it."""
-    for axis, count in enumerate(grid.cells):
-        size = values.shape[axis]
-        cells = np.asarray(rows if axis == 0 else range(count), dtype=np.int64)
+    values = crop.values
+    for axis, (count, size) in enumerate(zip(grid.cells, crop.shape, strict=True)):
         # In units of 1 / (2 count size) of the side, every edge is an integer.
-        start = 2 * size * cells + (0 if grid.walls[axis] else count - size)
+        start = 2 * size * np.asarray(cells[axis], dtype=np.int64) + (0 if grid.walls[axis] else count - size)
         source = np.moveaxis(values, axis, -1)
-        result = np.full((*source.shape[:-1], len(cells)), start_with)
+        result = np.full((*source.shape[:-1], len(start)), start_with)
         for step in range(-(-size // count) + 1):
             pixel = start // (2 * count) + step
             overlap = np.minimum(start + 2 * size, 2 * count * (pixel + 1)) - np.maximum(start, 2 * count * pixel)
-            result = include(result, source[..., pixel % size], np.maximum(overlap, 0) / (2 * size))
+            result = include(result, source[..., crop.local(axis, pixel)], np.maximum(overlap, 0) / (2 * size))
         values = np.moveaxis(result, -1, axis)
     return values

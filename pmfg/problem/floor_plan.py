@@ -1,13 +1,13 @@
-"""Which cells of a whole grid are free, solid or exits. It is judged at points, and needs no MPI."""
+"""Which cells of a grid are free, solid or exits. It is judged at points, and needs no MPI."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.problem.data import Crop
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import tree
@@ -24,23 +24,28 @@ def has_floor_plan(problem: Problem) -> bool:
 
 
 def sample(
-    problem: Problem, key: str, points: Sequence[Any], time: Any = 0.0, others: dict[str, Any] | None = None
+    problem: Problem, key: str, points: Sequence[Any], time: Any = 0.0, others: Mapping[str, Any] | None = None
 ) -> np.ndarray:
-    """A formula at points, given axis by axis, with any other names. A map has the value of the pixel at the point."""
+    """A formula at points, given axis by axis, with any other names. A map has the value of the pixel at the point.
+
+    A crop of it that is among the others takes its place.
+    """
     grid, node = problem.grid, tree(problem, key)
     shares = [(x - low) / side for x, low, side in zip(points, grid.lower, grid.sides, strict=True)]
     values: dict[str, Any] = {**(others or {}), **problem.parameters, "t": time}
     for name, x, share, side, wall in zip(grid.axes, points, shares, grid.sides, grid.walls, strict=True):
         values[name] = x if wall else x - side * np.floor(share)
     for name in names_in(node) & set(problem.data):
-        pixels = np.asarray(problem.data[name])
+        pixels = values.get(name) or Crop.whole(problem.data[name])
         # A point on a pixel's edge, but for rounding, belongs to the next.
         index = [
             np.floor(share * size + 1e-9 + (0 if wall else 0.5)).astype(int)
             for share, size, wall in zip(shares, pixels.shape, grid.walls, strict=True)
         ]
-        modes: Any = tuple("clip" if wall else "wrap" for wall in grid.walls)
-        values[name] = pixels.take(np.ravel_multi_index(np.broadcast_arrays(*index), pixels.shape, modes))
+        index = [
+            i.clip(0, size - 1) if wall else i for i, size, wall in zip(index, pixels.shape, grid.walls, strict=True)
+        ]
+        values[name] = pixels.values[tuple(pixels.local(axis, i) for axis, i in enumerate(index))]
     return np.broadcast_to(evaluate(node, values), np.broadcast_shapes(*map(np.shape, [*points, time])))
 
 
@@ -51,106 +56,75 @@ def neighbours(padded: np.ndarray, side: int) -> np.ndarray:
     return padded[tuple(step if each == axis else slice(1, -1) for each in range(padded.ndim))]
 
 
-class FloorPlan:
-    """`kinds` has a ghost at each end of each axis, which wraps round or lies beyond the wall; `cells` has none."""
+def words(grid: Grid, point: Sequence[float]) -> str:
+    return ", ".join(f"{name} = {x:.4g}" for name, x in zip(grid.axes, point, strict=True))
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
-        self.problem, self.grid = problem, grid
-        self._nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
-        wide = [
-            np.concatenate([[x[0] - h], x, [x[-1] + h]]) if wall else np.pad(x, 1, "wrap")
-            for x, h, wall in zip(self._nodes, grid.widths, grid.walls, strict=True)
-        ]
-        self.kinds = np.concatenate([self.kinds_at(points) for points in _in_blocks(wide)])
-        for axis in np.flatnonzero(grid.walls):
-            planes = self.kinds.swapaxes(0, axis)
-            # Nothing moves along an axis of one cell, so it has no doors.
-            planes[[0, -1]] = np.where((planes[[0, -1]] > 0) & (grid.cells[axis] > 1), planes[[0, -1]], SOLID)
-        self.cells = self.kinds[(slice(1, -1),) * grid.dimension]
-        self.free = self.cells == FREE
-        self._check()
 
-    def kinds_at(self, points: Sequence[Any]) -> np.ndarray:
-        problem, grid = self.problem, self.grid
-        kinds = np.full(np.broadcast_shapes(*map(np.shape, points)), FREE, np.int16)
-        if grid.solid is not None:
-            inside = [np.clip(x, low, high) for x, low, high in zip(points, grid.lower, grid.upper, strict=True)]
-            kinds[
-                self._holds("grid.solid", [i if w else x for i, x, w in zip(inside, points, grid.walls, strict=True)])
-            ] = SOLID
-        for number, name in reversed(list(enumerate(problem.exits, 1))):
-            kinds[self._holds(f"exits.{name}.where", points)] = number
-        return kinds
+def kinds_at(problem: Problem, points: Sequence[Any], crops: Mapping[str, Crop] | None = None) -> np.ndarray:
+    grid = problem.grid
 
-    def _holds(self, key: str, points: Sequence[Any]) -> np.ndarray:
-        values = sample(self.problem, key, points)
+    def holds(key: str, points: Sequence[Any]) -> np.ndarray:
+        values = sample(problem, key, points, others=crops)
         if len(faults := np.argwhere(np.isnan(values))):
-            place = self.words([x[tuple(faults[0])] for x in np.broadcast_arrays(*points)])
+            place = words(grid, [x[tuple(faults[0])] for x in np.broadcast_arrays(*points)])
             raise InputError(f"{key}: it is not a number at {place}. Write it as a condition, such as x > 1.")
         return values != 0
 
-    def _check(self) -> None:
-        if not self.free.any():
-            key, what = ("exits", "solid or an exit") if (self.cells > 0).any() else ("grid.solid", "solid")
-            raise InputError(f"{key}: every cell is {what}. Make the condition false where the crowd may be.")
-        touched = set().union(*[np.unique(beyond[self.free]).tolist() for beyond in self._beyond()])
-        for number, name in enumerate(self.problem.exits, 1):
-            if number not in touched:
-                raise InputError(
-                    f"exits.{name}.where: the exit touches no free cell. It must hold at the centre of a cell beside "
-                    'one, or just beyond a side whose grid.boundary is "wall". Widen or move it, or raise grid.cells.'
-                )
+    kinds = np.full(np.broadcast_shapes(*map(np.shape, points)), FREE, np.int16)
+    if grid.solid is not None:
+        inside = [np.clip(x, low, high) for x, low, high in zip(points, grid.lower, grid.upper, strict=True)]
+        kinds[holds("grid.solid", [i if w else x for i, x, w in zip(inside, points, grid.walls, strict=True)])] = SOLID
+    for number, name in reversed(list(enumerate(problem.exits, 1))):
+        kinds[holds(f"exits.{name}.where", points)] = number
+    return kinds
 
-    def _beyond(self) -> Iterator[np.ndarray]:
-        return (neighbours(self.kinds, side) for side in range(2 * self.grid.dimension))
 
-    def words(self, point: Sequence[float]) -> str:
-        return ", ".join(f"{name} = {x:.4g}" for name, x in zip(self.grid.axes, point, strict=True))
+class FloorPlan:
+    """A block of cells, by default the whole grid. The `crops` of the maps, if any, must reach beyond it.
 
-    @cached_property
-    def rooms(self) -> np.ndarray:
-        """The free cells that are joined have one number, from 1 up. The others have 0."""
-        from scipy import ndimage, sparse
+    `kinds` has a ghost at each end of each axis, which may wrap round or lie beyond the wall; `cells` has none.
+    """
 
-        labels, count = ndimage.label(self.free)
-        seams = [labels.take([0, -1], axis).swapaxes(0, axis).reshape(2, -1) for axis in range(labels.ndim)]
-        pairs = np.hstack(
-            [np.zeros((2, 1), int), *[s for s, wall in zip(seams, self.grid.walls, strict=True) if not wall]]
-        )
-        pairs = pairs[:, pairs.all(axis=0)]
-        joins = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count + 1, count + 1))
-        return sparse.csgraph.connected_components(joins, directed=False)[1][labels]
+    def __init__(
+        self, problem: Problem, grid: Grid, spans: Sequence[range] = (), crops: Mapping[str, Crop] | None = None
+    ) -> None:
+        self.problem, self.grid, self.spans, self.crops = problem, grid, spans or list(map(range, grid.cells)), crops
+        wide = []
+        for axis, (span, h, wall) in enumerate(zip(self.spans, grid.widths, grid.walls, strict=True)):
+            x = grid.nodes(axis)
+            x = np.concatenate([[x[0] - h], x, [x[-1] + h]]) if wall else np.pad(x, 1, "wrap")
+            wide.append(x[span.start : span.stop + 2])
+        self._nodes, self.kinds = [x[1:-1] for x in wide], np.full([len(x) for x in wide], SOLID, np.int16)
+        if all(self.spans):
+            self.kinds[...] = np.concatenate([kinds_at(problem, points, crops) for points in _in_blocks(wide)])
+        for axis in np.flatnonzero(grid.walls).tolist():
+            span, planes = self.spans[axis], self.kinds.swapaxes(0, axis)
+            ends = [0] * (span.start == 0) + [-1] * (span.stop == grid.cells[axis])
+            # Nothing moves along an axis of one cell, so it has no doors.
+            planes[ends] = np.where((planes[ends] > 0) & (grid.cells[axis] > 1), planes[ends], SOLID)
+        self.cells = self.kinds[(slice(1, -1),) * grid.dimension]
+        self.free = self.cells == FREE
 
-    def rooms_with_exits(self) -> np.ndarray:
-        return np.unique(np.concatenate([self.rooms[self.free & (beyond > 0)] for beyond in self._beyond()]))
+    def thin_feature(self) -> tuple[bool, int, tuple[float, ...]] | None:
+        """The first wall that passes between two free centres, or door between two solid ones.
 
-    def place_of(self, room: int) -> str:
-        cells = np.argwhere(self.rooms == room)
-        return self.words([x[i] for x, i in zip(self._nodes, cells[len(cells) // 2], strict=True)])
-
-    def thin_features(self) -> list[str]:
-        """A warning of a wall that passes between two free centres, or a door between two solid ones."""
-        if self.grid.solid is None:
-            return []
-        for what, is_solid in (("wall", False), ("door", True)):
+        It is given by whether it is a door, the axis that it lies across, and the centre before it.
+        """
+        for is_solid in (False, True) if self.grid.solid is not None and all(self.spans) else ():
             for axis in self.grid.open_axes:
                 for start in self._suspects(axis, is_solid):
                     if self._is_cut(start, axis, is_solid):
-                        place = self.words(start + np.eye(len(start))[axis] * self.grid.widths[axis] / 2)
-                        return [
-                            f"grid.solid: it has a {what} thinner than a cell near {place}, which the grid misses. "
-                            "Make it wider, or raise grid.cells."
-                        ]
-        return []
+                        return is_solid, axis, tuple(start.tolist())
+        return None
 
     def _is_like(self, points: Sequence[Any], is_solid: bool) -> np.ndarray:
-        return (sample(self.problem, "grid.solid", points) != 0) == is_solid
+        return (sample(self.problem, "grid.solid", points, others=self.crops) != 0) == is_solid
 
     def _suspects(self, axis: int, is_solid: bool) -> np.ndarray:
         """Centres whose next along the axis is of the same kind, with something else on the way there."""
         kind, grid = SOLID if is_solid else FREE, self.grid
         is_pair = (self.cells == kind) & (neighbours(self.kinds, 2 * axis) == kind)
-        is_pair.swapaxes(0, axis)[-1] &= not grid.walls[axis]
+        is_pair.swapaxes(0, axis)[-1] &= not (grid.walls[axis] and self.spans[axis].stop == grid.cells[axis])
         is_clear = np.ones_like(is_pair)
         for share in np.arange(1, _SAMPLES) / _SAMPLES:
             moved = [x + share * grid.widths[axis] * (each == axis) for each, x in enumerate(self._nodes)]

@@ -158,7 +158,7 @@ CROWD_KEYS = [key for key in Population.model_fields if key in Game.model_fields
 
 
 class Solver(Section):
-    """How to solve. `sigma` and `tau` are the steps of the paper's methods; `layout` is ranks along (time, x)."""
+    """How to solve. `sigma` and `tau` are the steps of the paper's methods; `layout` is ranks along (time, x, ...)."""
 
     prefix: ClassVar[str] = "solver."
 
@@ -167,13 +167,13 @@ class Solver(Section):
     max_iterations: Count = 10_000
     sigma: Positive | None = None
     tau: Positive | None = None
-    layout: tuple[Count, Count] | None = None
+    layout: tuple[Count, ...] | None = None
 
     @field_validator("layout", mode="before")
     @classmethod
-    def _pair(cls, value: Any) -> Any:
-        if value is not None and (not isinstance(value, list | tuple | np.ndarray) or len(value) != 2):
-            raise ValueError("should be [ranks along time, ranks along x]")
+    def _two_or_more(cls, value: Any) -> Any:
+        if value is not None and (not isinstance(value, list | tuple | np.ndarray) or len(value) < 2):
+            raise ValueError("should be [ranks along time, ranks along x, ...]")
         return value
 
     @model_validator(mode="after")

@@ -150,7 +150,7 @@ def _estimate(fine: Unknowns, header: Header, ladder: Ladder, wanted: float | No
 
 
 def _rounded_alike(fine: System, coarse: System, error: float) -> str | None:
-    opening = fine.floor and coarse.floor and rounded_opening(fine.floor.openings, coarse.floor.openings)
+    opening = fine.floor and coarse.floor and rounded_opening(fine.floor.plan.openings, coarse.floor.plan.openings)
     return opening or fine.comm.from_root(lambda: rounded_region(fine.problem, fine.grid, coarse.grid, error))
 
 

@@ -12,7 +12,7 @@ def warnings_of(system: System) -> list[str]:
     texts = system.comm.from_root(lambda: doubtful_maps(system.problem)) + system.check()
     if system.grid.cells == system.problem.grid.cells:
         thin = system.thin_features()  # The gaps in a wall that the grid misses would be taken for doors.
-        rounded = warn_of_rounding(system.floor.openings, system.grid) if system.floor else []
+        rounded = warn_of_rounding(system.floor.plan.openings, system.grid) if system.floor else []
         texts += thin + [text for text in rounded if text.split(":")[0] not in {each.split(":")[0] for each in thin}]
     return _once_each(texts)
 
@@ -29,4 +29,4 @@ def _once_each(texts: list[str]) -> list[str]:
 def widths_of(system: System) -> list[str]:
     """Of the exits and doors."""
     is_own = system.grid.cells == system.problem.grid.cells
-    return describe_openings(system.floor.openings, system.grid) if system.floor and is_own else []
+    return describe_openings(system.floor.plan.openings, system.grid) if system.floor and is_own else []

@@ -38,7 +38,7 @@ from pmfg.solvers import memory
 from pmfg.solvers.answer import Answer
 from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
-from pmfg.solvers.methods import choose_method, layout_for, system_for
+from pmfg.solvers.methods import choose_method, describe_layouts, layout_for, system_for
 from pmfg.storage.directory import Directory
 from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header, conventions_of
 from pmfg.storage.status import CHECKPOINTS
@@ -225,8 +225,8 @@ class Run:
             if outcome == Outcome.STOPPED:
                 return Result(outcome, (header, outputs))
             if directory:
-                plan = self._system.floor.plan if self._system.floor else None
-                directory.write_solution(header, outputs.series(), outcome == Outcome.ITERATION_LIMIT, plan)
+                solid = self._system.floor.plan.solid_cells() if self._system.floor else None
+                directory.write_solution(header, outputs.series(), outcome == Outcome.ITERATION_LIMIT, solid)
         seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
         supervisor.log(summary(header, answer.residuals, self._comm.collect(memory.peak()), directory))
         supervisor.log(timings(seconds), logging.DEBUG)
@@ -257,7 +257,7 @@ class Run:
         grid = self._problem.grid
         method = f"method {solver.method}, tolerance {solver.tolerance:g}"
         log(f"pmfg {__version__}: {grid}, order {grid.order}; {method}")
-        log(f"{comm.size} rank(s), laid out as {layout}")
+        log(f"{comm.size} rank(s), laid out as {describe_layouts(self._problem, comm.size)}")
         if layout.ranks < comm.size:
             log(f"Note: {comm.size - layout.ranks} of the {comm.size} ranks stay idle in this layout")
         if comm.size > 1 and not fft.has_extra():

@@ -96,7 +96,7 @@ def _splitting() -> None:
         method.start(None)
         iterate(method, 1)
     join_blocks(np.ones((1, 3, 1)), *np.zeros((2, 1, 2, 1)))  # Only several ranks call it.
-    checksum(np.zeros((1, 1)), (1, 1), 0, (range(1), range(1)))
+    checksum(np.zeros((1, 1)), (1, 1), (range(1), range(1)))
     _by_newton(_system(_SWITCHING), 1)
 
 

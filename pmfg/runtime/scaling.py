@@ -53,7 +53,7 @@ def _solve(problem: Problem, comm: Communicator, iterations: int) -> list[dict[s
     for phase, values in samples.items():
         by_rank = np.array(comm.collect([statistics.median(column) for column in zip(*values, strict=True)]))
         most, mean = by_rank.max(axis=0).tolist(), by_rank.mean(axis=0).tolist()
-        row = {"ranks": comm.size, "layout": list(layout), "cells": list(problem.grid.cells), "phase": phase}
+        row = {"ranks": comm.size, "layout": list(layout.listed), "cells": list(problem.grid.cells), "phase": phase}
         counts = {name: {"most": most[i], "mean": mean[i]} for i, name in enumerate(_COUNTS, 1)}
         rows.append(row | {"iterations": len(values), "seconds": most[0]} | counts)
     return rows

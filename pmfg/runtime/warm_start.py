@@ -11,7 +11,7 @@ from pmfg.analysis.saved_game import scalars_in
 from pmfg.errors import InputError
 from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.communicator import Communicator
-from pmfg.parallel.layout import choose_layout
+from pmfg.parallel.layout import block_layout
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import resample
 from pmfg.problem.floor_plan import has_floor_plan
@@ -62,7 +62,7 @@ def find_start(system: System, source: Path | Solution) -> Start:
 def read_guess(system: System, start: Start) -> Unknowns:
     """A solution's unknowns on the system's own slab."""
     target, grid, held = system.slab, start.header.problem.grid, list(start.header.problem.populations)
-    source = target if grid == target.grid else Slab(system.comm, grid, choose_layout(grid, system.comm.size))
+    source = target if grid == target.grid else Slab(system.comm, grid, block_layout(grid, system.comm.size))
     rho, phi = (source.field(*[len(held)] if held else []) for _ in range(2))
     start.read("rho", source, rho, 1)
     start.read("phi_relative" if start.has_relative_phi else "phi", source, phi, 0)
@@ -89,13 +89,13 @@ def _fitted(game: DiscreteGame, header: Header, source: Slab, rho: np.ndarray, p
 
 
 def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.ndarray, lag: int) -> None:
-    values, xs, comm = fields[name], slice(slab.xs.start, slab.xs.stop), slab.comm
+    values, comm = fields[name], slab.comm
     lead: Any = (slice(None),) * (field.ndim - 2)
     is_timed = not slab.grid.is_stationary
     if not comm.max(isinstance(values, DistributedArray))[0]:
         with comm.agree():
             for k, step in enumerate(slab.times):
-                slab.own(field)[(*lead, k)] = values[(*lead, step + lag, xs) if is_timed else (*lead, xs)]
+                slab.own(field)[(*lead, k)] = values[(*lead, *[step + lag][:is_timed], *slab.index)]
         return
     # It may be spread over fewer ranks than these, so they put each slice together themselves.
     index = values.local_index[len(lead) :] if isinstance(values, DistributedArray) else None
@@ -112,4 +112,4 @@ def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.n
                 "start_from: a part of it is on ranks outside comm. Save it with output, and give the path."
             )
         if step in slab.times:
-            slab.own(field)[(*lead, step - slab.times.start)] = (total / holders)[(*lead, xs)]
+            slab.own(field)[(*lead, step - slab.times.start)] = (total / holders)[(*lead, *slab.index)]

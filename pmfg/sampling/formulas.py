@@ -11,7 +11,7 @@ from pmfg.compiled.function import evaluate as evaluate_row
 from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import Dual, at
 from pmfg.errors import InputError
-from pmfg.parallel.maps import deal
+from pmfg.parallel.maps import on_cells
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
@@ -48,15 +48,12 @@ class Formulas:
         self.free = floor.free if floor else np.ones(slab.size)
         self.walls = floor.walls if floor else NO_WALLS
         grid = slab.grid
-        self._nodes = [grid.nodes(axis) for axis in range(grid.dimension)]
-        self._nodes[0] = self._nodes[0][slab.xs.start : slab.xs.stop]
+        self._nodes = [grid.nodes(axis)[index] for axis, index in enumerate(slab.index)]
         self._names = {key: names_in(tree(problem, key)) for key in formula_keys(problem)}
         self.keys = list(self._names)
         used = set().union(*self._names.values())
         maps = {
-            name: deal(slab, partial(cell_averages, values, grid))
-            for name, values in sorted(problem.data.items())
-            if name in used
+            name: on_cells(slab, values, cell_averages) for name, values in sorted(problem.data.items()) if name in used
         }
         coordinates = dict(zip(grid.axes, np.meshgrid(*self._nodes, indexing="ij", sparse=True), strict=True))
         self._values: dict[str, Any] = self.numbers | maps | coordinates
@@ -67,9 +64,10 @@ class Formulas:
 
     def _within_free_cells(self, values: np.ndarray) -> np.ndarray:
         assert self.floor is not None
-        slab, (x, *rest) = self.slab, self.floor.some_cell
+        slab, cell = self.slab, self.floor.plan.some_cell
         values = np.broadcast_to(values, slab.cells)
-        stand_in = slab.comm.max(values[(x - slab.xs.start, *rest)] if x in slab.xs else -np.inf)[0]
+        is_own = all(index in span for index, span in zip(cell, slab.spans, strict=True))
+        stand_in = slab.comm.max(values[tuple(cell - slab.corner)] if is_own else -np.inf)[0]
         return np.where(slab.inner(self.free), values, stand_in)
 
     def slice_at(self, node: Node, time: float) -> np.ndarray:

@@ -5,12 +5,11 @@ Bounds on the formula say where to look, but a warning always rests on a value a
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfg.parallel.maps import deal
+from pmfg.parallel.maps import on_cells
 from pmfg.problem.data import cell_averages, cell_extremes
 from pmfg.problem.formula import ZERO, Node, evaluate, names_in, reciprocal, substitute
 from pmfg.problem.keys import tree
@@ -80,16 +79,13 @@ def _warn(formulas: Formulas, key: str, forms: Sequence[Node], patch: _Patch, th
 
 
 def _own_cells(formulas: Formulas, names: set[str], rho: float) -> _Patch:
-    problem, slab, grid, maps = formulas.problem, formulas.slab, formulas.slab.grid, {}
-    indices = [grid.around(axis, slab.xs if axis == 0 else range(count), 1) for axis, count in enumerate(grid.cells)]
+    problem, slab, grid = formulas.problem, formulas.slab, formulas.slab.grid
+    indices = [grid.around(axis, span, 1) for axis, span in enumerate(slab.spans)]
 
-    def three(values: np.ndarray, rows: Sequence[int]) -> list[np.ndarray]:
-        return [cell_averages(values, grid, rows), *cell_extremes(values, grid, rows)]
+    def three(*arguments: Any) -> list[np.ndarray]:
+        return [cell_averages(*arguments), *cell_extremes(*arguments)]
 
-    for name in sorted(names & set(problem.data)):
-        maps[name] = deal(slab, partial(three, problem.data[name]), (3,), halo=1)
-        for axis in range(1, grid.dimension):
-            maps[name] = maps[name].take(indices[axis], axis + 1)
+    maps = {name: on_cells(slab, problem.data[name], three, halo=1) for name in sorted(names & set(problem.data))}
     nodes = [grid.nodes(axis)[index] for axis, index in enumerate(indices)]
     return _Patch(axes_of(grid), nodes, formulas.numbers | {"rho": rho}, maps)
 

@@ -27,8 +27,8 @@ def open_sides(slab: Slab, walls: Walls) -> np.ndarray:
     if len(walls.free):
         return 1.0 * (walls.reach == OPEN)
     grid, is_open = slab.grid, np.ones((2 * slab.grid.dimension, slab.size))
-    for axis in np.flatnonzero(grid.walls):
+    for axis in np.flatnonzero(grid.walls).tolist():
         ahead, behind = slab.unfolded(is_open[2 * axis : 2 * axis + 2]).swapaxes(1, axis + 1)
-        ahead[-2] = not (axis or slab.xs.stop == grid.cells[0])
-        behind[1] = not (axis or slab.xs.start == 0)
+        has_first, has_last = slab.has_ends(axis)
+        ahead[-2], behind[1] = not has_last, not has_first
     return is_open

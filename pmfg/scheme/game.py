@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.parallel.slab import Slab
-from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
+from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem
 from pmfg.sampling.density import read_density
 from pmfg.sampling.floor import Floor
@@ -75,7 +75,7 @@ class DiscreteGame:
         self.mass = self.start.mass
         self.total = self.mass + float(self.arrivals[-1])  # all who ever take part
         mean = max(self.total, self.place.least_total) / (
-            math.prod(self.grid.sides) * (self.floor.share if self.floor else 1)
+            math.prod(self.grid.sides) * (self.floor.plan.share if self.floor else 1)
         )
 
         self.law = laws.law_of(problem)(formulas, mean)
@@ -144,7 +144,7 @@ class DiscreteGame:
 
     def _find_units(self, mean_density: float) -> Units:
         length, time = max(self.grid.sides[axis] for axis in self.grid.open_axes), self.grid.horizon
-        length = self.floor.length if self.floor else length
+        length = self.floor.plan.length if self.floor else length
         limit = CROSSING_SHARE * length * self.law.least_slope(length / time) or self._largest_stake()
         stakes = [cost.settle(limit) for cost in self.costs] + [term.stakes(limit, self._peak) for term in self.terms]
         if self.floor and self.floor.exit_costs:  # Leaving saves the cost of staying to the end.
@@ -176,7 +176,7 @@ class DiscreteGame:
 
     def lost_walls(self) -> list[str]:
         """A warning of a wall or a door that the grid misses."""
-        return self.floor.ask(FloorPlan.thin_features) if self.floor else []
+        return self.floor.plan.thin_features if self.floor else []
 
     def keep_free(self, *fields: np.ndarray) -> None:
         """Set fields or slices to 0 outside the free cells."""

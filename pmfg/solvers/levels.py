@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable
 
 from pmfg.errors import InputError
-from pmfg.parallel.layout import Layout, whole_time_layout
+from pmfg.parallel.layout import Layout, block_layout
 from pmfg.parallel.slab import Slab
 from pmfg.problem.grid import Grid
 from pmfg.scheme.system.system import System
@@ -36,15 +36,16 @@ def coarsest_level(target: System) -> int:
     return next(level for level in itertools.count() if not is_fine(coarsened(target, level)))
 
 
-def system_on(target: System, grid: Grid, lay_out: LayOut = whole_time_layout) -> System:
-    """The same game on any grid."""
-    layout = lay_out(grid, target.comm.size)
+def system_on(target: System, grid: Grid, lay_out: LayOut | None = None) -> System:
+    """The same game on any grid, by default in blocks."""
+    ranks = target.comm.size
+    layout = lay_out(grid, ranks) if lay_out else block_layout(grid, ranks, target.problem.solver.layout)
     if grid == target.grid and layout == target.slab.layout:
         return target
     return target.on(Slab(target.comm, grid, layout))
 
 
-def sound_level(target: System, level: int, lay_out: LayOut = whole_time_layout) -> tuple[int, System]:
+def sound_level(target: System, level: int, lay_out: LayOut | None = None) -> tuple[int, System]:
     """A level, or the next finer one on which the problem's data make sense, and the system there."""
     for coarse in range(level, 0, -1):
         try:

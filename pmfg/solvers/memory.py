@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pmfg.compiled.function import outline
 from pmfg.errors import InputError
 from pmfg.parallel.communicator import Communicator
-from pmfg.parallel.layout import Layout, whole_time_layout
+from pmfg.parallel.layout import Layout, block_layout
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.formula import CONTROL, Node, names_in
 from pmfg.problem.keys import formula_keys, keys_by_axis, tree
@@ -64,7 +64,7 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
     data = sum("t" in names_in(part) for part in parts) + 2 * any(term.is_nonlocal for term in terms_of(problem))
 
     def size(layout: Layout, fields: float) -> float:
-        plane = (-(-grid.cells[0] // layout.x) + 2) * math.prod(count + 2 for count in grid.cells[1:])
+        plane = math.prod(len(span) + 2 for span in layout.box(grid, 0)[1:])
         # Two dozen slices go to ghosts in time, buffers and tables, and one to each map.
         slices = 3 if grid.is_stationary else -(-grid.steps // layout.time)
         return _INTERPRETER + 8.0 * plane * (fields * slices + 24 + len(problem.data))
@@ -86,7 +86,9 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
             * grid.dimension
             * (problem.hamiltonian.speed is not None and "t" in names_in(tree(problem, "hamiltonian.speed")))
         )
-    return Need(size(layout, splitting), size(whole_time_layout(grid, ranks), newton), map_bytes(problem))
+    return Need(
+        size(layout, splitting), size(block_layout(grid, ranks, problem.solver.layout), newton), map_bytes(problem)
+    )
 
 
 def _may_jump(problem: Problem, name: str) -> bool:

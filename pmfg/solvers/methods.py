@@ -6,9 +6,10 @@ from functools import partial
 from pmfg.compiled.clock import Clock
 from pmfg.errors import InputError
 from pmfg.linalg.direct import load_libraries
-from pmfg.parallel.layout import Layout, choose_layout, whole_time_layout
+from pmfg.parallel.layout import Layout, block_layout, check_layout, slab_layout
 from pmfg.parallel.slab import Slab
-from pmfg.problem.model import Problem, is_joint
+from pmfg.problem.floor_plan import has_floor_plan
+from pmfg.problem.model import Problem, has_own_motion, is_joint
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.laws.power import PowerLaw
 from pmfg.scheme.system.system import System
@@ -24,9 +25,20 @@ from pmfg.solvers.splitting.pdhg import Pdhg, choose_variant
 SPLITTING = frozenset({PowerLaw.name, Cap.name, FinalDensity.name, Kernel.name})
 
 
-def layout_for(problem: Problem, ranks: int, wanted: tuple[int, int] | None = None) -> Layout:
-    """Couplings need each rank to have all the steps."""
-    return whole_time_layout(problem.grid, ranks) if is_joint(problem) else choose_layout(problem.grid, ranks, wanted)
+def layout_for(problem: Problem, ranks: int, wanted: tuple[int, ...] | None = None) -> Layout:
+    """That in which a solve begins: blocks, if it is plain beforehand that the game cannot be split."""
+    if wanted and (len(wanted) > 2 or not is_joint(problem)):
+        check_layout(problem.grid, ranks, wanted)
+    needs_newton = has_floor_plan(problem) or has_own_motion(problem) or problem.game.source is not None
+    is_in_blocks = is_joint(problem) or (needs_newton and len(wanted or ()) != 2)
+    return (block_layout if is_in_blocks else slab_layout)(problem.grid, ranks, wanted)
+
+
+def describe_layouts(problem: Problem, ranks: int) -> str:
+    wanted = problem.solver.layout
+    first, blocks = layout_for(problem, ranks, wanted), block_layout(problem.grid, ranks, wanted)
+    may_change = problem.solver.method == "auto" and blocks != first
+    return f"{first}, and for Newton's method as {blocks}" if may_change else f"{first}"
 
 
 def system_for(problem: Problem, slab: Slab, room: Room) -> System:

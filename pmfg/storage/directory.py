@@ -5,6 +5,7 @@ import json
 import math
 import os
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from pmfg.errors import InputError
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.series import Series, series_of
 from pmfg.parallel.slab import Slab
-from pmfg.problem.floor_plan import FloorPlan, has_floor_plan
+from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.model import Problem, differences, map_bytes
 from pmfg.storage import status
 from pmfg.storage.header import Damaged, Header, read_header, write_header
@@ -117,13 +118,13 @@ class Directory:
         self.writer.write(newest, series, rest, make_way)
 
     def write_solution(
-        self, header: Header, series: dict[str, Series], keep_checkpoints: bool, plan: FloorPlan | None
+        self, header: Header, series: dict[str, Series], keep_checkpoints: bool, solid: Callable[[Any], None] | None
     ) -> None:
-        """Rank 0 gives the floor plan, if there is one."""
+        """On rank 0, `solid` fills the dataset of the solid cells, if there is a floor plan."""
         problem = header.problem
         size = map_bytes(problem) + has_floor_plan(problem) * math.prod(problem.grid.cells)
         size += sum(values.nbytes for values in header.results.values())
-        rest = Description(partial(describe_solution, header=header, plan=plan), size)
+        rest = Description(partial(describe_solution, header=header, solid=solid), size)
         series = series | mesh_series(series["rho"].slab)
         self.writer.write(self.path / SOLUTION, series, rest, partial(self._remove_stale, SOLUTION))
 

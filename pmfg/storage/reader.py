@@ -25,14 +25,12 @@ def read_field(path: Path, name: str, slab: Slab, field: np.ndarray, lag: int = 
         # rho_0 and phi(T) belong to no step, but count in the checksum.
         end = range(1) if lag else range(slab.grid.steps, slab.grid.steps + extra)
         for span in (mine, end) if (slab.is_first if lag else slab.is_last) else (mine,):
-            for times, xs in pieces(slab, components, span):
-                block = dataset[(*lead, *([_slice(times, 0)] if is_timed else []), _slice(xs, 0))]
-                block = np.ascontiguousarray(block, dtype=float).reshape(
-                    *components, len(times), len(xs), *slab.cells[1:]
-                )
-                total += checksum(block, shape, axis, (times, xs))
+            for box in pieces(slab, components, span):
+                block = dataset[(*lead, *[_slice(each, 0) for each in box[not is_timed :]])]
+                block = np.ascontiguousarray(block, dtype=float).reshape(*components, *map(len, box))
+                total += checksum(block, shape, box)
                 if span is mine:
-                    own[(*lead, _slice(times, mine.start), _slice(xs, slab.xs.start))] = block
+                    own[(*lead, _slice(box[0], mine.start), _slice(box[1], slab.spans[0].start))] = block
     return sum(slab.comm.collect(total)) % 2**64 == wanted
 
 

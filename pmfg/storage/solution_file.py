@@ -1,6 +1,7 @@
 """The layout of solution.h5, and finding one."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.problem.datasets import aggregate_datasets, dimensions_of, time_axes
-from pmfg.problem.floor_plan import SOLID, FloorPlan
 from pmfg.readers.hdf5 import NO_VARIABLE
 from pmfg.readers.labelled import MARKS
 from pmfg.readers.orientation import AXES
@@ -42,7 +42,7 @@ def marks_of(header: Header) -> dict[str, Any]:
     return {name: value if isinstance(value, str) else np.int8(value) for name, value in marks.items()}
 
 
-def describe_solution(file: h5py.File, header: Header, plan: FloorPlan | None) -> None:
+def describe_solution(file: h5py.File, header: Header, solid: Callable[[h5py.Dataset], None] | None) -> None:
     """Add the header, and name every dimension, as netCDF readers such as xarray expect."""
     write_header(file, header, fixed_length=False)
     grid = header.problem.grid
@@ -50,8 +50,8 @@ def describe_solution(file: h5py.File, header: Header, plan: FloorPlan | None) -
         file["mass"] = header.tallies.mass
     if header.tallies and header.problem.exits:
         file["outflow"] = header.tallies.outflow
-    if plan:
-        file["solid"] = np.int8(plan.cells == SOLID)
+    if solid:
+        solid(file.create_dataset("solid", grid.cells, np.int8))
     for name, values in header.results.items():
         file[name] = values
     for name in file.keys() & time_axes(header.problem):

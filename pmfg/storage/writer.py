@@ -108,13 +108,14 @@ def _blocks(series: Series) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]
     slab, axis = series.slab, len(series.components)
     lead = (slice(None),) * axis
     slices: list[np.ndarray] = []
-    for times, xs in pieces(slab, series.components, series.times):
-        if xs.start == slab.xs.start:
+    for box in pieces(slab, series.components, series.times):
+        (times, xs, *_), first = box, slab.spans[0].start
+        if xs.start == first:
             slices = [series.at(k) for k in times]
-        rows = (*lead, slice(xs.start - slab.xs.start, xs.stop - slab.xs.start))
+        rows = (*lead, slice(xs.start - first, xs.stop - first))
         block = np.ascontiguousarray(np.stack([values[rows] for values in slices], axis))
-        corner = (*[0] * axis, times.start, xs.start, *[0] * (len(slab.cells) - 1))
-        share = checksum(block, (*series.components, series.length, *slab.grid.cells), axis, (times, xs))
+        corner = (*[0] * axis, *[span.start for span in box])
+        share = checksum(block, (*series.components, series.length, *slab.grid.cells), box)
         yield series.as_seen(corner), block.reshape(series.as_seen(block.shape)), share
 
 

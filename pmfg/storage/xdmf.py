@@ -25,7 +25,7 @@ def mesh_series(slab: Slab) -> dict[str, Series]:
     def coordinate(axis: int) -> Series:
         values = np.zeros(1)
         if axis < slab.grid.dimension:
-            nodes = slab.grid.nodes(axis)[slab.xs if axis == 0 else slice(None)]
+            nodes = slab.grid.nodes(axis)[slab.index[axis]]
             values = nodes.reshape(-1, *[1] * (slab.grid.dimension - axis - 1))
         return Series(slab, (), 1, range(slab.is_first), lambda _: np.broadcast_to(values, slab.cells))
 

@@ -8,14 +8,14 @@ from pmfg import Grid
 from pmfg.linalg.multigrid import FAST, ROBUST, Constants, Design, finest_level
 from pmfg.linalg.smoother import relax
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, multiply
-from pmfg.parallel.layout import whole_time_layout
+from pmfg.parallel.layout import block_layout
 from pmfg.parallel.slab import Slab
 
 
 def random_level(comm, keys, dtype, is_lagged, dampings=FAST):
     """The stencil of a potential game, and a right-hand side."""
     grid, rng = Grid(steps=4, **keys), np.random.default_rng(0)
-    slab, shape = Slab(comm, grid, whole_time_layout(grid, comm.size)), (4, *grid.cells)
+    slab, shape = Slab(comm, grid, block_layout(grid, comm.size)), (4, *grid.cells)
     level, values = finest_level(slab, Design(dtype, dampings)), np.zeros((PER_AXIS * grid.dimension + 1, *shape))
     for axis, (count, wall) in enumerate(zip(grid.cells, grid.walls, strict=True)):
         own = values[PER_AXIS * axis :]

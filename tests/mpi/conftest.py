@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 # Of every four cases, the one that a job of this size runs. Its ranks share the cores, so they are slow.
-TURNS = {3: 0, 6: 2}
+TURNS = {4: 0, 6: 2}
 
 
 def pytest_collection_modifyitems(items):

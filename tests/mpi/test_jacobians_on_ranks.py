@@ -4,18 +4,19 @@ import pytest
 from cases import FEATURES, lopsided
 from jacobians import check_jacobian
 from systems import NAMES, system
+from test_ranks import in_blocks
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_one_crowd(comm, name):
-    check_jacobian(comm, lopsided(**FEATURES[name], order=1 + list(FEATURES).index(name) // 2 % 2))
+    check_jacobian(comm, in_blocks(lopsided(**FEATURES[name], order=1 + list(FEATURES).index(name) // 2 % 2)))
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_systems(comm, name):
-    assert check_jacobian(comm, system(name, 2 - NAMES.index(name) // 2 % 2)) < 1e-4
+    assert check_jacobian(comm, in_blocks(system(name, 2 - NAMES.index(name) // 2 % 2))) < 1e-4
 
 
 @pytest.mark.parametrize("order", [1, 2])

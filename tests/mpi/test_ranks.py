@@ -1,4 +1,4 @@
-"""The same answers on any ranks. `make test` runs this on 2, 3 and 6."""
+"""The same answers on any ranks. `make test` runs this on 2, 4 and 6."""
 
 import pickle
 
@@ -22,8 +22,19 @@ WORLD = MPI.COMM_WORLD
 LAYOUTS = [(time, WORLD.size // time) for time in range(1, WORLD.size + 1) if WORLD.size % time == 0]
 
 
+def in_blocks(problem):
+    """With as many axes divided as the ranks allow, from the last one on. A line is left as it is."""
+    counts, rest = [], WORLD.size
+    for cells in problem.grid.cells[:0:-1]:
+        counts.insert(0, 2 if rest % 2 == 0 and cells > 1 else 1)
+        rest //= counts[0]
+    is_possible = counts and rest <= problem.grid.cells[0]
+    return pmfg.read_problem(problem, {"solver.layout": [1, rest, *counts]}) if is_possible else problem
+
+
 def alone(problem):
     """The one-rank solution."""
+    problem = pmfg.read_problem(problem, {"solver.layout": [1, 1]})
     return WORLD.bcast(pmfg.solve(problem, comm=MPI.COMM_SELF) if WORLD.rank == 0 else None)
 
 
@@ -54,12 +65,11 @@ def test_every_feature(name, shared_path):
     if "data" in keys:
         keys["data"] = {"hill": np.random.default_rng(1).random((11, 10))}
     wanted = alone(lopsided(**keys))
-    # Two ranks try both of their layouts. With more, the features take turns.
-    for index, layout in enumerate(LAYOUTS):
-        if WORLD.size > 2 and index != list(FEATURES).index(name) // 4 % len(LAYOUTS):
-            continue
-        output = shared_path / str(index)
-        found = pmfg.solve(lopsided(**keys, layout=layout), output=output, write_in_turn=index % 2 == 1)
+    turn = list(FEATURES).index(name) // (1 if WORLD.size == 2 else 4)  # The features take turns with the slabs.
+    for index, problem in enumerate(
+        [lopsided(**keys, layout=LAYOUTS[turn % len(LAYOUTS)]), in_blocks(lopsided(**keys))]
+    ):
+        found = pmfg.solve(problem, output=shared_path / str(index), write_in_turn=(index + turn) % 3 == 0)
         assert_same(found, wanted)
         assert residual(found) <= 2.1e-11
         np.testing.assert_allclose(found.flux[:], wanted.flux, atol=1e-9)
@@ -70,7 +80,7 @@ def test_every_feature(name, shared_path):
     ["3d", "beta", "wall across x", "terrain", "everything", "exits", "3d room", "maze", "windy room", "controls"],
 )
 def test_second_order(comm, name, shared_path):
-    problem = lopsided(**FEATURES[name], order=2, tolerance=2e-11)
+    problem = in_blocks(lopsided(**FEATURES[name], order=2, tolerance=2e-11))
     found = solve_in_pieces(problem, shared_path, [2, 6])
     assert_same(found, alone(problem))
     assert found.order == 2 and residual(found) <= 2.1e-11
@@ -105,7 +115,7 @@ def test_a_failure_of_second_order_keeps_the_first_order_answer(comm, obstacle, 
     "keys", [{"cells": [37], "steps": 18}, {"cells": [19, 16], "steps": 13, "boundary": "wall"}], ids=["1d", "2d"]
 )
 def test_accuracy(keys, order, shared_path):
-    problem = lopsided(**keys, order=order)
+    problem = in_blocks(lopsided(**keys, order=order))
     wanted = pmfg.accuracy(alone(problem), comm=MPI.COMM_SELF)
     for output in (None, shared_path):
         found = pmfg.accuracy(pmfg.solve(problem, output=output))
@@ -149,13 +159,15 @@ def test_kernels_in_newtons_phase_with_more_ranks_than_modes(cells, boundary):
 
 
 def test_multigrid_levels_shared_among_ranks():
-    problem = paper(cells=[75, 50], steps=12, viscosity=0, tolerance=1e-10)
-    assert_same(pmfg.solve(problem), alone(problem))
+    problem = in_blocks(paper(cells=[75, 50], steps=12, viscosity=0, tolerance=1e-10))
+    found, wanted = pmfg.solve(problem), alone(problem)
+    assert_same(found, wanted)
+    assert found.iterations == wanted.iterations
 
 
 def test_the_graphs_of_a_floor_plan_are_shared_among_ranks(monkeypatch):
     monkeypatch.setattr("pmfg.linalg.multigrid._FEWEST_CELLS_PER_RANK", 64)
-    problem = pmfg.read_problem(random_plan(10), {"grid.steps": 4, "solver.tolerance": 1e-10})
+    problem = in_blocks(pmfg.read_problem(random_plan(10), {"grid.steps": 4, "solver.tolerance": 1e-10}))
     found, wanted = pmfg.solve(problem), alone(problem)
     assert_same(found, wanted, 1e-8)
     assert found.iterations == wanted.iterations

@@ -7,7 +7,7 @@ from cases import solve_in_pieces
 from mpi4py import MPI
 from spoilt import aiyagari, bridge, shock
 from systems import NAMES, huggett, system
-from test_ranks import alone, assert_same
+from test_ranks import alone, assert_same, in_blocks
 
 import pmfg
 from pmfg.analysis.verification import verify
@@ -19,7 +19,7 @@ WORLD = MPI.COMM_WORLD
 
 @pytest.mark.parametrize("name", NAMES)
 def test_each_through_a_checkpoint(comm, name, shared_path):
-    problem = system(name, order=1 + NAMES.index(name) // 2 % 2)
+    problem = in_blocks(system(name, order=1 + NAMES.index(name) // 2 % 2))
     found, wanted = solve_in_pieces(problem, shared_path, [4]), alone(problem)
     assert_same(found, wanted, 1e-8)
     assert reference_system.residual(found) <= 1.1e-9 and all(
@@ -32,7 +32,7 @@ def test_each_through_a_checkpoint(comm, name, shared_path):
 @pytest.mark.parametrize("name", ["herd", "room", "ergodic", "stream"])
 def test_merged_cells_that_straddle_ranks(name, monkeypatch):
     monkeypatch.setattr("pmfg.solvers.newton.linear.merged_counts", lambda game, _: [n // 3 for n in game.grid.cells])
-    assert_same(pmfg.solve(system(name)), alone(system(name)), 1e-8)
+    assert_same(pmfg.solve(in_blocks(system(name))), alone(system(name)), 1e-8)
 
 
 @pytest.mark.parametrize("name", ["market", "ergodic"])

@@ -4,13 +4,11 @@ That cost is right only for agents who live on in the steady state, so the path 
 """
 
 import contextlib
-from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.parallel.maps import deal
+from pmfg.parallel.maps import on_cells
 from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.problem.data import cell_averages
@@ -28,14 +26,11 @@ def distance_from_steady_state(populations: list[PopulationOutputs]) -> list[Rem
     names = {name for each in populations for name in each.game.formulas.names("game.terminal_cost")}
     with game.comm.agree():
         name, steady = _steady_density(game.problem, names if game.comm.is_root else set())
-    name, count = game.comm.from_root(lambda: (name, len(steady)))
+    name, (count, *shape) = game.comm.from_root(lambda: (name, steady.shape))
     if not count:
         return []
-
-    def averages(p: int, rows: Sequence[int]) -> np.ndarray:
-        return cell_averages(steady[p], grid, rows)
-
-    targets = np.array([deal(slab, partial(averages, p)) for p in range(count)])
+    steady = steady if game.comm.is_root else np.broadcast_to(0.0, (count, *shape))
+    targets = np.array([on_cells(slab, values, cell_averages) for values in steady])
     total, sums = game.comm.sum(targets.sum() * slab.is_first)[0], np.zeros(grid.steps)
     masses = np.sum([each.mass[1:] for each in populations], axis=0) / grid.cell_volume
     for k, step in enumerate(slab.times, 1):

@@ -44,7 +44,7 @@ def _profiles(outputs: PopulationOutputs) -> list[np.ndarray]:
         for axis, total in enumerate(sums):
             values = slab.inner(np.array([rho, flux[2 * axis], -flux[2 * axis + 1], noise[axis] * rho]))
             along = values.sum(axis=tuple(1 + other for other in range(grid.dimension) if other != axis))
-            total[..., slab.xs if axis == 0 else slice(None)] += weights * along * grid.cell_volume
+            total[..., slab.index[axis]] += weights * along * grid.cell_volume
     return [game.comm.sum(total) for total in sums]
 
 
@@ -96,7 +96,7 @@ def _remark(outputs: PopulationOutputs, axis: int, is_lower: bool, shares: np.nd
 def _lean(outputs: PopulationOutputs, axis: int, plane: int) -> float:
     """The crowd's flux along an axis, in one plane across it, if phi were level."""
     game, slab, total = outputs.game, outputs.game.slab, 0.0
-    index = plane - slab.xs.start if axis == 0 else plane
+    index = plane - slab.spans[axis].start
     for k, velocity in outputs.velocities_on_level_ground():
         if 0 <= index < slab.cells[axis]:
             total += np.nansum(slab.inner(velocity[axis] * outputs.rho[k]).take(index, axis))

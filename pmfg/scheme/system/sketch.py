@@ -50,7 +50,7 @@ class Sketch:
     ) -> None:
         self.problem, self.slab, self.floor, among = problem, slab, floor, problem._among
         self.formulas = formulas = Formulas(problem, slab, floor)
-        self.volume = math.prod(slab.grid.sides) * (floor.share if floor else 1)
+        self.volume = math.prod(slab.grid.sides) * (floor.plan.share if floor else 1)
         self.mass: float | None = among.keys.mass if among else None  # to which its start is scaled
         self.warnings: list[str] = []
         with blaming(among):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.problem.floor_plan import FloorPlan
 from pmfg.problem.populations import blaming
 from pmfg.sampling.floor import UNNOTICED
 from pmfg.scheme.game import DiscreteGame
@@ -19,7 +18,7 @@ def check_rooms(members: list[DiscreteGame]) -> None:
     if not (floor and members[0].grid.is_stationary):
         return
     is_sealed = floor.masses(floor.free, True) > 0
-    is_sealed[floor.ask(FloorPlan.rooms_with_exits) if floor.exit_costs else []] = False
+    is_sealed &= ~floor.plan.has_exit
     for member in members:
         arrivals = floor.masses(member.source.total, True) if member.source else np.zeros(len(is_sealed))
         if arrivals[is_sealed].sum() > UNNOTICED * arrivals.sum():
@@ -29,7 +28,7 @@ def check_rooms(members: list[DiscreteGame]) -> None:
             fault = "game.discount: it is 0, so costs add up apart in a sealed room"
         else:
             continue
-        place = floor.ask(lambda plan, room=room: plan.place_of(room))  # type: ignore[misc]
+        place = floor.plan.place_of(room)
         with blaming(member.problem._among):
             raise InputError(f"{fault}, near {place}. A stationary game needs a door there, or the room made solid.")
 

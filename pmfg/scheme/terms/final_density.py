@@ -46,7 +46,7 @@ class FinalDensity(Term):
         room = int(np.argmax(after - before))
         if after[room] - before[room] > _SAME_MASS + start.error + final.error:
             raise InputError(
-                f"{self.key}: walls make it unreachable. The room near {floor.ask(lambda plan: plan.place_of(room))} "
+                f"{self.key}: walls make it unreachable. The room near {floor.plan.place_of(room)} "
                 f"is to end with {100 * after[room]:.4g}% of the crowd, but starts with {100 * before[room]:.4g}%. "
                 "Give it a door in grid.solid, or move the densities."
             )

@@ -56,7 +56,7 @@ class Kernel(Term):
         """K at each displacement of the ring. Halfway round a periodic axis, both directions count equally."""
         grid, choices = self.slab.grid, []
         for axis, (count, h) in enumerate(zip(ring.grid.cells, grid.widths, strict=True)):
-            index = np.asarray(ring.xs if axis == 0 else range(count))
+            index = np.asarray(ring.spans[axis])
             choices.append([h * np.where(2 * index < count + side, index, index - count) for side in (0, 1)])
         total = np.zeros(ring.cells)
         for points in itertools.product(*choices):
@@ -105,7 +105,7 @@ class Kernel(Term):
         for axis, count in enumerate(grid.cells):
             numbers = {min(m, count - 1) for m in (first, 1, 2, 3, 4, 6, 9, 14, count // 4, count // 2, count)}
             for number in sorted(numbers):
-                index = np.asarray(slab.xs if axis == 0 else range(count))
+                index = np.asarray(slab.spans[axis])
                 wave = np.cos(np.pi * number * (index + 0.5) / count)
                 slab.own(probe)[...] = wave.reshape(-1, *[1] * (grid.dimension - axis - 1))
                 image[:] = 0

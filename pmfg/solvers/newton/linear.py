@@ -142,7 +142,7 @@ class LinearSolver:
         crowd = sum(slab.own(each).sum(axis=0) for each in typical)
         for axis, count in enumerate(self._counts):
             along = np.zeros(grid.cells[axis])
-            along[slab.xs if axis == 0 else ...] = np.sum(crowd, tuple(set(range(grid.dimension)) - {axis}))
+            along[slab.index[axis]] = np.sum(crowd, tuple(set(range(grid.dimension)) - {axis}))
             owners.append(blocks_along(slab.comm.sum(along), count))
         return owners
 

@@ -91,7 +91,7 @@ class Update:
     def shake(self, iterate: Iterate, room: np.ndarray) -> Iterate:
         """With every value moved by its last digit, up and down like a chessboard."""
         slab = self._game.slab
-        colour = (np.indices(slab.padded).sum(axis=0).ravel() + slab.xs.start) % 2
+        colour = (np.indices(slab.padded).sum(axis=0).ravel() + slab.corner.sum()) % 2
         for moved, values in zip(room, (iterate.rho, iterate.phi), strict=True):
             np.nextafter(values[1:-1], np.where(colour, np.inf, -np.inf), out=moved[1:-1])
         fine = iterate.fine_phi + (iterate.phi - room[1]) if len(iterate.fine_phi) else iterate.fine_phi

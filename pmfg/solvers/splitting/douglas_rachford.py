@@ -9,7 +9,7 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.errors import RunError
 from pmfg.outcome import Outcome
-from pmfg.parallel.layout import choose_layout
+from pmfg.parallel.layout import slab_layout
 from pmfg.scheme.residual import Residuals, measure
 from pmfg.scheme.system.system import System
 from pmfg.scheme.units import TINY
@@ -40,7 +40,7 @@ def is_slow_on_a_coarse_grid(system: System, clock: Clock, log: Logger) -> bool:
     """A finer grid is hardly ever faster, so a large one is spared the trial."""
     if system.grid.size <= SETTINGS.large_grid:
         return False
-    level, coarse = sound_level(system, coarsest_level(system), choose_layout)
+    level, coarse = sound_level(system, coarsest_level(system), slab_layout)
     if level == 0:
         return False
     splitting, tolerance = _splitting(coarse, clock), system.problem.solver.tolerance
