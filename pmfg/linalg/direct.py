@@ -1,4 +1,4 @@
-"""Factorising a sparse matrix with a few dense rows and columns, on one process. It is solved as
+"""Factorising a sparse matrix with a few dense rows and columns. It is solved as
 
     | K  B |
     | C  D |
@@ -7,7 +7,7 @@ by the factors of K, and the Schur complement D - C K^-1 B.
 """
 
 from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,8 +27,22 @@ class Entries(NamedTuple):
     values: np.ndarray
 
 
+class Factorisation(Protocol):
+    """Each rank finds the solution at the unknowns `own`, from the whole right-hand side."""
+
+    own: Any
+    has_pivots: bool
+
+    def solve(self, right: np.ndarray) -> np.ndarray: ...
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """A sum over all the unknowns, from that over the own ones."""
+
+
 class Factors:
-    """Those of a wide matrix have no pivots off the diagonal, which would spoil its ordering."""
+    """On one process. Those of a wide matrix have no pivots off the diagonal, which would spoil its ordering."""
+
+    own = slice(None)
 
     def __init__(self, size: int, entries: Entries) -> None:
         from scipy.linalg import lapack
@@ -65,6 +79,9 @@ class Factors:
             else self._lu.solve(right)
         )
 
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return values
+
 
 class Bordered:
     """[[K, B], [C, D]], by the Schur complement.
@@ -74,15 +91,15 @@ class Bordered:
 
     def __init__(
         self,
-        factors: Factors,
+        factors: Factorisation,
         columns: tuple[np.ndarray, np.ndarray],
         rows: tuple[np.ndarray, np.ndarray],
         corner: np.ndarray,
     ) -> None:
-        self.factors, self._acting, (self._answering, self._rows) = factors, columns[0], rows
-        self._responses = factors.solve(columns[1].T) if len(self._acting) else columns[1].T
+        self.factors, self._acting, self._answering, self._rows = factors, columns[0], rows[0], rows[1][:, factors.own]
+        self._responses = factors.solve(columns[1].T) if len(self._acting) else columns[1].T[factors.own]
         self._schur = self._inverse = corner
-        self._schur[self._answering[:, None], self._acting] -= self._rows @ self._responses
+        self._schur[self._answering[:, None], self._acting] -= factors.total(self._rows @ self._responses)
         self._is_held = np.zeros(len(corner), bool)
 
     def hold(self, is_held: np.ndarray) -> None:
@@ -95,6 +112,8 @@ class Bordered:
 
     def solve(self, right: np.ndarray, scalars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, felt = self.factors.solve(right), np.zeros(len(scalars))
-        felt[self._answering] = self._rows @ x
+        felt[self._answering] = self.factors.total(self._rows @ x)
         scalars = self._inverse @ (scalars - ~self._is_held * felt)
-        return x - self._responses @ scalars[self._acting], scalars
+        whole = np.zeros(len(right))
+        whole[self.factors.own] = x - self._responses @ scalars[self._acting]
+        return self.factors.total(whole), scalars

@@ -1,4 +1,4 @@
-"""Several stencils and their ties, merged to a grid that is small enough for every rank to factorise.
+"""Several stencils and their ties, merged to a grid that is small enough to factorise.
 
 Cells are merged in blocks, and v is shared within one by its typical size. So the merged Markov chain has the same
 flows as the fine one. What flows both ways across a face is diffusion, and is thinned by the greater distance.
@@ -12,6 +12,7 @@ import numpy as np
 
 from pmfg.compiled.kernels import helper, kernel
 from pmfg.linalg.direct import Bordered, Entries, Factors
+from pmfg.linalg.dissection import Dissected, halvings, parts_of
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, Stencil
 from pmfg.linalg.ties import Border, Link
 from pmfg.parallel.slab import Slab
@@ -108,6 +109,10 @@ class Merged:
         totals = slab.comm.sum(volumes)
         self._blocks = _Blocks(unknowns, totals, totals, neighbours, thinning)
         self._places = unknowns[:, None] + np.arange(2)[:, None, None]  # by member, component, step and block
+        self._parts: np.ndarray | None = None  # of each unknown, if the ranks share the factorisation
+        if axes := halvings(shape, slab.comm.size):
+            self._parts = np.empty(self._places.size, np.int64)
+            self._parts[self._places] = parts_of(shape, axes).reshape(grid.steps, -1)
         self._weights = slab.field(len(shapes))
         self._weights[:] = np.array([free for free, _ in shapes])[:, None]
         room = unknowns.size * (8 + 5 * len(sides))
@@ -140,7 +145,9 @@ class Merged:
             count * steps, count * steps
         )
         columns, rows = self._lines(border.columns, 0), self._lines(border.rows, 1)
-        self._system = Bordered(Factors(self._places.size, entries), columns, rows, corner)
+        comm, size = self._slab.comm, self._places.size
+        factors = Factors(size, entries) if self._parts is None else Dissected(comm, self._parts, entries)
+        self._system = Bordered(factors, columns, rows, corner)
 
     def _entries_of(self, link: Link) -> Entries:
         (p, row), (q, column), coefficient = link

@@ -19,6 +19,7 @@ else:
 
 __all__ = ["Communicator", "Intracomm"]
 T = TypeVar("T")
+_UNSHAPED = 6  # the tag of `send`
 
 
 @dataclass
@@ -112,6 +113,15 @@ class Communicator:
         self.count(len(sends), sum(array.nbytes for _, _, array in sends))
         if requests:
             self._mpi.Request.Waitall(requests)
+
+    def send(self, rank: int, *arrays: np.ndarray) -> None:
+        """To a rank that need not know their shapes."""
+        self.count(1, sum(array.nbytes for array in arrays))
+        self.mpi_comm.send(arrays, rank, _UNSHAPED)
+
+    def receive(self, rank: int) -> tuple[np.ndarray, ...]:
+        arrays: tuple[np.ndarray, ...] = self.mpi_comm.recv(source=rank, tag=_UNSHAPED)
+        return arrays
 
     def count(self, messages: int, size: int) -> None:
         self.traffic.messages += messages

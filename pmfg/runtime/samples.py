@@ -12,6 +12,7 @@ import numpy as np
 from pmfg.compiled.clock import Clock
 from pmfg.linalg.multigrid import plan_for
 from pmfg.parallel.communicator import Communicator
+from pmfg.parallel.markov import closed_classes
 from pmfg.parallel.slab import Slab
 from pmfg.problem.model import Problem
 from pmfg.scheme.system.system import System
@@ -98,6 +99,8 @@ def _splitting() -> None:
     join_blocks(np.ones((1, 3, 1)), *np.zeros((2, 1, 2, 1)))  # Only several ranks call it.
     checksum(np.zeros((1, 1)), (1, 1), (range(1), range(1)))
     _by_newton(_system(_SWITCHING), 1)
+    slab = _system().slab
+    closed_classes(slab, np.zeros((2, 0), int), np.zeros((1, slab.size), bool))
 
 
 GROUPS: dict[str, Callable[[], None]] = {

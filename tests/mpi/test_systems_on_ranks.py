@@ -1,5 +1,7 @@
 """Populations, aggregates, prices and stationary games on any ranks."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import reference_system
@@ -11,6 +13,7 @@ from test_ranks import alone, assert_same, in_blocks
 
 import pmfg
 from pmfg.analysis.verification import verify
+from pmfg.linalg.dissection import Dissected
 from pmfg.problem.file import to_toml
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -33,6 +36,17 @@ def test_each_through_a_checkpoint(comm, name, shared_path):
 def test_merged_cells_that_straddle_ranks(name, monkeypatch):
     monkeypatch.setattr("pmfg.solvers.newton.linear.merged_counts", lambda game, _: [n // 3 for n in game.grid.cells])
     assert_same(pmfg.solve(in_blocks(system(name))), alone(system(name)), 1e-8)
+
+
+@pytest.mark.parametrize("name", ["huggett", "market", "ergodic", "herd"])
+def test_the_ranks_share_the_factorisation(name, monkeypatch):
+    monkeypatch.setattr("pmfg.linalg.dissection._FEWEST_PARTS", 2)
+    monkeypatch.setattr("pmfg.linalg.dissection._SMALLEST_PART", 4)
+    problem = huggett() if name == "huggett" else system(name)
+    with mock.patch("pmfg.linalg.merged.Dissected", side_effect=Dissected) as shared:
+        found = pmfg.solve(problem)
+    assert shared.called
+    assert_same(found, alone(problem), 1e-8)
 
 
 @pytest.mark.parametrize("name", ["market", "ergodic"])

@@ -3,9 +3,15 @@
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.parallel.components import joined, local_components
+from pmfg.parallel.markov import closed_classes
+from pmfg.parallel.post import Post
+from pmfg.parallel.slab import Slab
 from pmfg.problem.populations import blaming
 from pmfg.sampling.floor import UNNOTICED
+from pmfg.sampling.walls import EXIT, OPEN
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.model import Fields, Model
 from pmfg.scheme.motion import flux_of
 from pmfg.scheme.system.point import Point
 
@@ -42,57 +48,59 @@ def undetermined(
     with a crowd between them that is thinner than the tolerance. A crowd that minds its own density evens itself out
     wherever it touches, and in an ergodic game everywhere.
     """
-    slab, tolerance, parts = members[0].slab, members[0].problem.solver.tolerance, []
-    for member, model, fields in zip(members, point.models, point.fields, strict=True):
-        speeds = np.abs(flux_of(member, model, fields)[:, 1]) / np.maximum(fields.rho[1], 1e-300)
-        least = 1e-3 * tolerance * np.repeat(member.grid.sides, 2)[:, None] / member.units.time
-        moves = member.formulas.reach * ((speeds > least) | np.repeat(member.noise.on_slice(1) > 0, 2, axis=0))
-        parts.append(
-            slab.inner(
-                np.vstack([moves, member.formulas.is_open, fields.rho[1] / member.units.density, member.formulas.free])
-            )
-        )
-    links = {pair: slab.inner(rate + np.zeros(slab.size)) > 0 for pair, rate in rates.items()}
-    whole = slab.comm.gather((np.array(parts, np.float32), links))
-    found = slab.comm.from_root(lambda: _examine(whole, tolerance, is_crowded))
-    return [each and bool(member.discount.rate or not is_crowded) for each, member in zip(found, members, strict=True)]
+    slab, tolerance, comm = members[0].slab, members[0].problem.solver.tolerance, members[0].comm
+    inside = np.zeros(slab.size, bool)
+    slab.inner(inside)[...] = True
+    free = inside & np.array([member.formulas.free > 0 for member in members])
+    moves = np.array(list(map(_moves, members, point.models, point.fields)), np.int8) * free[:, None]
+    rho = np.array([fields.rho[1] / each.units.density for each, fields in zip(members, point.fields, strict=True)])
+    switches = [
+        np.flatnonzero(inside & (rate > 0)) + slab.size * np.array(pair)[:, None] for pair, rate in rates.items()
+    ]
 
+    def links_by(ways: np.ndarray) -> np.ndarray:
+        """Those that leave or enter the own cells, and the switches."""
+        found, offsets = [], np.ravel([(stride, -stride) for stride in slab.frame.strides])
+        for way, offset in zip(slab.filled(ways).swapaxes(0, 1), offsets, strict=True):
+            sources = np.flatnonzero((way == OPEN) & (inside | np.roll(inside, -offset)))
+            found.append([sources, sources + offset])
+        return np.hstack(found + switches)
 
-def _examine(
-    parts: list[tuple[np.ndarray, dict[tuple[int, int], np.ndarray]]], tolerance: float, is_crowded: bool
-) -> list[bool]:
-    from scipy.sparse import coo_array, csgraph
+    touching = links_by(np.array([member.formulas.is_open for member in members], np.int8) * free[:, None])
 
-    *ways, rho, free = np.concatenate([values for values, _ in parts], axis=2).swapaxes(0, 1)
-    moves, is_open, pairs = ways[: len(ways) // 2], ways[len(ways) // 2 :], list(parts[0][1])
-    nodes, out = np.arange(rho.size).reshape(rho.shape), rho.size  # The last node is outside.
-    beside = [np.roll(nodes, 2 * (j % 2) - 1, 1 + j // 2) for j in range(len(moves))]
-    switches = [nodes[[p, q]][:, np.concatenate([links[p, q] for _, links in parts])] for p, q in pairs]
+    def components(among: np.ndarray) -> np.ndarray:
+        among = slab.filled(among & free)
+        labels = local_components(among.size, touching[:, among.ravel()[touching].all(axis=0)])[1]
+        return joined(slab, labels.reshape(among.shape), among)
 
-    def links_by(ways: list[np.ndarray]) -> np.ndarray:
-        ends = [
-            np.array([nodes, np.where(way == 1, other, out)])[:, way * free > 0]
-            for way, other in zip(ways, beside, strict=True)
-        ]
-        return np.concatenate(ends + switches, axis=1)
-
-    def components(links: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
-        """The strong ones; or the weak ones among some nodes."""
-        links = links if among is None else links[:, among[links].all(axis=0)]
-        graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(out + 1, out + 1))
-        return csgraph.connected_components(graph, connection="strong" if among is None else "weak")[1]
-
-    links, touching, everywhere = links_by(moves), links_by(is_open), np.append(free.ravel() > 0, True)
-    classes = components(links)
-    is_kept = everywhere & ~np.isin(classes, classes[links[0]][classes[links[0]] != classes[links[1]]])
-    places = components(touching, everywhere if is_crowded else is_kept)
-    is_dense = np.append(rho.ravel() > tolerance, False)
-    islands, has_exits, found = components(touching, is_dense), bool((links[1] == out).any()), []
-    is_notable = np.bincount(islands[:-1], rho.ravel(), out + 1) > _NOTABLE * rho[0].size
-    group = components(np.array(pairs, int).reshape(-1, 2).T, np.ones(out + 1, bool))[: len(rho)]
-    for own in np.pad(np.repeat(group, rho[0].size) == group[:, None], [(0, 0), (0, 1)]):
-        resting = own & is_kept
-        is_apart = len(np.unique(places[resting])) > 1 or is_notable[np.unique(islands[own])].sum() > 1
-        is_wide = not is_crowded and len(np.unique(classes[resting])) > 2 ** (rho.ndim - 1)
-        found.append(bool(resting.any() if has_exits else is_apart or is_wide))
+    leaks = (moves == EXIT).any(axis=1)
+    is_kept, is_root = (each & free for each in closed_classes(slab, links_by(moves), leaks))
+    places, is_dense = components(free if is_crowded else is_kept), free & (rho > tolerance)
+    islands = _notable(slab, components(is_dense)[is_dense], rho[is_dense], len(members))
+    group, found = local_components(len(members), np.array(list(rates), int).reshape(-1, 2).T)[1], []
+    for member, own in zip(members, group == group[:, None], strict=True):
+        resting = places[own][is_kept[own]]
+        has_exits, last, minus_first = comm.max([leaks.any(), resting.max(initial=-1), -resting.min(initial=2**62)])
+        is_apart = last > -minus_first or islands[own].sum() > 1
+        is_wide = not is_crowded and comm.sum(is_root[own].sum())[0] > 2**slab.grid.dimension
+        is_free = last >= 0 if has_exits else is_apart or is_wide
+        found.append(bool(is_free and (member.discount.rate or not is_crowded)))
     return found
+
+
+def _moves(member: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
+    """The `reach` of each side through which agents move."""
+    speeds = np.abs(flux_of(member, model, fields)[:, 1]) / np.maximum(fields.rho[1], 1e-300)
+    least = 1e-3 * member.problem.solver.tolerance * np.repeat(member.grid.sides, 2)[:, None] / member.units.time
+    return member.formulas.reach * ((speeds > least) | np.repeat(member.noise.on_slice(1) > 0, 2, axis=0))
+
+
+def _notable(slab: Slab, islands: np.ndarray, rho: np.ndarray, populations: int) -> np.ndarray:
+    """How many islands hold a notable share, by the first population in each. The arrays go by cell."""
+    comm, cells = slab.comm, slab.grid.size
+    names, labels = np.unique(islands, return_inverse=True)
+    post = Post(comm, names % comm.size)
+    masses = post.send(np.bincount(labels, rho, len(names)).astype(float))
+    names, labels = np.unique(post.send(names), return_inverse=True)
+    notable = names[np.bincount(labels, masses, len(names)) > _NOTABLE * cells]
+    return comm.sum(np.bincount(notable // cells, minlength=populations))
