@@ -22,6 +22,7 @@ STUDIES = (
     "peer",
     "transport",
     "scaling",
+    "memory",
     "large",
     "viscosity",
     "games",

@@ -4,7 +4,9 @@ A loop over rows leaves it to LLVM to find vector instructions, which it does on
 cell's whole computation stays in registers. A number beside lanes takes their precision.
 """
 
+import contextlib
 import math
+import mmap
 import operator
 import platform
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+_FEWEST_SPARSE = 2**17  # values
 LANES = 8
 
 Lanes: TypeAlias = Any
@@ -25,9 +28,21 @@ _FLUSH_TO_ZERO = 0x8040  # the bits of x86's control register, for results and f
 _INT = ir.IntType(32)
 
 
-def zeros_with_slack(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that `load` may read, although it reads up to LANES values past a row's end."""
-    return np.zeros(math.prod(shape) + LANES, dtype)[:-LANES].reshape(shape)
+def zeros_with_slack(shape: tuple[int, ...], dtype: Any, is_sparse: bool = False) -> np.ndarray:
+    """An array that `load` may read, although it reads up to LANES values past a row's end.
+
+    If it `is_sparse`, much of it is never written. It then has small pages, which take memory only once they are.
+    """
+    count = math.prod(shape) + LANES
+    if not is_sparse or count < _FEWEST_SPARSE:
+        return np.zeros(count, dtype)[:-LANES].reshape(shape)
+    try:
+        pages = mmap.mmap(-1, count * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError from error
+    with contextlib.suppress(AttributeError, OSError):
+        pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages, dtype)[:-LANES].reshape(shape)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]

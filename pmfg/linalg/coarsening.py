@@ -73,7 +73,7 @@ class Coarsening:
         target = coarse if self._window is None else self._buffer[: len(fine)]
         _restrict(self._fine.frame, self._parents, weighted, self._ones if factor is None else factor, fine, target)
         if self._window:
-            coarse[:] = 0
+            coarse[:, 1:-1] = 0
             self._window.add(self._as_window(target), coarse)
 
     def prolong(self, coarse: np.ndarray, wraps: np.ndarray, fine: np.ndarray) -> None:

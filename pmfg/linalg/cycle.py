@@ -32,12 +32,15 @@ class Level(ABC):
             return
         residual = right
         if self.smoothing.smooths_first:
-            x[:] = 0
+            self.clear(x)
             self.smooth(right, x)
             residual = self.residual(right, x)
         self.coarser.cycle(*self.restrict(residual))
         self.prolong(x, adds=self.smoothing.smooths_first)
         self.smooth(right, x)
+
+    def clear(self, x: np.ndarray) -> None:
+        x[:] = 0
 
     @abstractmethod
     def solve(self, right: np.ndarray, x: np.ndarray) -> None:

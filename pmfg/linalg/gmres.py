@@ -29,14 +29,15 @@ class System(Protocol):
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = A x, for a sum of multiples of what `precondition` gave."""
 
-    def precondition(self, right: np.ndarray, out: np.ndarray) -> None:
-        """out = M right, for a fixed linear M that makes A M nearly a multiple of the identity."""
+    def precondition(self, right: np.ndarray, out: np.ndarray, room: np.ndarray) -> None:
+        """out = M right, for a fixed linear M that makes A M nearly a multiple of the identity. It may use `room`."""
 
 
 class _Run(NamedTuple):
-    """Some neighbouring vectors, each flattened."""
+    """Some neighbouring vectors."""
 
     vectors: np.ndarray
+    parts: np.ndarray  # where each run of entries that counts begins and ends
 
     @property
     def variant(self) -> str:
@@ -66,30 +67,37 @@ class _Fit:
 
 
 class Gmres:
-    """It works in the `vectors` that it is handed, and only during `solve`. A cycle takes all but two."""
+    """It works in the flat `vectors` that it is handed, and only during `solve`. It touches only their `parts`.
 
-    def __init__(self, system: System, comm: Communicator, vectors: np.ndarray, most_products: int) -> None:
-        self._system, self._comm, self._vectors, self._most_products = system, comm, vectors, most_products
-        self._flat, self._length = vectors.reshape(len(vectors), -1), len(vectors) - 2
-        self._inverse_gram = np.zeros((self._length, self._length))
+    The first cycle's basis takes all but two of them. Later ones have one less, since the last holds the solution.
+    """
 
-    def solve(self, out: np.ndarray, reduction: float, pause: Callable[[], None]) -> float:
-        """Solve for the b that is in the first vector. Returns the reduction reached.
+    def __init__(
+        self, system: System, comm: Communicator, vectors: np.ndarray, parts: np.ndarray, most_products: int
+    ) -> None:
+        self._system, self._comm, self._most_products = system, comm, most_products
+        self._vectors, self._parts, self._inverse_gram = vectors, parts, np.zeros((len(vectors), len(vectors)))
+
+    def solve(self, reduction: float, pause: Callable[[], None]) -> float:
+        """Solve for the b in the first vector, and leave x in the last. Returns the reduction reached.
 
         `pause` is called between products, and may raise.
         """
-        out[...] = 0
         start = size = self._size()
+        last, products = len(self._vectors) - 1, 0
         if not 0 < start < math.inf:
+            self._vectors[last] = 0
             return start
-        for _ in range(-(-self._most_products // self._length)):
-            self._vectors[0] *= 1 / size
-            if not self._cycle(size, reduction * start, pause):
+        while products < self._most_products:
+            self._combine(0, np.array([1 / size]), 0)
+            top = last - (products > 0)
+            if not self._cycle(top, size, reduction * start, pause):
                 return math.inf
-            out += self._vectors[-1]
-            self._system.multiply(self._vectors[-1], self._vectors[1])
+            if products:
+                self._combine(top, np.ones(2), last)
+            self._system.multiply(self._vectors[top], self._vectors[1])
             self._combine(0, np.array([size, -1.0]), 0)
-            before, size = size, self._size()
+            before, size, products = size, self._size(), products + top - 1
             if not reduction * start < size <= _STAGNANT * before:
                 break
         return size / start
@@ -97,16 +105,15 @@ class Gmres:
     def _size(self) -> float:
         return math.sqrt(self._inner_products(0)[0, 0])
 
-    def _cycle(self, size: float, wanted: float, pause: Callable[[], None]) -> bool:
-        """Leave the correction for a residual of `size` times vector 0 in the last. False if it is not finite."""
-        vectors, last = self._vectors, len(self._vectors) - 1
-        fit = _Fit(self._length, size)
-        for j in range(self._length):
+    def _cycle(self, last: int, size: float, wanted: float, pause: Callable[[], None]) -> bool:
+        """Leave the correction for a residual of `size` times vector 0 in the `last`. False if it is not finite."""
+        vectors, fit = self._vectors, _Fit(last - 1, size)
+        for j in range(last - 1):
             pause()
             # While the far end is free it keeps the images, which saves a last preconditioning.
             keeps_images = last - j > j + 1
             image = vectors[last - j if keeps_images else last]
-            self._system.precondition(vectors[j], image)
+            self._system.precondition(vectors[j], image, vectors[j + 1])
             self._system.multiply(image, vectors[j + 1])
             column = self._extend(j + 1)
             if not np.isfinite(column).all():
@@ -118,15 +125,15 @@ class Gmres:
             self._combine(last - j, mix[::-1].copy(), last)
         else:
             self._combine(0, mix, 1)
-            self._system.precondition(vectors[1], vectors[last])
+            self._system.precondition(vectors[1], vectors[last], vectors[2])
         return True
 
     def _combine(self, first: int, mix: np.ndarray, target: int) -> None:
-        _combine(_Run(self._flat[first : first + len(mix)]), mix, self._flat[target])
+        _combine(_Run(self._vectors[first : first + len(mix)], self._parts), mix, self._vectors[target])
 
     def _inner_products(self, j: int) -> np.ndarray:
         sums = np.zeros((2, j + 1))
-        _inner_products(_Run(self._flat[: j + 1]), self._system.weights.reshape(-1), sums)
+        _inner_products(_Run(self._vectors[: j + 1], self._parts), self._system.weights, sums)
         return self._comm.sum(sums)
 
     def _extend(self, j: int) -> np.ndarray:
@@ -162,12 +169,13 @@ class Gmres:
 def _combine(run: _Run, mix: np.ndarray, out: np.ndarray) -> None:
     """out = a combination of the vectors, of which it may be one."""
     before, row = flush_subnormals(), scratch()
-    for start in range(0, len(out), ROW):
-        n = min(ROW, len(out) - start)
-        fill(n, row, 0.0)
-        for j in range(len(mix)):
-            add(n, row, mix[j], at(run.vectors, (j, start)))
-        copy(n, at(out, (start,)), row)
+    for part in range(len(run.parts)):
+        for start in range(run.parts[part, 0], run.parts[part, 1], ROW):
+            n = min(ROW, run.parts[part, 1] - start)
+            fill(n, row, 0.0)
+            for j in range(len(mix)):
+                add(n, row, mix[j], at(run.vectors, (j, start)))
+            copy(n, at(out, (start,)), row)
     restore_subnormals(before)
 
 
@@ -175,13 +183,14 @@ def _combine(run: _Run, mix: np.ndarray, out: np.ndarray) -> None:
 def _inner_products(run: _Run, weights: np.ndarray, out: np.ndarray) -> None:
     """Those of the last vector with each, and of the one before it with each."""
     before, vectors, newest, newer = flush_subnormals(), run.vectors, scratch(), scratch()
-    for start in range(0, len(weights), ROW):
-        n, weight = min(ROW, len(weights) - start), at(weights, (start,))
-        a, b = at(vectors, (len(vectors) - 1, start)), at(vectors, (max(len(vectors) - 2, 0), start))
-        for i in range(n):
-            square = np.float64(weight[i]) * weight[i]
-            newest[i], newer[i] = square * a[i], square * b[i]
-        for j in range(len(vectors)):
-            out[0, j] += dot(n, newest, at(vectors, (j, start)))
-            out[1, j] += dot(n, newer, at(vectors, (j, start)))
+    for part in range(len(run.parts)):
+        for start in range(run.parts[part, 0], run.parts[part, 1], ROW):
+            n, weight = min(ROW, run.parts[part, 1] - start), at(weights, (start,))
+            a, b = at(vectors, (len(vectors) - 1, start)), at(vectors, (max(len(vectors) - 2, 0), start))
+            for i in range(n):
+                square = np.float64(weight[i]) * weight[i]
+                newest[i], newer[i] = square * a[i], square * b[i]
+            for j in range(len(vectors)):
+                out[0, j] += dot(n, newest, at(vectors, (j, start)))
+                out[1, j] += dot(n, newer, at(vectors, (j, start)))
     restore_subnormals(before)

@@ -114,7 +114,7 @@ class Merged:
             self._parts = np.empty(self._places.size, np.int64)
             self._parts[self._places] = parts_of(shape, axes).reshape(grid.steps, -1)
         self._weights = slab.field(len(shapes))
-        self._weights[:] = np.array([free for free, _ in shapes])[:, None]
+        self._weights[:, 1:-1] = np.array([free for free, _ in shapes])[:, None]
         room = unknowns.size * (8 + 5 * len(sides))
         self._entries = Entries(np.zeros(room, np.int64), np.zeros(room, np.int64), np.zeros(room))
 

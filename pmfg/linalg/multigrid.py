@@ -15,9 +15,9 @@ from pmfg.linalg.coarsening import Coarsening, along
 from pmfg.linalg.cycle import Level, Smoothing
 from pmfg.linalg.prolongation import find_slopes, find_weights, keep_monotone
 from pmfg.linalg.smoother import Smoother, relax
-from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, multiply
+from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, make_ready, multiply
 from pmfg.parallel.layout import Layout, block_layout
-from pmfg.parallel.slab import Slab
+from pmfg.parallel.slab import Slab, clear, steps_of
 from pmfg.problem.grid import Grid
 
 # Full steps carry values a whole cell downstream, and damped ones smooth diffusion.
@@ -105,7 +105,7 @@ class Bare:
         self.stencil = Stencil(coefficients, mass, new_diffusion(slab, design), strides)
 
     def prepare(self, constants: Constants) -> None:
-        self.stencil.coefficients[EDGE::PER_AXIS] *= self._conductance[:, None] > 0
+        steps_of(self.stencil.coefficients[EDGE::PER_AXIS])[...] *= self._conductance[:, None] > 0
         self.stencil = complete(self._slab, self.stencil, self._conductance, constants)
 
 
@@ -118,8 +118,7 @@ class BoxLevel(Level):
         (dtype, smoothing, self._is_varied), grid = design, slab.grid
         self.slab, self._sizes, self._dtype, self.smoothing = slab, sizes, dtype, smoothing
         self._is_merged = any(size.max() > 1 for size in sizes)
-        self._spare = slab.field(2, dtype=dtype)
-        self.typical_v = self._spare[1]  # for `prepare` to read
+        self._spare = slab.field(2, dtype=dtype)  # If another takes its place, this one is never touched.
         self.smoother = Smoother(slab, dtype, smoothing.dampings)
         volume = reduce(np.multiply, [along(slab, axis, size) for axis, size in enumerate(sizes)])
         self._volume: np.ndarray = volume.astype(dtype)
@@ -149,11 +148,19 @@ class BoxLevel(Level):
             self._coarse_right = self.coarser.slab.field(2, dtype=dtype)
             self._coarse_x = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
 
+    def borrow(self, room: np.ndarray) -> None:
+        """Work in a vector that may hold anything."""
+        self._spare = room
+        make_ready(self.stencil, room)
+
     def prepare(self, constants: Constants, least_v: float = 0.0) -> None:
-        """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones."""
+        """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones.
+
+        The v of the vector that it works in holds v's typical size.
+        """
         slab, coefficients, coarser = self.slab, self.stencil.coefficients, self.coarser
         for axis, nearness in enumerate(self._nearness):
-            edges = slab.unfolded(coefficients[PER_AXIS * axis + EDGE]).swapaxes(0, axis + 1)
+            edges = slab.unfolded(coefficients[PER_AXIS * axis + EDGE, 1:-1]).swapaxes(0, axis + 1)
             edges[0] = 0
             if not nearness[-1] and slab.has_ends(axis)[1]:
                 edges[-2] = 0
@@ -172,8 +179,9 @@ class BoxLevel(Level):
             if factor is None:
                 # c meets the weights twice, in v and in its equation. But a cell whose v is held is in the way of
                 # the others too, so a small weight counts only once.
-                source = np.maximum(self._coarsening.weights, 1, out=self._spare[:1])
-                source *= coefficients[index]
+                source = self._spare[:1]
+                np.maximum(self._coarsening.weights[1:-1], 1, out=source[0, 1:-1])
+                source[0, 1:-1] *= coefficients[index, 1:-1]
             self._coarsening.restrict(source, merged[None], int(kind != EDGE), factor)
         for axis, merged in enumerate(coarser.stencil.diffusion if self._is_varied else ()):
             self._coarsening.restrict(self.stencil.diffusion[axis][None], merged[None], 0, self._crossing(axis, EDGE))
@@ -188,7 +196,7 @@ class BoxLevel(Level):
         if self.stencil.is_lagged and len(self.slab.times) > 1:
             self._spare[0, -2] = self._spare[0, -3]
         self._coarsening.restrict(self._spare, coarser._spare, 0, self._volume)
-        coarser._spare /= coarser._volume
+        coarser._spare[:, 1:-1] /= coarser._volume
         self._coarsening.weigh(self._spare[0], coarser._spare[:1])
 
     def _crossing(self, axis: int, kind: int) -> np.ndarray:
@@ -203,6 +211,9 @@ class BoxLevel(Level):
             share = share / np.maximum(self._nearness[axis], 1e-30) if kind == EDGE else share > 0
         return along(self.slab, axis, share.astype(self._dtype))
 
+    def clear(self, x: np.ndarray) -> None:
+        clear(x)
+
     def solve(self, right: np.ndarray, x: np.ndarray) -> None:
         self._spare[:] = x[:] = 0
         relax(self.stencil, self.smoother.jacobi._replace(dampings=np.ones(1)), right, self._spare, x)
@@ -212,7 +223,8 @@ class BoxLevel(Level):
 
     def residual(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:
         multiply(self.stencil, x, self._spare)
-        return np.subtract(right, self._spare, out=self._spare)
+        np.subtract(steps_of(right), steps_of(self._spare), out=steps_of(self._spare))
+        return self._spare
 
     def restrict(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._coarsening.restrict(residual, self._coarse_right, 1)
@@ -223,7 +235,7 @@ class BoxLevel(Level):
         find_slopes(self.coarser.stencil, self._coarse_x)
         self._coarsening.prolong(self._coarse_x, self.smoother.jacobi.wraps, self._spare if adds else x)
         if adds:
-            x += self._spare
+            x[:, 1:-1] += steps_of(self._spare)
 
 
 def finest_level(slab: Slab, design: Design, plan: Plan | None = None) -> BoxLevel:

@@ -64,7 +64,7 @@ class Smoother:
     def prepare(self, stencil: Stencil, spare: np.ndarray) -> None:
         """It uses the u of the spare vector."""
         least_e = self.jacobi.least_e
-        least_e[:] = 0
+        least_e[1:-1] = 0
         for first in passes(len(self._slab.times), stencil.is_lagged):
             _find_pull(stencil, first, least_e, spare)
             self._slab.fill(spare[0, first - 1 :], mirror=False)

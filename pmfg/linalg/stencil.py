@@ -170,11 +170,25 @@ def wrap(wraps: np.ndarray, x: np.ndarray) -> None:
 
 
 @helper
+def _has_any(n: int, values: Row) -> bool:
+    found = False
+    for i in range(n):
+        found |= values[i] != 0.0
+    return found
+
+
+@helper
 def clear_rim(stride: int, x: np.ndarray) -> None:
     """The ghosts at the ends of time and of the first axis, which the other kernels leave alone."""
     size, last = x.shape[2], x.shape[1] - 1
     for component in range(len(x)):
         for k in range(last + 1):
             values = at(x, (component, k, 0))
-            for i in range(stride if 0 < k < last else size):
+            for i in range(stride if 0 < k < last else size if _has_any(size, values) else 0):
                 values[i] = values[size - 1 - i] = 0.0
+
+
+@kernel
+def make_ready(stencil: Stencil, x: np.ndarray) -> None:
+    """For a vector that may hold anything."""
+    clear_rim(stencil.strides[0], x)

@@ -13,7 +13,7 @@ from pmfg.linalg.graph import Piece
 from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Constants, Design
 from pmfg.linalg.smoother import Smoother, passes
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, multiply
-from pmfg.parallel.slab import Slab
+from pmfg.parallel.slab import Slab, clear
 
 _MORE_PAIRS = 2  # of Jacobi steps, on each level than on the one before
 _TILE = 64  # items whose lines of time stay in the first-level cache
@@ -128,7 +128,7 @@ class _Level(Level):
         if adds:
             spare[:] = 0  # It held the residual, in its ghosts too.
         else:
-            x[:] = 0
+            self.clear(x)
         for component in range(2):
             _spread(self._nodes, component == 1, self.coarser.x[component].ravel(), spare[component].ravel())
         self._fill(spare)
@@ -150,7 +150,6 @@ class WalledLevel(_Level):
         super().__init__(slab, slab.field(2, dtype=dtype), pieces, design)
         self._bare = Bare(slab, shape, design)
         self.stencil, strides = self._bare.stencil, slab.frame.strides
-        self.typical_v = self._spare[1]
         self._smoother = Smoother(slab, dtype, smoothing.dampings)
 
         cells, apart = np.flatnonzero(self.stencil.mass), self._weights.size
@@ -162,7 +161,16 @@ class WalledLevel(_Level):
         links = [rates, carries, edges + (PER_AXIS * axes + EDGE) * apart, edges + axes * apart]
         self._connect(cells, links, slab.size)
 
+    def borrow(self, room: np.ndarray) -> None:
+        """Work in a vector that may hold anything."""
+        self._spare = room
+        clear(room)
+
+    def clear(self, x: np.ndarray) -> None:
+        clear(x)
+
     def prepare(self, constants: Constants, least_v: float = 0.0) -> None:
+        """As on a box."""
         slab, spare = self._slab, self._spare
         self._bare.prepare(constants)
         self.stencil = stencil = self._bare.stencil

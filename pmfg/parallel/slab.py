@@ -3,6 +3,8 @@
 A field has the shape (*components, slices + 2, padded slice): its space axes are flattened, and
 every axis, time included, has a ghost at each end. Local slice k = 1, 2, ... holds the unknowns of
 one time step: rho at its end, phi and w at its start.
+
+Two of a stationary field's three slices are ghosts in time. They take no memory as long as nothing is written to them.
 """
 
 import math
@@ -47,6 +49,23 @@ def sum_squares(frame: Frame, field: np.ndarray) -> float:
     return total
 
 
+def steps_of(field: np.ndarray) -> np.ndarray:
+    """A view without the ghosts in time."""
+    return field[..., 1:-1, :]
+
+
+def clear_ends(field: np.ndarray) -> None:
+    """Set the ghosts in time to 0, unless they are."""
+    for ghost in (field[..., 0, :], field[..., -1, :]):
+        if ghost.any():
+            ghost[...] = 0
+
+
+def clear(field: np.ndarray) -> None:
+    steps_of(field)[...] = 0
+    clear_ends(field)
+
+
 class Slab:
     """The cells with their time step in `times`, and their index along each axis in `spans`. An idle rank has none."""
 
@@ -87,8 +106,14 @@ class Slab:
 
     def field(self, *components: int, dtype: type = np.float64) -> np.ndarray:
         with self.comm.agree():
-            zeros = zeros_with_slack((*components, len(self.times) + 2, self.size), dtype)
+            zeros = zeros_with_slack((*components, len(self.times) + 2, self.size), dtype, self.grid.is_stationary)
         return zeros
+
+    def copy_of(self, field: np.ndarray) -> np.ndarray:
+        """Without the values of its ghosts in time."""
+        copy = self.field(*field.shape[:-2], dtype=field.dtype.type)
+        steps_of(copy)[...] = steps_of(field)
+        return copy
 
     def unfolded(self, array: np.ndarray) -> np.ndarray:
         """A field or a slice with its space axes apart, ghosts included."""
@@ -100,7 +125,7 @@ class Slab:
 
     def own(self, field: np.ndarray) -> np.ndarray:
         """A view of a field without any ghosts."""
-        return self.inner(field[..., 1:-1, :])
+        return self.inner(steps_of(field))
 
     def integral(self, values: np.ndarray, counts: bool) -> float:
         """The integral of a slice over the box, taken on the time slab for which `counts` is true."""
@@ -134,7 +159,7 @@ class Slab:
 
     def fill_faces(self, field: np.ndarray) -> None:
         """Set the ghosts that stand for other ranks' cells in space, but not the corners. It takes one round."""
-        view = self.unfolded(field[..., 1:-1, :])
+        view = self.unfolded(steps_of(field))
         sends = [(rank, tag, np.ascontiguousarray(view[edge])) for rank, tag, edge, _ in self._faces]
         receives = [(rank, 1 - tag, np.empty_like(parcel)) for rank, tag, parcel in sends]
         self.comm.exchange(sends, receives)
@@ -223,7 +248,7 @@ class Slab:
 
     def _planes(self, field: np.ndarray, axis: int) -> np.ndarray:
         """A view of the own slices with a space axis in front."""
-        view = self.unfolded(field[..., 1:-1, :])
+        view = self.unfolded(steps_of(field))
         front = field.ndim - 1 + axis
         return view.transpose(front, *range(front), *range(front + 1, view.ndim))
 

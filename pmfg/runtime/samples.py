@@ -54,10 +54,10 @@ def at_rest(system: System) -> Part:
 def cycle(system: System, dtype: type, is_robust: bool = False) -> None:
     """One of multigrid, which needs none of the law's kernels."""
     game, rho, phi, *_ = at_rest(system)
-    weights, right, out = game.slab.field(3, 2, dtype=dtype)
+    weights, right, out, room = game.slab.field(4, 2, dtype=dtype)
     block = Block(game, plan_for(game.grid), weights, is_robust)
-    block.prepare(game.model, game.fields(rho, phi))
-    block.cycle(right, out)
+    block.prepare(game.model, game.fields(rho, phi), room)
+    block.cycle(right, out, room)
 
 
 def iterate(method: Method, most: int) -> None:

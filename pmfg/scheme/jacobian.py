@@ -89,7 +89,7 @@ class Jacobian:
         if expansion.added_edge:
             self._add_to_last_edges(model, expansion)
         if expansion.uncoupled:
-            edges[:] = stencil[-1] = 0
+            edges[:, 1:-1] = stencil[-1, 1:-1] = 0
             for values in self._tangent.extra if self._tangent else ():
                 values[:] = 0
 

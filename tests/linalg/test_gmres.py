@@ -16,17 +16,19 @@ class Dense:
     def multiply(self, x, out):
         out[:] = self.matrix @ x
 
-    def precondition(self, right, out):
+    def precondition(self, right, out, room):
+        room[:] = np.nan
         out[:] = self.inverse @ right
 
 
 def solve(comm, system, length, reduction, dtype=np.float64):
     """The reduction that GMRES reports, the true one, and its basis."""
-    right, x = np.random.default_rng(0).standard_normal(SIZE) / system.weights, np.zeros(SIZE)
+    right = np.random.default_rng(0).standard_normal(SIZE) / system.weights
     system.weights = system.weights.astype(dtype)
-    vectors = np.zeros((length + 2, SIZE), dtype)
+    vectors = np.zeros((length + 3, SIZE), dtype)
     vectors[0] = right
-    reported = Gmres(system, comm, vectors, 120).solve(x, reduction, lambda: None)
+    reported = Gmres(system, comm, vectors, np.array([[0, 100], [100, SIZE]]), 120).solve(reduction, lambda: None)
+    x = vectors[-1].astype(float)
     true = np.linalg.norm(system.weights * (right - system.matrix @ x)) / np.linalg.norm(system.weights * right)
     return reported, true, vectors
 
@@ -49,7 +51,7 @@ def test_the_basis_stays_orthogonal_when_each_product_adds_little(comm):
     """A good preconditioner does this. Plain Gram-Schmidt then multiplies the rounding at every step."""
     values = np.concatenate([np.geomspace(1e-3, 0.5, 30), np.linspace(0.8, 1.2, SIZE - 30)])
     true = solve(comm, Dense(with_spectrum(values, 0)), 120, 1e-6)[1]
-    used = solve(comm, Dense(with_spectrum(values, 0)), 120, 1e-6, np.float32)[2][2:40].astype(float)
+    used = solve(comm, Dense(with_spectrum(values, 0)), 120, 1e-6, np.float32)[2][3:41].astype(float)
     assert true < 1.1e-6 and np.abs(used @ used.T - np.eye(38)).max() < 1e-6
 
 

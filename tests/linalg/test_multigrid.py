@@ -25,7 +25,9 @@ def random_level(comm, keys, dtype, is_lagged, dampings=FAST):
         own[RATE_UP : RATE_UP + 2] = own[CARRY_UP : CARRY_UP + 2] = rates
         own[EDGE] = rng.uniform(0.5, 1, shape) * count**2
     values[-1] = rng.uniform(0, 1, shape)
-    level.stencil.coefficients[:], level.typical_v[:] = scatter(slab, values), scatter(slab, np.ones(shape))
+    level.stencil.coefficients[:] = scatter(slab, values)
+    level.borrow(room := slab.field(2, dtype=dtype))
+    room[1] = scatter(slab, np.ones(shape))
     level.prepare(Constants(np.full((grid.dimension, 1, 1), 0.01), is_lagged))
     right = slab.field(2, dtype=dtype)
     right[:] = scatter(slab, rng.standard_normal((2, *shape)))

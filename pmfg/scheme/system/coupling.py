@@ -118,23 +118,23 @@ class Coupling:
         for index, group in equations.closed.items():
             self.units[index] = 1 / self._time
             for p in group:
-                self._pair(columns, index, p)[1] = origin.point.fields[p].rho / self._densities[p]
+                self._pair(columns, index, p)[1, 1:-1] = origin.point.fields[p].rho[1:-1] / self._densities[p]
                 share = self._densities[p] * self._slab.grid.cell_volume / origin.scalar_defects.sizes[index]
                 self._slab.own(self._pair(rows, index, p))[1] = share * self._slab.inner(self._members[p].formulas.free)
         for index, group in equations.ergodic.items():
             self.units[index], mass = origin.values[group[0]] / self._time, sum(self._members[p].mass for p in group)
             for p in group:
                 free = self._members[p].formulas.free
-                self._pair(columns, index, p)[0] = free * origin.values[group[0]] / origin.values[p]
+                self._pair(columns, index, p)[0, 1:-1] = free * origin.values[group[0]] / origin.values[p]
                 share = origin.values[p] * self._slab.grid.cell_volume / (mass * origin.scalar_defects.sizes[index])
                 self._slab.own(self._pair(rows, index, p))[0] = share * self._slab.own(origin.point.fields[p].rho)
 
     def _change(self, p: int) -> np.ndarray:
         """Of a population's defects as its tables now stand, without HJB's weights."""
-        point, weights, out = self._origin.point, self._origin.weights[p], self._slab.field(2)
+        point, weights, out = self._origin.point, self._origin.weights[p][1:-1], self._slab.field(2)
         defects(self._members[p], point.models[p], point.fields[p], out)
-        out -= self._origin.defects[p]
-        out[0] = np.divide(out[0], weights, out=np.zeros_like(out[0]), where=weights > 0)
+        out[:, 1:-1] -= self._origin.defects[p, :, 1:-1]
+        out[0, 1:-1] = np.divide(out[0, 1:-1], weights, out=np.zeros_like(weights, float), where=weights > 0)
         return out
 
     def _nudged(self, p: int, name: str, given: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -184,8 +184,8 @@ class Coupling:
                 if p in discounting:
                     rise = self._system.added_discount(p, scalars) - self._system.added_discount(p, point.scalars)
                     slab.own(change[0])[...] += rise * slab.own(point.fields[p].phi)
-                change *= (self._time / np.array([origin.values[p], self._densities[p]]))[:, None, None]
-                self._pair(self.border.columns, index, p)[:] = change / STEP
+                change[:, 1:-1] *= (self._time / np.array([origin.values[p], self._densities[p]]))[:, None, None]
+                self._pair(self.border.columns, index, p)[:, 1:-1] = change[:, 1:-1] / STEP
                 squares += sum(sum_squares(slab.frame, each) for each in change)
             moved = equations.defects(point._replace(scalars=scalars, in_step=in_step, at_end=at_end)).defects
             changes = (moved - origin.scalar_defects.defects) / origin.scalar_defects.sizes[:, None]
@@ -282,7 +282,8 @@ class Coupling:
         """Add to a population's equations what the ties bring. It is collective."""
         others = total if total is None else total - changes.v[p] * self._dtype(self._densities[p])
         for (_, row), (q, component), coefficient in self._links_to[p]:
-            out[row] += coefficient * (others if q == ALL_OTHERS else changes[component][q])
+            source = others if q == ALL_OTHERS else changes[component][q]
+            out[row, 1:-1] += np.broadcast_to(coefficient, out[row].shape)[1:-1] * np.asarray(source)[1:-1]
         for (index, each), column in self.border.columns.items():
             if each == p and self._slab.active:
                 out[:, 1:-1] += column[:, 1:-1] * changes.scalars[index, :, None].astype(self._dtype)

@@ -245,15 +245,15 @@ class System:
         self.updates += 1
         outside = [member.outside for member in self.members if member.outside is not None]
         for values in outside:
-            values[:] = 0
+            values[:, 1:-1] = 0
         if self.switching.rates:
             moved = [halfway(each) for each in phi] if self.grid.order == 2 else phi
             self.switching.add_costs(moved, [values[0] for values in outside])
         for index, group in equations.ergodic.items():
             for p in group:
-                outside[p][0] -= scalars[index, 0]
+                outside[p][0, 1:-1] -= scalars[index, 0]
         for p in self.calibrated:
-            outside[p][0] -= self.added_discount(p, scalars) * phi[p]
+            outside[p][0, 1:-1] -= self.added_discount(p, scalars) * phi[p][1:-1]
         arguments = list(zip(rho, phi, models, itertools.chain(fine_phi, itertools.repeat(NO_FIELD)), strict=False))
         fields = [member.fields(*each) for member, each in zip(self.members, arguments, strict=True)]
         moving, during = [each.moving for each in fields], equations.in_step(scalars, equations.initial)

@@ -10,6 +10,7 @@ from pmfg.linalg.cycle import Smoothing
 from pmfg.linalg.multigrid import FAST, ROBUST, Bare, BoxLevel, Constants, Design, Plan, finest_level, plan_for
 from pmfg.linalg.stencil import Stencil
 from pmfg.linalg.walled import WalledLevel
+from pmfg.parallel.slab import clear
 from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion, Jacobian
@@ -74,8 +75,8 @@ class Block:
             self._stand_in = unit * sum(term.stand_in() for term in self._game.terms)
             self._level.stencil.coefficients[-1, 1:-1] += self._stand_in
 
-    def prepare(self, model: Model, fields: Fields, shift: float = 0.0) -> None:
-        """Then set up multigrid, for the block plus `shift` times the identity."""
+    def prepare(self, model: Model, fields: Fields, room: np.ndarray, shift: float = 0.0) -> None:
+        """Then set up multigrid, for the block plus `shift` times the identity. It may use a vector's `room`."""
         game, level, loss = self._game, self._level, shift / self._game.grid.steps + self._own_loss
         self.jacobian.add_surplus_noise()
         nu = model.nu[:, None, None] + (game.noise.shared() if len(model.noise) else 0.0)
@@ -83,7 +84,9 @@ class Block:
         if isinstance(level, Bare):
             level.prepare(constants)
         else:
-            np.multiply(fields.rho[1:-1], 1 / model.units.density, out=level.typical_v[1:-1], casting="same_kind")
+            clear(room)
+            level.borrow(room)
+            np.multiply(fields.rho[1:-1], 1 / model.units.density, out=room[1, 1:-1], casting="same_kind")
             level.prepare(constants, 0.0 if model.uniform_source else THIN)
 
     def right_side(self, defects: np.ndarray, out: np.ndarray) -> None:
@@ -96,8 +99,9 @@ class Block:
         if self._screened is not None:
             out[0, 1:-1] += self._stand_in * (self._level.stencil.mass > 0) * x[1, 1:-1]
 
-    def cycle(self, right: np.ndarray, out: np.ndarray) -> None:
+    def cycle(self, right: np.ndarray, out: np.ndarray, room: np.ndarray) -> None:
         assert not isinstance(self._level, Bare)
+        self._level.borrow(room)
         if self._screened is not None:
             self._screened[:] = right
             for term in self._game.terms:
@@ -118,8 +122,8 @@ class _Right(NamedTuple):
 def _unweight(right: _Right, factors: np.ndarray, defects: np.ndarray) -> None:
     """HJB's defects come weighted, and continuity's do not. An entry that does not count may hold anything."""
     for component in range(2):
-        place, factor = (component, 0, 0), factors[component]
+        place, factor = (component, 1, 0), factors[component]
         values, weights, defect = at(right.values, place), at(right.weights, place), at(defects, place)
-        for i in range(defects.shape[1] * defects.shape[2]):
+        for i in range((defects.shape[1] - 2) * defects.shape[2]):
             value = factor * defect[i] / (weights[i] if component == 0 else 1.0)
             values[i] = value if weights[i] != 0.0 else 0.0

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.clock import Clock
+from pmfg.parallel.slab import steps_of
 from pmfg.parallel.transfer import resample
 from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.model import Model
@@ -89,7 +90,7 @@ class LevelState:
                 excess = excess_of(game, rho, phi) * (self._controller.parameter < 1)
                 fields["multiplier"][:] = np.fmax(excess, model.bounds.barrier)
         self._accepted = [
-            {name: fields[name].copy() for name in accepted_names(part.game)}
+            {name: part.game.slab.copy_of(fields[name]) for name in accepted_names(part.game)}
             for part, fields in zip(parts, self._present, strict=True)
         ]
 
@@ -180,7 +181,7 @@ class LevelState:
         unpredicted = self._merit() if reach else math.nan
         for present, accepted in zip(self._present, self._accepted, strict=True):
             for name, values in accepted.items():
-                for now, before in zip(present[name], values, strict=True):  # A part at a time takes little memory.
+                for now, before in zip(steps_of(present[name]), steps_of(values), strict=True):  # a part at a time
                     now[:], before[:] = _predicted(name, now, before, reach), now.copy()
         region, now = self.region, self.region.scalars
         region.scalars = np.clip(now + reach * (now - region.accepted), *self.system.equations.bounds)
@@ -191,7 +192,7 @@ class LevelState:
     def retreat(self) -> None:
         for present, accepted in zip(self._present, self._accepted, strict=True):
             for name, values in accepted.items():
-                present[name][:] = values
+                steps_of(present[name])[...] = steps_of(values)
         self._take(self.region.accepted)
         self._stage = ()  # New models tell Newton's method that its last evaluation is out of date.
 

@@ -21,6 +21,7 @@ from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.linalg.gmres import Gmres
 from pmfg.linalg.merged import Merged, blocks_along, counts_within
 from pmfg.linalg.multigrid import Plan
+from pmfg.parallel.slab import clear, clear_ends, steps_of
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.system.coupling import Changes, Coupling, Origin
 from pmfg.scheme.system.point import Point, halfway
@@ -29,7 +30,7 @@ from pmfg.scheme.system.system import System
 from pmfg.solvers.newton.block import THIN, Block, coarsening_plan
 
 # Restarts stall on the hardest games, so coarse and small grids get the longer basis that fits.
-_FEWEST_VECTORS = 13
+_FEWEST_VECTORS, _ROBUST_VECTORS = 10, 14
 _FAST_PRODUCTS, _ROBUST_PRODUCTS = 50, 400  # the most in a solve
 # Values, over all ranks and for each unknown, that any grid may use; more if the solver is robust and memory allows.
 _SMALL_BASIS, _ROOMY_BASIS = 2**24, 2**27
@@ -60,14 +61,13 @@ class LinearSolver:
         self._dtype = dtype = np.float64 if is_double or self._is_whole or grid.is_stationary else np.float32
         self._merged = self._merge([np.arange(count) for count in self._counts]) if self._is_whole else None
         self._shapes = (len(members), 2, len(slab.times) + 2, slab.size), (system.equations.count, grid.steps)
-        room = max(
-            _FEWEST_VECTORS * system.problem.grid.size, _ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS
-        )
+        room = (_ROBUST_VECTORS if is_robust else _FEWEST_VECTORS) * system.problem.grid.size // grid.size
+        room = max(room, 1 + (_ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS) // grid.size)
         products = _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
-        count, length = min(room // grid.size, products + 2), sum(map(math.prod, self._shapes))
+        count, length = min(room, products + 3), sum(map(math.prod, self._shapes))
         with system.comm.agree():
-            self._vectors = zeros_with_slack((count, length), dtype)
-            self.weights, self._change = (zeros_with_slack((length,), dtype) for _ in range(2))
+            self._vectors = zeros_with_slack((count, length), dtype, grid.is_stationary)
+            self.weights = zeros_with_slack((length,), dtype, grid.is_stationary)
         weights, of_scalars = self.split(self.weights)
         of_scalars[:] = system.comm.is_root * math.sqrt(slab.counted / grid.steps)
         self._plans, self._blocks = self._plans_for(point), []
@@ -76,8 +76,14 @@ class LinearSolver:
             is_screened = is_robust and not self._counts and sum(term.rank for term in member.terms) > count
             self._blocks.append(Block(member, plan, own, is_robust, is_screened))
         # Without a cycle of references, the memory is freed as soon as the solver is dropped.
-        self._gmres = Gmres(weakref.proxy(self), system.comm, self._vectors, products)
+        self._gmres = Gmres(weakref.proxy(self), system.comm, self._vectors, self._parts(), products)
         self._is_held, self._shifts, self._cycles = np.zeros(self._shapes[1], bool), [0.0] * len(members), 0
+
+    def _parts(self) -> np.ndarray:
+        """Where each field's steps begin and end in a vector, and then the scalar unknowns."""
+        (members, _, slices, size), length = self._shapes[0], self._vectors.shape[1]
+        starts = slices * size * np.arange(2 * members + 1)
+        return np.vstack([np.column_stack([starts[:-1] + size, starts[1:] - size]), [starts[-1], length]])
 
     def _plans_for(self, point: Point) -> list[Plan | None]:
         if self._is_whole:
@@ -92,11 +98,15 @@ class LinearSolver:
         fields, scalars = self._shapes
         return vector[: math.prod(fields)].reshape(fields), vector[math.prod(fields) :].reshape(scalars)
 
-    def lend(self, count: int) -> np.ndarray:
-        """So many fields for each population, in double precision and with zeros in their ghosts, until `solve`."""
-        shape, spare = (self._shapes[0][0], count, *self._shapes[0][2:]), self._vectors[2:].reshape(-1)
-        fields = spare[: len(spare) // 2 * 2].view(float)[: math.prod(shape)].reshape(shape)
-        fields[:, :, [0, -1]] = 0
+    def lend(self, count: int, from_end: bool = False) -> np.ndarray:
+        """So many fields for each population, in double precision and with zeros in their ghosts, until `solve`.
+
+        They lie at either end of the spare vectors, where even a short solve takes memory.
+        """
+        shape, spare = (self._shapes[0][0], count, *self._shapes[0][2:]), self._vectors[2:-1].reshape(-1)
+        values = spare[: len(spare) // 2 * 2].view(float)
+        fields = (values[len(values) - math.prod(shape) :] if from_end else values[: math.prod(shape)]).reshape(shape)
+        clear_ends(fields)
         self._system.slab.clear_ghosts(fields)
         return fields
 
@@ -109,14 +119,15 @@ class LinearSolver:
             block.linearise(point.models[p], point.fields[p], expansions[p])
             block.right_side(defects[p], right[p])
         # Only a price that meets a bound calls for a second solve.
-        self._right = right.copy() if free and np.isfinite(system.equations.bounds).any() else None
+        self._right = system.slab.copy_of(right) if free and np.isfinite(system.equations.bounds).any() else None
         self._relative_defects, weights = scalar_defects.relative, [block.jacobian.weights[0] for block in self._blocks]
         origin = Origin(point, defects, scalar_defects, expansions, weights)
         self.coupling = Coupling(system, origin, self._dtype, free)
+        room, _ = self.split(self._vectors[1])
         for p, block in enumerate(self._blocks):
             # A stationary block may be singular, so its multigrid takes a loss at the rate 1 / T.
             self._shifts[p] = 0.0 if self._is_whole else self.coupling.mean_loss(p) + system.grid.is_stationary
-            block.prepare(point.models[p], point.fields[p], self._shifts[p])
+            block.prepare(point.models[p], point.fields[p], room[p], self._shifts[p])
         if self._counts:
             with self._clock("factorisation"):
                 self._factorise(point)
@@ -160,19 +171,19 @@ class LinearSolver:
         """
         right, scalars = self.split(self._vectors[0])
         if self._right is not None:
-            right[:] = self._right
+            steps_of(right)[...] = steps_of(self._right)
         self._is_held, self._cycles = ~np.isnan(given), 0
         scalars[:] = np.where(self._is_held, given / self.coupling.units[:, None], -self._relative_defects)
         if self._merged:
             self._merged.hold(self._is_held)
         if self._is_factorised_exactly:
-            self.precondition(self._vectors[0], self._change)
-            return float(self._system.comm.max(0.0 if np.isfinite(self._change).all() else math.inf)[0]), 1
-        return self._gmres.solve(self._change, reduction, pause), self._cycles
+            self.precondition(self._vectors[0], self._vectors[-1], self._vectors[1])
+            return float(self._system.comm.max(0.0 if np.isfinite(self._vectors[-1]).all() else math.inf)[0]), 1
+        return self._gmres.solve(reduction, pause), self._cycles
 
     def change(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each population's phi and rho, in their units; and of the scalar unknowns, as rank 0 has it."""
-        (fields, scalars), comm = self.split(self._change), self._system.comm
+        (fields, scalars), comm = self.split(self._vectors[-1]), self._system.comm
         return fields, comm.sum(scalars * self.coupling.units[:, None] * comm.is_root) if scalars.size else scalars
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -193,37 +204,37 @@ class LinearSolver:
         if scalars.size:
             of_scalars[:] = np.where(self._is_held, scalars, self.coupling.of_scalars(changes, fields, scalars))
 
-    def precondition(self, right: np.ndarray, out: np.ndarray) -> None:
+    def precondition(self, right: np.ndarray, out: np.ndarray, room: np.ndarray) -> None:
         self._cycles += 1
-        (fields, scalars), (found, found_scalars) = self.split(right), self.split(out)
+        (fields, scalars), (found, found_scalars), (spare, _) = map(self.split, (right, out, room))
         found_scalars[:] = scalars
         if self.coupling.is_empty and not self._merged:
             with self._clock("multigrid"):
-                for block, own, result in zip(self._blocks, fields, found, strict=True):
-                    block.cycle(own, result)
+                for p, block in enumerate(self._blocks):
+                    block.cycle(fields[p], found[p], spare[p])
             return
-        found[:] = 0
+        clear(found)
         if self._merged:
             with self._clock("factorisation"):
                 found_scalars[:] = self._merged.solve(fields, scalars, found)
         if self._is_whole:
             self._system.slab.fill(found, mirror=False)
         else:
-            self._sweep(fields, found, found_scalars)
+            self._sweep(fields, found, found_scalars, spare[0])
 
-    def _sweep(self, right: np.ndarray, found: np.ndarray, scalars: np.ndarray) -> None:
+    def _sweep(self, right: np.ndarray, found: np.ndarray, scalars: np.ndarray, room: np.ndarray) -> None:
         """One sweep of block Gauss-Seidel over the populations."""
         changes, rest = Changes(list(found[:, 0]), list(found[:, 1]), scalars), self._rest
         total = self.coupling.total_of(changes.v)
         for p, (member, block) in enumerate(zip(self._system.members, self._blocks, strict=True)):
-            np.multiply(found[p], -self._shifts[p], out=rest)
+            np.multiply(steps_of(found[p]), -self._shifts[p], out=steps_of(rest))
             self.coupling.add(p, changes, total, rest)
-            np.subtract(right[p], rest, out=rest)
+            np.subtract(steps_of(right[p]), steps_of(rest), out=steps_of(rest))
             member.keep_free(rest)
             if total is not None:
                 total -= member.units.density * found[p, 1]
             with self._clock("multigrid"):
-                block.cycle(rest, found[p])
+                block.cycle(rest, found[p], room)
             if total is not None:
                 total += member.units.density * found[p, 1]
 

@@ -185,9 +185,9 @@ class Newton:
         names = [
             [name for name, values in each._asdict().items() if len(values) and name not in NOTES] for each in iterates
         ]
-        room = linear.lend(2 + max(map(len, names)))
-        return room[:, :2], [
-            each._replace(**dict(zip(names[p], room[p, 2:], strict=False))) for p, each in enumerate(iterates)
+        room = linear.lend(max(map(len, names)), from_end=True)
+        return linear.lend(2), [
+            each._replace(**dict(zip(names[p], room[p], strict=False))) for p, each in enumerate(iterates)
         ]
 
     def _solve(

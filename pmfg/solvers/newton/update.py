@@ -12,7 +12,7 @@ import numpy as np
 
 from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at, dot, scratch
-from pmfg.parallel.slab import Frame, span_of, sum_squares
+from pmfg.parallel.slab import Frame, span_of, steps_of, sum_squares
 from pmfg.scheme.bounds import EXACT
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion
@@ -83,10 +83,10 @@ class Update:
     def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
         if len(iterate.last_change):
             np.multiply(move.change[0], move.phi_factor, out=iterate.last_change, dtype=float)
-        iterate.memory[:] = self._new_memory
+        steps_of(iterate.memory)[...] = steps_of(self._new_memory)
         for new, old in zip(trial, iterate, strict=True):
             if new is not old:
-                old[:] = new
+                old[1:-1] = new[1:-1]
 
     def shake(self, iterate: Iterate, room: np.ndarray) -> Iterate:
         """With every value moved by its last digit, up and down like a chessboard."""
