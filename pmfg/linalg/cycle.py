@@ -26,7 +26,7 @@ class Level(ABC):
     smoothing: Smoothing
 
     def cycle(self, right: np.ndarray, x: np.ndarray) -> None:
-        """Set x to about the solution for `right`, with its ghosts filled except beyond walls."""
+        """Set x to about the solution for `right`, with the ghosts beside its faces filled, except beyond walls."""
         if self.coarser is None:
             self.solve(right, x)
             return

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.linalg.multigrid import Plan, coarse_layout
+from pmfg.linalg.multigrid import Plan, coarse_layout, merged_grid
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.components import local_components
+from pmfg.parallel.layout import Layout
 from pmfg.parallel.post import Post
 from pmfg.parallel.share import Share, owners, share_of
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID
+from pmfg.problem.grid import Grid
 
 _OVERSHOOT = 1.25  # on a node's own resistance, since a correction falls short where nodes are of odd shapes
 _THINNEST = 0.25  # A weak link inside a node need not lie on the way through it.
@@ -38,7 +40,9 @@ class Piece(NamedTuple):
     """A rank's part of one level, in its own numbers and in those of its part of the finer level."""
 
     nodes: Share
+    neighbours: Share  # of the nodes, without those that only the finer level needs
     links: Share
+    blocks: np.ndarray
     volumes: np.ndarray
     offsets: np.ndarray  # where each own node's links begin
     ends: np.ndarray  # each own link's target and twin
@@ -49,6 +53,11 @@ class Piece(NamedTuple):
     crossings: np.ndarray  # four rows: the finer links that leave their node, their sources, sides and bundles
 
 
+def graph_layout(finer: Layout, blocks: Grid, least_nodes: int, steps: int) -> Layout:
+    """In a maze a block has many nodes."""
+    return coarse_layout(finer, blocks, max(math.prod(blocks.cells), least_nodes) * steps)
+
+
 def coarse_graphs(slab: Slab, kinds: np.ndarray, plan: Plan, steps: int, thins: bool) -> list[Piece]:
     """This rank's piece of each level. It is collective. `kinds` is a slice of a floor plan, whose exits are held at 0.
 
@@ -56,11 +65,9 @@ def coarse_graphs(slab: Slab, kinds: np.ndarray, plan: Plan, steps: int, thins: 
     """
     comm, grid, layout, pieces = slab.comm, slab.grid, slab.layout, []
     graph = _graph_of(slab, kinds)
-    for ratios in np.array(plan or [grid.cells]):
-        grid = grid.model_copy(update={"cells": tuple((-(-np.array(grid.cells) // ratios)).tolist())})
-        # In a maze a block has many nodes.
-        nodes = max(math.prod(grid.cells), int(comm.sum(len(graph.volumes))[0] / ratios.prod()))
-        layout, blocks = coarse_layout(layout, grid, nodes * steps), graph.blocks // ratios[:, None]
+    for ratios in plan or [grid.cells]:
+        grid, blocks = merged_grid(grid, ratios), graph.blocks // np.array(ratios)[:, None]
+        layout = graph_layout(layout, grid, int(comm.sum(len(graph.volumes))[0]) // math.prod(ratios), steps)
         graph, piece = _merge(
             comm, graph._replace(blocks=blocks), grid.cells, layout.holders(grid.cells, blocks), thins
         )
@@ -134,7 +141,9 @@ def _merge(
     indices = np.array(np.unravel_index(merged_blocks, counts))
     return _Graph(node_share, indices, volumes, source, target, 2 * axis, faces * thinning), Piece(
         node_share,
+        share_of(comm, starts, target, node_share),
         link_share,
+        indices,
         volumes,
         np.searchsorted(source, np.arange(count + 1)),
         np.column_stack([near, link_share.local(twins)]),

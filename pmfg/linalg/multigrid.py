@@ -5,6 +5,7 @@ right-hand side down to that cell, and smooths only on the way back up, so it ne
 its whole span.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -50,6 +51,10 @@ def plan_for(grid: Grid, viscosities: np.ndarray | float = 1.0, speeds: np.ndarr
         plan.append(tuple(np.where(strengths * _WEAKER >= strengths.max(), 2, 1).tolist()))
         cells = -(-cells // plan[-1])
     return tuple(plan)
+
+
+def merged_grid(grid: Grid, ratios: Sequence[int]) -> Grid:
+    return grid.model_copy(update={"cells": tuple(-(-n // r) for n, r in zip(grid.cells, ratios, strict=True))})
 
 
 class Design(NamedTuple):
@@ -141,7 +146,7 @@ class BoxLevel(Level):
         if plan:
             self._ratios = list(plan[0])
             merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
-            coarse = grid.model_copy(update={"cells": tuple(map(len, merged))})
+            coarse = merged_grid(grid, plan[0])
             layout = coarse_layout(slab.layout, coarse, coarse.size)
             self.coarser = BoxLevel(Slab(slab.comm, coarse, layout), merged, widths, design, plan[1:])
             self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)

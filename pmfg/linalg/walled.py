@@ -8,7 +8,7 @@ import numpy as np
 from pmfg.compiled.kernels import kernel
 from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zeros_with_slack
 from pmfg.linalg import graph_stencil, prolongation
-from pmfg.linalg.cycle import Level
+from pmfg.linalg.cycle import Level, Smoothing
 from pmfg.linalg.graph import Piece
 from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Constants, Design
 from pmfg.linalg.smoother import Smoother, passes
@@ -17,6 +17,11 @@ from pmfg.parallel.slab import Slab, clear
 
 _MORE_PAIRS = 2  # of Jacobi steps, on each level than on the one before
 _TILE = 64  # items whose lines of time stay in the first-level cache
+
+
+def more_smoothing(smoothing: Smoothing) -> Smoothing:
+    """For the next level. A merged node hides where its doors are, and more smoothing makes up for that cheaply."""
+    return smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * smoothing.dampings[:2])
 
 
 class _Route(NamedTuple):
@@ -64,9 +69,9 @@ class _Level(Level):
         _, smoothing, self._is_varied = design
         self._slab, self._spare, self.smoothing = slab, spare, smoothing
         self._weights = np.zeros_like(spare[0])
-        # A merged node hides where its doors are. Coarser levels make up for that by more smoothing, which is cheap.
-        more = smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * smoothing.dampings[:2])
-        self.coarser = _GraphLevel(slab, coarser, design._replace(smoothing=more)) if coarser else None
+        self.coarser = (
+            _GraphLevel(slab, coarser, design._replace(smoothing=more_smoothing(smoothing))) if coarser else None
+        )
 
     def _connect(self, nodes: np.ndarray, links: list[np.ndarray], stride: int) -> None:
         """Given where this level's nodes are in a component, and the crossing links' three coefficients and G."""
@@ -95,7 +100,7 @@ class _Level(Level):
         assert coarser is not None
         self._add_up(spare, coarser._spare, 0)
         coarser._spare /= coarser.volumes
-        coarser._fill(coarser._spare)
+        coarser.piece.nodes.fill(self._slab.comm, coarser._spare)
         _spread(self._nodes, False, coarser._spare[0].ravel(), self._weights.ravel())
         np.divide(spare[0], self._weights * self.volumes, out=self._weights, where=self._weights > 0)
         np.maximum(self._weights, 1, out=spare[0])
@@ -129,11 +134,11 @@ class _Level(Level):
             spare[:] = 0  # It held the residual, in its ghosts too.
         else:
             self.clear(x)
+        self.coarser.piece.nodes.fill(self._slab.comm, self.coarser.x)
         for component in range(2):
             _spread(self._nodes, component == 1, self.coarser.x[component].ravel(), spare[component].ravel())
         self._fill(spare)
         self._add_interpolated(spare, x)
-        self._fill(x)
 
     @abstractmethod
     def _fill(self, x: np.ndarray) -> None: ...
@@ -181,7 +186,14 @@ class WalledLevel(_Level):
         self._merge(stencil.coefficients, stencil.coefficients[-1], stencil.diffusion, constants)
 
     def _fill(self, x: np.ndarray) -> None:
-        self._slab.fill(x, mirror=False)
+        self._slab.fill_faces(x)
+        self._wrap(x)
+
+    def _wrap(self, x: np.ndarray) -> None:
+        slab = self._slab
+        for axis, wall in enumerate(slab.grid.walls if slab.active else ()):
+            if not wall and slab.layout[axis + 1] == 1:
+                slab.fill_along(x, axis)
 
     def smooth(self, right: np.ndarray, x: np.ndarray) -> None:
         self._smoother.smooth(self.stencil, right, x, self._spare)
@@ -192,6 +204,7 @@ class WalledLevel(_Level):
 
     def _add_interpolated(self, flat: np.ndarray, x: np.ndarray) -> None:
         prolongation.add_interpolated(self.stencil, flat, x)
+        self._wrap(x)
 
 
 class _GraphLevel(_Level):
@@ -245,20 +258,21 @@ class _GraphLevel(_Level):
         self._merge(own.coefficients, own.c, own.diffusion, constants)
 
     def _fill(self, x: np.ndarray) -> None:
-        self.piece.nodes.fill(self._slab.comm, x)
+        self.piece.neighbours.fill(self._slab.comm, x)
 
     def smooth(self, right: np.ndarray, x: np.ndarray) -> None:
         # On the last level no node has a neighbour, so one whole step is exact. The other returns it to x.
         spare, dampings = self._spare, np.array(self.smoothing.dampings if self.coarser else (1.0, 0.0))
-        if self.piece.nodes.lends or self.piece.nodes.borrows:
+        if self.piece.neighbours.lends:
             for damping in dampings[:, None]:
+                self._fill(x)
                 graph_stencil.relax(self.graph, damping, right, x, spare)
-                self._fill(spare)
                 x, spare = spare, x
         else:
             graph_stencil.relax(self.graph, dampings, right, x, spare)
 
     def residual(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:
+        self._fill(x)
         graph_stencil.find_residual(self.graph, right, x, self._spare)
         return self._spare
 

@@ -16,7 +16,7 @@ class Share(NamedTuple):
     own: range
     borrowed: np.ndarray  # rising
     lends: list[tuple[int, np.ndarray]]  # to each rank, which of its own
-    borrows: list[tuple[int, slice]]  # from each rank, which of its array
+    borrows: list[tuple[int, np.ndarray]]  # from each rank, which of its array
 
     @property
     def size(self) -> int:
@@ -30,7 +30,7 @@ class Share(NamedTuple):
 
     def fill(self, comm: Communicator, array: np.ndarray) -> None:
         """Copy the borrowed items from their owners."""
-        parcels = [(rank, _TAG, array[..., places, :].copy()) for rank, places in self.borrows]
+        parcels = [(rank, _TAG, array.take(places, -2)) for rank, places in self.borrows]
         comm.exchange([(rank, _TAG, array.take(places, -2)) for rank, places in self.lends], parcels)
         for (_, places), (_, _, parcel) in zip(self.borrows, parcels, strict=True):
             array[..., places, :] = parcel
@@ -45,7 +45,7 @@ class Share(NamedTuple):
     def fold(self, comm: Communicator, array: np.ndarray) -> None:
         """The adjoint of `fill`: add the borrowed items to their owners'."""
         parcels = [(rank, _TAG, array.take(places, -2)) for rank, places in self.lends]
-        comm.exchange([(rank, _TAG, array[..., places, :].copy()) for rank, places in self.borrows], parcels)
+        comm.exchange([(rank, _TAG, array.take(places, -2)) for rank, places in self.borrows], parcels)
         for (_, places), (_, _, parcel) in zip(self.lends, parcels, strict=True):
             array[..., places, :] += parcel
 
@@ -55,12 +55,15 @@ def owners(starts: np.ndarray, items: np.ndarray) -> np.ndarray:
     return np.searchsorted(starts, items, "right") - 1
 
 
-def share_of(comm: Communicator, starts: np.ndarray, wanted: np.ndarray) -> Share:
-    """This rank's share, given the items that it reads. It is collective."""
+def share_of(comm: Communicator, starts: np.ndarray, wanted: np.ndarray, within: Share | None = None) -> Share:
+    """This rank's share, given the items that it reads. It is collective. One `within` another has the same arrays."""
     own = range(starts[comm.rank], starts[comm.rank + 1])
     borrowed = np.unique(wanted[(wanted >= 0) & ((wanted < own.start) | (wanted >= own.stop))]).astype(np.int64)
-    post, cuts = Post(comm, owners(starts, borrowed)), len(own) + np.searchsorted(borrowed, starts)
-    asked, ends = post.send(borrowed) - own.start, np.cumsum([0, *post.received])
-    lends = [(rank, asked[ends[rank] : ends[rank + 1]]) for rank in np.flatnonzero(post.received).tolist()]
-    borrows = [(rank, slice(cuts[rank], cuts[rank + 1])) for rank in np.flatnonzero(np.diff(cuts)).tolist()]
-    return Share(own, borrowed, lends, borrows)
+    share, post = within or Share(own, borrowed, [], []), Post(comm, owners(starts, borrowed))
+
+    def by_rank(places: np.ndarray, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        ends = np.cumsum([0, *counts])
+        return [(rank, places[ends[rank] : ends[rank + 1]]) for rank in np.flatnonzero(counts).tolist()]
+
+    lends = by_rank(post.send(borrowed) - own.start, post.received)
+    return share._replace(lends=lends, borrows=by_rank(share.local(borrowed), post.sent))

@@ -24,11 +24,16 @@ def has_floor_plan(problem: Problem) -> bool:
 
 
 def sample(
-    problem: Problem, key: str, points: Sequence[Any], time: Any = 0.0, others: Mapping[str, Any] | None = None
+    problem: Problem,
+    key: str,
+    points: Sequence[Any],
+    time: Any = 0.0,
+    others: Mapping[str, Any] | None = None,
+    crops: Mapping[str, Crop] | None = None,
 ) -> np.ndarray:
     """A formula at points, given axis by axis, with any other names. A map has the value of the pixel at the point.
 
-    A crop of it that is among the others takes its place.
+    Any crop of it takes its place.
     """
     grid, node = problem.grid, tree(problem, key)
     shares = [(x - low) / side for x, low, side in zip(points, grid.lower, grid.sides, strict=True)]
@@ -36,7 +41,7 @@ def sample(
     for name, x, share, side, wall in zip(grid.axes, points, shares, grid.sides, grid.walls, strict=True):
         values[name] = x if wall else x - side * np.floor(share)
     for name in names_in(node) & set(problem.data):
-        pixels = values.get(name) or Crop.whole(problem.data[name])
+        pixels = (crops or {}).get(name) or Crop.whole(problem.data[name])
         # A point on a pixel's edge, but for rounding, belongs to the next.
         index = [
             np.floor(share * size + 1e-9 + (0 if wall else 0.5)).astype(int)
@@ -64,7 +69,7 @@ def kinds_at(problem: Problem, points: Sequence[Any], crops: Mapping[str, Crop] 
     grid = problem.grid
 
     def holds(key: str, points: Sequence[Any]) -> np.ndarray:
-        values = sample(problem, key, points, others=crops)
+        values = sample(problem, key, points, crops=crops)
         if len(faults := np.argwhere(np.isnan(values))):
             place = words(grid, [x[tuple(faults[0])] for x in np.broadcast_arrays(*points)])
             raise InputError(f"{key}: it is not a number at {place}. Write it as a condition, such as x > 1.")
@@ -118,7 +123,7 @@ class FloorPlan:
         return None
 
     def _is_like(self, points: Sequence[Any], is_solid: bool) -> np.ndarray:
-        return (sample(self.problem, "grid.solid", points, others=self.crops) != 0) == is_solid
+        return (sample(self.problem, "grid.solid", points, crops=self.crops) != 0) == is_solid
 
     def _suspects(self, axis: int, is_solid: bool) -> np.ndarray:
         """Centres whose next along the axis is of the same kind, with something else on the way there."""

@@ -51,13 +51,18 @@ def at_rest(system: System) -> Part:
     return Part(game, game.slab.field() + game.even, game.slab.field())
 
 
-def cycle(system: System, dtype: type, is_robust: bool = False) -> None:
-    """One of multigrid, which needs none of the law's kernels."""
+def block_at_rest(system: System, dtype: type, is_robust: bool = False) -> tuple[Block, np.ndarray]:
+    """One that is ready for multigrid, which needs none of the law's kernels; and three vectors, the last its room."""
     game, rho, phi, *_ = at_rest(system)
-    weights, right, out, room = game.slab.field(4, 2, dtype=dtype)
-    block = Block(game, plan_for(game.grid), weights, is_robust)
-    block.prepare(game.model, game.fields(rho, phi), room)
-    block.cycle(right, out, room)
+    vectors = game.slab.field(4, 2, dtype=dtype)
+    block = Block(game, plan_for(game.grid), vectors[0], is_robust)
+    block.prepare(game.model, game.fields(rho, phi), vectors[-1])
+    return block, vectors[1:]
+
+
+def cycle(system: System, dtype: type, is_robust: bool = False) -> None:
+    block, vectors = block_at_rest(system, dtype, is_robust)
+    block.cycle(*vectors)
 
 
 def iterate(method: Method, most: int) -> None:

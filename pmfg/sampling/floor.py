@@ -61,7 +61,7 @@ class Floor:
         costs = np.zeros((len(moments), len(exits)))
         for number, name in enumerate(self._problem.exits):
             own, key = [x[exits == number] for x in points], f"exits.{name}.cost"
-            costs[:, exits == number] = values = sample(self._problem, key, own, moments, self.plan.block.crops)
+            costs[:, exits == number] = values = sample(self._problem, key, own, moments, crops=self.plan.block.crops)
             for k, face in np.argwhere(~np.isfinite(values))[:1]:
                 raise InputError(
                     f"{key}: it is not finite when t = {moments[k, 0]:.6g} at "

@@ -47,6 +47,9 @@ class Directory:
                     raise InputError(
                         f"{path}: rank {comm.rank} cannot see it. Give -o a directory that all nodes share."
                     )
+            seen = comm.gather(status.host_if_locked(self.path) if comm.size > 1 else None)
+            if self.claim:
+                self.claim.seen_by(sorted(set(filter(None, seen))))
         except BaseException:
             self.close()
             raise

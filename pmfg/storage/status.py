@@ -27,6 +27,7 @@ class Claim:
 
     The kernel drops the lock when its process dies, however it dies. But some file systems have no locks, and on
     others (GPFS, Lustre with localflock) a lock is seen only on its own node. There the heartbeat counts.
+    The lock's file lists the hosts that have seen the lock, and so need not wait for the heartbeat to fall silent.
     """
 
     def __init__(self, directory: Path) -> None:
@@ -43,6 +44,7 @@ class Claim:
                     + (f" If it was killed, the directory is free {_SILENCE:.0f} s afterwards." if elsewhere else "")
                 )
             time.sleep(0.05)
+        self.seen_by([])
         self._earlier: bytes | None = None
         with contextlib.suppress(OSError):
             self._earlier = (directory / _STATUS).read_bytes()
@@ -51,6 +53,11 @@ class Claim:
         self._write()
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
+
+    def seen_by(self, hosts: list[str]) -> None:
+        with contextlib.suppress(OSError):
+            self._lock.truncate(0)
+            os.write(self._lock.fileno(), "\n".join(hosts).encode())
 
     def report(self, status: dict[str, Any]) -> None:
         self._status = dict(status)
@@ -95,6 +102,16 @@ def _job() -> list[str] | None:
     return [job, os.environ.get("SLURM_RESTART_COUNT", "0")] if job else None
 
 
+def host_if_locked(directory: Path) -> str | None:
+    """This host's name, if it can see that the directory's lock is held."""
+    try:
+        with open(directory / _LOCK) as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return _host() if error.errno == errno.EAGAIN else None
+    return None
+
+
 def _is_alive(lock: IO[str] | None, kind: int, directory: Path) -> bool:
     has_locks = lock is not None
     try:
@@ -104,6 +121,9 @@ def _is_alive(lock: IO[str] | None, kind: int, directory: Path) -> bool:
         if error.errno in (errno.EAGAIN, errno.EACCES):
             return True
         has_locks = False
+    with contextlib.suppress(OSError, ValueError):
+        if has_locks and _host() in (directory / _LOCK).read_text().split():
+            return False
     status = _read(directory)
     updated, theirs, ours = status.get("updated"), status.get("job"), _job()
     if status.get("state") != "running" or not isinstance(updated, int | float) or time.time() - updated > _SILENCE:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from cases import lopsided
 from mpi4py import MPI
 from scipy import ndimage
 from scipy.sparse import coo_array, csgraph
+from systems import system
 from test_ranks import in_blocks
 
 import pmfg
@@ -17,6 +19,7 @@ from pmfg.parallel.layout import block_layout
 from pmfg.parallel.maps import share_problem
 from pmfg.parallel.markov import closed_classes
 from pmfg.parallel.slab import Slab
+from pmfg.runtime.forecast import Forecast, count_cycle
 from pmfg.sampling.plan import SharedPlan
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -91,3 +94,21 @@ def test_nested_dissection(comm, shape):
     np.testing.assert_allclose(factors.solve(right), wanted[factors.own], atol=1e-13)
     np.testing.assert_allclose(factors.solve(right[:, 0]), wanted[factors.own, 0], atol=1e-13)
     assert sorted(np.concatenate(comm.collect(factors.own))) == list(range(cells.size))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: lopsided([37, 26], steps=5),
+        lambda: lopsided([12, 11, 13], steps=3, boundary=["wall", "periodic", "wall"]),
+        lambda: pmfg.read_problem(random_plan(10), {"grid.steps": 4}),
+        lambda: speckled(1),
+        lambda: system("ergodic", cells=[40, 30]),
+        lambda: lopsided([301], steps=4),
+    ],
+    ids=["box", "3d", "rooms", "speckled", "stationary", "line"],
+)
+def test_the_model_of_a_cycle_equals_the_counts(comm, problem, monkeypatch):
+    monkeypatch.setattr("pmfg.linalg.multigrid._FEWEST_CELLS_PER_RANK", 64)
+    counted = count_cycle(problem(), comm)
+    assert counted == comm.from_root(lambda: Forecast(problem()).counts(comm.size)) and min(counted) > 0

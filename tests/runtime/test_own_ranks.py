@@ -107,7 +107,9 @@ def test_no_rank_outlives_a_kill(victim, tmp_path):
 
 def test_ctrl_c_in_python_raises_and_leaves_no_rank(tmp_path):
     keys = {"solver.method": "pdhg-plain", "solver.max_iterations": 10**8}
-    program = f"import pmfg, sys; pmfg.solve(pmfg.read_problem('paper', {keys}), ranks=2, output=sys.argv[1])"
+    # A shell's background job starts with Ctrl-C ignored.
+    program = "import pmfg, signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    program += f"pmfg.solve(pmfg.read_problem('paper', {keys}), ranks=2, output=sys.argv[1])"
     process = subprocess.Popen([sys.executable, "-c", program, tmp_path], env=ENVIRONMENT, stderr=subprocess.PIPE)
     pids = ranks_of(process)
     wait_for((tmp_path / "status.json").exists)

@@ -51,7 +51,7 @@ class Block:
         smoothing = ROBUST if is_robust else _BRIEF if game.is_nonlocal else FAST
         # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
         smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
-        design = Design(dtype, smoothing, len(game.noise.maps) > 0)
+        self.design = design = Design(dtype, smoothing, len(game.noise.maps) > 0)
         self._level: Bare | BoxLevel | WalledLevel
         if plan is None:
             self._level = Bare(slab, (game.formulas.free, game.formulas.reach), design)
@@ -67,6 +67,12 @@ class Block:
     @property
     def stencil(self) -> Stencil:
         return self._level.stencil._replace(loss=self._own_loss)
+
+    @property
+    def level(self) -> BoxLevel | WalledLevel:
+        """Multigrid's finest."""
+        assert not isinstance(self._level, Bare)
+        return self._level
 
     def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
         self.jacobian.linearise(model, fields, expansion)
@@ -100,13 +106,12 @@ class Block:
             out[0, 1:-1] += self._stand_in * (self._level.stencil.mass > 0) * x[1, 1:-1]
 
     def cycle(self, right: np.ndarray, out: np.ndarray, room: np.ndarray) -> None:
-        assert not isinstance(self._level, Bare)
-        self._level.borrow(room)
+        self.level.borrow(room)
         if self._screened is not None:
             self._screened[:] = right
             for term in self._game.terms:
                 term.screen(right[0], self._screened[0])
-        self._level.cycle(right if self._screened is None else self._screened, out)
+        self.level.cycle(right if self._screened is None else self._screened, out)
 
 
 class _Right(NamedTuple):

@@ -22,6 +22,7 @@ from pmfg.linalg.gmres import Gmres
 from pmfg.linalg.merged import Merged, blocks_along, counts_within
 from pmfg.linalg.multigrid import Plan
 from pmfg.parallel.slab import clear, clear_ends, steps_of
+from pmfg.problem.grid import Grid
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.system.coupling import Changes, Coupling, Origin
 from pmfg.scheme.system.point import Point, halfway
@@ -39,11 +40,13 @@ _WORK, _LEAST_WORK, _MOST_WORK, _ROBUST = 200, 5e7, 5e8, 30
 _FOR_PRICES = 3  # The path of a price is ill-conditioned, so it gets more too.
 
 
-def merged_counts(system: System, is_robust: bool) -> tuple[int, ...]:
-    members, scale = len(system.members), _FOR_PRICES if system.economy.markets and system.grid.steps > 1 else 1
-    work = min(max(_WORK * 2 * members * system.grid.size, _LEAST_WORK), _MOST_WORK)
+def merged_counts(system: System, is_robust: bool, grid: Grid | None = None) -> tuple[int, ...]:
+    """On the system's own grid, or on another."""
+    grid = grid or system.grid
+    members, scale = len(system.members), _FOR_PRICES if system.economy.markets and grid.steps > 1 else 1
+    work = min(max(_WORK * 2 * members * grid.size, _LEAST_WORK), _MOST_WORK)
     work *= _ROBUST if is_robust else scale
-    return counts_within(system.grid, members, len(system.equations.named), work)
+    return counts_within(grid, members, len(system.equations.named), work)
 
 
 class LinearSolver:
@@ -62,9 +65,9 @@ class LinearSolver:
         self._merged = self._merge([np.arange(count) for count in self._counts]) if self._is_whole else None
         self._shapes = (len(members), 2, len(slab.times) + 2, slab.size), (system.equations.count, grid.steps)
         room = (_ROBUST_VECTORS if is_robust else _FEWEST_VECTORS) * system.problem.grid.size // grid.size
-        room = max(room, 1 + (_ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS) // grid.size)
+        room = max(room, (_ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS) // grid.size)
         products = _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
-        count, length = min(room, products + 3), sum(map(math.prod, self._shapes))
+        count, length = min(room, products + 2), sum(map(math.prod, self._shapes))
         with system.comm.agree():
             self._vectors = zeros_with_slack((count, length), dtype, grid.is_stationary)
             self.weights = zeros_with_slack((length,), dtype, grid.is_stationary)

@@ -1,0 +1,101 @@
+"""What each rank does and sends in a multigrid cycle that smooths on the way up, worked out without running it."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfg.linalg.coarsening import parents_of
+from pmfg.linalg.graph import Piece, graph_layout
+from pmfg.linalg.multigrid import Design, Plan, coarse_layout, merged_grid
+from pmfg.linalg.walled import more_smoothing
+from pmfg.parallel.layout import Layout, share
+from pmfg.problem.grid import Grid
+
+_TRANSFERS = 2  # A level's restriction and prolongation take about as long as so many smoothing steps.
+
+
+class Load(NamedTuple):
+    """One level's, by rank."""
+
+    work: np.ndarray  # cells times smoothing steps
+    messages: np.ndarray
+    bytes: np.ndarray
+
+
+def _by_rank(values: list[np.ndarray], ranks: int) -> np.ndarray:
+    """The product of a factor for each axis, by the place along it."""
+    product = reduce(np.kron, values)
+    return np.pad(product, [(0, ranks - length) for length in product.shape])
+
+
+def _on_grid(grid: Grid, layout: Layout, ranks: int, design: Design, more_exchanges: int) -> Load:
+    """Smoothing. It has an exchange before each step, and some more."""
+    steps, parts = len(design.smoothing.dampings), layout[1 : 1 + grid.dimension]
+    lengths = [np.array([len(share(n, p, i)) for i in range(p)]) for n, p in zip(grid.cells, parts, strict=True)]
+    swept, sent = _by_rank([lengths[0], *[each + 2 for each in lengths[1:]]], ranks), np.zeros((2, ranks))
+    for axis, (count, wall) in enumerate(zip(parts, grid.walls, strict=True)):
+        sides = (2 - wall * np.isin(range(count), (0, count - 1))) * (count > 1)
+        for out, others in zip(sent, ([each**0 for each in lengths], lengths), strict=True):
+            out += (steps + more_exchanges) * _by_rank([*others[:axis], sides, *others[axis + 1 :]], ranks)
+    return Load((steps + _TRANSFERS) * swept * grid.steps, sent[0], sent[1] * 2 * grid.steps * _size(design))
+
+
+def _size(design: Design) -> int:
+    return np.dtype(design.dtype).itemsize
+
+
+def on_boxes(grid: Grid, layout: Layout, design: Design, plan: Plan) -> Iterator[Load]:
+    ranks = layout.ranks
+    for ratios in plan:
+        coarse = merged_grid(grid, ratios)
+        next_layout, overlaps = coarse_layout(layout, coarse, coarse.size), []
+        for axis, ratio in enumerate(ratios):
+            fine, held = (
+                [share(each.cells[axis], its[axis + 1], i) for i in range(its[axis + 1])]
+                for each, its in ((grid, layout), (coarse, next_layout))
+            )
+            wanted = parents_of(fine, [ratio] * len(fine))
+            overlaps.append(
+                np.array([[len(range(max(a[0], b[0]), min(a.stop, b.stop))) for b in held] for a in wanted])
+            )
+        # The merged cells that one rank's own make up, and another holds. u and v go down, and come up with slopes.
+        common = _by_rank(overlaps, ranks)
+        np.fill_diagonal(common, 0)
+        values = 2 * common.sum(axis=1) + (2 + 2 * grid.dimension) * common.sum(axis=0)
+        work, messages, size = _on_grid(grid, layout, ranks, design, 1)
+        messages += (common > 0).sum(axis=1) + (common > 0).sum(axis=0)
+        yield Load(work, messages, size + values * grid.steps * _size(design))
+        grid, layout = coarse, next_layout
+
+
+def on_graphs(
+    grid: Grid, layout: Layout, design: Design, plan: Plan, whole: tuple[np.ndarray, list[Piece]]
+) -> Iterator[Load]:
+    """`whole` has the free cells' indices by axis, and the levels as one rank alone would hold them."""
+    ranks, (cells, pieces), smoothing = layout.ranks, whole, design.smoothing
+    yield _on_grid(grid, layout, ranks, design, 2)
+    finer = layout.holders(grid.cells, cells)
+    for ratios, piece in zip(plan or [grid.cells], pieces, strict=True):
+        grid, smoothing = merged_grid(grid, ratios), more_smoothing(smoothing)
+        layout = graph_layout(layout, grid, len(finer) // math.prod(ratios), grid.steps)
+        holders, steps = layout.holders(grid.cells, piece.blocks), len(smoothing.dampings)
+        sources, targets = np.repeat(holders, np.diff(piece.offsets)), piece.ends[:, 0]
+        beside = _borrowed(sources, targets, holders, ranks)
+        borrowed = _borrowed(np.append(sources, finer), np.append(targets, piece.parents), holders, ranks)
+        sent = [
+            (steps + 1) * each(beside).sum(axis=0) + each(borrowed).sum(axis=0) + each(borrowed).sum(axis=1)
+            for each in (np.sign, np.abs)
+        ]
+        work = np.bincount(holders, minlength=ranks) * grid.steps * (steps + _TRANSFERS)
+        yield Load(work, sent[0], sent[1] * 2 * (grid.steps + 2) * _size(design))
+        finer = holders
+
+
+def _borrowed(readers: np.ndarray, nodes: np.ndarray, holders: np.ndarray, ranks: int) -> np.ndarray:
+    """How many nodes each rank reads of each other's. Those beyond the last stand for a value that is held."""
+    is_foreign = (nodes < len(holders)) & (np.append(holders, 0)[nodes] != readers)
+    readers, nodes = np.unique([readers[is_foreign], nodes[is_foreign]], axis=1)
+    return np.bincount(readers * ranks + holders[nodes], minlength=ranks**2).reshape(ranks, ranks)
