@@ -22,6 +22,7 @@ STUDIES = (
     "peer",
     "transport",
     "scaling",
+    "blocks",
     "memory",
     "large",
     "viscosity",

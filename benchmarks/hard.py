@@ -9,11 +9,10 @@ import numpy as np
 
 import pmfg
 from benchmarks.speed import fft_pair
-from benchmarks.tools import table, timed_run
+from benchmarks.tools import table
 from pmfg.linalg.multigrid import FAST, Design, finest_level
 from pmfg.linalg.smoother import relax
 from pmfg.linalg.stencil import multiply
-from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
 from pmfg.solvers.newton.level_state import LevelState
@@ -124,10 +123,4 @@ def main():
     pairs = median(each["paper"][0] * game("paper").grid.size / each["pair"] for each in rounds)
     print(f"paper takes {pairs:.3g} FFT pairs.\n")
 
-    keys = {"solver.tolerance": 1e-6}
-    runs = [[timed_run(*GRIDS["hall"], keys, ranks, problem="hall") for ranks in (1, 2)] for _ in range(ROUNDS)]
-    print(f"On hall two ranks are {median(one.solve / two.solve for one, two in runs):.2f} times as fast as one.")
-    peak = timed_run(*GRIDS["paper"], keys | {"game.viscosity": 0.02}).memory / game("paper").grid.size
-    print(f"Newton's method peaks at {peak:.0f} bytes a cell on paper at viscosity 0.02, interpreter included.\n")
-    with Communicator() as comm:
-        table(["Kernel", "Bytes a cell", "ns a cell", "GB/s", "Share"], bandwidth_rows(comm))
+    table(["Kernel", "Bytes a cell", "ns a cell", "GB/s", "Share"], bandwidth_rows(comm))

@@ -1,4 +1,4 @@
-"""What each rank sends and holds in real runs of 4, 16 and 64 ranks, and a model built on those counts.
+"""What each rank sends and holds while splitting, in real runs of 4, 16 and 64 ranks, and a model of that.
 
 The runs are oversubscribed, so their times mean nothing and are not shown. The model's time for an iteration is
 the measured one-core time for a rank's cells, plus an assumed cost for each message, byte and reduction.
@@ -7,21 +7,14 @@ the measured one-core time for a rank's cells, plus an assumed cost for each mes
 import json
 import math
 import subprocess
-import sys
-from functools import partial
-from pathlib import Path
 
-import numpy as np
 from commands import ENVIRONMENT, command
-from matplotlib.figure import Figure
 
-from benchmarks import newton_model
-from benchmarks.tools import RESULTS, settings, table
+from benchmarks.tools import settings, table
 from pmfg import Grid
 from pmfg.parallel.layout import BATCH_CELLS, slab_layout
 
 LATENCY, BANDWIDTH = 5e-6, 1e9  # assumed: seconds a message, and bytes a second for each rank
-CYCLE_CELL = 50e-9  # measured: seconds that a GMRES iteration takes for each cell of each level
 RANKS = [4**k for k in range(7)]
 
 
@@ -42,7 +35,7 @@ def bench(cells, steps, ranks, iterations):
 
 def counts(grid, ranks):
     """The busiest rank's cells, messages and bytes in a splitting iteration of a periodic 2D game."""
-    time, x = slab_layout(grid, ranks)
+    time, x = slab_layout(grid, ranks).listed
     slices, rows, columns = -(-grid.steps // time), -(-grid.cells[0] // x), grid.cells[1]
     spectrum = 16 * grid.cells[0] * -(-(columns // 2 + 1) // x)
     messages = size = 0
@@ -70,22 +63,6 @@ def measured_rows():
             yield [f"{cells[0]}²x{steps}", ranks, layout, *spread, reductions, f"{messages}, {size / 2**20:.4g}"]
 
 
-def cycle_rows():
-    for cells, steps, ranks in ((256, 64, 4), (200, 48, 6), (256, 64, 16), (256, 64, 64)):
-        script = Path(__file__).with_name("newton_traffic.py")
-        line = ["mpirun", "-n", ranks, sys.executable, script, cells, cells, steps]
-        output = subprocess.run(map(str, line), env=ENVIRONMENT, capture_output=True, text=True, check=True).stdout
-        both = map(float, output.split()), newton_model.busiest(Grid(cells=(cells, cells), steps=steps), ranks)
-        yield [f"{cells}²x{steps}", ranks, *[f"{messages:.0f}, {size / 2**20:.3g}" for messages, size in both]]
-
-
-def cycle_efficiency(grid, ranks):
-    """Of a GMRES iteration, which also takes three reductions."""
-    costs = np.array([CYCLE_CELL, LATENCY, 1 / BANDWIDTH])
-    shared = newton_model.seconds(grid, ranks, costs) + 3 * 2 * math.log2(ranks) * LATENCY
-    return newton_model.seconds(grid, 1, costs) / ranks / shared
-
-
 def efficiency(grid, ranks, per_cell):
     cells, messages, size = counts(grid, ranks)
     seconds = cells * per_cell + (messages + 2 * math.log2(ranks)) * LATENCY + size / BANDWIDTH
@@ -97,7 +74,6 @@ def main():
     print(f"One core takes {1e9 * per_cell:.1f} ns a cell for an iteration.\n")
     heading = ["Grid", "Ranks", "Layout", "Messages: most (mean)", "MiB sent", "MiB of state", "Reductions"]
     table([*heading, "The model's messages, MiB"], measured_rows())
-    table(["A multigrid cycle on", "Ranks", "Counted messages, MiB", "The model's"], cycle_rows())
     sizes = {
         "strong, 1024²x256": [Grid(cells=(1024, 1024), steps=256)] * len(RANKS),
         "strong, 4096²x1024": [Grid(cells=(4096, 4096), steps=1024)] * len(RANKS),
@@ -105,26 +81,10 @@ def main():
             Grid(cells=[round(256 * r ** (1 / 3))] * 2, steps=round(64 * r ** (1 / 3))) for r in RANKS
         ],
     }
-    phases = {"splitting": partial(efficiency, per_cell=per_cell), "Newton": cycle_efficiency}
     curves = {
-        f"{phase}, {name}": list(map(model, grids, RANKS))
-        for phase, model in phases.items()
-        for name, grids in sizes.items()
+        name: [efficiency(*each, per_cell) for each in zip(grids, RANKS, strict=True)] for name, grids in sizes.items()
     }
     table(
         ["Modelled efficiency, by ranks", *map(str, RANKS)],
         ([name, *[f"{v:.2f}" for v in values]] for name, values in curves.items()),
     )
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for name, values in curves.items():
-        axes.semilogx(RANKS, values, "o-" if name.startswith("Newton") else "o--", base=4, label=name)
-    axes.set(
-        xlabel="ranks",
-        ylabel="parallel efficiency",
-        ylim=(0, 1.05),
-        title="A model, not a measurement",
-    )
-    axes.set_xticks(RANKS, map(str, RANKS))
-    axes.legend(frameon=False, fontsize="small")
-    figure.savefig(RESULTS / "scaling.png", dpi=110)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from commands import ENVIRONMENT, ROOT, command
 
 RESULTS = ROOT / "results/benchmarks"
-_ALONE = {name: value for name, value in ENVIRONMENT.items() if not re.search("yield|binding", name)}
+ALONE = {name: value for name, value in ENVIRONMENT.items() if not re.search("yield|binding", name)}
 UNITS = {"MiB": 2**20, "GiB": 2**30}
 
 
@@ -41,7 +41,7 @@ def timed_run(cells, steps, keys=None, ranks=1, env=None, problem="paper", keep=
     )
     started = time.perf_counter()
     result = subprocess.run(
-        line, env=(_ALONE if ranks <= 2 else ENVIRONMENT) | (env or {}), capture_output=True, text=True
+        line, env=(ALONE if ranks <= 2 else ENVIRONMENT) | (env or {}), capture_output=True, text=True
     )
     process = time.perf_counter() - started
     if result.returncode not in (0, 4):

@@ -4,9 +4,12 @@ import numpy as np
 from cases import lopsided
 from reference import Scheme
 
+from pmfg import Grid
 from pmfg.analysis.verification import verify
+from pmfg.linalg.multigrid import FAST, Constants, Design, finest_level
+from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP
 from pmfg.parallel.array import DistributedArray
-from pmfg.parallel.layout import slab_layout
+from pmfg.parallel.layout import block_layout, slab_layout
 from pmfg.parallel.series import series_of
 from pmfg.parallel.slab import Slab
 from pmfg.solvers.memory import Room
@@ -64,3 +67,25 @@ def check_gram(comm, grid, layout=None, planning=False):
 def failures(comm, directory):
     """The names of the checks that a saved solution does not pass."""
     return {finding.name for finding in verify(comm, directory).findings if not finding.passes}
+
+
+def random_level(comm, keys, dtype, is_lagged, dampings=FAST, wanted=None):
+    """The stencil of a potential game, and a right-hand side."""
+    grid, rng = Grid(steps=4, **keys), np.random.default_rng(0)
+    slab, shape = Slab(comm, grid, block_layout(grid, comm.size, wanted)), (4, *grid.cells)
+    level, values = finest_level(slab, Design(dtype, dampings)), np.zeros((PER_AXIS * grid.dimension + 1, *shape))
+    for axis, (count, wall) in enumerate(zip(grid.cells, grid.walls, strict=True)):
+        own = values[PER_AXIS * axis :]
+        rates = rng.uniform(0, count / 4, (2, *shape))
+        rates[0].swapaxes(0, axis + 1)[-1] *= not wall
+        rates[1].swapaxes(0, axis + 1)[0] *= not wall
+        own[RATE_UP : RATE_UP + 2] = own[CARRY_UP : CARRY_UP + 2] = rates
+        own[EDGE] = rng.uniform(0.5, 1, shape) * count**2
+    values[-1] = rng.uniform(0, 1, shape)
+    level.stencil.coefficients[:] = scatter(slab, values)
+    level.borrow(room := slab.field(2, dtype=dtype))
+    room[1] = scatter(slab, np.ones(shape))
+    level.prepare(Constants(np.full((grid.dimension, 1, 1), 0.01), is_lagged))
+    right = slab.field(2, dtype=dtype)
+    right[:] = scatter(slab, rng.standard_normal((2, *shape)))
+    return level, right

@@ -1,6 +1,9 @@
 """The smoother: Jacobi steps in space, each of which solves every cell's line of time exactly.
 
 x <- x + damping D^-1 (b - A x),    where D has what joins a cell's own u and v through time.
+
+A large block is swept in two halves: the planes near its ends in x, and those between. Each half's halo travels while
+the other is swept.
 """
 
 from typing import NamedTuple
@@ -33,9 +36,13 @@ from pmfg.linalg.stencil import (
     size_of,
     wrap,
 )
+from pmfg.parallel.halo import Halo
+from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
+from pmfg.problem.grid import Grid
 
 MARGIN = 2.0  # on the flux that a cell's u drives in its neighbours
+_LEAST_OVERLAPPED = 2**15  # cells on a rank, below which the further messages would cost more than they hide
 _HOPS, _LAST_STEPS = 12, 2
 
 
@@ -47,11 +54,16 @@ def passes(steps: int, is_lagged: bool) -> list[int]:
     return [1] + [max(1, steps + 1 - _LAST_STEPS)] * _HOPS * is_lagged
 
 
+def overlaps(grid: Grid, layout: Layout) -> bool:
+    return grid.cells[0] >= 4 * layout.x and grid.size >= _LEAST_OVERLAPPED * layout.ranks > _LEAST_OVERLAPPED
+
+
 class Jacobi(NamedTuple):
     dampings: np.ndarray  # of each step
     least_e: np.ndarray  # what is taken for a cell's own e, if that is less
     lines: np.ndarray  # room for 4 LINES values on each slice
     wraps: np.ndarray  # each ghost that stands for a cell of the same slab, and that cell
+    runs: np.ndarray  # where each run of places that are swept begins and ends
 
 
 class Smoother:
@@ -59,7 +71,16 @@ class Smoother:
 
     def __init__(self, slab: Slab, dtype: type, dampings: tuple[float, ...]) -> None:
         self._slab, lines = slab, zeros_with_slack((len(slab.times) + 2, 4 * LINES), dtype)
-        self.jacobi = Jacobi(np.array(dampings), slab.field(dtype=dtype), lines, _wraps(slab))
+        self.jacobi = Jacobi(
+            np.array(dampings), slab.field(dtype=dtype), lines, _wraps(slab), _runs(slab, [1, slab.cells[0] + 1])
+        )
+        self._halves = [(Halo(slab), self.jacobi)]
+        if overlaps(slab.grid, slab.layout) and slab.active:
+            planes, quarter = np.arange(1, slab.cells[0] + 1), slab.cells[0] // 4
+            middle, ends = planes[quarter:-quarter], [1 + quarter, 1 + len(planes) - quarter]
+            outer = self.jacobi._replace(runs=_runs(slab, [1, *ends, 1 + len(planes)]), wraps=self.jacobi.wraps[:0])
+            inner = self.jacobi._replace(runs=_runs(slab, ends))
+            self._halves = [(Halo(slab, np.setdiff1d(planes, middle)), outer), (Halo(slab, middle), inner)]
 
     def prepare(self, stencil: Stencil, spare: np.ndarray) -> None:
         """It uses the u of the spare vector."""
@@ -75,11 +96,20 @@ class Smoother:
         if slab.layout.ranks == 1:
             relax(stencil, self.jacobi, right, x, spare)
         elif slab.active:
+            for halo, _ in self._halves:
+                halo.start(x)
             for damping in self.jacobi.dampings[:, None]:
-                slab.fill_faces(x)
-                relax(stencil, self.jacobi._replace(dampings=damping), right, x, spare)
+                for halo, jacobi in self._halves:
+                    halo.finish()
+                    relax(stencil, jacobi._replace(dampings=damping), right, x, spare)
+                    halo.start(spare)
                 x, spare = spare, x
-            slab.fill_faces(x)
+            for halo, _ in self._halves:
+                halo.finish()
+
+
+def _runs(slab: Slab, planes: list[int]) -> np.ndarray:
+    return np.array(planes, np.int64).reshape(-1, 2) * int(slab.frame.strides[0])
 
 
 def _wraps(slab: Slab) -> np.ndarray:
@@ -94,12 +124,13 @@ def _wraps(slab: Slab) -> np.ndarray:
 @kernel
 def relax(stencil: Stencil, jacobi: Jacobi, right: np.ndarray, x: np.ndarray, spare: np.ndarray) -> None:
     """Jacobi steps that solve each cell's own two-point problem in time exactly. They alternate between x and spare."""
-    before, first = flush_subnormals(), stencil.strides[0]
+    before, runs = flush_subnormals(), jacobi.runs
     for damping in jacobi.dampings:
-        for start in range(first, x.shape[2] - first, LINES):
-            n = min(LINES, x.shape[2] - first - start)
-            _eliminate(stencil, jacobi, start, n, right, x)
-            _substitute(stencil, jacobi.lines, damping, (start, n), x, spare)
+        for run in range(len(runs)):
+            for start in range(runs[run, 0], runs[run, 1], LINES):
+                n = min(LINES, runs[run, 1] - start)
+                _eliminate(stencil, jacobi, start, n, right, x)
+                _substitute(stencil, jacobi.lines, damping, (start, n), x, spare)
         x, spare = spare, x
         wrap(jacobi.wraps, x)
     restore_subnormals(before)

@@ -10,6 +10,7 @@ import numpy as np
 from pmfg.linalg.coarsening import parents_of
 from pmfg.linalg.graph import Piece, graph_layout
 from pmfg.linalg.multigrid import Design, Plan, coarse_layout, merged_grid
+from pmfg.linalg.smoother import overlaps
 from pmfg.linalg.walled import more_smoothing
 from pmfg.parallel.layout import Layout, share
 from pmfg.problem.grid import Grid
@@ -23,6 +24,7 @@ class Load(NamedTuple):
     work: np.ndarray  # cells times smoothing steps
     messages: np.ndarray
     bytes: np.ndarray
+    overlapped: np.ndarray  # those of the bytes that travel during work
 
 
 def _by_rank(values: list[np.ndarray], ranks: int) -> np.ndarray:
@@ -32,15 +34,19 @@ def _by_rank(values: list[np.ndarray], ranks: int) -> np.ndarray:
 
 
 def _on_grid(grid: Grid, layout: Layout, ranks: int, design: Design, more_exchanges: int) -> Load:
-    """Smoothing. It has an exchange before each step, and some more."""
+    """Smoothing. It has an exchange before each step and one after all, and the level may have more."""
     steps, parts = len(design.smoothing.dampings), layout[1 : 1 + grid.dimension]
     lengths = [np.array([len(share(n, p, i)) for i in range(p)]) for n, p in zip(grid.cells, parts, strict=True)]
-    swept, sent = _by_rank([lengths[0], *[each + 2 for each in lengths[1:]]], ranks), np.zeros((2, ranks))
+    swept = _by_rank([lengths[0], *[each + 2 for each in lengths[1:]]], ranks)
+    faces = np.zeros((2, grid.dimension, ranks))  # their number and their cells
     for axis, (count, wall) in enumerate(zip(parts, grid.walls, strict=True)):
         sides = (2 - wall * np.isin(range(count), (0, count - 1))) * (count > 1)
-        for out, others in zip(sent, ([each**0 for each in lengths], lengths), strict=True):
-            out += (steps + more_exchanges) * _by_rank([*others[:axis], sides, *others[axis + 1 :]], ranks)
-    return Load((steps + _TRANSFERS) * swept * grid.steps, sent[0], sent[1] * 2 * grid.steps * _size(design))
+        for out, others in zip(faces, ([each**0 for each in lengths], lengths), strict=True):
+            out[axis] = _by_rank([*others[:axis], sides, *others[axis + 1 :]], ranks)
+    size, is_halved = faces[1].sum(axis=0) * 2 * grid.steps * _size(design), overlaps(grid, layout)
+    messages = (steps + 1 + more_exchanges) * faces[0].sum(axis=0) + is_halved * (steps + 1) * faces[0, 1:].sum(axis=0)
+    work = (steps + _TRANSFERS) * swept * grid.steps
+    return Load(work, messages, (steps + 1 + more_exchanges) * size, is_halved * (steps - 1) * size)
 
 
 def _size(design: Design) -> int:
@@ -51,23 +57,21 @@ def on_boxes(grid: Grid, layout: Layout, design: Design, plan: Plan) -> Iterator
     ranks = layout.ranks
     for ratios in plan:
         coarse = merged_grid(grid, ratios)
-        next_layout, overlaps = coarse_layout(layout, coarse, coarse.size), []
+        next_layout, shared = coarse_layout(layout, coarse, coarse.size), []
         for axis, ratio in enumerate(ratios):
             fine, held = (
                 [share(each.cells[axis], its[axis + 1], i) for i in range(its[axis + 1])]
                 for each, its in ((grid, layout), (coarse, next_layout))
             )
             wanted = parents_of(fine, [ratio] * len(fine))
-            overlaps.append(
-                np.array([[len(range(max(a[0], b[0]), min(a.stop, b.stop))) for b in held] for a in wanted])
-            )
+            shared.append(np.array([[len(range(max(a[0], b[0]), min(a.stop, b.stop))) for b in held] for a in wanted]))
         # The merged cells that one rank's own make up, and another holds. u and v go down, and come up with slopes.
-        common = _by_rank(overlaps, ranks)
+        common = _by_rank(shared, ranks)
         np.fill_diagonal(common, 0)
         values = 2 * common.sum(axis=1) + (2 + 2 * grid.dimension) * common.sum(axis=0)
-        work, messages, size = _on_grid(grid, layout, ranks, design, 1)
+        work, messages, size, overlapped = _on_grid(grid, layout, ranks, design, 0)
         messages += (common > 0).sum(axis=1) + (common > 0).sum(axis=0)
-        yield Load(work, messages, size + values * grid.steps * _size(design))
+        yield Load(work, messages, size + values * grid.steps * _size(design), overlapped)
         grid, layout = coarse, next_layout
 
 
@@ -76,7 +80,7 @@ def on_graphs(
 ) -> Iterator[Load]:
     """`whole` has the free cells' indices by axis, and the levels as one rank alone would hold them."""
     ranks, (cells, pieces), smoothing = layout.ranks, whole, design.smoothing
-    yield _on_grid(grid, layout, ranks, design, 2)
+    yield _on_grid(grid, layout, ranks, design, 1)
     finer = layout.holders(grid.cells, cells)
     for ratios, piece in zip(plan or [grid.cells], pieces, strict=True):
         grid, smoothing = merged_grid(grid, ratios), more_smoothing(smoothing)
@@ -90,7 +94,7 @@ def on_graphs(
             for each in (np.sign, np.abs)
         ]
         work = np.bincount(holders, minlength=ranks) * grid.steps * (steps + _TRANSFERS)
-        yield Load(work, sent[0], sent[1] * 2 * (grid.steps + 2) * _size(design))
+        yield Load(work, sent[0], sent[1] * 2 * (grid.steps + 2) * _size(design), 0 * work)
         finer = holders
 
 

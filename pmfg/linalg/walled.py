@@ -13,6 +13,7 @@ from pmfg.linalg.graph import Piece
 from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Constants, Design
 from pmfg.linalg.smoother import Smoother, passes
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, multiply
+from pmfg.parallel.halo import Halo
 from pmfg.parallel.slab import Slab, clear
 
 _MORE_PAIRS = 2  # of Jacobi steps, on each level than on the one before
@@ -155,7 +156,7 @@ class WalledLevel(_Level):
         super().__init__(slab, slab.field(2, dtype=dtype), pieces, design)
         self._bare = Bare(slab, shape, design)
         self.stencil, strides = self._bare.stencil, slab.frame.strides
-        self._smoother = Smoother(slab, dtype, smoothing.dampings)
+        self._smoother, self._halo = Smoother(slab, dtype, smoothing.dampings), Halo(slab)
 
         cells, apart = np.flatnonzero(self.stencil.mass), self._weights.size
         _, sources, sides, _ = pieces[0].crossings
@@ -186,7 +187,7 @@ class WalledLevel(_Level):
         self._merge(stencil.coefficients, stencil.coefficients[-1], stencil.diffusion, constants)
 
     def _fill(self, x: np.ndarray) -> None:
-        self._slab.fill_faces(x)
+        self._halo.fill(x)
         self._wrap(x)
 
     def _wrap(self, x: np.ndarray) -> None:

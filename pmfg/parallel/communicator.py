@@ -19,6 +19,7 @@ else:
 
 __all__ = ["Communicator", "Intracomm"]
 T = TypeVar("T")
+Parcel = tuple[int, int, np.ndarray]  # the other rank, a tag, and the values
 _UNSHAPED = 6  # the tag of `send`
 
 
@@ -106,11 +107,18 @@ class Communicator:
         """For items that are numbered rank by rank: where each rank's begin, and where the last's end."""
         return np.cumsum([0, *self.collect(count)])
 
-    def exchange(self, sends: list[tuple[int, int, np.ndarray]], receives: list[tuple[int, int, np.ndarray]]) -> None:
-        """Send and receive contiguous arrays, each given as (rank, tag, array)."""
+    def exchange(self, sends: list[Parcel], receives: list[Parcel]) -> None:
+        """Send and receive contiguous arrays."""
+        self.wait(self.start_exchange(sends, receives))
+
+    def start_exchange(self, sends: list[Parcel], receives: list[Parcel]) -> list[Any]:
+        """The arrays must be left alone until its requests have been waited for."""
         requests = [self.mpi_comm.Irecv(array, rank, tag) for rank, tag, array in receives]
         requests += [self.mpi_comm.Isend(array, rank, tag) for rank, tag, array in sends]
         self.count(len(sends), sum(array.nbytes for _, _, array in sends))
+        return requests
+
+    def wait(self, requests: list[Any]) -> None:
         if requests:
             self._mpi.Request.Waitall(requests)
 

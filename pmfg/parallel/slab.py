@@ -9,7 +9,6 @@ Two of a stationary field's three slices are ghosts in time. They take no memory
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +56,7 @@ def steps_of(field: np.ndarray) -> np.ndarray:
 def clear_ends(field: np.ndarray) -> None:
     """Set the ghosts in time to 0, unless they are."""
     for ghost in (field[..., 0, :], field[..., -1, :]):
-        if ghost.any():
+        if ghost.view(f"u{field.itemsize}").any():
             ghost[...] = 0
 
 
@@ -157,26 +156,6 @@ class Slab:
             self.fill_along(field, axis, mirror=False)
         return field[..., 1, :].copy()
 
-    def fill_faces(self, field: np.ndarray) -> None:
-        """Set the ghosts that stand for other ranks' cells in space, but not the corners. It takes one round."""
-        view = self.unfolded(steps_of(field))
-        sends = [(rank, tag, np.ascontiguousarray(view[edge])) for rank, tag, edge, _ in self._faces]
-        receives = [(rank, 1 - tag, np.empty_like(parcel)) for rank, tag, parcel in sends]
-        self.comm.exchange(sends, receives)
-        for (*_, ghost), (*_, parcel) in zip(self._faces, receives, strict=True):
-            view[ghost] = parcel
-
-    @cached_property
-    def _faces(self) -> list[tuple[int, int, Any, Any]]:
-        """For each neighbour: its rank, a tag, and the indices of the cells beside it and of the ghosts."""
-        faces, inside = [], self._inside[1:]
-        for axis in range(self.grid.dimension if self.active else 0):
-            for rank, tag, ends in zip(self._neighbours(axis), (1, 0), ((1, 0), (-2, -1)), strict=True):
-                if rank not in (None, self.comm.rank):
-                    edge, ghost = ((..., *inside[:axis], end, *inside[axis + 1 :]) for end in ends)
-                    faces.append((rank, tag, edge, ghost))
-        return faces
-
     def extend_at_walls(self, field: np.ndarray) -> None:
         """After `fill`, set the ghosts beyond walls on the line through the two cells inside."""
         for axis in np.flatnonzero(self.grid.walls).tolist() if self.active else ():
@@ -252,7 +231,7 @@ class Slab:
         front = field.ndim - 1 + axis
         return view.transpose(front, *range(front), *range(front + 1, view.ndim))
 
-    def _neighbours(self, axis: int) -> tuple[Any, Any]:
+    def neighbours(self, axis: int) -> tuple[Any, Any]:
         """The ranks below and above along an axis; None beyond a wall."""
         count, place, apart = self.layout[axis + 1], self.place[axis + 1], math.prod(self.layout[axis + 2 :])
         down, up = (self.comm.rank + ((place + step) % count - place) * apart for step in (-1, 1))
@@ -261,7 +240,7 @@ class Slab:
 
     def _swap(self, axis: int, low: np.ndarray, high: np.ndarray, mirror: bool) -> tuple[Any, Any]:
         """Pass `low` down the axis and `high` up it; return what comes from below and from above."""
-        down, up = self._neighbours(axis)
+        down, up = self.neighbours(axis)
         if down == self.comm.rank:
             return high, low
         below, above = self._pass(down, up, low, high)

@@ -2,7 +2,7 @@
 
     seconds = sum over multigrid's levels of the slowest rank's (work + messages) + the coarse correction + reductions
 
-Work is timed on one core. Nothing overlaps.
+Work is timed on one core. A halo that travels during work costs only the time by which it outlasts that.
 """
 
 import math
@@ -95,19 +95,21 @@ class Forecast:
 
     def counts(self, ranks: int) -> list[float]:
         """As `count_cycle` would find them."""
-        counts: list[float] = np.sum(self._loads(self._grid, ranks), axis=0)[1:].max(axis=1).tolist()
+        counts: list[float] = np.sum(self._loads(self._grid, ranks), axis=0)[1:3].max(axis=1).tolist()
         return counts
 
-    def seconds(self, ranks: int, network: Network) -> float:
-        cycle = sum(
-            (self._rates[level > 0] * work + network.seconds(messages, size)).max()
-            for level, (work, messages, size) in enumerate(self._loads(self._grid, ranks))
-        )
+    def seconds(self, ranks: int, network: Network, overlaps: bool = True) -> float:
+        """If the network `overlaps`, it moves data while the ranks work."""
+        cycle = 0.0
+        for level, load in enumerate(self._loads(self._grid, ranks)):
+            work, hidden = self._rates[level > 0] * load.work, overlaps * load.overlapped
+            seconds = np.maximum(work, network.seconds(0, hidden)) + network.seconds(load.messages, load.bytes - hidden)
+            cycle += seconds.max()
         total = self._members * cycle + _REDUCTIONS * network.reduction(ranks)
         if self._merged:  # Its right-hand side and its solution are added up, and a solve goes up the tree and down.
             depth, size = len(halvings(self._merged, ranks)), 16 * self._members * math.prod(self._merged)
             total += self._correction / 2**depth + 2 * network.reduction(ranks, size) + 2 * depth * network.latency
         return float(total)
 
-    def efficiency(self, ranks: int, network: Network) -> float:
-        return self.seconds(1, network) / ranks / self.seconds(ranks, network)
+    def efficiency(self, ranks: int, network: Network, overlaps: bool = True) -> float:
+        return self.seconds(1, network) / ranks / self.seconds(ranks, network, overlaps)

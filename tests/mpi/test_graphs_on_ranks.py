@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import lopsided
+from harness import gather, random_level
 from mpi4py import MPI
 from scipy import ndimage
 from scipy.sparse import coo_array, csgraph
@@ -110,5 +111,29 @@ def test_nested_dissection(comm, shape):
 )
 def test_the_model_of_a_cycle_equals_the_counts(comm, problem, monkeypatch):
     monkeypatch.setattr("pmfg.linalg.multigrid._FEWEST_CELLS_PER_RANK", 64)
+    monkeypatch.setattr("pmfg.linalg.smoother._LEAST_OVERLAPPED", 256)
     counted = count_cycle(problem(), comm)
     assert counted == comm.from_root(lambda: Forecast(problem()).counts(comm.size)) and min(counted) > 0
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"cells": [27, 22]},
+        {"cells": [26, 9, 10], "boundary": ["wall", "periodic", "periodic"]},
+        {"cells": [30, 21], "boundary": "wall"},
+        {"cells": [83]},
+    ],
+    ids=str,
+)
+def test_a_cycle_that_overlaps_its_halos_is_that_of_one_rank(comm, keys, monkeypatch):
+    monkeypatch.setattr("pmfg.linalg.multigrid._FEWEST_CELLS_PER_RANK", 32)
+    monkeypatch.setattr("pmfg.linalg.smoother._LEAST_OVERLAPPED", 32)
+
+    def cycled(comm):
+        level, right = random_level(comm, keys, np.float64, False, wanted=in_blocks(lopsided(**keys)).solver.layout)
+        level.cycle(right, x := level.slab.field(2))
+        return gather(level.slab, x)
+
+    with Communicator(MPI.COMM_SELF) as own:
+        np.testing.assert_allclose(cycled(comm), cycled(own), atol=1e-12)
