@@ -13,6 +13,7 @@ from benchmarks.tools import table
 from pmfg.linalg.multigrid import FAST, Design, finest_level
 from pmfg.linalg.smoother import relax
 from pmfg.linalg.stencil import multiply
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
 from pmfg.solvers.newton.level_state import LevelState
@@ -123,4 +124,5 @@ def main():
     pairs = median(each["paper"][0] * game("paper").grid.size / each["pair"] for each in rounds)
     print(f"paper takes {pairs:.3g} FFT pairs.\n")
 
-    table(["Kernel", "Bytes a cell", "ns a cell", "GB/s", "Share"], bandwidth_rows(comm))
+    with Communicator() as comm:
+        table(["Kernel", "Bytes a cell", "ns a cell", "GB/s", "Share"], bandwidth_rows(comm))
