@@ -151,11 +151,15 @@ class BoxLevel(Level):
             self.coarser = BoxLevel(Slab(slab.comm, coarse, layout), merged, widths, design, plan[1:])
             self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)
             self._coarse_right = self.coarser.slab.field(2, dtype=dtype)
-            self._coarse_x = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
+            self._coarse_x: np.ndarray = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
 
     def borrow(self, room: np.ndarray) -> None:
         """Work in a vector that may hold anything."""
         self._spare = room
+        # A cycle that smooths only on the way up leaves it free until then. A stationary one's is mostly untouched.
+        is_free = self.coarser and not (self.smoothing.smooths_first or self.slab.grid.is_stationary)
+        if is_free and self._coarse_x.size <= room.size:
+            self._coarse_x = room.reshape(-1)[: self._coarse_x.size].reshape(self._coarse_x.shape)
         make_ready(self.stencil, room)
 
     def prepare(self, constants: Constants, least_v: float = 0.0) -> None:
@@ -224,6 +228,7 @@ class BoxLevel(Level):
         relax(self.stencil, self.smoother.jacobi._replace(dampings=np.ones(1)), right, self._spare, x)
 
     def smooth(self, right: np.ndarray, x: np.ndarray) -> None:
+        make_ready(self.stencil, self._spare)
         self.smoother.smooth(self.stencil, right, x, self._spare)
 
     def residual(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:

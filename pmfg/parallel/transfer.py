@@ -5,60 +5,70 @@ from typing import Any
 
 import numpy as np
 
+from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Box
 from pmfg.parallel.slab import Slab
 from pmfg.problem.grid import Grid
 
 
-class Window:
-    """Each rank's view of a box of a slab's cells, wherever they are held.
+class Redistribution:
+    """From the box that each rank holds to the one that it wants. Arrays have the shape (*components, times, *cells).
 
-    A window's array has the shape (*components, times, *cells). Boxes may overlap, and may reach one ghost beyond the
-    ends of each axis.
+    The array of the box that is held begins at the `corner`. Making it, and each method, is collective.
     """
 
-    def __init__(self, slab: Slab, box: Box) -> None:
-        self.slab, self.shape, comm = slab, tuple(map(len, box)), slab.comm
-        held, corner = self._held(comm.rank), [span.start - 1 for span in slab.box(comm.rank)]
+    def __init__(self, comm: Communicator, held: Box, corner: list[int], wanted: Box) -> None:
+        self._comm, boxes = comm, list(enumerate(comm.collect((held, wanted))))
         self._outgoing = [
-            (rank, _index(common, corner))
-            for rank, wanted in enumerate(comm.collect(box))
-            if all(common := _overlap(wanted, held))
+            (rank, _index(common, corner)) for rank, (_, theirs) in boxes if all(common := _overlap(theirs, held))
         ]
         self._incoming = [
-            (rank, _index(common, [span.start for span in box]))
-            for rank in range(slab.layout.ranks)
-            if all(common := _overlap(box, self._held(rank)))
+            (rank, _index(common, [span.start for span in wanted]))
+            for rank, (theirs, _) in boxes
+            if all(common := _overlap(wanted, theirs))
         ]
 
-    def _held(self, rank: int) -> Box:
-        times, *spans = self.slab.box(rank)
-        ends = zip(spans, self.slab.grid.cells, strict=True)
-        return times, *[range(span.start - (span.start == 0), span.stop + (span.stop == end)) for span, end in ends]
+    def copy(self, held: np.ndarray, wanted: np.ndarray) -> None:
+        for index, values in self._deliver(held, self._outgoing, wanted, self._incoming):
+            wanted[index] = values
 
-    def read(self, field: np.ndarray, window: np.ndarray | None = None) -> np.ndarray:
-        """Copy a field into the window."""
-        if window is None:
-            window = np.empty((*field.shape[:-2], *self.shape), field.dtype)
-        for index, values in self._deliver(self.slab.unfolded(field), self._outgoing, window, self._incoming):
-            window[index] = values
-        return window
-
-    def add(self, window: np.ndarray, field: np.ndarray) -> None:
-        """The adjoint of `read`: add every rank's window to the field."""
-        target = self.slab.unfolded(field)
-        for index, values in self._deliver(window, self._incoming, target, self._outgoing):
-            target[index] += values
+    def add_back(self, wanted: np.ndarray, held: np.ndarray) -> None:
+        """The adjoint of `copy`."""
+        for index, values in self._deliver(wanted, self._incoming, held, self._outgoing):
+            held[index] += values
 
     def _deliver(self, source: np.ndarray, sends: list[Any], target: np.ndarray, receives: list[Any]) -> list[Any]:
-        me = self.slab.comm.rank
+        me = self._comm.rank
         kept = [source[index] for rank, index in sends if rank == me]
         parcels = [kept[0] if rank == me else np.empty(target[index].shape, source.dtype) for rank, index in receives]
-        self.slab.comm.exchange(
+        self._comm.exchange(
             [(rank, 2, np.ascontiguousarray(source[index])) for rank, index in sends if rank != me],
             [(rank, 2, parcel) for (rank, _), parcel in zip(receives, parcels, strict=True) if rank != me],
         )
         return [(index, parcel) for (_, index), parcel in zip(receives, parcels, strict=True)]
+
+
+class Window:
+    """Each rank's view of a box of a slab's cells, wherever they are held.
+
+    Boxes may overlap, and may reach one ghost beyond the ends of each axis.
+    """
+
+    def __init__(self, slab: Slab, box: Box) -> None:
+        self._slab, self._shape, ends = slab, tuple(map(len, box)), zip(slab.spans, slab.grid.cells, strict=True)
+        held = slab.times, *[range(span.start - (span.start == 0), span.stop + (span.stop == n)) for span, n in ends]
+        self._moves = Redistribution(slab.comm, held, [slab.times.start - 1, *(slab.corner - 1).tolist()], box)
+
+    def read(self, field: np.ndarray, window: np.ndarray | None = None) -> np.ndarray:
+        """Copy a field into the window."""
+        if window is None:
+            window = np.empty((*field.shape[:-2], *self._shape), field.dtype)
+        self._moves.copy(self._slab.unfolded(field), window)
+        return window
+
+    def add(self, window: np.ndarray, field: np.ndarray) -> None:
+        """The adjoint of `read`: add every rank's window to the field."""
+        self._moves.add_back(window, self._slab.unfolded(field))
 
 
 def _overlap(a: Box, b: Box) -> Box:

@@ -13,7 +13,7 @@ from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import block_layout
 from pmfg.parallel.slab import Slab
-from pmfg.parallel.transfer import resample
+from pmfg.parallel.transfer import Redistribution, resample
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.system.system import System
@@ -97,19 +97,15 @@ def _read_from_memory(fields: dict[str, Any], name: str, slab: Slab, field: np.n
             for k, step in enumerate(slab.times):
                 slab.own(field)[(*lead, k)] = values[(*lead, *[step + lag][:is_timed], *slab.index)]
         return
-    # It may be spread over fewer ranks than these, so they put each slice together themselves.
-    index = values.local_index[len(lead) :] if isinstance(values, DistributedArray) else None
-    for step in range(slab.grid.steps):
-        mine = np.zeros((2, *field.shape[:-2], *slab.grid.cells))
-        if index and not is_timed:
-            mine[0][(*lead, *index)], mine[1][(*lead, *index)] = values.local, 1
-        elif index and index[0].start <= step + lag < index[0].stop:
-            place = (*lead, *index[1:])
-            mine[0][place], mine[1][place] = values.local[(*lead, step + lag - index[0].start)], 1
-        total, holders = comm.sum(mine)
-        if not holders.all():
-            raise InputError(
-                "start_from: a part of it is on ranks outside comm. Save it with output, and give the path."
-            )
-        if step in slab.times:
-            slab.own(field)[(*lead, step - slab.times.start)] = (total / holders)[(*lead, *slab.index)]
+    # It may be spread over fewer ranks than these, or over others.
+    held, local = [range(0)] * (1 + slab.grid.dimension), np.zeros(0)
+    if isinstance(values, DistributedArray):
+        held = [range(index.start, index.stop) for index in values.local_index[len(lead) :]]
+        held[: int(is_timed)] = [range(held[0].start - lag, held[0].stop - lag) if is_timed else range(1)]
+        local = values.local.reshape(*field.shape[:-2], *map(len, held))
+    moves = Redistribution(comm, tuple(held), [span.start for span in held], slab.box(comm.rank))
+    is_covered = np.zeros((len(slab.times), *slab.cells), bool)
+    moves.copy(np.broadcast_to(True, [len(span) for span in held]), is_covered)
+    if comm.max(not is_covered.all())[0]:
+        raise InputError("start_from: a part of it is on ranks outside comm. Save it with output, and give the path.")
+    moves.copy(local, slab.own(field))

@@ -189,13 +189,15 @@ class Control:
                 self._require(holds, "cost", (k, resting), fault.format(f"{name} = {value + 0.0:.4g}"), fix)
 
         bend = f"Use a cost whose slope in {name} never falls, or keep {name} from there with lower and upper."
+        shares, multiples = ([0.5], [1e-3, 1]) if self.is_quadratic else (_SHARES, _FAR)
+        amounts = np.empty((len(shares) + len(multiples), len(resting.rest)))
         for direction in (1, -1):
-            room, before = resting.room(direction), None
-            is_free, shares = np.isinf(room), ([0.5] if self.is_quadratic else _SHARES)
-            amounts = [share * np.where(is_free, usual, room) for share in shares]
-            amounts += [np.minimum(usual * x, 0.99 * room) for x in ([1e-3, 1] if self.is_quadratic else _FAR)]
-            decays = np.zeros(len(room), bool)
-            for amount in np.sort(amounts, axis=0):
+            room, before, (near, far) = resting.room(direction), None, np.split(amounts, [len(shares)])
+            is_free, decays = np.isinf(room), np.zeros(len(room), bool)
+            np.multiply(np.array(shares)[:, None], np.where(is_free, usual, room), out=near)
+            np.minimum(np.multiply(np.array(multiples)[:, None], usual, out=far), 0.99 * room, out=far)
+            amounts.sort(axis=0)
+            for amount in amounts:
                 control = resting.rest + direction * amount
                 value, slope, curve = self._jet(k, resting, control)
                 slope, is_idle = direction * slope, room == 0

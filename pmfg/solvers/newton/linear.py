@@ -31,7 +31,7 @@ from pmfg.scheme.system.system import System
 from pmfg.solvers.newton.block import THIN, Block, coarsening_plan
 
 # Restarts stall on the hardest games, so coarse and small grids get the longer basis that fits.
-_FEWEST_VECTORS, _ROBUST_VECTORS = 10, 14
+_FEWEST_VECTORS, _MORE_VECTORS = 10, 14
 _FAST_PRODUCTS, _ROBUST_PRODUCTS = 50, 400  # the most in a solve
 # Values, over all ranks and for each unknown, that any grid may use; more if the solver is robust and memory allows.
 _SMALL_BASIS, _ROOMY_BASIS = 2**24, 2**27
@@ -64,7 +64,8 @@ class LinearSolver:
         self._dtype = dtype = np.float64 if is_double or self._is_whole or grid.is_stationary else np.float32
         self._merged = self._merge([np.arange(count) for count in self._counts]) if self._is_whole else None
         self._shapes = (len(members), 2, len(slab.times) + 2, slab.size), (system.equations.count, grid.steps)
-        room = (_ROBUST_VECTORS if is_robust else _FEWEST_VECTORS) * system.problem.grid.size // grid.size
+        is_hard = is_robust or any(member.is_nonlocal for member in members)  # Multigrid leaves a nonlocal cost out.
+        room = (_MORE_VECTORS if is_hard else _FEWEST_VECTORS) * system.problem.grid.size // grid.size
         room = max(room, (_ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS) // grid.size)
         products = _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
         count, length = min(room, products + 2), sum(map(math.prod, self._shapes))
