@@ -1,6 +1,7 @@
 """Run under mpirun by the study `blocks`: what many ranks hold and send, and the cycles that they take."""
 
 import sys
+import time
 import warnings
 from unittest import mock
 
@@ -11,8 +12,10 @@ import pmfg
 from benchmarks import hard
 from benchmarks.memory import sized, two_states
 from benchmarks.tools import table
+from pmfg.linalg.direct import Factors, load_libraries
+from pmfg.linalg.dissection import Dissected, halvings, parts_of
 from pmfg.parallel.communicator import Communicator
-from pmfg.runtime.forecast import Forecast, count_cycle
+from pmfg.runtime.forecast import Forecast, count_cycle, laplacian
 from pmfg.runtime.scaling import on_first
 from pmfg.solvers import memory
 from pmfg.solvers.newton.linear import LinearSolver
@@ -45,6 +48,23 @@ def with_a_large_plan(comm, folder):
     show(comm, heading, [[first, first - 2048**2 * 8 / 2**20, min(others), max(others)]])
 
 
+def factorised(comm):
+    """Processor time for the largest coarse copy of a stationary game in 2D. Rank 0 has a front on every level."""
+    shape, seconds, add_front = (155, 155), [], Dissected._add_front
+    entries, parts = laplacian((*shape, 2)), np.repeat(parts_of(shape, halvings(shape, comm.size)), 2)
+
+    def timed(action, *arguments):
+        started, found = time.process_time(), action(*arguments)
+        seconds.append(time.process_time() - started)
+        return found
+
+    load_libraries()
+    with mock.patch.object(Dissected, "_add_front", lambda *arguments: timed(add_front, *arguments)):
+        Dissected(comm, parts, entries)
+    on_first(comm, 1, lambda _: timed(Factors, len(parts), entries) and None)
+    show(comm, ["Factorising 155² merged cells: alone, s", "Rank 0's fronts, s"], [[seconds[-1], sum(seconds[:-1])]])
+
+
 def counted(comm, name):
     problem = COUNTED[name]()
     both = count_cycle(problem, comm), on_first(comm, 1, lambda _: Forecast(problem).counts(comm.size))
@@ -70,6 +90,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", pmfg.ProblemWarning)
     with Communicator(MPI.COMM_WORLD) as world:
         with_a_large_plan(world, sys.argv[1])
+        factorised(world)
         heading = ["The busiest rank in a cycle", "Grid", "Counted messages; bytes", "The model's"]
         show(world, heading, (counted(world, name) for name in COUNTED))
         heading = ["Game", "Grid", "Cycles on 1 rank", f"On {world.size}", "Largest difference in rho, over its peak"]

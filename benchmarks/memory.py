@@ -32,6 +32,7 @@ def two_states(cells):
 GAMES = {
     "paper, viscosity 0.02": lambda: sized("paper", [256, 256], 64, **{"game.viscosity": 0.02}),
     "hall": lambda: hard.game("hall"),
+    "hall, larger": lambda: sized("hall", [512, 256], 128),
     "hall, small": lambda: hard.game("hall", 2),
     "hall, order 2": lambda: sized("hall", [192, 96], 72, **{"grid.order": 2}),
     "swarm": lambda: sized("swarm", [48, 48, 48], 24),
@@ -39,6 +40,8 @@ GAMES = {
     "aversion": lambda: sized("aversion", [128, 128], 48),
     "evacuation": lambda: sized("evacuation", [320, 192], 40),
     "traffic": lambda: sized("traffic", [2048], 512),
+    "discs": lambda: hard.game("discs"),
+    "trading": lambda: sized("trading", [2048], 256),
     "parking": lambda: pmfg.read_problem("parking"),
     "two crowds": lambda: economies.crowds(2),
     "aiyagari": lambda: pmfg.read_problem("aiyagari", {"grid.cells": [100_000]}),

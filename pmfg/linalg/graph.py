@@ -81,7 +81,7 @@ def _graph_of(slab: Slab, kinds: np.ndarray) -> _Graph:
     places = np.ravel_multi_index(tuple(cells + 1), slab.padded)
     starts, numbers = comm.starts(len(places)), np.full(slab.size, -1)
     numbers[places] = starts[comm.rank] + np.arange(len(places))
-    beside = places[:, None] + np.ravel([(stride, -stride) for stride in slab.frame.strides])
+    beside = places[:, None] + slab.offsets
     sources, sides = np.nonzero((kinds[beside] != SOLID) & np.repeat(np.array(grid.cells) > 1, 2))
     targets = slab.filled(numbers)[beside[sources, sides]]
     conductances = (1 + (targets < 0)) / np.array(grid.widths)[sides // 2] ** 2

@@ -9,6 +9,7 @@ Two of a stationary field's three slices are ghosts in time. They take no memory
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +99,18 @@ class Slab:
 
     def box(self, rank: int) -> Box:
         return self.layout.box(self.grid, rank)
+
+    @cached_property
+    def is_inside(self) -> np.ndarray:
+        """A slice that is false in the ghosts."""
+        found = np.zeros(self.size, bool)
+        self.inner(found)[...] = True
+        return found
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """From a cell's place to that of its neighbour on each side."""
+        return np.outer(self.frame.strides, (1, -1)).ravel()
 
     def has_ends(self, axis: int) -> tuple[bool, bool]:
         """Whether it holds the first cell along an axis, and the last."""

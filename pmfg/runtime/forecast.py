@@ -57,16 +57,21 @@ def _seconds(action: Callable[[], Any]) -> float:
     return min(timeit.repeat(action, number=1, repeat=4))
 
 
-def _correction_seconds(shape: tuple[int, ...], members: int) -> float:
-    """For a solve with the factors of a matrix that joins each of so many cells to its neighbours."""
-    unknowns = np.arange(2 * members * math.prod(shape)).reshape(*sorted(shape, reverse=True), -1)
+def laplacian(shape: tuple[int, ...]) -> Entries:
+    """Of an array of unknowns. Its factors fill in as those of the merged cells do."""
+    unknowns = np.arange(math.prod(shape)).reshape(shape)
     pairs = [[unknowns.ravel()] * 2]
     for axis in range(unknowns.ndim):
         along = np.moveaxis(unknowns, axis, 0)
         pairs += [[along[1:].ravel(), along[:-1].ravel()], [along[:-1].ravel(), along[1:].ravel()]]
     rows, columns = np.hstack(pairs)
-    factors = Factors(unknowns.size, Entries(rows, columns, np.where(rows == columns, 2.0 * unknowns.ndim, -1.0)))
-    return _seconds(partial(factors.solve, np.ones(unknowns.size)))
+    return Entries(rows, columns, np.where(rows == columns, 2.0 * unknowns.ndim, -1.0))
+
+
+def _correction_seconds(shape: tuple[int, ...], members: int) -> float:
+    """For a solve on so many merged cells."""
+    shape = (*sorted(shape, reverse=True), 2 * members)
+    return _seconds(partial(Factors(math.prod(shape), laplacian(shape)).solve, np.ones(math.prod(shape))))
 
 
 class Forecast:
@@ -78,7 +83,7 @@ class Forecast:
         system = _system(problem, thinned(problem, most), Communicator(is_alone=True))
         block, (right, x, out) = block_at_rest(system, _precision(grid))
         floor, level, self._design, self._members = system.floor, block.level, block.design, len(system.members)
-        self._graphs = floor and (np.array(np.nonzero(floor.plan.block.free)), floor.pieces(plan_for(grid)))
+        self._graphs = floor and (np.array(np.nonzero(system.slab.inner(floor.free))), floor.pieces(plan_for(grid)))
 
         finest, *coarser = (load.work.sum() for load in self._loads(system.grid, 1))
         below, whole = 0.0, _seconds(lambda: (level.cycle(right, x), multiply(block.stencil, x, out)))
@@ -86,7 +91,9 @@ class Forecast:
             vectors = level.restrict(right)
             below = min(_seconds(lambda: next_level.cycle(*vectors)), whole)
         self._rates = [(whole - below) / finest, below / (sum(coarser) or 1)]  # seconds for each unit of work
-        self._merged = (grid.steps, *merged_counts(system, False, grid)) if system.is_bordered else None
+        self._merged = (
+            (grid.steps, *merged_counts(problem, grid, len(system.equations.named))) if system.is_bordered else None
+        )
         self._correction = _correction_seconds(self._merged, self._members) if self._merged else 0.0
 
     def _loads(self, grid: Grid, ranks: int) -> list[traffic.Load]:

@@ -16,6 +16,7 @@ from pmfg.parallel.slab import Slab
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.solvers import memory
+from pmfg.solvers.method import Method
 from pmfg.solvers.methods import choose_method, layout_for, system_for
 
 T = TypeVar("T")
@@ -39,6 +40,12 @@ def on_first(everyone: Communicator, ranks: int, action: Callable[[Communicator]
     return everyone.from_root(lambda: found[0])
 
 
+def _state_of(method: Method) -> tuple[tuple[Grid, Layout], int]:
+    """Where it is at work, and the bytes that this rank holds of it."""
+    (slab, _), *_ = fields = method.state().fields.values()
+    return (slab.grid, slab.layout), sum(each.own(field).nbytes for each, field in fields)
+
+
 def measure(problem: Problem, iterations: int, comm: Communicator) -> list[dict[str, Any]]:
     """One row for each phase of a solve. That of continuation is of the last grid that it reached."""
     layout = layout_for(problem, comm.size)
@@ -48,12 +55,10 @@ def measure(problem: Problem, iterations: int, comm: Communicator) -> list[dict[
     method.start(None)
     samples, last = defaultdict[str, list[Any]](list), dict[str, tuple[Grid, Layout]]()
     for _ in range(iterations):
+        where, held = _state_of(method)
         before = np.array([working_time(), *astuple(comm.traffic)])
         report = method.step(lambda: None)
-        fields = list(method.state().fields.values())
-        held, where = sum(slab.own(field).nbytes for slab, field in fields), (fields[0][0].grid, fields[0][0].layout)
-        del fields  # They may be freed in the next step.
-        if last.get(report.phase) != where and report.grid in (None, where[0]):
+        if last.get(report.phase) != where:
             samples[report.phase], last[report.phase] = [], where
         samples[report.phase].append([*(np.array([working_time(), *astuple(comm.traffic)]) - before), held])
         if report.outcome:
@@ -62,7 +67,7 @@ def measure(problem: Problem, iterations: int, comm: Communicator) -> list[dict[
     for phase, values in samples.items():
         by_rank = np.array(comm.collect([statistics.median(column) for column in zip(*values, strict=True)]))
         most, mean = by_rank.max(axis=0).tolist(), by_rank.mean(axis=0).tolist()
-        grid, used = last.get(phase, (problem.grid, layout))
+        grid, used = last[phase]
         row = {"ranks": comm.size, "layout": list(used.listed), "cells": list(grid.cells), "phase": phase}
         row["steps"] = grid.steps
         counts = {name: {"most": most[i], "mean": mean[i]} for i, name in enumerate(_COUNTS, 1)}

@@ -21,7 +21,7 @@ def with_faces(slab: Slab, is_open: np.ndarray, values: np.ndarray) -> np.ndarra
 
 def beyond(slab: Slab, values: np.ndarray, side: int) -> np.ndarray:
     """Each cell's neighbour's value, in a slice or a field whose ghosts are filled."""
-    return np.roll(values, (2 * (side % 2) - 1) * slab.frame.strides[side // 2], -1)
+    return np.roll(values, -slab.offsets[side], -1)
 
 
 def on_face(slab: Slab, is_open: np.ndarray, values: np.ndarray, side: int) -> np.ndarray:

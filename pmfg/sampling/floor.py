@@ -33,8 +33,6 @@ class Floor:
         with comm.agree():
             faces, self._exits, costs = self._exit_faces()
         self.free = 1.0 * (self.kinds == FREE)
-        self.is_inside = np.zeros(slab.size, bool)
-        slab.inner(self.is_inside)[...] = True
         reach = np.zeros((2 * grid.dimension, slab.size))
         for j, out in enumerate(slab.inner(reach)):
             beyond = neighbours(self.plan.block.kinds, j)
@@ -71,7 +69,7 @@ class Floor:
 
     def masses(self, density: np.ndarray, counts: bool) -> np.ndarray:
         """A slice's mass in each room, added up over the time slabs for which `counts` is true."""
-        sums = np.bincount(self._rooms, density * self.is_inside * counts, self.plan.room_count + 1)
+        sums = np.bincount(self._rooms, density * self._slab.is_inside * counts, self.plan.room_count + 1)
         return self._slab.comm.sum(sums) * self._slab.grid.cell_volume
 
     def by_room(self, values: np.ndarray) -> np.ndarray:
@@ -112,7 +110,7 @@ class Floor:
         (places, sides), slab = self.walls.faces.T, self._slab
         inverse_h, spread = slab.frame.inverse_h[sides // 2], nu[sides // 2, places] * rho[places]
         rates = ((1 - 2 * (sides % 2)) * flux[sides, places] + EXIT * spread * inverse_h) * inverse_h
-        rates *= self.is_inside[places] * slab.grid.cell_volume
+        rates *= slab.is_inside[places] * slab.grid.cell_volume
         return np.bincount(self._exits, rates, len(self._problem.exits)), float(rates @ self.walls.costs[k])
 
     def pieces(self, plan: Plan) -> list[Piece]:

@@ -112,7 +112,7 @@ class Jacobian:
     def _add_lagged_surplus(self, x: np.ndarray, out: np.ndarray) -> None:
         (u, v), slab = x[:, -2], self._game.slab
         for j, rates in enumerate(self._lagged_surplus):
-            offset = (1 - 2 * (j % 2)) * slab.frame.strides[j // 2]
+            offset = slab.offsets[j]
             out[0, -2] += rates * (u - np.roll(u, -offset))
             out[1, -2] += rates * v - np.roll(rates * v, offset)
         slab.fold(out[1, -3:], mirror=False)

@@ -19,10 +19,14 @@ from pmfg.problem.model import Problem, has_own_motion, is_joint, map_bytes
 from pmfg.problem.polynomial import degree
 from pmfg.problem.populations import members
 from pmfg.scheme.terms import terms_of
+from pmfg.solvers.newton.linear import merged_counts
 
-_INTERPRETER = 200e6
+_INTERPRETER = 165e6
 _LONG_BASIS, _LONGEST_BASIS = 6500, 2**31  # what the robust linear solver may add: bytes a cell, and in all
-_FACTORS = 300e6  # about the most that the factors on merged cells take on each rank
+# Bytes for each unknown on the merged cells: its entries; its factors, times the square of the number of axes; and its
+# place in a scalar's column, row and response on each step.
+_ENTRIES, _FILL, _BORDER = 600, 450, 32
+_SPARE_BASIS = 40e6  # what a solve on a small grid typically uses of its longer basis, over all ranks
 _DOUBLE = 1.8  # times Newton's memory, with its linear solver in double precision
 
 
@@ -46,9 +50,14 @@ def needed(problem: Problem, layout: Layout, ranks: int) -> Need:
         return _needed_alone(problem, layout, ranks, 0)
     # The surroundings, and for each scalar unknown its column, its row and its maps. A stationary
     # game's linear solver is in double precision.
-    more = 10 + 5 * (len(problem.aggregates) + len(problem.prices)) + 18 * problem.grid.is_stationary
+    grid, scalars = problem.grid, len(problem.aggregates) + len(problem.prices)
+    more = 4 + 4 * scalars + 30 * grid.is_stationary
     size = sum(_needed_alone(member, layout, ranks, more).newton - _INTERPRETER for member in members(problem))
-    size += _INTERPRETER + min(4 * size, _FACTORS)
+    size += _INTERPRETER
+    if scalars or grid.is_stationary or any(each.switch for each in problem.populations.values()):
+        shape = grid.steps, *merged_counts(problem, grid, scalars)
+        each = _ENTRIES + _FILL * sum(count > 1 for count in shape) ** 2 + _BORDER * scalars * grid.steps
+        size += each * 2 * len(members(problem)) * math.prod(shape)
     return Need(size, size, map_bytes(problem))
 
 
@@ -66,11 +75,13 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
     def size(layout: Layout, fields: float) -> float:
         plane = math.prod(len(span) + 2 for span in layout.box(grid, 0)[1:])
         # Two dozen slices go to ghosts in time, buffers and tables, and one to each map.
-        slices = 3 if grid.is_stationary else -(-grid.steps // layout.time)
+        slices = -(-grid.steps // layout.time)
         return _INTERPRETER + 8.0 * plane * (fields * slices + 24 + len(problem.data))
 
     splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
-    newton: float = {1: 33, 2: 30, 3: 32}[grid.dimension] + data + more
+    newton: float = {1: 28, 2: 25, 3: 27}[grid.dimension] + data + more
+    if any(term.is_nonlocal for term in terms_of(problem)) or problem.game.max_density or problem.game.final_density:
+        newton += 4 + min(_SPARE_BASIS / 8 / grid.size, 10)  # These need more of the Krylov basis.
     newton += 4 * (problem.hamiltonian.beta != 2) + 2 * (problem.game.max_density is not None)
     newton += 2 * has_floor_plan(problem)
     if keys_by_axis(problem, "game.viscosity"):  # its maps on each level, and at order 2 a second stencil

@@ -47,7 +47,7 @@ class Directory:
                     raise InputError(
                         f"{path}: rank {comm.rank} cannot see it. Give -o a directory that all nodes share."
                     )
-            seen = comm.gather(status.host_if_locked(self.path) if comm.size > 1 else None)
+            seen = comm.gather(None if comm.is_root else status.host_if_locked(self.path))
             if self.claim:
                 self.claim.seen_by(sorted(set(filter(None, seen))))
         except BaseException:

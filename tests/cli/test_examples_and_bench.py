@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from commands import ROOT
+from commands import ROOT, refusal
 from commands import pmfg as command
 
 import pmfg
@@ -40,3 +40,15 @@ def test_bench_reports_each_rank_count(tmp_path):
     assert (
         rows[0]["messages"]["most"] == 0 and rows[1]["messages"]["most"] == 4 and rows[1]["bytes"]["most"] > 8 * 80 * 40
     )
+
+
+@pytest.mark.parametrize(("name", "cells"), [("evacuation", [80, 48]), ("aiyagari", [9000])])
+def test_bench_fits_the_network_and_models_more_ranks(name, cells):
+    arguments = "bench", name, f"--set=grid.cells={cells}", "--iterations", 2, "--model", 16
+    *timed, two, many = map(json.loads, command(*arguments, "--json", ranks=2).stdout.splitlines())
+    assert {row["ranks"] for row in timed} == {1, 2} and all(row["bandwidth"] > 0 for row in timed)
+    assert two["modelled"] == two["counted"] and many["ranks"] == 16 and 0 < many["efficiency"] < two["efficiency"] < 1
+
+
+def test_a_model_needs_a_network():
+    assert "mpirun -n 2" in refusal("bench", "--model", 16)

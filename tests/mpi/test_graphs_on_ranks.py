@@ -65,8 +65,7 @@ def test_closed_classes(comm, seed):
     rng, shape = np.random.default_rng(seed), SHAPES[seed % len(SHAPES)]
     slab = slab_for(comm, pmfg.Problem(grid={"cells": shape, "steps": 1}, game={"initial_density": "1"}))
     states, numbers = np.arange(np.prod(shape)).reshape(shape), node_numbers(slab)[0]
-    inside, leaks, whole, own = np.zeros(slab.size, bool), rng.random(states.size) < 0.01, [], []
-    slab.inner(inside)[...] = True
+    inside, leaks, whole, own = slab.is_inside, rng.random(states.size) < 0.01, [], []
     for axis, stride in enumerate(slab.frame.strides):
         for step in (1, -1):
             moves = rng.random(shape) < 0.45

@@ -217,6 +217,23 @@ def test_a_run_moves_between_rank_counts(keys, tolerance, shared_path):
     assert problem.solver.method == "auto" or found.iterations == wanted.iterations
 
 
+@pytest.mark.parametrize("name", ["newton", "3d room", "controls"])
+def test_a_run_moves_between_layouts(name, shared_path):
+    problem = lopsided(**FEATURES[name])
+    wanted, dimension = alone(problem), problem.grid.dimension
+    along_the_last = [*[1] * dimension, min(WORLD.size, problem.grid.cells[-1])]
+    for left, layout in ((4, in_blocks(problem).solver.layout), (3, [2, 1]), (2, along_the_last), (-1, [1, 1, 1])):
+        seen, posed = [], pmfg.read_problem(problem, {"solver.layout": layout[: 1 + dimension]})
+        found = pmfg.solve(
+            posed,
+            output=shared_path,
+            progress=seen.append,
+            stop=lambda seen=seen, left=left: bool(seen) and seen[-1].iteration == wanted.iterations - left,
+        )
+        assert found.converged == (left < 0)
+    assert_same(found, wanted, 1e-8)
+
+
 def test_pieces_smaller_than_a_slice(shared_path, monkeypatch):
     monkeypatch.setattr("pmfg.storage.pieces.PIECE_BYTES", 200)
     assert_same(solve_in_pieces(lopsided(), shared_path, [4]), pmfg.solve(lopsided()), tolerance=0)
@@ -302,6 +319,8 @@ def test_units_constants_and_thin_features_do_not_depend_on_the_ranks(layout):
 def test_a_spread_solution_is_a_start_and_behaves_as_an_array():
     spread, whole = pmfg.solve(lopsided()), alone(lopsided())
     assert pmfg.solve(lopsided(), start_from=spread).iterations == 1
+    room = lopsided(**FEATURES["solid"])
+    assert pmfg.solve(room, start_from=pmfg.solve(in_blocks(room))).iterations == 1
     np.testing.assert_allclose([spread.rho.max(), spread.flux.mean()], [whole.rho.max(), whole.flux.mean()], atol=1e-8)
     np.testing.assert_allclose(2 * spread.rho, 2 * whole.rho, atol=1e-8)
     with pytest.raises(pmfg.InputError, match="ranks outside comm"):

@@ -34,7 +34,7 @@ def test_each_through_a_checkpoint(comm, name, shared_path):
 
 @pytest.mark.parametrize("name", ["herd", "room", "ergodic", "stream"])
 def test_merged_cells_that_straddle_ranks(name, monkeypatch):
-    monkeypatch.setattr("pmfg.solvers.newton.linear.merged_counts", lambda game, _: [n // 3 for n in game.grid.cells])
+    monkeypatch.setattr("pmfg.solvers.newton.linear.merged_counts", lambda _, grid, *rest: [n // 3 for n in grid.cells])
     assert_same(pmfg.solve(in_blocks(system(name))), alone(system(name)), 1e-8)
 
 

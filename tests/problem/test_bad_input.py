@@ -36,6 +36,8 @@ REFUSED = [
     ({"method": "pdgh"}, r"solver\.method.*'pdhg'"),
     ({"sigma": 0.5}, r"solver\.sigma.*auto"),
     ({"layout": [2, 1]}, r"solver\.layout.*1 rank"),
+    ({"layout": [1, 1, 2]}, r"solver\.layout.*1 rank.*along y"),
+    ({"layout": [1, 1, 1, 1]}, r"solver\.layout.*too long.*time, x, y"),
     ({"layout": [1]}, r"solver\.layout.*along time"),
     ({"parameters.x": 1}, r"parameters\.x.*Rename"),
     ({"running_cost": "2x"}, r"game\.running_cost.*2\*x"),

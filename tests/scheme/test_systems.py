@@ -24,7 +24,7 @@ def test_each_satisfies_the_independent_equations(name, order):
 @pytest.mark.parametrize("name", ["pair", "herd", "room", "ergodic", "discounted", "stream", "huggett"])
 def test_merged_cells_and_multigrid_give_what_the_factors_give(name, monkeypatch):
     wanted = pmfg.solve(system(name))
-    monkeypatch.setattr("pmfg.solvers.newton.linear.merged_counts", lambda game, _: [n // 3 for n in game.grid.cells])
+    monkeypatch.setattr("pmfg.solvers.newton.linear.merged_counts", lambda _, grid, *rest: [n // 3 for n in grid.cells])
     found = pmfg.solve(system(name))
     assert found.converged
     np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-7)

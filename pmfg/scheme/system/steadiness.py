@@ -49,8 +49,7 @@ def undetermined(
     wherever it touches, and in an ergodic game everywhere.
     """
     slab, tolerance, comm = members[0].slab, members[0].problem.solver.tolerance, members[0].comm
-    inside = np.zeros(slab.size, bool)
-    slab.inner(inside)[...] = True
+    inside = slab.is_inside
     free = inside & np.array([member.formulas.free > 0 for member in members])
     moves = np.array(list(map(_moves, members, point.models, point.fields)), np.int8) * free[:, None]
     rho = np.array([fields.rho[1] / each.units.density for each, fields in zip(members, point.fields, strict=True)])
@@ -60,8 +59,8 @@ def undetermined(
 
     def links_by(ways: np.ndarray) -> np.ndarray:
         """Those that leave or enter the own cells, and the switches."""
-        found, offsets = [], np.ravel([(stride, -stride) for stride in slab.frame.strides])
-        for way, offset in zip(slab.filled(ways).swapaxes(0, 1), offsets, strict=True):
+        found = []
+        for way, offset in zip(slab.filled(ways).swapaxes(0, 1), slab.offsets, strict=True):
             sources = np.flatnonzero((way == OPEN) & (inside | np.roll(inside, -offset)))
             found.append([sources, sources + offset])
         return np.hstack(found + switches)

@@ -23,6 +23,7 @@ from pmfg.linalg.merged import Merged, blocks_along, counts_within
 from pmfg.linalg.multigrid import Plan
 from pmfg.parallel.slab import clear, clear_ends, steps_of
 from pmfg.problem.grid import Grid
+from pmfg.problem.model import Problem
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.system.coupling import Changes, Coupling, Origin
 from pmfg.scheme.system.point import Point, halfway
@@ -40,13 +41,11 @@ _WORK, _LEAST_WORK, _MOST_WORK, _ROBUST = 200, 5e7, 5e8, 30
 _FOR_PRICES = 3  # The path of a price is ill-conditioned, so it gets more too.
 
 
-def merged_counts(system: System, is_robust: bool, grid: Grid | None = None) -> tuple[int, ...]:
-    """On the system's own grid, or on another."""
-    grid = grid or system.grid
-    members, scale = len(system.members), _FOR_PRICES if system.economy.markets and grid.steps > 1 else 1
+def merged_counts(problem: Problem, grid: Grid, scalars: int, is_robust: bool = False) -> tuple[int, ...]:
+    members, scale = len(problem.populations) or 1, _FOR_PRICES if problem.prices and grid.steps > 1 else 1
     work = min(max(_WORK * 2 * members * grid.size, _LEAST_WORK), _MOST_WORK)
     work *= _ROBUST if is_robust else scale
-    return counts_within(grid, members, len(system.equations.named), work)
+    return counts_within(grid, members, scalars, work)
 
 
 class LinearSolver:
@@ -59,7 +58,9 @@ class LinearSolver:
         self, system: System, clock: Clock, point: Point, is_robust: bool = False, is_double: bool = False
     ) -> None:
         self._system, self._clock, members, slab, grid = system, clock, system.members, system.slab, system.grid
-        self._counts = merged_counts(system, is_robust) if system.is_bordered else ()
+        self._counts = (
+            merged_counts(system.problem, grid, len(system.equations.named), is_robust) if system.is_bordered else ()
+        )
         self._is_whole = self._counts == grid.cells
         self._dtype = dtype = np.float64 if is_double or self._is_whole or grid.is_stationary else np.float32
         self._merged = self._merge([np.arange(count) for count in self._counts]) if self._is_whole else None
