@@ -71,7 +71,8 @@ def seeded(game, seed, roughness=1.0):
         phi -= 20 * x
     rho = game.units.density * (1 + roughness * rng.uniform(-0.5, 1, shape))
     both = game.slab.field(2, 2)
-    game.slab.own(both)[...] = np.array([[phi, rho], rng.standard_normal((2, *shape))])[:, :, :, *game.slab.index]
+    whole = np.array([[phi, rho], rng.standard_normal((2, *shape))])
+    game.slab.own(both)[...] = whole[:, :, : len(game.slab.times), *game.slab.index]
     point, direction = both
     if game.model.bounds.during.kind == UPPER:
         point[1] *= 0.45 * np.minimum(cap_of(game) / game.units.density, 1)

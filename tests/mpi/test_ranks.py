@@ -19,7 +19,7 @@ from pmfg.problem.file import to_toml
 
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
-LAYOUTS = [(time, WORLD.size // time) for time in range(1, WORLD.size + 1) if WORLD.size % time == 0]
+LAYOUTS = [(time, x) for time in range(1, 7) for x in range(1, 7) if time * x == WORLD.size]  # The grids are small.
 
 
 def in_blocks(problem):
