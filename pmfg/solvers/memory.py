@@ -25,7 +25,7 @@ _INTERPRETER = 165e6
 _LONG_BASIS, _LONGEST_BASIS = 6500, 2**31  # what the robust linear solver may add: bytes a cell, and in all
 # Bytes for each unknown on the merged cells: its entries; its factors, times the square of the number of axes; and its
 # place in a scalar's column, row and response on each step.
-_ENTRIES, _FILL, _BORDER = 600, 450, 32
+_ENTRIES, _FILL, _BORDER = 800, 400, 32
 _SPARE_BASIS = 40e6  # what a solve on a small grid typically uses of its longer basis, over all ranks
 _DOUBLE = 1.8  # times Newton's memory, with its linear solver in double precision
 
