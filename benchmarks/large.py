@@ -1,4 +1,4 @@
-"""The largest runs that 24 GiB hold, converged and written, and one on 64 oversubscribed ranks."""
+"""The largest runs that 24 GiB hold, converged and written."""
 
 import math
 
@@ -13,7 +13,6 @@ CASES = [
     ("paper", (1024, 1024), 128, {}),
     ("paper", (128, 128, 128), 32, SPACE),
     ("hall", (640, 320), 256, TIGHT),
-    ("hall", (256, 128), 96, TIGHT, 64),
 ]
 
 

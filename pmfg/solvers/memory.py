@@ -27,7 +27,7 @@ _LONG_BASIS, _LONGEST_BASIS = 6500, 2**31  # what the robust linear solver may a
 # place in a scalar's column, row and response on each step.
 _ENTRIES, _FILL, _BORDER = 800, 400, 32
 _SPARE_BASIS = 40e6  # what a solve on a small grid typically uses of its longer basis, over all ranks
-_DOUBLE = 1.8  # times Newton's memory, with its linear solver in double precision
+_DOUBLE = 2.3  # times Newton's memory, with its linear solver in double precision
 
 
 class Need(NamedTuple):
