@@ -160,7 +160,6 @@ class BoxLevel(Level):
         is_free = self.coarser and not (self.smoothing.smooths_first or self.slab.grid.is_stationary)
         if is_free and self._coarse_x.size <= room.size:
             self._coarse_x = room.reshape(-1)[: self._coarse_x.size].reshape(self._coarse_x.shape)
-        make_ready(self.stencil, room)
 
     def prepare(self, constants: Constants, least_v: float = 0.0) -> None:
         """Complete this level's stencil from its own cells' coefficients, and derive the coarser ones.

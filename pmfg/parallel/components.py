@@ -17,14 +17,14 @@ def node_numbers(slab: Slab, slices: int = 1) -> np.ndarray:
     return np.ravel_multi_index(indices, cells, "wrap").ravel() + math.prod(cells) * np.arange(slices)[:, None]
 
 
-def local_components(size: int, links: np.ndarray, connection: str = "weak") -> tuple[int, np.ndarray]:
+def local_components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
     """Their count, and each node's. `links` has a row of sources and one of targets."""
     from scipy.sparse import coo_array, csgraph
 
     if not size:
         return 0, np.zeros(0, np.int64)
     graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(size, size))
-    count, labels = csgraph.connected_components(graph, connection=connection)
+    count, labels = csgraph.connected_components(graph, directed=False)
     return count, labels.astype(np.int64)
 
 

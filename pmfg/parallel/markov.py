@@ -18,19 +18,24 @@ def closed_classes(slab: Slab, links: np.ndarray, leaks: np.ndarray) -> tuple[np
     and one of targets, with all those that leave or enter this rank's own cells.
     """
     numbers = node_numbers(slab, len(leaks))
-    least = _least_upstream(slab, links[::-1], np.where(leaks, -1, numbers))
-    is_root = (least == numbers) & (-_least_upstream(slab, links[::-1], -least) == numbers)
-    return _least_upstream(slab, links, np.where(is_root, 0, 1)) == 0, is_root
+    forward, backward = (_by_source(each, numbers.size) for each in (links, links[::-1]))
+    least = _least_upstream(slab, backward, np.where(leaks, -1, numbers))
+    is_root = (least == numbers) & (-_least_upstream(slab, backward, -least) == numbers)
+    return _least_upstream(slab, forward, np.where(is_root, 0, 1)) == 0, is_root
 
 
-def _least_upstream(slab: Slab, links: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each state, the least value among those that lead to it. Each round goes across one more block."""
+def _by_source(links: np.ndarray, states: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each state's links begin, and their targets."""
     order = np.argsort(links[0], kind="stable")
-    offsets, targets = np.searchsorted(links[0, order], np.arange(values.size + 1)), links[1, order]
+    return np.searchsorted(links[0, order], np.arange(states + 1)), links[1, order]
+
+
+def _least_upstream(slab: Slab, links: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
+    """For each state, the least value among those that lead to it. Each round goes across one more block."""
     values, lowered = slab.filled(values), np.arange(values.size)
     flat, stack = values.reshape(-1), np.empty(values.size, np.int64)
     while slab.comm.max(len(lowered))[0]:
-        _lower(offsets, targets, lowered[np.argsort(flat[lowered])], flat, stack)
+        _lower(*links, lowered[np.argsort(flat[lowered])], flat, stack)
         theirs = slab.filled(values).ravel()
         lowered = np.flatnonzero(theirs < flat)
         flat[lowered] = theirs[lowered]

@@ -14,6 +14,7 @@ from pmfg.parallel.layout import share
 from pmfg.parallel.slab import Slab
 from pmfg.parallel.transfer import Window
 from pmfg.problem.floor_plan import FREE, FloorPlan
+from pmfg.problem.grid import Grid
 
 _MOST_DOORS = 200
 _ABRUPT = 1.5  # A door opens on both sides into a space at least this many times as wide.
@@ -30,6 +31,11 @@ class _Passage(NamedTuple):
     section: Door  # the first
     key: int
     end: int | None  # the plane of its last section; None if another rank has that
+
+
+def face_area(grid: Grid, axis: int) -> float:
+    """Of a cell's face across an axis, without the axes of one cell."""
+    return math.prod(grid.widths[each] for each in grid.open_axes if each != axis)
 
 
 def narrowest_doors(block: FloorPlan, slab: Slab) -> list[Door]:
@@ -54,7 +60,7 @@ def narrowest_doors(block: FloorPlan, slab: Slab) -> list[Door]:
                 if end >= 0:
                     start, middle = section.cells[0], section.cells.copy()
                     middle[:, axis] = (start[axis] + ((end - start[axis]) % count + 1) // 2) % count
-                    width = len(middle) * math.prod(grid.widths[each] for each in grid.open_axes if each != axis)
+                    width = len(middle) * face_area(grid, axis)
                     doors.append(((width, axis, *start.tolist()), Door(axis, middle)))
     return [door for _, door in sorted(doors, key=lambda each: each[0])[:_MOST_DOORS]]
 

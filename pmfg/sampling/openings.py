@@ -15,7 +15,7 @@ from pmfg.problem.floor_plan import FREE, FloorPlan, kinds_at, neighbours, words
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.problem.openings import Opening
-from pmfg.sampling.doors import Door, narrowest_doors
+from pmfg.sampling.doors import Door, face_area, narrowest_doors
 
 _SAMPLES = {1: 256, 2: 32}  # to a cell's side, by the number of axes across the opening
 _MOST_POINTS = 2**22
@@ -33,10 +33,6 @@ def openings_of(block: FloorPlan, slab: Slab) -> list[Opening]:
 
 def _across(grid: Grid, axis: int) -> list[int]:
     return [each for each in grid.open_axes if each != axis]
-
-
-def _face(grid: Grid, axis: int) -> float:
-    return math.prod(grid.widths[each] for each in _across(grid, axis))
 
 
 def _fineness(grid: Grid, axis: int, box: Sequence[range]) -> int:
@@ -86,7 +82,7 @@ def _exit(block: FloorPlan, slab: Slab, number: int, name: str) -> Opening:
                     own[axis] = own[axis] + 1 - 2 * back
                     beyond = kinds_at(block.problem, _points(grid, axis, own, count), block.crops)
                     faces = ((here == FREE) & (beyond == number)).sum() / count ** len(_across(grid, axis))
-                    widths += _face(grid, axis) * np.array([len(cells), faces])
+                    widths += face_area(grid, axis) * np.array([len(cells), faces])
     width, asked = comm.sum(widths).tolist()
     return Opening(f"exits.{name}", "it", width, asked or width)
 
@@ -102,7 +98,7 @@ def _measured(problem: Problem, grid: Grid, door: Door) -> Opening:
     labels = ndimage.label(kinds_at(problem, _points(grid, axis, box, count)) == FREE)[0]
     repeats = np.where(np.isin(range(grid.dimension), across), count, 1)
     own = labels[tuple(((cells - [each.start for each in box]) * repeats + repeats // 2).T)]
-    asked = np.isin(labels, own[own > 0]).sum() * _face(grid, axis) / count ** len(across)
+    asked = np.isin(labels, own[own > 0]).sum() * face_area(grid, axis) / count ** len(across)
     place = words(grid, [grid.nodes(each)[0] + x * grid.widths[each] for each, x in enumerate(cells.mean(axis=0))])
-    width = len(cells) * _face(grid, axis)
+    width = len(cells) * face_area(grid, axis)
     return Opening("grid.solid", f"the door near {place}", width, float(asked) or width)
