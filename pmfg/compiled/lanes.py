@@ -9,7 +9,7 @@ import math
 import mmap
 import operator
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _FEWEST_SPARSE = 2**17  # values
-LANES = 8
+LANES = 16
 
 Lanes: TypeAlias = Any
 
@@ -63,6 +63,12 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
 
 
+def _below(builder: Any, count: Any) -> Any:
+    """Which lanes' numbers are."""
+    numbers = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
+    return builder.icmp_signed("<", numbers, _spread(builder, builder.trunc(count, _INT)))
+
+
 def _place(builder: Any, row: Any, index: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(row, [index]), vector.as_pointer())
 
@@ -85,12 +91,17 @@ def store(_: Any, row: Any, index: Any, end: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, first, stop, vector = arguments
         count = builder.sub(stop, first)
+        place = _place(builder, pointer, first, vector.type)
         with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True) as (whole, part):
             with whole:
-                builder.store(vector, _place(builder, pointer, first, vector.type), align=4)
-            with part, cgutils.for_range(builder, count) as loop:
-                target = builder.gep(pointer, [builder.add(first, loop.index)])
-                builder.store(builder.extract_element(vector, loop.index), target)
+                builder.store(vector, place, align=4)
+            with part:
+                is_kept = _below(builder, count)
+                name = f"llvm.masked.store.v{LANES}{vector.type.element.intrinsic_name}.p0"
+                kind = ir.FunctionType(ir.VoidType(), [vector.type, place.type, _INT, is_kept.type])
+                builder.call(
+                    cgutils.get_or_insert_function(builder.module, kind, name), [vector, place, _INT(4), is_kept]
+                )
         return context.get_dummy_value()
 
     return types.void(row, types.intp, types.intp, _LanesType(row.dtype)), generate
@@ -131,6 +142,52 @@ _define("fdiv", operator.truediv)
 larger = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 # `masked(values, mask)` is 0 wherever the mask is, whatever the values hold there.
 masked = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered("==", b, b.type(None)), b, a))
+
+
+def _pick(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
+    """Lanes of two vectors, which are numbered as one."""
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, LANES), list(places)))
+
+
+# `next_lanes(x, after)` is x[i + 1], and `previous_lanes(x, before)` is x[i - 1].
+next_lanes = _of_two(lambda builder, x, after: _pick(builder, x, after, range(1, LANES + 1)))
+previous_lanes = _of_two(lambda builder, x, before: _pick(builder, before, x, range(LANES - 1, 2 * LANES - 1)))
+
+
+def _recurrence(is_backward: bool) -> Any:
+    @intrinsic
+    def solve(_: Any, factors: Any, terms: Any, before: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            a, b, earlier = arguments
+
+            def add_product(x: Any, y: Any, z: Any) -> Any:
+                return builder.fadd(x, builder.fmul(y, z, flags=("contract",)), flags=("contract",))
+
+            for distance in (2**n for n in range(LANES.bit_length() - 1)):
+                sources = [i + distance if is_backward else i - distance for i in range(LANES)]
+                places = [i if 0 <= i < LANES else LANES for i in sources]
+                b = add_product(b, a, _pick(builder, b, ir.Constant(b.type, [0.0] * LANES), places))
+                a = builder.fmul(a, _pick(builder, a, ir.Constant(a.type, [1.0] * LANES), places))
+            return add_product(b, a, _pick(builder, earlier, earlier, [0 if is_backward else LANES - 1] * LANES))
+
+        return factors(factors, factors, factors), generate
+
+    return solve
+
+
+# `recur_forward(a, b, before)` is the x with x[i] = a[i] x[i - 1] + b[i], which goes on from the last lane `before`.
+# It is found by recursive doubling. `recur_backward` has x[i + 1], and goes on from the first lane.
+recur_forward, recur_backward = _recurrence(False), _recurrence(True)
+
+
+@intrinsic
+def first_lanes(_: Any, values: Any, count: Any) -> Any:
+    """With 0 from lane `count` on, whatever the values hold there."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(_below(builder, arguments[1]), arguments[0], arguments[0].type(None))
+
+    return values(values, types.intp), generate
 
 
 def _control(builder: Any, action: str, place: Any) -> None:

@@ -8,14 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfg.compiled.elementary import positive
-from pmfg.compiled.kernels import helper, kernel
-from pmfg.compiled.lanes import LANES, flush_subnormals, load, restore_subnormals, store
+from pmfg.compiled.kernels import helper, inline, kernel
+from pmfg.compiled.lanes import (
+    LANES,
+    first_lanes,
+    flush_subnormals,
+    larger,
+    load,
+    masked,
+    next_lanes,
+    previous_lanes,
+    recur_backward,
+    recur_forward,
+    restore_subnormals,
+    store,
+)
 from pmfg.compiled.rows import at
 from pmfg.linalg.prolongation import trusted_share, weight_of
 from pmfg.linalg.smoother import MARGIN
 
 RATE, CARRY, EDGE = range(3)
 BACKWARD, FORWARD, OWN = 3, 4, 5  # with those three, the rows of `sums`; the last is the mass plus G
+_IS_LAST, LINES = 6, 7  # That row is 1 on the last step.
 
 
 class GraphStencil(NamedTuple):
@@ -25,9 +39,8 @@ class GraphStencil(NamedTuple):
     diffusion: np.ndarray  # G of each link, by time; or LANES times over, if it holds at all times
     mass: np.ndarray  # of each node
     c: np.ndarray
-    least_e: np.ndarray
-    sums: np.ndarray  # room for six lines in the vectors' precision
-    lines: np.ndarray  # and for four in double
+    factors: np.ndarray  # (nodes, 4, steps + 2): the smoother's. Until they are found, the first is the least e.
+    sums: np.ndarray  # room for LINES lines, each longer by LANES
     is_varied: bool
     is_lagged: bool = False
     decay: float = 0.0
@@ -39,43 +52,45 @@ class GraphStencil(NamedTuple):
 
 
 @helper
+def _add_up(graph: GraphStencil, node: int) -> None:
+    """Set `sums` to the node's own coefficients."""
+    values, mass = graph.coefficients, graph.mass[node]
+    for k in range(1, values.shape[2] - 1, LANES):
+        carries = edges = first_lanes(load(at(graph.c, (node, 0)), k), 0)
+        rates, own = edges + graph.decay * mass, edges + mass * (1.0 + graph.loss)
+        for link in range(graph.offsets[node], graph.offsets[node + 1]):
+            own += load(at(graph.diffusion, (link, 0)), k * graph.is_varied)
+            rates += load(at(values, (RATE, link, 0)), k)
+            carries += load(at(values, (CARRY, link, 0)), k)
+            edges += load(at(values, (EDGE, link, 0)), k)
+        for row, total in ((RATE, rates), (CARRY, carries), (EDGE, edges), (OWN, own)):
+            store(at(graph.sums, (row, 0)), k, k + LANES, total)
+
+
+@inline
 def _apply(graph: GraphStencil, node: int, x: np.ndarray) -> None:
-    """Set `sums` to the node's coefficients and its two equations, without c v."""
+    """Set `sums` to the node's two equations, without c v."""
     values, sums, mass, last = graph.coefficients, graph.sums, graph.mass[node], x.shape[2] - 2
     u, v, links = at(x, (0, node, 0)), at(x, (1, node, 0)), range(graph.offsets[node], graph.offsets[node + 1])
     for k in range(1, last + 1, LANES):
         own_u, own_v = load(u, k), load(v, k)
-        backward, forward = mass * (own_u - load(u, k + 1)), mass * (own_v - load(v, k - 1))
-        carries = edges = 0.0 * own_u
-        rates, own = edges + graph.decay * mass, edges + mass * (1.0 + graph.loss)
-        backward += (rates + graph.loss * mass) * own_u
-        forward += graph.loss * mass * own_v
+        backward = mass * (own_u - load(u, k + 1) + (graph.decay + graph.loss) * own_u)
+        forward = mass * (own_v - load(v, k - 1) + graph.loss * own_v)
+        lag, is_lagged = load(at(sums, (_IS_LAST, 0)), k), graph.is_lagged and k + LANES > last
+        carried = own_v + masked(load(v, k - 1), lag) - masked(own_v, lag) if is_lagged else own_v
         for link in links:
-            other, twin, g = (
-                graph.ends[link, 0],
-                graph.ends[link, 1],
-                load(at(graph.diffusion, (link, 0)), k * graph.is_varied),
-            )
-            own += g
-            rate, edge = load(at(values, (RATE, link, 0)), k), load(at(values, (EDGE, link, 0)), k)
-            fall, its_v = own_u - load(at(x, (0, other, 0)), k), load(at(x, (1, other, 0)), k)
-            backward += g * fall + rate * fall
-            forward += g * (own_v - its_v) + edge * fall - load(at(values, (CARRY, twin, 0)), k) * its_v
-            rates, carries, edges = rates + rate, carries + load(at(values, (CARRY, link, 0)), k), edges + edge
-        for row, total in (
-            (RATE, rates),
-            (CARRY, carries),
-            (EDGE, edges),
-            (OWN, own),
-            (BACKWARD, backward),
-            (FORWARD, forward + carries * own_v),
-        ):
-            store(at(sums, (row, 0)), k, last + 1, total)
+            other, twin = graph.ends[link, 0], graph.ends[link, 1]
+            g, its = load(at(graph.diffusion, (link, 0)), k * graph.is_varied), at(x, (1, other, 0))
+            fall, its_v = own_u - load(at(x, (0, other, 0)), k), load(its, k)
+            backward += (g + load(at(values, (RATE, link, 0)), k)) * fall
+            forward += g * (own_v - its_v) + load(at(values, (EDGE, link, 0)), k) * fall
+            if is_lagged:
+                its_v += masked(load(its, k - 1), lag) - masked(its_v, lag)
+            forward += load(at(values, (CARRY, link, 0)), k) * carried - load(at(values, (CARRY, twin, 0)), k) * its_v
+        store(at(sums, (BACKWARD, 0)), k, k + LANES, backward)
+        store(at(sums, (FORWARD, 0)), k, k + LANES, forward)
     for link in links if graph.is_lagged else range(0):
-        other, twin = graph.ends[link, 0], graph.ends[link, 1]
-        sums[FORWARD, last] += values[CARRY, link, last] * (v[last - 1] - v[last])
-        sums[FORWARD, last] -= values[CARRY, twin, last] * (x[1, other, last - 1] - x[1, other, last])
-        sums[BACKWARD, last - 1] += values[RATE, link, last] * (u[last] - x[0, other, last])
+        sums[BACKWARD, last - 1] += values[RATE, link, last] * (u[last] - x[0, graph.ends[link, 0], last])
 
 
 @kernel
@@ -97,48 +112,69 @@ def relax(graph: GraphStencil, dampings: np.ndarray, right: np.ndarray, x: np.nd
     restore_subnormals(before)
 
 
-@helper
-def _step(graph: GraphStencil, damping: float, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    sums, lines, last = graph.sums, graph.lines, x.shape[2] - 2
+@kernel
+def factorise(graph: GraphStencil) -> None:
+    """Riccati's method, as on a grid. With four factors F for each step, the correction for a residual (r_0, r_1) is
+
+        t = r_0 + link (F_0 t + F_1 r_1)_later,    y = r_1 + earlier v_earlier,    u = F_0 t + F_1 y,    v = F_2 y - F_3 t.
+
+    `link` and `earlier` are the mass, less a lagged step's rate and carry. Those two are kept in the factors' ghosts.
+    """
+    before, sums, last = flush_subnormals(), graph.sums, graph.c.shape[1] - 2
+    sums[_IS_LAST, last] = 1.0
     for node in range(len(graph.mass)):
-        _apply(graph, node, x)
-        mass = link = graph.mass[node]
-        p = q = 0.0
+        _add_up(graph, node)
+        factors, mass, p = graph.factors[node], graph.mass[node], 0.0
+        factors[0, 0], factors[1, 0] = graph.is_lagged * sums[RATE, last], graph.is_lagged * sums[CARRY, last]
         for k in range(last, 0, -1):
             lag, carry, b = 1.0 * (graph.is_lagged and k == last), sums[CARRY, k], np.float64(sums[OWN, k])
-            a, c, e = (
-                b + sums[RATE, k],
-                positive(np.float64(graph.c[node, k])),
-                max(sums[EDGE, k], graph.least_e[node, k]),
-            )
-            own, earlier = b + (1.0 - lag) * abs(carry), mass - lag * carry
-            coupling, forward = c + positive(link * p), right[1, node, k] - sums[FORWARD, k]
-            source = right[0, node, k] - sums[BACKWARD, k] + c * x[1, node, k] + link * q
+            a, e, own = b + sums[RATE, k], max(sums[EDGE, k], factors[0, k]), b + (1.0 - lag) * abs(carry)
+            coupling = positive(np.float64(graph.c[node, k])) + positive(p)
             inverse = 1.0 / (a * own + coupling * e)
-            p, q, link = (
-                earlier * coupling * inverse,
-                (own * source + coupling * forward) * inverse,
-                mass - lag * sums[RATE, k],
+            factors[0, k], factors[1, k], factors[2, k] = own * inverse, coupling * inverse, a * inverse
+            factors[3, k], p = e * inverse, (mass - lag * sums[RATE, k]) * (mass - lag * carry) * coupling * inverse
+    restore_subnormals(before)
+
+
+@helper
+def _step(graph: GraphStencil, damping: float, right: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    sums, end, length = graph.sums, x.shape[2] - 1, x.shape[2]
+    ts, rests, is_last = at(sums, (BACKWARD, 0)), at(sums, (FORWARD, 0)), at(sums, (_IS_LAST, 0))
+    for node in range(len(graph.mass)):
+        _apply(graph, node, x)
+        f, mass, u, v = at(graph.factors, (node, 0, 0)), graph.mass[node], at(x, (0, node, 0)), at(x, (1, node, 0))
+        t = step = later = first_lanes(load(u, 0), 0)
+        for k in range(1 + (end - 2) // LANES * LANES, 0, -LANES):
+            r_0 = (
+                load(at(right, (0, node, 0)), k)
+                - load(ts, k)
+                + larger(load(at(graph.c, (node, 0)), k), 0.0) * load(v, k)
             )
-            lines[k, 0], lines[k, 1] = p, q
-            lines[k, 2], lines[k, 3] = earlier * a * inverse, (a * forward - e * source) * inverse
-        step = 0.0
-        for k in range(1, last + 1):
-            out[0, node, k] = x[0, node, k] + damping * (lines[k, 0] * step + lines[k, 1])
-            step = lines[k, 2] * step + lines[k, 3]
-            out[1, node, k] = x[1, node, k] + damping * step
+            r_1 = load(at(right, (1, node, 0)), k) - load(rests, k)
+            link, pushed = mass - f[0] * load(is_last, k + 1), first_lanes(load(f, length + k) * r_1, end - k)
+            factor = first_lanes(link * load(f, k + 1), end - k - 1)
+            t, later = recur_backward(factor, first_lanes(r_0, end - k) + link * next_lanes(pushed, later), t), pushed
+            store(ts, k, k + LANES, t)
+            store(rests, k, k + LANES, r_1)
+        for k in range(1, end, LANES):
+            earlier, t, r_1 = mass - f[length] * load(is_last, k), load(ts, k), load(rests, k)
+            own, before = load(f, 2 * length + k), step
+            step = recur_forward(earlier * own, own * r_1 - load(f, 3 * length + k) * t, before)
+            y = r_1 + earlier * previous_lanes(step, before)
+            store(at(out, (0, node, 0)), k, end, load(u, k) + damping * (load(f, k) * t + load(f, length + k) * y))
+            store(at(out, (1, node, 0)), k, end, load(v, k) + damping * step)
 
 
 @kernel
 def keep_monotone(graph: GraphStencil) -> None:
     values = graph.coefficients
     for node in range(len(graph.mass)):
-        least = graph.lines[:, 0]
+        least = graph.sums[OWN, : values.shape[2]]
         least[:] = 0.0
         for link in range(graph.offsets[node], graph.offsets[node + 1]):
             for k in range(1, len(least) - 1):
                 lead, edge = np.float64(values[RATE, link, k] - values[CARRY, link, k]), values[EDGE, link, k]
-                least[k] += lead * lead / (4.0 * edge) if edge > 0.0 else 0.0
+                least[k] += min(lead * lead / (4.0 * edge), 1e30) if edge > 0.0 else 0.0
         for k in range(1, len(least) - 1):
             graph.c[node, k] = min(max(graph.c[node, k], least[k]), 1e30)
 
@@ -148,7 +184,7 @@ def find_weights(graph: GraphStencil, x: np.ndarray) -> None:
     """Set u to the prolongation's weight, from the typical size that v holds."""
     before, sums, last = flush_subnormals(), graph.sums, x.shape[2] - 2
     for node in range(len(graph.mass)):
-        _apply(graph, node, x)
+        _add_up(graph, node)
         for k in range(1, last + 1, LANES):
             b = load(at(sums, (OWN, 0)), k)
             a, c, e = b + load(at(sums, (RATE, 0)), k), load(at(graph.c, (node, 0)), k), load(at(sums, (EDGE, 0)), k)
@@ -163,7 +199,7 @@ def find_pull(graph: GraphStencil, first: int, pull: np.ndarray) -> None:
     for node in range(len(graph.mass)):
         mass = graph.mass[node]
         for k in range(first, pull.shape[1] - 1):
-            a, e = mass * (1.0 + graph.loss), graph.least_e[node, k] / MARGIN + mass * mass * pull[node, k - 1]
+            a, e = mass * (1.0 + graph.loss), graph.factors[node, 0, k] / MARGIN + mass * mass * pull[node, k - 1]
             for link in range(graph.offsets[node], graph.offsets[node + 1]):
                 a += graph.diffusion[link, k * graph.is_varied] + graph.coefficients[RATE, link, k]
                 e += graph.coefficients[EDGE, link, k]
@@ -180,7 +216,7 @@ def find_least_e(graph: GraphStencil, first: int, pull: np.ndarray) -> None:
             for link in range(graph.offsets[node], graph.offsets[node + 1]):
                 rate = graph.diffusion[link, k * graph.is_varied] + graph.coefficients[RATE, graph.ends[link, 1], k]
                 total += rate * rate * pull[graph.ends[link, 0], felt]
-            graph.least_e[node, k] = MARGIN * total
+            graph.factors[node, 0, k] = MARGIN * total
     restore_subnormals(before)
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.compiled.kernels import kernel
-from pmfg.compiled.lanes import LANES, flush_subnormals, restore_subnormals, zeros_with_slack
+from pmfg.compiled.kernels import inline, kernel
+from pmfg.compiled.lanes import LANES, flush_subnormals, load, restore_subnormals, store, zeros_with_slack
+from pmfg.compiled.rows import Row, at
 from pmfg.linalg import graph_stencil, prolongation
 from pmfg.linalg.cycle import Level, Smoothing
 from pmfg.linalg.graph import Piece
@@ -41,23 +42,39 @@ class _Route(NamedTuple):
 @kernel
 def _gather(route: _Route, is_weighted: bool, fine: np.ndarray, coarse: np.ndarray) -> None:
     before, (places, stride, steps, weights) = flush_subnormals(), route
-    for first in range(0, len(places), _TILE):
+    for item in range(len(places) if stride == 1 else 0):
+        source, weight, target = _lines_of(route, item, fine, coarse)
+        for k in range(1, steps + 1, LANES):
+            values = load(source, k) * load(weight, k) if is_weighted else load(source, k)
+            store(target, k, steps + 1, load(target, k) + values)
+    for first in range(0, 0 if stride == 1 else len(places), _TILE):
         for k in range(1, steps + 1):
             for item in range(first, min(first + _TILE, len(places))):
-                weight = weights[np.uint64(places[item, 1] + k * stride)] if is_weighted else 1.0
-                coarse[np.uint64(places[item, 2] + k)] += weight * fine[np.uint64(places[item, 0] + k * stride)]
+                share = weights[np.uint64(places[item, 1] + k * stride)] if is_weighted else 1.0
+                coarse[np.uint64(places[item, 2] + k)] += share * fine[np.uint64(places[item, 0] + k * stride)]
     restore_subnormals(before)
 
 
 @kernel
 def _spread(route: _Route, is_weighted: bool, coarse: np.ndarray, fine: np.ndarray) -> None:
     before, (places, stride, steps, weights) = flush_subnormals(), route
-    for first in range(0, len(places), _TILE):
+    for item in range(len(places) if stride == 1 else 0):
+        target, weight, source = _lines_of(route, item, fine, coarse)
+        for k in range(1, steps + 1, LANES):
+            store(target, k, steps + 1, load(source, k) * load(weight, k) if is_weighted else load(source, k))
+    for first in range(0, 0 if stride == 1 else len(places), _TILE):
         for k in range(1, steps + 1):
             for item in range(first, min(first + _TILE, len(places))):
-                weight = weights[np.uint64(places[item, 1] + k * stride)] if is_weighted else 1.0
-                fine[np.uint64(places[item, 0] + k * stride)] = weight * coarse[np.uint64(places[item, 2] + k)]
+                share = weights[np.uint64(places[item, 1] + k * stride)] if is_weighted else 1.0
+                fine[np.uint64(places[item, 0] + k * stride)] = share * coarse[np.uint64(places[item, 2] + k)]
     restore_subnormals(before)
+
+
+@inline
+def _lines_of(route: _Route, item: int, fine: np.ndarray, coarse: np.ndarray) -> tuple[Row, Row, Row]:
+    """Between two graphs each of them is a row."""
+    places = route.places
+    return at(fine, (places[item, 0],)), at(route.weights, (places[item, 1],)), at(coarse, (places[item, 2],))
 
 
 class _Level(Level):
@@ -69,7 +86,7 @@ class _Level(Level):
     def __init__(self, slab: Slab, spare: np.ndarray, coarser: list[Piece], design: Design) -> None:
         _, smoothing, self._is_varied = design
         self._slab, self._spare, self.smoothing = slab, spare, smoothing
-        self._weights = np.zeros_like(spare[0])
+        self._weights = zeros_with_slack(spare.shape[1:], spare.dtype)
         self.coarser = (
             _GraphLevel(slab, coarser, design._replace(smoothing=more_smoothing(smoothing))) if coarser else None
         )
@@ -214,15 +231,19 @@ class _GraphLevel(_Level):
         piece, line = self.piece, (self.piece.nodes.size, length)
         with slab.comm.agree():
             spare, self.right, self.x = (zeros_with_slack((2, *line), dtype) for _ in range(3))
-            links, c, least_e, sums = (
-                zeros_with_slack(shape, dtype) for shape in ((3, piece.links.size, length), line, line, (6, length))
+            shapes = (
+                (3, piece.links.size, length),
+                line,
+                (len(piece.volumes), 4, length),
+                (graph_stencil.LINES, length + LANES),
             )
+            links, c, factors, sums = (zeros_with_slack(shape, dtype) for shape in shapes)
             diffusion = zeros_with_slack((piece.links.size, length if design.is_varied else LANES), dtype)
         super().__init__(slab, spare, pieces[1:], design)
         self.volumes = np.append(piece.volumes, np.ones(line[0] - len(piece.volumes))).astype(dtype)[:, None]
         mass = piece.volumes * slab.grid.steps
         self.graph = graph_stencil.GraphStencil(
-            piece.offsets, piece.ends, links, diffusion, mass, c, least_e, sums, np.zeros((length, 4)), design.is_varied
+            piece.offsets, piece.ends, links, diffusion, mass, c, factors, sums, design.is_varied
         )
         if self.coarser:
             crossing = self.coarser.piece.crossings[0] * length
@@ -242,16 +263,18 @@ class _GraphLevel(_Level):
             axes = self.piece.axes
             own.diffusion[: len(axes)] = constants.viscosities[axes, 0] * self.piece.conductances[:, None]
         spare, pull = self._spare, self.x[0]
+        own.factors[:, 0] = 0
         if not self.coarser:
             np.minimum(own.c, MOST_COUPLING * self._slab.grid.steps * self.volumes, out=own.c)
+            graph_stencil.factorise(own)
             return
         if self.smoothing.keeps_monotone:
             graph_stencil.keep_monotone(own)
-        own.least_e[:] = 0
         for first in passes(self._slab.grid.steps, constants.is_lagged):
             graph_stencil.find_pull(own, first, pull)
             self._fill(pull[:, first:])
             graph_stencil.find_least_e(own, first, pull)
+        graph_stencil.factorise(own)
         graph_stencil.find_weights(own, spare)
         if constants.is_lagged and self._slab.grid.steps > 1:
             spare[0, :, -2] = spare[0, :, -3]
