@@ -72,43 +72,54 @@ class Gmres:
     The first cycle's basis takes all but two of them. Later ones have one less, since the last holds the solution.
     """
 
-    def __init__(
-        self, system: System, comm: Communicator, vectors: np.ndarray, parts: np.ndarray, most_products: int
-    ) -> None:
-        self._system, self._comm, self._most_products = system, comm, most_products
+    def __init__(self, system: System, comm: Communicator, vectors: np.ndarray, parts: np.ndarray) -> None:
+        self._system, self._comm = system, comm
         self._vectors, self._parts, self._inverse_gram = vectors, parts, np.zeros((len(vectors), len(vectors)))
 
-    def solve(self, reduction: float, pause: Callable[[], None]) -> float:
+    def solve(
+        self,
+        reduction: float,
+        most_products: int,
+        pause: Callable[[], None],
+        excess: Callable[[np.ndarray], float] = lambda _: 0.0,
+    ) -> float:
         """Solve for the b in the first vector, and leave x in the last. Returns the reduction reached.
 
-        `pause` is called between products, and may raise.
+        `pause` is called between products, and may raise. `excess` says by what factor a residual is too large in some
+        other norm. The solve goes on while that is above 1.
         """
         start = size = self._size()
         last, products = len(self._vectors) - 1, 0
         if not 0 < start < math.inf:
             self._vectors[last] = 0
             return start
-        while products < self._most_products:
+        wanted = reduction * start
+        while products < most_products:
             self._combine(0, np.array([1 / size]), 0)
             top = last - (products > 0)
-            if not self._cycle(top, size, reduction * start, pause):
+            if not (taken := self._cycle(top, most_products - products, size, wanted, pause)):
                 return math.inf
             if products:
                 self._combine(top, np.ones(2), last)
             self._system.multiply(self._vectors[top], self._vectors[1])
             self._combine(0, np.array([size, -1.0]), 0)
-            before, size, products = size, self._size(), products + top - 1
-            if not reduction * start < size <= _STAGNANT * before:
+            before, size, products = size, self._size(), products + taken
+            if size <= wanted and (factor := excess(self._vectors[0])) > 1:
+                wanted = size / factor / 2
+            if not wanted < size <= _STAGNANT * before:
                 break
         return size / start
 
     def _size(self) -> float:
         return math.sqrt(self._inner_products(0)[0, 0])
 
-    def _cycle(self, last: int, size: float, wanted: float, pause: Callable[[], None]) -> bool:
-        """Leave the correction for a residual of `size` times vector 0 in the `last`. False if it is not finite."""
+    def _cycle(self, last: int, most: int, size: float, wanted: float, pause: Callable[[], None]) -> int:
+        """Leave the correction for a residual of `size` times vector 0 in the `last`.
+
+        Returns the products that it took, or 0 if it is not finite.
+        """
         vectors, fit = self._vectors, _Fit(last - 1, size)
-        for j in range(last - 1):
+        for j in range(min(last - 1, most)):
             pause()
             # While the far end is free it keeps the images, which saves a last preconditioning.
             keeps_images = last - j > j + 1
@@ -117,7 +128,7 @@ class Gmres:
             self._system.multiply(image, vectors[j + 1])
             column = self._extend(j + 1)
             if not np.isfinite(column).all():
-                return False
+                return 0
             if self._comm.max(fit.add(column) <= wanted or column[-1] == 0)[0]:
                 break
         mix = fit.mix()
@@ -126,7 +137,7 @@ class Gmres:
         else:
             self._combine(0, mix, 1)
             self._system.precondition(vectors[1], vectors[last], vectors[2])
-        return True
+        return j + 1
 
     def _combine(self, first: int, mix: np.ndarray, target: int) -> None:
         _combine(_Run(self._vectors[first : first + len(mix)], self._parts), mix, self._vectors[target])

@@ -116,7 +116,8 @@ def relax(graph: GraphStencil, dampings: np.ndarray, right: np.ndarray, x: np.nd
 def factorise(graph: GraphStencil) -> None:
     """Riccati's method, as on a grid. With four factors F for each step, the correction for a residual (r_0, r_1) is
 
-        t = r_0 + link (F_0 t + F_1 r_1)_later,    y = r_1 + earlier v_earlier,    u = F_0 t + F_1 y,    v = F_2 y - F_3 t.
+        t = r_0 + link (F_0 t + F_1 r_1)_later,    y = r_1 + earlier v_earlier,
+        u = F_0 t + F_1 y,                         v = F_2 y - F_3 t.
 
     `link` and `earlier` are the mass, less a lagged step's rate and carry. Those two are kept in the factors' ghosts.
     """

@@ -10,7 +10,7 @@ from pmfg.runtime.warm_start import read_guess, start_in_file
 from pmfg.scheme.system.system import System
 from pmfg.solvers.answer import Part, Unknowns
 from pmfg.solvers.method import Method
-from pmfg.storage import format1, format2, format6
+from pmfg.storage import format1, format2, format6, format7
 from pmfg.storage.directory import Directory, Saved
 from pmfg.storage.header import Damaged, conventions_of
 from pmfg.storage.reader import read_sound_field
@@ -67,8 +67,10 @@ def _restore(system: System, saved: Saved, method: Method) -> None:
         notes = format2.migrate(game, notes)
     if version == 1:
         notes = format1.migrate(game, notes)
-    if version <= 6 and system.problem.solver.method == "auto":
+    is_auto = system.problem.solver.method == "auto"
+    saved_as: Callable[[str], str] = str
+    if version <= 6 and is_auto:
         notes, saved_as = format6.migrate(system, notes)
-        method.restore(notes, lambda name, slab, field: read(saved_as(name), slab, field))
-    else:
-        method.restore(notes, read)
+    if version <= 7 and is_auto:
+        notes = format7.migrate(system, notes)
+    method.restore(notes, lambda name, slab, field: read(saved_as(name), slab, field))

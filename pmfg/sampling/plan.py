@@ -9,6 +9,7 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.parallel.components import joined, node_numbers
+from pmfg.parallel.layout import block_layout
 from pmfg.parallel.maps import deal
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan, neighbours, words
@@ -39,6 +40,7 @@ class SharedPlan:
         self._check(profiles[0].sum())
         self.share = float(profiles[0].sum() / np.prod(grid.cells))  # of the cells, that are free
         self.length = float(max(np.count_nonzero(profiles[axis]) * grid.widths[axis] for axis in grid.open_axes))
+        self._survivals: dict[tuple[int, ...], bool] = {grid.cells: True}
         self.rooms, firsts = self._find_rooms()
         self.room_count, self.some_cell = len(firsts), np.array(np.unravel_index(firsts[0], grid.cells))
 
@@ -109,6 +111,17 @@ class SharedPlan:
             f"grid.solid: it has a {'door' if is_door else 'wall'} thinner than a cell near {place}, which the grid "
             "misses. Make it wider, or raise grid.cells."
         ]
+
+    def survives(self, cells: tuple[int, ...]) -> bool:
+        """Whether a grid of fewer cells has the same rooms and exits, and misses no wall or door."""
+        if cells not in self._survivals:
+            comm, grid = self.slab.comm, self.slab.grid.model_copy(update={"cells": cells})
+            try:
+                coarse = SharedPlan(self.problem, Slab(comm, grid, block_layout(grid, comm.size)))
+                self._survivals[cells] = np.array_equal(coarse.has_exit, self.has_exit) and not coarse.thin_features
+            except InputError:
+                self._survivals[cells] = False
+        return self._survivals[cells]
 
     @cached_property
     def openings(self) -> list[Opening]:

@@ -14,7 +14,7 @@ from pmfg.sampling.floor import Floor
 from pmfg.sampling.formulas import Formulas
 from pmfg.sampling.source import Source
 from pmfg.scheme import laws
-from pmfg.scheme.bounds import Bounds
+from pmfg.scheme.bounds import EXACT, Bounds
 from pmfg.scheme.closing import close_by_mean
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.costs import Costs, LocalCost
@@ -26,6 +26,8 @@ from pmfg.scheme.second_order.values import Middle
 from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit, largest_ordinary
+
+_LEFT_BEHIND = 0.25  # of a uniform source: the share that need not reach a final density
 
 
 class Place(NamedTuple):
@@ -237,8 +239,11 @@ class DiscreteGame:
         slab.fold(balance, mirror=not self.floor)
         if not self.grid.is_stationary:
             before = slab.before(rho)
-            first = (1 - model.uniform_source) * self.start.values if before is None else before
+            left = _LEFT_BEHIND * model.uniform_source * (model.bounds.last.kind == EXACT)
+            first = (1 - model.uniform_source + left) * self.start.values if before is None else before
             slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
+            if left and slab.is_last:
+                balance[-2] += left * self.even / self.grid.dt
         elif model.turnover or model.uniform_source:
             leaving = (model.turnover + model.uniform_source) * rho[1:-1] - model.turnover * self.start.values
             balance[1:-1] += leaving / model.units.time

@@ -40,7 +40,7 @@ class Expansion(NamedTuple):
     value: float  # a typical phi
     slope: float  # a typical |grad phi|
     uncoupled: bool = False  # Each equation is differentiated in its own unknown alone.
-    added_edge: float = 0.0  # a density times a mobility, by which flux answers to slopes on the last two steps
+    barrier: float = 0.0  # mu: the running cost answers to rho as if it had -mu / rho more
     memory: tuple[np.ndarray, np.ndarray] = NO_MEMORY
 
 
@@ -86,8 +86,6 @@ class Jacobian:
         _linearise(slab.frame, model, fields, expansion, self._coefficients)
         for axis, edge in enumerate(edges if slab.active else ()):
             slab.fold_along(edge, axis, mirror=False)
-        if expansion.added_edge:
-            self._add_to_last_edges(model, expansion)
         if expansion.uncoupled:
             edges[:, 1:-1] = stencil[-1, 1:-1] = 0
             for values in self._tangent.extra if self._tangent else ():
@@ -116,13 +114,6 @@ class Jacobian:
             out[0, -2] += rates * (u - np.roll(u, -offset))
             out[1, -2] += rates * v - np.roll(rates * v, offset)
         slab.fold(out[1, -3:], mirror=False)
-
-    def _add_to_last_edges(self, model: Model, expansion: Expansion) -> None:
-        slab, units = self._game.slab, model.units
-        factor = expansion.added_edge * units.time * expansion.value / units.density
-        for axis, is_open in enumerate(self._game.formulas.is_open[::2]):
-            edges = slab.own(self._coefficients.stencil[PER_AXIS * axis + EDGE])
-            edges[-2:] += factor * slab.frame.inverse_h[axis] ** 2 * slab.inner(is_open)
 
     def moving(self, x: np.ndarray) -> np.ndarray:
         """The change of the density that moves in each step, for the x of the last product."""
@@ -177,6 +168,9 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             keep_free(model.walls, span, hjb.coupling)
             keep_free(model.walls, span, response.hamiltonian)
             keep_coupling(out.extra, span, hjb.coupling, time / unit_ratio)
+            rho = at(fields.rho, (k, start))
+            for i in range(n if expansion.barrier and k != frame.last else 0):
+                hjb.coupling[i] += expansion.barrier / (rho[i] * rho[i]) if rho[i] > 0.0 else 0.0
             # A mean closing step has half of its own H, and answers by half to the density before it.
             share = 0.5 if k == fields.closing.last else 1.0
             respond_on_faces(

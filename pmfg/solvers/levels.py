@@ -16,24 +16,28 @@ LayOut = Callable[[Grid, int], Layout]
 def coarsened(target: System, level: int) -> Grid:
     """Each level halves the steps, and the axes that have many cells and are not much coarser than the finest.
 
-    A floor plan keeps its cells, so that no wall opens and no door shuts. A stationary line is quartered,
-    since its levels are so cheap that making them counts.
+    A floor plan is halved only while it keeps its walls and doors. A stationary line is quartered, since its levels
+    are so cheap that making them counts. It is collective.
     """
-    cells, steps = target.grid.cells, target.grid.steps
-    for _ in range(2 * level if target.grid.is_stationary and len(cells) == 1 else level):
-        if not target.floor:
-            cells = tuple(-(-n // 2) if 2 * n > max(LEVELS.cells, max(cells) // 2) else n for n in cells)
-        steps = -(-steps // 2) if steps > LEVELS.steps else steps
-    return target.grid.model_copy(update={"cells": cells, "steps": steps})
+    grid = target.grid
+    for _ in range(2 * level if grid.is_stationary and grid.dimension == 1 else level):
+        cells = tuple(-(-n // 2) if 2 * n > max(LEVELS.cells, max(grid.cells) // 2) else n for n in grid.cells)
+        steps = -(-grid.steps // 2) if grid.steps > LEVELS.steps else grid.steps
+        cells = grid.cells if target.floor and not target.floor.plan.survives(cells) else cells
+        grid = grid.model_copy(update={"cells": cells, "steps": steps})
+    return grid
 
 
 def coarsest_level(target: System) -> int:
-    def is_fine(grid: Grid) -> bool:
+    def is_fine(level: int) -> bool:
+        grid = coarsened(target, level)
         if target.is_bordered and grid.size <= LEVELS.factorised_size:
             return False
-        return grid.steps > LEVELS.steps if target.floor else max(grid.cells) > LEVELS.cells
+        if max(grid.cells) > LEVELS.cells and coarsened(target, level + 1).cells != grid.cells:
+            return True
+        return bool(target.floor) and grid.steps > LEVELS.steps
 
-    return next(level for level in itertools.count() if not is_fine(coarsened(target, level)))
+    return next(itertools.filterfalse(is_fine, itertools.count()))
 
 
 def system_on(target: System, grid: Grid, lay_out: LayOut | None = None) -> System:

@@ -21,9 +21,12 @@ class NewtonSettings:
     # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So
     # the linear solver's unit of phi is then the spread over this many cells.
     value_cells: int = 16
+    descent: float = 0.5  # the share of the merit that the linear solve may leave in continuity, without any weights
+    barrier: float = 0.1  # kappa: a thin crowd's change is damped by the Hessian of -kappa (phi's spread) s log rho / T
     poor_solve: float = 2  # A linear solve has failed if it leaves this many times what was wanted.
-    many_cycles: int = 20  # After so many in a solve, a mean closing step is regularised,
-    regularisation: float = 0.02  # by a density of this share of continuity's residual.
+    fewest_products: int = 16  # A linear solve may take so many,
+    more_products: float = 3  # or so many times those of the costliest before it.
+    many_cycles: int = 20  # A solve that takes more has laboured.
 
 
 @dataclass

@@ -14,7 +14,6 @@ _CONTROLLER = {
     "good": "accepted",
     "stride": "factor",
     "careful": "is_robust",
-    "steadied": "is_regularised",
     "softness": "proximal_weight",
     **{name: name for name in ("level", "steps", "failures", "arrived", "is_cold", "solved", "holds_phi")},
 }
@@ -23,7 +22,7 @@ _ATTEMPTS = {"plain": "policy iteration", "viscous": "viscosity"}
 
 
 def migrate(system: System, old: Notes) -> tuple[Notes, Callable[[str], str]]:
-    """Today's notes, and what gives a field's name in the file from today's.
+    """The notes of format 7, and what gives a field's name in the file from today's.
 
     The stage under way goes on from its fields, and counts its steps afresh.
     """

@@ -27,7 +27,7 @@ def solve(comm, system, length, reduction, dtype=np.float64):
     system.weights = system.weights.astype(dtype)
     vectors = np.zeros((length + 3, SIZE), dtype)
     vectors[0] = right
-    reported = Gmres(system, comm, vectors, np.array([[0, 100], [100, SIZE]]), 120).solve(reduction, lambda: None)
+    reported = Gmres(system, comm, vectors, np.array([[0, 100], [100, SIZE]])).solve(reduction, 120, lambda: None)
     x = vectors[-1].astype(float)
     true = np.linalg.norm(system.weights * (right - system.matrix @ x)) / np.linalg.norm(system.weights * right)
     return reported, true, vectors

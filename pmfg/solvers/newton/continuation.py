@@ -16,12 +16,13 @@ from pmfg.outcome import Outcome
 from pmfg.scheme.system.system import System
 from pmfg.solvers import settings
 from pmfg.solvers.answer import Answer, Unknowns
-from pmfg.solvers.levels import coarsened, coarsest_level, sound_level, system_on
+from pmfg.solvers.levels import coarsest_level, sound_level, system_on
 from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.controller import Controller
 from pmfg.solvers.newton.endgame import Endgame
 from pmfg.solvers.newton.level_state import LevelState, Route
 from pmfg.solvers.newton.line_search import Step
+from pmfg.solvers.newton.linear import most_products
 
 
 class Continuation:
@@ -37,7 +38,7 @@ class Continuation:
     def start(self, guess: Unknowns | None) -> None:
         """Begin on the problem's own grid from a guess there, or with the easiest game from nothing."""
         coarsening, system = sound_level(self._target, 0 if guess else coarsest_level(self._target))
-        self._enter(system, Controller(coarsening, system.grid.steps, is_cold=not guess))
+        self._enter(system, Controller(coarsening, _shape_of(system), is_cold=not guess))
         homotopy = self.level.homotopy
         if guess:
             self.controller.parameter = homotopy.warm if homotopy.handover else 0.0
@@ -49,7 +50,8 @@ class Continuation:
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         controller = Controller(**notes["controller"])
-        grid = coarsened(self._target, controller.level).model_copy(update={"steps": controller.steps})
+        steps, *cells = controller.shape
+        grid = self._target.grid.model_copy(update={"steps": steps, "cells": tuple(cells)})
         self._enter(system_on(self._target, grid), controller)
         self.level.restore(read, notes.get("is_bare", False))
         self.level.region.read(notes["trust_region"])
@@ -117,18 +119,18 @@ class Continuation:
 
     def _adapt_linear_solver(self, step: Step) -> bool:
         """Whether it had to change. The step then says nothing about the stage."""
-        controller, system = self.controller, self.level.system
-        # At order 2 the cycles are many anyway, since multigrid has only the first order's stencil.
-        is_slow = system.closes_by_mean and system.grid.order == 1 and step.cycles > settings.NEWTON.many_cycles
-        if is_slow and not controller.is_regularised:
-            controller.is_regularised = True
-            self._log("Multigrid is slow: regularising the Jacobian of the closing step")
-        elif not (step.shortfall < settings.NEWTON.poor_solve or controller.is_robust or controller.holds_phi):
-            controller.is_robust = True
-            self.level.drop_solver()
-            self._log("The linear solver failed: changing to its robust form")
-        else:
+        controller = self.controller
+        was_cut_short = step.cycles >= controller.most_products and controller.most_products < most_products(
+            controller.is_robust
+        )
+        controller.costliest = max(controller.costliest, step.cycles)
+        if step.shortfall < settings.NEWTON.poor_solve or controller.holds_phi:
             return False
+        if was_cut_short or controller.is_robust:
+            return was_cut_short
+        controller.is_robust = True
+        self.level.drop_solver()
+        self._log("The linear solver failed: changing to its robust form")
         return True
 
     def _judge_stage(self, step: Step) -> Outcome | None:
@@ -150,9 +152,13 @@ class Continuation:
         coarse = self.level
         coarse.drop_solver()
         coarsening, system = sound_level(self._target, self.controller.level - 1)
-        self._enter(system, self.controller.on_finer_grid(coarsening, system.grid.steps))
+        self._enter(system, self.controller.on_finer_grid(coarsening, _shape_of(system)))
         self.level.follow(coarse)
 
     def _enter(self, system: System, controller: Controller) -> None:
         self.controller, self.level = controller, LevelState(system, self._route, controller, self._clock)
         self._log(f"Newton on {system.grid}")
+
+
+def _shape_of(system: System) -> list[int]:
+    return [system.grid.steps, *system.grid.cells]

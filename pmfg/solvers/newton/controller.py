@@ -8,17 +8,18 @@ and one that failed is tried again with the root of its factor.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from pmfg.solvers.newton.homotopy import Homotopy
 from pmfg.solvers.newton.line_search import Step
-from pmfg.solvers.settings import CONTINUATION
+from pmfg.solvers.settings import CONTINUATION, NEWTON
 
 
 @dataclass
 class Controller:
     level: int = 0  # how many times the grid is coarsened
-    steps: int = 0  # of that grid
+    shape: Sequence[int] = ()  # that grid's steps, and then its cells
     parameter: float = 0.0  # of the stage under way
     accepted: float | None = None  # that of the last stage that converged on this grid
     factor: float = CONTINUATION.first_factor
@@ -27,7 +28,7 @@ class Controller:
     arrived: bool = False  # This grid is done, and the next step begins by refining it.
     is_cold: bool = False  # The path began from nothing.
     is_robust: bool = False  # The fast linear solver has failed.
-    is_regularised: bool = False  # It has laboured on a mean closing step, on this grid.
+    costliest: int = 0  # the most cycles that a step has taken
     work: float = 0.0  # in multigrid cycles on the problem's own grid
     mark: float = math.inf  # the parameter when it was last halved
     marked_work: float = 0.0  # at the last progress
@@ -44,13 +45,19 @@ class Controller:
         is_stuck = self.work - self.marked_work > max(self.marked_work, CONTINUATION.budget)
         return is_stuck or self.failures > CONTINUATION.most_failures or self.factor > CONTINUATION.greatest_factor
 
-    def on_finer_grid(self, level: int, steps: int) -> "Controller":
+    @property
+    def most_products(self) -> float:
+        """In the next linear solve, so that no step costs many times those before it."""
+        return max(NEWTON.fewest_products, NEWTON.more_products * self.costliest)
+
+    def on_finer_grid(self, level: int, shape: Sequence[int]) -> "Controller":
         return Controller(
             level,
-            steps,
+            shape,
             self.parameter,
             is_cold=self.is_cold,
             is_robust=self.is_robust,
+            costliest=self.costliest,
             work=self.work,
             marked_work=self.work,
         )

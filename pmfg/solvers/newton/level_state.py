@@ -144,7 +144,7 @@ class LevelState:
             tolerance,
             len(controller.merits) + 1,
             controller.holds_phi,
-            controller.is_regularised,
+            controller.most_products,
             is_free,
             is_held=is_fixed | can_move & (not is_free),
             is_excused=is_fixed,

@@ -13,6 +13,7 @@ import math
 import weakref
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,18 @@ def merged_counts(problem: Problem, grid: Grid, scalars: int, is_robust: bool = 
     return counts_within(grid, members, scalars, work)
 
 
+def most_products(is_robust: bool) -> int:
+    return _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
+
+
+class Aim(NamedTuple):
+    """When a linear solve may end."""
+
+    reduction: float  # of the weighted defects
+    continuity: float = math.inf  # what may be left of continuity's residual, without weights
+    most_products: float = math.inf
+
+
 class LinearSolver:
     """A vector has each population's pair of fields, and then the scalar unknowns, of which every rank has a copy.
 
@@ -68,7 +81,7 @@ class LinearSolver:
         is_hard = is_robust or any(member.is_nonlocal for member in members)  # Multigrid leaves a nonlocal cost out.
         room = (_MORE_VECTORS if is_hard else _FEWEST_VECTORS) * system.problem.grid.size // grid.size
         room = max(room, (_ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS) // grid.size)
-        products = _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
+        self._most_products = products = most_products(is_robust)
         count, length = min(room, products + 2), sum(map(math.prod, self._shapes))
         with system.comm.agree():
             self._vectors = zeros_with_slack((count, length), dtype, grid.is_stationary)
@@ -81,7 +94,7 @@ class LinearSolver:
             is_screened = is_robust and not self._counts and sum(term.rank for term in member.terms) > count
             self._blocks.append(Block(member, plan, own, is_robust, is_screened))
         # Without a cycle of references, the memory is freed as soon as the solver is dropped.
-        self._gmres = Gmres(weakref.proxy(self), system.comm, self._vectors, self._parts(), products)
+        self._gmres = Gmres(weakref.proxy(self), system.comm, self._vectors, self._parts())
         self._is_held, self._shifts, self._cycles = np.zeros(self._shapes[1], bool), [0.0] * len(members), 0
 
     def _parts(self) -> np.ndarray:
@@ -169,7 +182,7 @@ class LinearSolver:
         is_all_merged = self._system.grid.order == 1 and not (is_wide or self.coupling.has_fluxes)
         return bool(self._merged and self._merged.is_exact and is_all_merged)
 
-    def solve(self, given: np.ndarray, reduction: float, pause: Callable[[], None]) -> tuple[float, int]:
+    def solve(self, given: np.ndarray, aim: Aim, pause: Callable[[], None]) -> tuple[float, int]:
         """`given` has the change of each scalar unknown that is held, and NaN for the others.
 
         Returns the reduction of the defects that was reached, and the cycles.
@@ -184,7 +197,18 @@ class LinearSolver:
         if self._is_factorised_exactly:
             self.precondition(self._vectors[0], self._vectors[-1], self._vectors[1])
             return float(self._system.comm.max(0.0 if np.isfinite(self._vectors[-1]).all() else math.inf)[0]), 1
-        return self._gmres.solve(reduction, pause), self._cycles
+
+        def excess(residual: np.ndarray) -> float:
+            if aim.continuity == math.inf:
+                return 0.0
+            slab, rows = self._system.slab, self.split(residual)[0][:, 1]
+            return (
+                slab.root_mean(sum(np.square(values, dtype=float).sum() for row in rows for values in slab.own(row)))[0]
+                / aim.continuity
+            )
+
+        products = int(min(aim.most_products, self._most_products))
+        return self._gmres.solve(aim.reduction, products, pause, excess), self._cycles
 
     def change(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each population's phi and rho, in their units; and of the scalar unknowns, as rank 0 has it."""

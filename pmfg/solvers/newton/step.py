@@ -23,7 +23,7 @@ from pmfg.scheme.system.system import System
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import NOTES, Iterate, Move
 from pmfg.solvers.newton.line_search import Step, is_acceptable, lengths
-from pmfg.solvers.newton.linear import LinearSolver
+from pmfg.solvers.newton.linear import Aim, LinearSolver
 from pmfg.solvers.newton.trust_region import TrustRegion
 from pmfg.solvers.newton.update import Scaling, Update
 from pmfg.solvers.settings import NEWTON, TRUST_REGION
@@ -36,7 +36,7 @@ class Task(NamedTuple):
     tolerance: float  # There is no need to go below this residual.
     number: int  # of the step within its stage, from 1
     holds_phi: bool  # Solve the continuity equation alone.
-    is_regularised: bool  # Thin cells answer to phi as if they were denser, which multigrid finds easier.
+    most_products: float  # in a linear solve
     is_free: bool  # Some aggregate or price may move.
     is_held: np.ndarray  # The unknown does not change,
     is_excused: np.ndarray  # and its equation does not count.
@@ -73,14 +73,16 @@ class Newton:
         with self._clock("linearisation"):
             scalings = list(map(Update.begin, self._updates, task.models, iterates))
             linear, start = self._start(task.models, iterates, region.scalars)
-            expansions = list(map(partial(self._expansion, task), self._updates, iterates, scalings, start.found))
+            expansions = list(map(partial(self._expansion, task), self._updates, task.models, iterates, scalings))
             if task.holds_phi:
                 start.defects[:, 0] = 0
             linear.linearise(start.point, start.defects, start.scalar_defects, expansions, task.is_free)
-        worst = self._judge(start, scalings, task.is_excused)[1].worst
-        forcing = max(NEWTON.forcing, NEWTON.margin * min(task.tolerance / max(worst, TINY), 1.0))
+        merit, residuals = self._judge(start, scalings, task.is_excused)
+        forcing = max(NEWTON.forcing, NEWTON.margin * min(task.tolerance / max(residuals.worst, TINY), 1.0))
+        is_weighted = any(model.uniform_source for model in task.models)
+        aim = Aim(forcing, NEWTON.descent * merit if is_weighted else math.inf, task.most_products)
         with self._clock("Krylov"):
-            reduction, cycles = self._solve(linear, region, task.is_held, forcing, pause)
+            reduction, cycles = self._solve(linear, region, task.is_held, aim, pause)
         task = task._replace(is_excused=task.is_excused | region.is_pinned)
         merit, residuals = self._judge(start, scalings, task.is_excused)
         untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction / forcing, cycles, residuals)
@@ -89,9 +91,8 @@ class Newton:
         with self._clock("residual"):
             return self._search(task, iterates, region, _Direction(linear, scalings, start.scalar_defects, untaken))
 
-    def _expansion(self, task: Task, update: Update, iterate: Iterate, scaling: Scaling, found: Defects) -> Expansion:
-        added = task.is_regularised * NEWTON.regularisation * min(found.residuals.continuity, 1.0)
-        expansion = update.expansion(iterate, scaling, added)
+    def _expansion(self, task: Task, update: Update, model: Model, iterate: Iterate, scaling: Scaling) -> Expansion:
+        expansion = update.expansion(model, iterate, scaling)
         if self._is_policy_iteration:  # While the prices are held, rho takes the flow of the present policy.
             return expansion._replace(uncoupled=not task.is_free, memory=NO_MEMORY)
         return expansion._replace(uncoupled=task.holds_phi)
@@ -191,13 +192,13 @@ class Newton:
         ]
 
     def _solve(
-        self, linear: LinearSolver, region: TrustRegion, is_held: np.ndarray, forcing: float, pause: Callable[[], None]
+        self, linear: LinearSolver, region: TrustRegion, is_held: np.ndarray, aim: Aim, pause: Callable[[], None]
     ) -> tuple[float, int]:
         """A price that would come too near a bound is held short of it, and the rest is solved for again."""
         given = np.where(is_held | region.is_pinned & (not region.lets_go), 0.0, np.nan)
         cycles, (least, most) = 0, region.room(self._system.equations.bounds)
         for _ in range(TRUST_REGION.active_sets):
-            reduction, more = linear.solve(given, forcing, pause)
+            reduction, more = linear.solve(given, aim, pause)
             shift, cycles = linear.change()[1], cycles + more
             is_beyond = np.isnan(given) & ((shift < least) | (shift > most))
             if not (is_beyond.any() and reduction < 1):

@@ -52,11 +52,12 @@ class Update:
         spread = self._spread(iterate.phi)
         return Scaling(spread, self._value_unit * spread)
 
-    def expansion(self, iterate: Iterate, scaling: Scaling, added_density: float) -> Expansion:
-        """The flux of the last steps answers to phi as if there were so many mean densities more."""
+    def expansion(self, model: Model, iterate: Iterate, scaling: Scaling) -> Expansion:
+        """Under a final density nothing holds a thin crowd's rho, so a barrier's Hessian damps its change."""
         slope, memory = scaling.spread / self._scales.length, (iterate.memory, self._new_memory)
-        added_edge = added_density * self._game.units.density * self._scales.mobility
-        return Expansion(iterate.last_change, scaling.value, slope, False, added_edge, memory)
+        thin = model.uniform_source * model.units.density * (model.bounds.last.kind == EXACT)
+        barrier = NEWTON.barrier * scaling.spread / model.units.time * thin
+        return Expansion(iterate.last_change, scaling.value, slope, False, barrier, memory)
 
     def merit(self, found: Defects, scaling: Scaling) -> float:
         hjb = found.hjb * self._game.units.time / (NEWTON.value_unit * scaling.spread)
