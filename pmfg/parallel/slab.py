@@ -107,6 +107,18 @@ class Slab:
         self.inner(found)[...] = True
         return found
 
+    @cached_property
+    def long_rows(self) -> Frame:
+        """A frame whose rows run on through the ghosts between them, which is faster where the last axis is short.
+
+        It suits a kernel that writes only to a row's own places, and whose results in the ghosts are thrown away.
+        """
+        rows = self.frame.rows
+        if not len(rows) or self.cells[-1] > ROW // 4:
+            return self.frame
+        starts = np.arange(rows[0, 0], rows[-1].sum(), ROW)
+        return self.frame._replace(rows=np.column_stack([starts, np.minimum(ROW, rows[-1].sum() - starts)]))
+
     @property
     def offsets(self) -> np.ndarray:
         """From a cell's place to that of its neighbour on each side."""

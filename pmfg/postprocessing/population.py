@@ -107,7 +107,7 @@ class PopulationOutputs:
 
     def _control(self, axis: int, step: int) -> np.ndarray:
         slab, out = self.game.slab, np.zeros((1, self.game.slab.size))
-        find_control(slab.frame, self._model, (step - slab.times.start + 1, axis, 0, 0.0), self._fields, out)
+        find_control(slab.long_rows, self._model, (step - slab.times.start + 1, axis, 0, 0.0), self._fields, out)
         return slab.inner(np.where(self.game.formulas.free, out[0], np.nan))
 
     def series(self) -> dict[str, Series]:

@@ -17,6 +17,7 @@ from pmfg.parallel.slab import Slab
 from pmfg.problem.model import Problem
 from pmfg.scheme.system.system import System
 from pmfg.solvers.answer import Part
+from pmfg.solvers.marching import Marching
 from pmfg.solvers.memory import Room
 from pmfg.solvers.method import Method
 from pmfg.solvers.methods import choose_method, layout_for, system_for
@@ -104,6 +105,9 @@ def _splitting() -> None:
     join_blocks(np.ones((1, 3, 1)), *np.zeros((2, 1, 2, 1)))  # Only several ranks call it.
     checksum(np.zeros((1, 1)), (1, 1), (range(1), range(1)))
     _by_newton(_system(_SWITCHING), 1)
+    marching = Marching(_system({"game": {"running_cost": "x"}}), Clock())
+    marching.start(None)
+    iterate(marching, 1)
     slab = _system().slab
     closed_classes(slab, np.zeros((2, 0), int), np.zeros((1, slab.size), bool))
 

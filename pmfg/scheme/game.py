@@ -222,6 +222,12 @@ class DiscreteGame:
             return fields
         return fields._replace(closing=close_by_mean(self.slab, model.law, model.walls, self.start.values, rho, phi))
 
+    def still(self) -> Model:
+        """The model in which controls stay at rest."""
+        if not self.problem.controls:
+            return self.model
+        return self.model._replace(law=self.model.law._replace(limits=np.zeros(self.grid.dimension)))
+
     def levels(self, rho: np.ndarray) -> np.ndarray:
         """What the user's phi has more than the solver's, at each time."""
         return self.level.by_time(self.slab.integrals(rho), self.discount)

@@ -39,13 +39,15 @@ def mean_speeds(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
 def control_field(game: DiscreteGame, model: Model, fields: Fields, axis: int, nudge: tuple[int, float]) -> np.ndarray:
     """The control that steers an axis, with an amount added to one side's slope, or for side -1 to the density."""
     out = np.zeros((len(game.slab.times) + 2, game.slab.size))
-    find_control(game.slab.frame, model, (1, axis, *nudge), fields, out[1:-1])
+    find_control(game.slab.long_rows, model, (1, axis, *nudge), fields, out[1:-1])
+    np.copyto(out, 0.0, where=~game.slab.is_inside)
     return out
 
 
 def derived(game: DiscreteGame, model: Model, fields: Fields, k: int) -> np.ndarray:
     out = np.zeros((FLUX + 2 * game.grid.dimension, game.slab.size))
-    _derive(game.slab.frame, model, k, fields, out)
+    _derive(game.slab.long_rows, model, k, fields, out)
+    np.copyto(out, 0.0, where=~game.slab.is_inside)
     return out
 
 

@@ -13,8 +13,9 @@ from pmfg.outcome import Outcome
 from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.system.system import System
 from pmfg.solvers.answer import Answer, Part, Unknowns
+from pmfg.solvers.marching import Marching, can_march
 from pmfg.solvers.markets import SIDES, Probes, has_unbounded_prices, other_first_scalars
-from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Read, Report, State
+from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Method, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.newton.level_state import Route
 from pmfg.solvers.settings import TRUST_REGION
@@ -39,6 +40,7 @@ class Attempt(NamedTuple):
 ATTEMPTS = {
     "warm, order 2": Attempt("Newton's method at order 2, from the given start", 2, takes_guess=True),
     "order 2": Attempt("Continuation at order 2", 2),
+    "marching": Attempt("Nothing depends on the crowd: one pass backward, and one forward"),
     "splitting": Attempt("Douglas-Rachford splitting", takes_guess=True),
     "warm": Attempt("Newton's method, from the fields at hand", takes_guess=True),
     "policy iteration": Attempt("Policy iteration"),
@@ -58,7 +60,7 @@ class Auto:
         self._system, self._clock, self._log, self._phases = system, clock, log, phases
         self._tried: list[str] = []  # The last is under way.
         self._probes = Probes()
-        self._method: DouglasRachford | Continuation | None = None
+        self._method: Method | None = None
         self._best: Answer | None = None  # of the guess, and of the attempts that have ended
 
     def _candidates(self, has_guess: bool) -> Iterator[str]:
@@ -69,7 +71,8 @@ class Auto:
             return
         if system.grid.order == 2:
             yield from ["warm, order 2"] * has_guess + ["order 2"] * system.is_crowded
-        yield from ["splitting"] * self._phases.splitting
+        may_march = self._phases.newton and can_march(system)
+        yield from ["marching"] if may_march else ["splitting"] * self._phases.splitting
         if not self._phases.newton:
             return
         yield from ["warm"] * has_guess
@@ -85,8 +88,10 @@ class Auto:
     def _at_order(self, order: int) -> System:
         return self._first_order if order == 1 else self._system
 
-    def _new_method(self, name: str) -> DouglasRachford | Continuation:
+    def _new_method(self, name: str) -> Method:
         system = self._at_order(ATTEMPTS[name].order)
+        if name == "marching":
+            return Marching(system, self._clock)
         if name == "splitting":
             return DouglasRachford(system, self._clock, self._log, may_give_up=self._phases.newton)
         factor = {"nearer": 1 / TRUST_REGION.restart, "further": TRUST_REGION.restart}.get(name)
@@ -154,7 +159,7 @@ class Auto:
             return method.answer().unknowns if method.is_near else None  # Keeping them would add to the peak of memory.
         latest = self._keep(method.answer())
         assert self._best is not None
-        if self._best.is_converged or name == "splitting":
+        if self._best.is_converged or name == "splitting" or (name == "marching" and self._best.rank()[1] < 1):
             return self._best.unknowns
         if name in SIDES and outcome in (Outcome.CONVERGED, Outcome.ROUND_OFF):
             self._probes.note(name, latest.unknowns)

@@ -82,6 +82,16 @@ class TrustRegionSettings:
 
 
 @dataclass
+class MarchingSettings:
+    """One pass each way, for a game in which nothing depends on the crowd."""
+
+    widest_band: int = 64  # Beyond this, policy iteration on all steps at once, with multigrid, is as fast.
+    small_band: int = 2**22  # values that any rank can spare,
+    fields: int = 20  # and the fields that Newton's method would take, whose room it may have
+    most_policies: int = 60  # in one step
+
+
+@dataclass
 class DouglasRachfordSettings:
     """Splitting, and when it gives way to Newton's method."""
 
@@ -97,3 +107,4 @@ class DouglasRachfordSettings:
 
 NEWTON, CONTINUATION, HOMOTOPY = NewtonSettings(), ContinuationSettings(), HomotopySettings()
 LEVELS, TRUST_REGION, DOUGLAS_RACHFORD = LevelSettings(), TrustRegionSettings(), DouglasRachfordSettings()
+MARCHING = MarchingSettings()

@@ -57,9 +57,8 @@ def sloped_start(game: DiscreteGame, scales: Scales) -> Part:
     start, later, rate = flat_start(game, scales), game.discount.later, game.discount.rate
     if not (game.problem.controls and later + rate):
         return start
-    still = game.model._replace(law=game.model.law._replace(limits=np.zeros(game.grid.dimension)))
     phi, out = game.slab.field(), game.slab.field(2)
-    defects(game, still, game.fields(start.rho, phi), out)
+    defects(game, game.still(), game.fields(start.rho, phi), out)
     for k in range(len(phi) - 2, 0, -1):
         phi[k] = (later * phi[k + 1] - out[0, k]) / (later + rate)
     return start if game.comm.max(not np.isfinite(phi).all())[0] else start._replace(phi=phi)
