@@ -92,7 +92,7 @@ class Newton:
             return self._search(task, iterates, region, _Direction(linear, scalings, start.scalar_defects, untaken))
 
     def _expansion(self, task: Task, update: Update, model: Model, iterate: Iterate, scaling: Scaling) -> Expansion:
-        expansion = update.expansion(model, iterate, scaling)
+        expansion = update.expansion(model, iterate, scaling, task.number)
         if self._is_policy_iteration:  # While the prices are held, rho takes the flow of the present policy.
             return expansion._replace(uncoupled=not task.is_free, memory=NO_MEMORY)
         return expansion._replace(uncoupled=task.holds_phi)

@@ -52,11 +52,15 @@ class Update:
         spread = self._spread(iterate.phi)
         return Scaling(spread, self._value_unit * spread)
 
-    def expansion(self, model: Model, iterate: Iterate, scaling: Scaling) -> Expansion:
-        """Under a final density nothing holds a thin crowd's rho, so a barrier's Hessian damps its change."""
+    def expansion(self, model: Model, iterate: Iterate, scaling: Scaling, number: int) -> Expansion:
+        """Under a final density nothing holds a thin crowd's rho, so a barrier's Hessian damps its change.
+
+        That fades with the `number` of the step in its stage. At second order it would keep a stage from converging.
+        """
         slope, memory = scaling.spread / self._scales.length, (iterate.memory, self._new_memory)
-        thin = model.uniform_source * model.units.density * (model.bounds.last.kind == EXACT)
-        barrier = NEWTON.barrier * scaling.spread / model.units.time * thin
+        is_damped = model.bounds.last.kind == EXACT and self._game.grid.order == 1
+        thin = model.uniform_source * model.units.density * is_damped
+        barrier = NEWTON.barrier / number * scaling.spread / model.units.time * thin
         return Expansion(iterate.last_change, scaling.value, slope, False, barrier, memory)
 
     def merit(self, found: Defects, scaling: Scaling) -> float:
