@@ -68,11 +68,9 @@ class Update:
         return math.hypot(hjb, found.residuals.continuity)
 
     def move(self, model: Model, change: np.ndarray, scaling: Scaling, length: float) -> Move:
-        game, density = self._game, self._game.units.density
-        # No density falls far below what one step of a uniform source brings.
-        least = density * max(TINY, NEWTON.to_boundary * model.uniform_source / game.grid.steps)
+        density = self._game.units.density
         thin = density * (model.uniform_source or 1.0)
-        return Move(change, length * scaling.value, length * density, least, thin, NEWTON.to_boundary)
+        return Move(change, length * scaling.value, length * density, TINY * density, thin, NEWTON.to_boundary)
 
     def advance(self, model: Model, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
         """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
