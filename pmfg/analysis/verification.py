@@ -110,7 +110,7 @@ def _of_crowd(
     ]
     if saved.is_relative:
         findings.append(Finding("phi against relative", saved.level_error(p, slab, outputs.levels), 1e-12))
-    if game.grid.order == 1 and not (game.model.closes_by_mean or game.law.has_jumps):
+    if game.grid.order == 1 and not (game.model.closes_by_mean or game.law.has_jumps or game.follows_jams):
         findings.append(
             Finding("phi against the costs", _identity_error(game, rho, phi, outputs), _identity_limit(game, saved))
         )

@@ -89,7 +89,7 @@ class PopulationOutputs:
         if k not in self._slices:
             if not self._keeps_slices:
                 self._slices.clear()
-            self._slices[k] = derived(self.game, self._model, self._fields, k)
+            self._slices[k] = derived(self.game.slab, self._model, self._fields, k)
         return self._slices[k]
 
     def motion(self, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +101,7 @@ class PopulationOutputs:
         """Those that agents would have if phi were level, on the first and last local slices. It is collective."""
         game, level = self.game, self.game.fields(self.rho, self.game.slab.field())
         slices = {step - game.slab.times.start + 1 for step in (0, game.grid.steps - 1) if step in game.slab.times}
-        found = [(k, derived(game, game.model, level, k)[VELOCITY:]) for k in sorted(slices)]
+        found = [(k, derived(game.slab, game.model, level, k)[VELOCITY:]) for k in sorted(slices)]
         game.fields(self.rho, self.phi)
         return found
 

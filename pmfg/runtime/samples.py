@@ -23,7 +23,7 @@ from pmfg.solvers.method import Method
 from pmfg.solvers.methods import choose_method, layout_for, system_for
 from pmfg.solvers.newton.block import Block
 from pmfg.solvers.newton.continuation import Continuation
-from pmfg.solvers.newton.level_state import Route
+from pmfg.solvers.newton.homotopy import Route
 from pmfg.solvers.splitting.gram import join_blocks
 from pmfg.storage.pieces import checksum
 
@@ -35,6 +35,7 @@ _EMPTYING: dict[str, Any] = {"game": {"final_density": "x < 0.6"}}
 _POWER = {"hamiltonian": {"beta": 1.5}}
 _CONTROLS = {"controls": {u: {"axis": axis, "velocity": u, "cost": f"{u}^2"} for u, axis in ("ux", "vy")}}
 _JUMPING = {"controls": {"u": {"axis": "x", "velocity": "u", "cost": "0.1*abs(u)", "lower": -1, "upper": 1}}}
+_JAMMING = {"controls": {"u": {"axis": "x", "velocity": "u", "cost": "(2 - rho - u)^2"}}, "game": {"viscosity": 0}}
 _SWITCHING = {"grid": {"cells": [48, 48], "steps": 8}, "populations": {"a": {"switch": {"b": 1}}, "b": {}}}
 
 
@@ -114,7 +115,7 @@ def _splitting() -> None:
 
 GROUPS: dict[str, Callable[[], None]] = {
     "multigrid": _multigrid,
-    "controls at order 2": partial(_law, 2, _CONTROLS, _JUMPING),
+    "controls at order 2": partial(_law, 2, _CONTROLS, _JUMPING, _JAMMING),
     "the power law at order 2": partial(_law, 2, _POWER),
     "controls": partial(_law, 1, _CONTROLS, _JUMPING),
     "the power law": partial(_law, 1, _POWER),

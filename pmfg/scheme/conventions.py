@@ -10,3 +10,4 @@ class Conventions(NamedTuple):
     clears_at_horizon: bool = True  # The prices and aggregates that are reported there satisfy the markets.
     counts_gap: bool = True  # The duality gap counts in the residual.
     time_unit: float | None = None  # of a stationary game, for the second order's limiter; by default the game's own
+    follows_jams: bool = True  # by Godunov's flux, where the viscosity is too small for the upwind one

@@ -19,6 +19,7 @@ from pmfg.scheme.closing import close_by_mean
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.discount import discount_of
+from pmfg.scheme.jams import with_jams
 from pmfg.scheme.model import NO_FIELD, Fields, Model
 from pmfg.scheme.noise import Noise
 from pmfg.scheme.second_order.middle import ends_of, limits_for, new_reconstructed, reconstruct
@@ -118,6 +119,10 @@ class DiscreteGame:
         )
         for term in self.terms:
             self.model = term.extend(self.model)
+        # The upwind scheme follows a jam only if the viscosity is large for the cells.
+        self.lacking_noise = self.law.jam_speeds(self._peak) * self.grid.widths / 2 - self.noise.least
+        may_follow = self.conventions.follows_jams and not self.model.closes_by_mean
+        self.follows_jams = may_follow and bool((self.lacking_noise > 0).any())
         self.is_nonlocal = any(term.is_nonlocal for term in self.terms)
         self.nonlocal_norm = sum(term.norm for term in self.terms)
         self._nonlocal_cost = slab.field() if self.is_nonlocal else NO_FIELD
@@ -164,10 +169,21 @@ class DiscreteGame:
 
     def check(self) -> list[str]:
         """Refuse a game that has no meaning, and return warnings about one that the theory does not cover."""
-        warnings = [self.law.check(self._peak, self.noise.least), *[cost.check() for cost in self.costs]]
+        warnings = [self.law.check(self._peak), self._unfollowed_jams(), *[cost.check() for cost in self.costs]]
         warnings += [self.start.check(), self.source.check() if self.source else []]
         warnings.append(self.floor.sealed_rooms(self._people()) if self.floor else [])
         return self._gather(warnings + [term.check(self.model) for term in self.terms])
+
+    def _unfollowed_jams(self) -> list[str]:
+        if not self.model.closes_by_mean or self.lacking_noise.max() <= 0:
+            return []
+        axis = int(self.lacking_noise.argmax())
+        wanted = 2 * (self.lacking_noise + self.noise.least)[axis]
+        return [
+            "game.viscosity: a denser crowd may carry less, so that jams travel backwards. Towards a final density "
+            f"that is nearly 0 in places, the scheme follows them only with noise. Raise it to {wanted:.2g} along "
+            f"{self.grid.axes[axis]}."
+        ]
 
     def thin_features(self) -> list[str]:
         """Warnings of what the grid is too coarse for."""
@@ -218,6 +234,8 @@ class DiscreteGame:
         if self.outside is not None:
             given = np.add(given, self.outside[0], out=given) if self.is_nonlocal else self.outside[0]
         fields = fields._replace(given_cost=given)
+        if self.follows_jams:
+            return with_jams(self.slab, self.formulas.is_open, model, fields)
         if not model.closes_by_mean:
             return fields
         return fields._replace(closing=close_by_mean(self.slab, model.law, model.walls, self.start.values, rho, phi))

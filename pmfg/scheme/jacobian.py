@@ -23,11 +23,13 @@ from pmfg.parallel.slab import Frame, span_of
 from pmfg.sampling.walls import EXIT
 from pmfg.scheme.bounds import Linearised, held_on, linearise_bound
 from pmfg.scheme.game import DiscreteGame
+from pmfg.scheme.jams import share_carries
 from pmfg.scheme.laws.law import NO_MEMORY, Earlier, scratch_response
-from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, scratch_local
+from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, face_of, has_faces, scratch_local
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
+from pmfg.scheme.second_order.faces import scratch_face
 from pmfg.scheme.second_order.middle import fill_ghosts
-from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, respond_on_faces
+from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, keep_cross_terms
 from pmfg.scheme.walls import keep_free, scale_by_reach
 
 _LEAST_WEIGHT = 1e-20  # The preconditioner divides by it.
@@ -86,6 +88,8 @@ class Jacobian:
         _linearise(slab.frame, model, fields, expansion, self._coefficients)
         for axis, edge in enumerate(edges if slab.active else ()):
             slab.fold_along(edge, axis, mirror=False)
+        if len(fields.jams.shares):
+            share_carries(slab, fields.jams, stencil)
         if expansion.uncoupled:
             edges[:, 1:-1] = stencil[-1, 1:-1] = 0
             for values in self._tangent.extra if self._tangent else ():
@@ -147,13 +151,13 @@ def _single(x: float) -> float:
 
 @kernel
 def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion, out: _Coefficients) -> None:
-    room, response = scratch_local(), scratch_response()
+    room, response, faces, on_face = scratch_local(), scratch_response(), scratch_face(), scratch_response()
     earlier = Earlier(scratch_sides(), expansion.slope, expansion.memory)
     time, unit_ratio = model.units.time, expansion.value / model.units.density  # the unit of phi over that of rho
     for k in range(1, frame.slices + 1):
         for row in range(len(frame.rows)):
             _, start, n = span = span_of(frame, k, row)
-            cells, motion, cost, _ = evaluate_local(frame, model, span, fields, room)
+            cells, motion, cost, _ = local = evaluate_local(frame, model, span, fields, room)
             if len(expansion.last_change):
                 slopes(frame, n, at(expansion.last_change, (k, start)), earlier.changes)
                 scale_by_reach(model.walls, span, earlier.changes, EXIT)
@@ -173,9 +177,14 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
                 hjb.coupling[i] += expansion.barrier / (rho[i] * rho[i]) if rho[i] > 0.0 else 0.0
             # A mean closing step has half of its own H, and answers by half to the density before it.
             share = 0.5 if k == fields.closing.last else 1.0
-            respond_on_faces(
-                frame, model.law, fields.middle, span, cells, earlier, (response, out.extra, unit_ratio * time)
-            )
+            for j in range(cells.sides if has_faces(fields, fields.middle) else 0):
+                face = face_of(frame, model, fields, (span, j), local, faces)
+                model.law.compute_response(face.span, face.cells, earlier, on_face)
+                copy(n, side(response.carry, j), side(on_face.carry, j))
+                copy(n, side(response.stiffness, j), side(on_face.stiffness, j))
+                keep_cross_terms(
+                    frame, fields.middle, out.extra, (span, j), (on_face, face.cells.slopes), unit_ratio * time
+                )
             if k == fields.closing.last:
                 fill(n, hjb.coupling, 0.0)
                 before = at(out.stencil, (len(out.stencil) - 1, k - 1, start))

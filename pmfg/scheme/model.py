@@ -14,7 +14,7 @@ from pmfg.scheme.costs import Costs, local_cost
 from pmfg.scheme.discount import Discount
 from pmfg.scheme.laws.law import Cells, Motion, scratch_motion
 from pmfg.scheme.operators import adjoint_a, noise_on, slopes
-from pmfg.scheme.second_order.faces import Face, evaluate_face, scratch_face
+from pmfg.scheme.second_order.faces import Face, find_face, scratch_face
 from pmfg.scheme.second_order.middle import add_diffusion
 from pmfg.scheme.second_order.values import Middle, central_slope
 from pmfg.scheme.units import Units
@@ -41,6 +41,16 @@ class Model(NamedTuple):
     turnover: float = 0.0  # In a stationary game, this share of the crowd starts anew in each unit of time.
 
 
+class Jams(NamedTuple):
+    """A field for each side, under Godunov's flux; otherwise empty."""
+
+    densities: np.ndarray  # at which the flux is taken
+    shares: np.ndarray  # of the way to the density beyond the face
+
+
+NO_JAMS = Jams(np.zeros((0, 0, 0)), np.zeros((0, 0, 0)))
+
+
 class Fields(NamedTuple):
     """Where the equations are evaluated. phi's ghosts must be filled."""
 
@@ -51,6 +61,7 @@ class Fields(NamedTuple):
     multiplier: np.ndarray = NO_FIELD  # of a cap, where that is an unknown of its own
     fine_phi: np.ndarray = NO_FIELD  # what rounding took from phi, which counts in the slopes
     middle: Middle | None = None  # at second order
+    jams: Jams = NO_JAMS
 
     @property
     def moving(self) -> np.ndarray:
@@ -137,21 +148,39 @@ def exit_factor(middle: Any) -> float:
     return EXIT if middle is None else OPEN
 
 
-@helper
-def face_of(frame: Frame, model: Model, middle: Any, where: tuple[Span, int], local: Local, room: Face) -> Face:
-    """What decides the flux through one side of a row. At first order that is the cell itself."""
+@inline
+def has_faces(fields: Fields, middle: Any) -> bool:
+    """Whether the flux through each side has values of its own, and not the cell's."""
+    return middle is not None or len(fields.jams.densities) > 0
+
+
+@inline
+def _own_face(frame: Frame, middle: Any, where: tuple[Span, int], cells: Cells, room: Face) -> tuple[Span, Cells]:
     if middle is None:
-        return Face(where[0], local.cells, local.motion)
-    return evaluate_face(frame, model.law, middle, where[0], local.cells, where[1], room)
+        return where[0], cells
+    return find_face(frame, middle, where[0], cells, where[1], room.cells)
 
 
 @helper
-def find_outflows(frame: Frame, model: Model, middle: Any, span: Span, local: Local, out: Sides) -> None:
+def face_of(frame: Frame, model: Model, fields: Fields, where: tuple[Span, int], local: Local, room: Face) -> Face:
+    """What decides the flux through one side of a row."""
+    (span, j), densities = where, fields.jams.densities
+    if not has_faces(fields, fields.middle):
+        return Face(span, local.cells, local.motion)
+    place, cells = _own_face(frame, fields.middle, where, local.cells, room)
+    if len(densities):
+        cells = Cells(cells.sides, cells.slopes, at(densities, (j, span.k, span.start)))
+    model.law.compute_motion(place, cells, room.motion)
+    return Face(place, cells, room.motion)
+
+
+@helper
+def find_outflows(frame: Frame, model: Model, fields: Fields, span: Span, local: Local, out: Sides) -> None:
     """The flux out through each side."""
     room = scratch_face()
     for j in range(local.cells.sides):
-        face = face_of(frame, model, middle, (span, j), local, room)
+        face = face_of(frame, model, fields, (span, j), local, room)
         flux, rho, speed = side(out, j), face.cells.rho, side(face.motion.speeds, j)
         for i in range(span.n):
             flux[i] = rho[i] * speed[i]
-    scale_by_reach(model.walls, span, out, exit_factor(middle))
+    scale_by_reach(model.walls, span, out, exit_factor(fields.middle))

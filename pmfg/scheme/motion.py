@@ -7,8 +7,7 @@ import numpy as np
 
 from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import add, at, copy, scratch_sides, side
-from pmfg.parallel.slab import Frame, span_of
-from pmfg.scheme.game import DiscreteGame
+from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.scheme.laws.law import Cells
 from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
@@ -21,33 +20,26 @@ def with_proximal(model: Model, proximal: ProximalTerm | None) -> Model:
     return model._replace(law=model.law._replace(**proximal._asdict())) if proximal else model
 
 
-def flux_of(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
+def flux_of(slab: Slab, model: Model, fields: Fields) -> np.ndarray:
     """The flux through each side, as a field."""
-    w = game.slab.field(2 * game.grid.dimension)
-    for k in range(1, len(game.slab.times) + 1):
-        w[:, k] = derived(game, model, fields, k)[FLUX:]
+    w = slab.field(2 * slab.grid.dimension)
+    for k in range(1, len(slab.times) + 1):
+        w[:, k] = derived(slab, model, fields, k)[FLUX:]
     return w
 
 
-def mean_speeds(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
-    """Along each axis, in the middle step of a slab that has them all. It is collective."""
-    velocity = derived(game, model, fields, (game.grid.steps + 1) // 2)[VELOCITY:][: game.grid.dimension]
-    speeds = np.where(game.formulas.free, np.abs(velocity), 0.0).sum(axis=1)
-    return game.comm.sum(speeds) * game.grid.steps / game.slab.counted
-
-
-def control_field(game: DiscreteGame, model: Model, fields: Fields, axis: int, nudge: tuple[int, float]) -> np.ndarray:
+def control_field(slab: Slab, model: Model, fields: Fields, axis: int, nudge: tuple[int, float]) -> np.ndarray:
     """The control that steers an axis, with an amount added to one side's slope, or for side -1 to the density."""
-    out = np.zeros((len(game.slab.times) + 2, game.slab.size))
-    find_control(game.slab.long_rows, model, (1, axis, *nudge), fields, out[1:-1])
-    np.copyto(out, 0.0, where=~game.slab.is_inside)
+    out = np.zeros((len(slab.times) + 2, slab.size))
+    find_control(slab.long_rows, model, (1, axis, *nudge), fields, out[1:-1])
+    np.copyto(out, 0.0, where=~slab.is_inside)
     return out
 
 
-def derived(game: DiscreteGame, model: Model, fields: Fields, k: int) -> np.ndarray:
-    out = np.zeros((FLUX + 2 * game.grid.dimension, game.slab.size))
-    _derive(game.slab.long_rows, model, k, fields, out)
-    np.copyto(out, 0.0, where=~game.slab.is_inside)
+def derived(slab: Slab, model: Model, fields: Fields, k: int) -> np.ndarray:
+    out = np.zeros((FLUX + 2 * slab.grid.dimension, slab.size))
+    _derive(slab.long_rows, model, k, fields, out)
+    np.copyto(out, 0.0, where=~slab.is_inside)
     return out
 
 
@@ -58,7 +50,7 @@ def _derive(frame: Frame, model: Model, k: int, fields: Fields, out: np.ndarray)
     for row in range(len(frame.rows)):
         _, start, n = span = span_of(frame, k, row)
         cells, motion, _, excess = local = evaluate_local(frame, model, span, fields, room)
-        find_outflows(frame, model, fields.middle, span, local, outflows)
+        find_outflows(frame, model, fields, span, local, outflows)
         copy(n, at(out, (EXCESS, start)), excess)
         # L is the Legendre transform of H: the sum of speed times slope, less H.
         work = at(out, (WORK, start))

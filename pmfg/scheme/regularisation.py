@@ -1,5 +1,6 @@
 """One part of the homotopy that leads Newton's method from an easy game to the real one."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,15 @@ class Regularisation(NamedTuple):
     sharpens: bool = False  # Its fall brings out features as fine as a cell, so it must end on the problem's own grid.
     is_late: bool = False  # It acts in full until the added viscosity is gone, and its strength is counted from there.
     wary: float | None = None  # what is negligible once a stage has failed, if that is far less
+
+    def slowed(self) -> "Regularisation":
+        """With the root of the parameter for its strength, down to the lasting one on the problem's own grid."""
+        return self._replace(
+            apply=lambda model, parameter: self.apply(model, math.sqrt(parameter)),
+            negligible=self.lasting**2,
+            lasting=self.lasting**2,
+            sharpens=True,
+        )
 
 
 def setting(name: str, value: Callable[[float], Any]) -> Callable[[Any, float], Any]:

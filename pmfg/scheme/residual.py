@@ -27,6 +27,7 @@ from pmfg.scheme.model import (
     exit_factor,
     face_of,
     find_outflows,
+    has_faces,
     moving_density,
     scratch_local,
 )
@@ -213,7 +214,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 copy(n, at(task.hjb, (k, start)), plain)
 
             accumulate(frame, span, fields.rho, balance)
-            find_outflows(frame, model, fields.middle, span, local, outflows)
+            find_outflows(frame, model, fields, span, local, outflows)
             for axis in range(len(frame.strides)):
                 flux = Outflow(side(outflows, 2 * axis), side(outflows, 2 * axis + 1))
                 if len(task.w):
@@ -246,10 +247,10 @@ def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> f
             for j in range(sides):
                 fill(n, side(factors, j), 1.0)
             scale_by_reach(model.walls, span, factors, exit_factor(fields.middle))
-            # At first order all sides share one set of slopes, and at second order each has its own.
-            together = sides if fields.middle is None else 1
+            # All sides share the cell's values, unless each has its own.
+            together = 1 if has_faces(fields, fields.middle) else sides
             for first in range(0, sides, together):
-                place, cells, motion = face_of(frame, model, fields.middle, (span, first), local, faces)
+                place, cells, motion = face_of(frame, model, fields, (span, first), local, faces)
                 for j in range(sides):
                     copy(n, side(speeds, j), side(motion.speeds, j))
                 for j in range(first, first + together):

@@ -17,7 +17,7 @@ from pmfg.solvers.marching import Marching, can_march
 from pmfg.solvers.markets import SIDES, Probes, has_unbounded_prices, other_first_scalars
 from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Method, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
-from pmfg.solvers.newton.level_state import Route
+from pmfg.solvers.newton.homotopy import Route
 from pmfg.solvers.settings import TRUST_REGION
 from pmfg.solvers.splitting.douglas_rachford import DouglasRachford, is_slow_on_a_coarse_grid
 
@@ -49,6 +49,7 @@ ATTEMPTS = {
     "nearer": Attempt("A market has not cleared: starting from other prices"),
     "further": Attempt("A market has not cleared: starting from other prices"),
     "viscosity": Attempt("Continuation in viscosity", is_patient=True),
+    "smoothing": Attempt("Continuation in viscosity, with the Hamiltonian sharpened slowly", is_patient=True),
     "raising": Attempt("Order 1 has converged: raising the order by stages", 2, takes_guess=True, is_patient=True),
 }
 
@@ -80,6 +81,7 @@ class Auto:
         yield from [side for side in SIDES if self._probes.fixed_at(system, side) is not None]
         yield from ["nearer", "further"] * has_unbounded_prices(system)
         yield "viscosity"
+        yield from ["smoothing"] * any(not (game.law.is_lipschitz or game.law.has_jumps) for game in system.members)
 
     @cached_property
     def _first_order(self) -> System:
@@ -96,7 +98,8 @@ class Auto:
             return DouglasRachford(system, self._clock, self._log, may_give_up=self._phases.newton)
         factor = {"nearer": 1 / TRUST_REGION.restart, "further": TRUST_REGION.restart}.get(name)
         route = Route(
-            is_viscous=system.is_crowded or name == "viscosity",
+            is_viscous=system.is_crowded or name in ("viscosity", "smoothing"),
+            sharpens_slowly=name == "smoothing",
             raises_order=name == "raising",
             fixed=self._probes.fixed_at(system, name) if name in SIDES else None,
             first_scalars=other_first_scalars(system, factor)[:, :1] if factor else None,

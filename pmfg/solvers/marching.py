@@ -121,7 +121,7 @@ class Marching:
             for axis in range(slab.grid.dimension if slab.active else 0):
                 slab.fill_along(phi[:, k - 1 : k + 2], axis)
             for p, (game, model) in enumerate(zip(system.members, models, strict=True) if slab.active else ()):
-                found = derived(game, model, Fields(self._rho[p], phi[p], NO_FIELD), k)
+                found = derived(game.slab, model, Fields(self._rho[p], phi[p], NO_FIELD), k)
                 spread = np.repeat(game.noise.on_slice(k), 2, axis=0) * game.formulas.reach * inverse_h
                 excess[p], rates[p, :sides] = found[EXCESS], (np.abs(found[FLUX:]) + spread) * inverse_h
                 rates[p, :sides] *= game.formulas.reach > 0

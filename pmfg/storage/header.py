@@ -72,8 +72,8 @@ def conventions_of(header: Header) -> Conventions:
     """Those of the release that wrote a solution."""
     version, time_unit = header.attributes["format_version"], header.attributes.get("time_unit")
     if version > 5:
-        return Conventions(may_empty=header.closes_by_mean)
-    return Conventions(version > 1, header.closes_by_mean, False, False, False, time_unit)
+        return Conventions(may_empty=header.closes_by_mean, follows_jams=version > 7)
+    return Conventions(version > 1, header.closes_by_mean, False, False, False, time_unit, False)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ Its axes may have different units, as position and velocity do. Each is measured
 all controls are equally dear. For guesses of scale the law is then taken for a quadratic one with a top speed.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -27,6 +28,7 @@ _FIRST_WEIGHT = 0.1  # of the full proximal weight, in the first round of the pr
 _CONGESTED = 1.3  # A crowd that makes moving this much dearer gets a background density.
 _UNNOTICED_BACKGROUND = 1e-4  # a homotopy parameter, whose root is the share of the mean density
 _THIN = 1e-3  # of the mean density
+_JAMMED = np.geomspace(0.1, 30, 25)  # multiples of the greatest given density, at which a jam is looked for
 _SLOPES = (-3.0, -0.3, 0.0, 0.3, 3.0)  # typical ones, at which monotonicity is examined
 
 
@@ -144,7 +146,17 @@ class ControlLaw:
         return np.where(self.steers, totals / np.maximum(counts, 1), self._drift.speeds)
 
     @np.errstate(all="ignore")
-    def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
+    def jam_speeds(self, peak_density: float) -> np.ndarray:
+        speeds = np.zeros(len(self.steers))
+        for each in self._controls:
+            for k, rho in itertools.product(self._some_slices() * each.is_crowded, _JAMMED * peak_density):
+                carries = self._probe(k, each.axis, 0.0, rho)[2]
+                is_backward = np.isfinite(carries) & (carries < -1e-5 * each.pace)
+                speeds[each.axis] = max(speeds[each.axis], -carries.min(initial=0.0, where=is_backward))
+        return self._formulas.slab.comm.max(speeds)
+
+    @np.errstate(all="ignore")
+    def check(self, peak_density: float) -> list[str]:
         for each in self._controls:
             each.check(peak_density, self._drift.kernel.passable)
         crowded = zip(self._formulas.problem.controls, self._controls, strict=True)
@@ -152,12 +164,11 @@ class ControlLaw:
             text
             for name, each in crowded
             if each.is_crowded
-            for text in self._check_crowding(f"controls.{name}", each, peak_density, viscosities[each.axis])
+            for text in self._check_crowding(f"controls.{name}", each, peak_density)
         ]
 
-    def _check_crowding(self, key: str, control: Control, peak: float, viscosity: float) -> list[str]:
+    def _check_crowding(self, key: str, control: Control, peak: float) -> list[str]:
         """By Lasry and Lions, H must fall with rho by the sum of (speed - carry)^2 / (4 stiffness) at least."""
-        grid, breach, jam = self._formulas.slab.grid, None, 0.0
         typical, rate = control.typical * control.pace or 1.0, control.typical * control.pace**2
         for k in self._some_slices():
             for rho in np.geomspace(0.01 * self._density, peak, 5).tolist():
@@ -166,19 +177,8 @@ class ControlLaw:
                     lead = np.where(np.abs(speed - carry) > 1e-5 * (speed + control.pace), speed - carry, 0.0)
                     needed = np.where(lead, lead**2 / (4 * stiffness), 0.0).sum(axis=0)
                     if (0.999 * needed > -change[0] + 1e-5 * rate / rho).any():
-                        breach = breach or rho
-                    jam = max(jam, -carry.min(initial=0.0) * (share == 0))
-        comm = self._formulas.slab.comm
-        wanted = float(comm.max(jam)[0]) * grid.widths[control.axis]
-        warnings = (
-            [f"{key}: it breaks the Lasry-Lions condition near rho = {breach:.3g}, {NOT_ASSURED}"] if breach else []
-        )
-        if viscosity < 0.5 * wanted - 1e-5 * control.pace * grid.widths[control.axis]:
-            warnings.append(
-                f"game.viscosity: under {key} a denser crowd carries less, so jams travel backwards, which the upwind "
-                f"scheme follows only with noise. Raise it to {wanted:.2g} along {grid.axes[control.axis]}."
-            )
-        return warnings
+                        return [f"{key}: it breaks the Lasry-Lions condition near rho = {rho:.3g}, {NOT_ASSURED}"]
+        return []
 
     def thin_features(self) -> list[str]:
         return self._drift.thin_features()

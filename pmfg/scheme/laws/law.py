@@ -110,8 +110,11 @@ class Law(Protocol):
     def balancing_slope(self, cost: float) -> float:
         """The slope at which H equals a running cost, on average ground."""
 
-    def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
-        """Refuse a law that has no meaning, and return this rank's warnings. The viscosities are each axis's least."""
+    def jam_speeds(self, peak_density: float) -> np.ndarray:
+        """By axis, the greatest at which a jam may travel backwards on level ground."""
+
+    def check(self, peak_density: float) -> list[str]:
+        """Refuse a law that has no meaning, and return this rank's warnings."""
 
     def thin_features(self) -> list[str]: ...
 

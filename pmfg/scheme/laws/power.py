@@ -33,7 +33,7 @@ _UNNOTICED_SLOWING = 1.3
 _UNNOTICED_SLOPE = 0.1  # of the tolerance, in the game's units
 # Where rho c' / c is above 1, a denser crowd carries less. Lowering the viscosity then sends fronts across the grid,
 # which Newton's method follows a cell at a time. It is far easier to steepen c afterwards.
-_STEEP, _NEARLY_STEEP = 1.2, 0.01
+_STEEP, _NEARLY_STEEP, _GENTLE = 1.2, 0.01, 0.5
 _RACING = 100  # That pays only if agents could cross the box so many times.
 _AROUND_THE_MEAN = np.geomspace(0.1, 10, 5)
 _ROUNDING = 1e-14  # of a speed, when the drift is taken from it
@@ -203,7 +203,7 @@ class PowerLaw:
             self._typical = float(np.exp(slab.comm.sum(logs.sum() * len(slab.times))[0] / slab.grid.size))
             self._contrast = float(np.exp(slab.comm.max(logs.max(initial=-np.inf))[0])) / self._least
         self.is_lipschitz = self._beta >= 2
-        self.has_cross_terms = self._beta != 2 and slab.grid.dimension > 1
+        self.has_cross_terms = self._beta != 2
         self._drift = Drift(formulas)
         self.name = "a drift" if self._drift.trees else self.name
         self.stretch, self.drifts = np.ones(slab.grid.dimension), self._drift.speeds
@@ -231,7 +231,7 @@ class PowerLaw:
             regularisations.append(Regularisation("faster slow ground", hasten, 1 / self._contrast, sharpens=True))
         steepest = self._elasticities(_AROUND_THE_MEAN * self._density).max()
         if steepest > _STEEP and self.typical_speed(slope) * units.time > _RACING * units.length:
-            calm = setting("gentleness", lambda parameter: (1 - 1 / steepest) * math.sqrt(parameter))
+            calm = setting("gentleness", lambda parameter: (1 - _GENTLE / steepest) * math.sqrt(parameter))
             regularisations.append(
                 Regularisation("gentler congestion", calm, _NEARLY_STEEP, sharpens=True, is_late=True)
             )
@@ -270,7 +270,10 @@ class PowerLaw:
     def balancing_slope(self, cost: float) -> float:
         return float((self._beta * self._typical * cost) ** (1 / self._beta))
 
-    def check(self, peak_density: float, viscosities: np.ndarray) -> list[str]:
+    def jam_speeds(self, peak_density: float) -> np.ndarray:
+        return np.zeros(len(self.stretch))
+
+    def check(self, peak_density: float) -> list[str]:
         formulas = self._formulas
         with formulas.slab.comm.agree():
             warnings = self._check_congestion(peak_density)

@@ -6,7 +6,7 @@ The slope across a face is phi's plain difference, and those along it lie betwee
 the law's maps come from the cell that is left. So the flux is that cell's density times a rate that is not negative.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pmfg.compiled.kernels import helper, macro
 from pmfg.compiled.rows import Span, at, copy, scratch, scratch_sides, side
@@ -30,10 +30,10 @@ def scratch_face() -> Face:
 
 
 @helper
-def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Cells, j: int, room: Face) -> Face:
-    """Side j of the cells whose central values are `centre`."""
+def find_face(frame: Frame, middle: Middle, span: Span, centre: Cells, j: int, room: Cells) -> tuple[Span, Cells]:
+    """What the law is told of side j of the cells whose central values are `centre`."""
     (k, start, n), (values, limits, ends, _), (axis, is_backward) = span, middle, divmod(j, 2)
-    s, sign, (_, slopes, rho) = frame.strides[axis], 1 - 2 * is_backward, room.cells
+    s, sign, (_, slopes, rho) = frame.strides[axis], 1 - 2 * is_backward, room
     offset, own = sign * s, centre.rho
     is_open = at(ends.is_open, (j, start)), at(ends.is_open, (j ^ 1, start))
     if k == ends.plain:
@@ -54,6 +54,4 @@ def evaluate_face(frame: Frame, law: Any, middle: Middle, span: Span, centre: Ce
     for i in range(n):
         across[i] = sign * face_slopes[i]
     # A law's maps have their values on each side after those at the centres.
-    face = Face(Span(k, start + (j + 1) * len(ends.start), n), Cells(centre.sides, slopes, rho), room.motion)
-    law.compute_motion(face.span, face.cells, face.motion)
-    return face
+    return Span(k, start + (j + 1) * len(ends.start), n), Cells(centre.sides, slopes, rho)

@@ -16,11 +16,9 @@ from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.sampling.walls import EXIT, Walls
 from pmfg.scheme.discount import Discount
-from pmfg.scheme.laws.law import Cells, Earlier, scratch_response
 from pmfg.scheme.model import Model
 from pmfg.scheme.operators import Axis, Outflow, noise_on
 from pmfg.scheme.second_order.exits import change_exits
-from pmfg.scheme.second_order.faces import evaluate_face, scratch_face
 from pmfg.scheme.second_order.limiters import (
     IN_SPACE,
     IN_TIME,
@@ -96,26 +94,15 @@ def keep_coupling(extra: Any, span: Span, coupling: Row, factor: float) -> None:
 
 
 @helper
-def respond_on_faces(
-    frame: Frame, law: Any, middle: Any, span: Span, centre: Cells, earlier: Earlier, out: Any
-) -> None:
-    """Replace the carry and the stiffness of a row's response by those on its faces, and set `cross`.
-
-    `out` holds the response, the extra coefficients, and the factor that turns a derivative into the latter's units.
-    """
+def keep_cross_terms(frame: Frame, middle: Any, extra: Any, where: tuple[Span, int], given: Any, factor: float) -> None:
+    """For one side, `given` the law's response on its face and the slopes there. The factor gives the right units."""
     if middle is None:
         return
-    (k, start, n), (response, extra, factor) = span, out
-    room, own = scratch_face(), scratch_response()
-    for j in range(centre.sides):
-        face = evaluate_face(frame, law, middle, span, centre, j, room)
-        law.compute_response(face.span, face.cells, earlier, own)
-        copy(n, side(response.carry, j), side(own.carry, j))
-        copy(n, side(response.stiffness, j), side(own.stiffness, j))
-        cross, speed, slope = at(extra.cross, (j, k, start)), side(own.steered, j), side(face.cells.slopes, j)
-        scale = factor * frame.inverse_h[j // 2] ** 2 / middle.limits.per_slope
-        for i in range(n if len(extra.cross) else 0):
-            cross[i] = clip(scale * own.cross[i] * speed[i] * (speed[i] / slope[i]), -1e25, 1e25) if speed[i] else 0.0
+    ((k, start, n), j), (own, slopes) = where, given
+    cross, speed, slope = at(extra.cross, (j, k, start)), side(own.steered, j), side(slopes, j)
+    scale = factor * frame.inverse_h[j // 2] ** 2 / middle.limits.per_slope
+    for i in range(n if len(extra.cross) else 0):
+        cross[i] = clip(scale * own.cross[i] * speed[i] * (speed[i] / slope[i]), -1e25, 1e25) if speed[i] else 0.0
 
 
 @kernel

@@ -146,12 +146,12 @@ class Coupling:
         member, point, slab = self._members[p], self._origin.point, self._slab
         keys = [key for key in member.formulas.keys if key.startswith(("hamiltonian.", "controls."))]
         is_in_law = any(name in member.formulas.names(key) for key in keys)
-        before = flux_of(member, point.models[p], point.fields[p]) if is_in_law else None
+        before = flux_of(member.slab, point.models[p], point.fields[p]) if is_in_law else None
         given, step = self._nudged(p, name, point.in_step[p])
         member.formulas.follow(given, name)
         self._link((p, 0), (q, 1), self._change(p)[0] / step)
         if before is not None:
-            change = flux_of(member, point.models[p], point.fields[p]) - before
+            change = flux_of(member.slab, point.models[p], point.fields[p]) - before
             unit = self._time * (1.0 if q == ALL_OTHERS else self._densities[q]) / self._densities[p]
             for j, values in enumerate(change):
                 values *= (1 - 2 * (j % 2)) * unit * slab.frame.inverse_h[j // 2] / self._carried(p, step, j)

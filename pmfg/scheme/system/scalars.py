@@ -82,7 +82,7 @@ class ScalarEquations:
         used = set().union(*[names_in(node) for node in nodes if node])
         known = point.controls[p] if point.controls else {}
         return known | {
-            name: control_field(member, point.models[p], point.fields[p], self._grid.axes.index(keys.axis), nudge)
+            name: control_field(member.slab, point.models[p], point.fields[p], self._grid.axes.index(keys.axis), nudge)
             for name, keys in member.problem.controls.items()
             if name in used and name not in known
         }

@@ -89,7 +89,7 @@ def undetermined(
 
 def _moves(member: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
     """The `reach` of each side through which agents move."""
-    speeds = np.abs(flux_of(member, model, fields)[:, 1]) / np.maximum(fields.rho[1], 1e-300)
+    speeds = np.abs(flux_of(member.slab, model, fields)[:, 1]) / np.maximum(fields.rho[1], 1e-300)
     least = 1e-3 * member.problem.solver.tolerance * np.repeat(member.grid.sides, 2)[:, None] / member.units.time
     return member.formulas.reach * ((speeds > least) | np.repeat(member.noise.on_slice(1) > 0, 2, axis=0))
 

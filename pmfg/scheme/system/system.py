@@ -263,6 +263,7 @@ class System:
             in_step = self._with_densities(moving, dict(zip(equations.named, during, strict=False)))
         for p, member in enumerate(self.members):
             member.formulas.follow(in_step[p])
-            if member.model.closes_by_mean and member.formulas.live_names:  # That step's H is part of the fields.
+            # That step's H is part of the fields, and so is the choice of Godunov's flux.
+            if (member.model.closes_by_mean or member.follows_jams) and member.formulas.live_names:
                 fields[p] = member.fields(*arguments[p])
         return Point(models, fields, scalars, in_step, at_end)

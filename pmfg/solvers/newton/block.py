@@ -15,7 +15,7 @@ from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
-from pmfg.scheme.motion import mean_speeds
+from pmfg.scheme.motion import VELOCITY, derived
 from pmfg.scheme.scales import Scales
 
 # Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
@@ -33,8 +33,17 @@ def coarsening_plan(game: DiscreteGame, scales: Scales, model: Model, fields: Fi
     if not (game.noise.varies or has_own_motion(game.problem)):
         return plan_for(game.grid)
     law = game.law
-    speeds = mean_speeds(game, model, fields) if law.is_scarce else law.drifts + scales.speed * law.stretch * law.steers
+    speeds = (
+        _mean_speeds(game, model, fields) if law.is_scarce else law.drifts + scales.speed * law.stretch * law.steers
+    )
     return plan_for(game.grid, model.nu - game.noise.even + game.noise.mean, speeds)
+
+
+def _mean_speeds(game: DiscreteGame, model: Model, fields: Fields) -> np.ndarray:
+    """Along each axis, in the middle step of a slab that has them all. It is collective."""
+    velocity = derived(game.slab, model, fields, (game.grid.steps + 1) // 2)[VELOCITY:][: game.grid.dimension]
+    speeds = np.where(game.formulas.free, np.abs(velocity), 0.0).sum(axis=1)
+    return game.comm.sum(speeds) * game.grid.steps / game.slab.counted
 
 
 class Block:

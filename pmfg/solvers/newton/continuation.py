@@ -20,7 +20,8 @@ from pmfg.solvers.levels import coarsest_level, sound_level, system_on
 from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Read, Report, State
 from pmfg.solvers.newton.controller import Controller
 from pmfg.solvers.newton.endgame import Endgame
-from pmfg.solvers.newton.level_state import LevelState, Route
+from pmfg.solvers.newton.homotopy import Route
+from pmfg.solvers.newton.level_state import LevelState
 from pmfg.solvers.newton.line_search import Step
 from pmfg.solvers.newton.linear import most_products
 

@@ -12,6 +12,7 @@ Each is dropped once it is negligible, or falls to a lasting strength that does 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,11 +25,22 @@ from pmfg.scheme.uniform_source import uniform_source_for
 from pmfg.solvers.settings import CONTINUATION, HOMOTOPY
 
 
+class Route(NamedTuple):
+    """How an attempt leads to the game. Its arrays go by scalar unknown and step."""
+
+    is_viscous: bool = True  # Viscosity is added at first.
+    raises_order: bool = False  # The start is the first order's solution.
+    sharpens_slowly: bool = False  # A Hamiltonian that is not Lipschitz stays smooth for longer.
+    fixed: np.ndarray | None = None  # the value of a price that is not to clear its market, or NaN
+    first_scalars: np.ndarray | None = None  # in place of the system's own
+    may_use_double: bool = False  # Memory allows a linear solver in double precision.
+
+
 class _OfPopulation:
     """For a game on one grid. Making it is collective."""
 
-    def __init__(self, game: DiscreteGame, scales: Scales, is_cold: bool, raises_order: bool, is_viscous: bool) -> None:
-        self._game, grid = game, game.grid
+    def __init__(self, game: DiscreteGame, scales: Scales, is_cold: bool, route: Route) -> None:
+        self._game, grid, is_viscous = game, game.grid, route.is_viscous
         self._penalty = scales.value / grid.horizon  # for being a mean density beyond a bound
         law, axes = game.law, grid.open_axes
         speed = scales.speed + float((law.drifts / law.stretch)[axes].max())
@@ -38,10 +50,6 @@ class _OfPopulation:
         # Below this parameter no viscosity is added.
         self.inviscid = min(HOMOTOPY.small, HOMOTOPY.unnoticed * max(physical, numerical) / viscosity)
         self.warm = HOMOTOPY.warm * self.inviscid  # From a guess, the regularisations that sharpen begin here.
-
-        # The upwind scheme follows a jam only if the viscosity is large for the cells, so coarse ones get more.
-        extra = game.noise.mean * (np.divide(game.problem.grid.cells, grid.cells) - 1)
-        self._coarse_viscosities = law.may_jam * np.minimum(extra, speed * law.stretch * grid.widths)
 
         def add_viscosity(model: Model, parameter: float) -> Model:
             return model._replace(nu=model.nu + parameter * viscosity * law.stretch**2)
@@ -59,6 +67,9 @@ class _OfPopulation:
 
         uncut = min(cost.negligible_parameter for cost in game.costs)
         self._of_law = game.law.regularisations(scales.value / scales.length, game.units)
+        self._fading_power = 2 if route.sharpens_slowly else 1
+        if route.sharpens_slowly:
+            self._of_law = [each.slowed() if each.lasting else each for each in self._of_law]
         self.regularisations = [
             *([Regularisation("added viscosity", add_viscosity)] if is_viscous else []),
             *(
@@ -76,7 +87,7 @@ class _OfPopulation:
             *uniform_source_for(game),
             *(
                 [Regularisation("a lower order", lower_order, HOMOTOPY.nearly_raised, sharpens=True, is_late=True)]
-                if raises_order
+                if route.raises_order
                 else []
             ),
         ]
@@ -95,10 +106,10 @@ class _OfPopulation:
 
     def model(self, parameter: float, failures: int, fading: float = 1.0) -> Model:
         """`fading` multiplies the lasting strengths of the law's regularisations."""
-        model = self._game.model._replace(nu=self._game.model.nu + self._coarse_viscosities)
+        model = self._game.model
         model = model._replace(bounds=model.bounds._replace(penalty=self._penalty / model.units.density))
         for each in self.regularisations:
-            lasting = each.lasting * (fading if each in self._of_law else 1.0)
+            lasting = each.lasting * (fading**self._fading_power if each in self._of_law else 1.0)
             is_dropped = parameter < self._negligible(each, failures)
             own = min(parameter / self.warm, 1.0) if each.is_late else parameter
             model = each.apply(model, lasting if is_dropped else max(own, lasting))
@@ -111,9 +122,9 @@ class _OfPopulation:
 class Homotopy:
     """The populations' together. Making it is collective."""
 
-    def __init__(self, system: System, is_cold: bool, raises_order: bool, is_viscous: bool) -> None:
+    def __init__(self, system: System, is_cold: bool, route: Route) -> None:
         self.parts = parts = [
-            _OfPopulation(game, scales, is_cold, raises_order, is_viscous)
+            _OfPopulation(game, scales, is_cold, route)
             for game, scales in zip(system.members, system.scales, strict=True)
         ]
         self.names = list(dict.fromkeys(name for each in parts for name in each.names))
@@ -122,7 +133,7 @@ class Homotopy:
         # Policy iteration needs no path, unless the costs of staying for ever are not finite. It keeps the first
         # parameter up to the problem's own grid, and then has none.
         is_finite = all(member.discount.later + member.discount.rate for member in system.members)
-        self.is_brief = is_finite and not (is_viscous or raises_order or self.handover)
+        self.is_brief = is_finite and not (route.is_viscous or route.raises_order or self.handover)
         if self.is_brief:
             self.warm = self.handover = 1.0
 

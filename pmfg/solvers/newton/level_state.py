@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from pmfg.scheme.system.system import System
 from pmfg.solvers.answer import Part, Unknowns
 from pmfg.solvers.method import Read
 from pmfg.solvers.newton.controller import Controller
-from pmfg.solvers.newton.homotopy import Homotopy
+from pmfg.solvers.newton.homotopy import Homotopy, Route
 from pmfg.solvers.newton.iterate import Named, accepted_names, flat_start, iterate_of, names_of, new_field, sloped_start
 from pmfg.solvers.newton.line_search import Step
 from pmfg.solvers.newton.proximal import move_centres
@@ -27,22 +26,12 @@ from pmfg.solvers.newton.trust_region import TrustRegion
 from pmfg.solvers.settings import CONTINUATION, NEWTON
 
 
-class Route(NamedTuple):
-    """How an attempt leads to the game. Its arrays go by scalar unknown and step."""
-
-    is_viscous: bool = True  # Viscosity is added at first.
-    raises_order: bool = False  # The start is the first order's solution.
-    fixed: np.ndarray | None = None  # the value of a price that is not to clear its market, or NaN
-    first_scalars: np.ndarray | None = None  # in place of the system's own
-    may_use_double: bool = False  # Memory allows a linear solver in double precision.
-
-
 class LevelState:
     """It reads the homotopy's parameter from the controller. Each method is collective."""
 
     def __init__(self, system: System, route: Route, controller: Controller, clock: Clock) -> None:
         self.system, self._route, self._controller, self._clock = system, route, controller, clock
-        self.homotopy = Homotopy(system, controller.is_cold, route.raises_order, route.is_viscous)
+        self.homotopy = Homotopy(system, controller.is_cold, route)
         self.has_jumps = any(game.law.has_jumps for game in system.members)
         self.is_lipschitz = all(game.law.is_lipschitz for game in system.members)
         self._present: list[Named] = []  # by population
@@ -239,7 +228,7 @@ class LevelState:
         for p, (game, model, fields) in enumerate(zip(self.system.members, point.models, point.fields, strict=True)):
             if game.law.has_jumps:
                 proximal = ProximalTerm(model.law.proximal_weight, model.law.proximal_centres)
-                found.parts[p] = found.parts[p]._replace(w=flux_of(game, model, fields), proximal=proximal)
+                found.parts[p] = found.parts[p]._replace(w=flux_of(game.slab, model, fields), proximal=proximal)
         return found
 
     def with_smoothed_flux(self) -> Unknowns:
@@ -248,7 +237,7 @@ class LevelState:
         point = self._point(self._accepted, found.scalars, [part.model(0.0, 0, fading) for part in self.homotopy.parts])
         for p, (game, model, fields) in enumerate(zip(self.system.members, point.models, point.fields, strict=True)):
             if not game.law.is_lipschitz:
-                found.parts[p] = found.parts[p]._replace(w=flux_of(game, model, fields))
+                found.parts[p] = found.parts[p]._replace(w=flux_of(game.slab, model, fields))
         return found
 
 

@@ -29,6 +29,6 @@ def _move(frame: Frame, model: Model, fields: Fields, centres: np.ndarray) -> No
             _, start, n = span = span_of(frame, k, row)
             local = evaluate_local(frame, model, span, fields, room)
             for j in range(local.cells.sides):
-                face = face_of(frame, model, fields.middle, (span, j), local, faces)
+                face = face_of(frame, model, fields, (span, j), local, faces)
                 copy(n, at(centres, (len(centres) - local.cells.sides + j, k, start)), side(face.motion.speeds, j))
                 copy(n, at(centres, (j, k, start)), side(local.motion.speeds, j))
