@@ -18,7 +18,7 @@ from pmfg.solvers.markets import SIDES, Probes, has_unbounded_prices, other_firs
 from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Method, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.newton.homotopy import Route
-from pmfg.solvers.settings import TRUST_REGION
+from pmfg.solvers.settings import TRUST_REGION, WARM_START
 from pmfg.solvers.splitting.douglas_rachford import DouglasRachford, is_slow_on_a_coarse_grid
 
 
@@ -70,6 +70,8 @@ class Auto:
         if self._best and self._best.is_converged:
             yield from ["raising"] * (self._best.order < system.grid.order)
             return
+        if system.needs_thin_crowd:  # Where a rough guess has nobody, its phi is of no use.
+            has_guess &= bool(self._best and self._best.residuals.worst <= WARM_START.near)
         if system.grid.order == 2:
             yield from ["warm, order 2"] * has_guess + ["order 2"] * system.is_crowded
         may_march = self._phases.newton and can_march(system)
@@ -122,10 +124,9 @@ class Auto:
         self._method.start(guess if ATTEMPTS[name].takes_guess else None)
 
     def start(self, guess: Unknowns | None) -> None:
-        name = self._next(guess is not None)
-        assert name is not None
-        self._begin(name, guess)
         self._best = guess.judged() if guess else None
+        name = self._next(guess is not None)
+        self._begin(name or ("splitting" if self._phases.splitting else "warm"), guess)
 
     def step(self, pause: Callable[[], None]) -> Report:
         if self._best and self._best.is_converged and self._best.order == self._system.grid.order:

@@ -52,6 +52,15 @@ class ContinuationSettings:
 
 
 @dataclass
+class WarmStartSettings:
+    """A guess is on trial until it has made good progress, since the cold path takes few steps on the finest grid."""
+
+    misses: int = 2  # steps that fail to halve the least merit, after which it is given up,
+    more_misses: int = 8  # or so many if the cold path has no coarser grid either
+    near: float = 1e-3  # the residual below which splitting's fields are worth trying, or a guess with a thin crowd
+
+
+@dataclass
 class HomotopySettings:
     """The regularisations that every game shares. Laws and terms have their own."""
 
@@ -102,9 +111,8 @@ class DouglasRachfordSettings:
     newton_cost: int = 50  # about as many iterations as a solve by Newton's method costs
     most_misses: int = 4  # measurements of the whole residual that find it above the tolerance
     large_grid: int = 2**17  # On more cells than this, splitting is first tried on a coarse grid.
-    near: float = 1e-3  # Newton's method starts from splitting's fields if continuity's residual is below this.
 
 
 NEWTON, CONTINUATION, HOMOTOPY = NewtonSettings(), ContinuationSettings(), HomotopySettings()
 LEVELS, TRUST_REGION, DOUGLAS_RACHFORD = LevelSettings(), TrustRegionSettings(), DouglasRachfordSettings()
-MARCHING = MarchingSettings()
+MARCHING, WARM_START = MarchingSettings(), WarmStartSettings()

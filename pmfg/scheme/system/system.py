@@ -143,6 +143,11 @@ class System:
         return any(member.model.closes_by_mean for member in self.members)
 
     @property
+    def needs_thin_crowd(self) -> bool:
+        """Whether the equations need somebody in every cell, however few."""
+        return any(each.model.is_singular or each.model.closes_by_mean for each in self.members)
+
+    @property
     def is_bordered(self) -> bool:
         """Whether the Jacobian is more than one population's forward-backward problem in time."""
         return bool(len(self.members) > 1 or self.equations.count or self.grid.is_stationary)

@@ -42,7 +42,11 @@ class Continuation:
         self._enter(system, Controller(coarsening, _shape_of(system), is_cold=not guess))
         homotopy = self.level.homotopy
         if guess:
-            self.controller.parameter = homotopy.warm if homotopy.handover else 0.0
+            is_settled = self._target.needs_thin_crowd and not self._route.raises_order
+            self.controller.parameter = homotopy.warm if homotopy.handover and not is_settled else 0.0
+            if not self._route.raises_order:
+                trial = settings.WARM_START
+                self.controller.misses_left = trial.misses if coarsest_level(self._target) else trial.more_misses
         else:
             self.controller.parameter = 1.0
             if homotopy.names:
@@ -95,6 +99,9 @@ class Continuation:
         is_near = step.residuals.worst <= (1 if is_last else settings.CONTINUATION.near) * self._tolerance
         if is_near and not controller.level and (done := self._end(level.unknowns())):
             return done
+        if controller.misses_left and controller.fails_trial(step):
+            self._log("Newton's method gains little from this start")
+            return report._replace(outcome=Outcome.STALLED)
         if self._adapt_linear_solver(step) or step.is_interim:
             return report
         controller.merits.append(step.merit_before)

@@ -32,6 +32,9 @@ class Controller:
     work: float = 0.0  # in multigrid cycles on the problem's own grid
     mark: float = math.inf  # the parameter when it was last halved
     marked_work: float = 0.0  # at the last progress
+    # While a guess is on trial.
+    misses_left: int = 0  # 0 if none is
+    trial_merits: list[float] = field(default_factory=list)
     # In the endgame.
     best: float = math.inf  # the least residual
     idle: int = 0  # steps since round-off was met
@@ -61,6 +64,17 @@ class Controller:
             work=self.work,
             marked_work=self.work,
         )
+
+    def fails_trial(self, step: Step) -> bool:
+        """The trial of a guess is passed once a stage has converged, or the merit has fallen a hundredfold."""
+        merits = self.trial_merits = self.trial_merits or [step.merit_before]
+        if self.accepted is not None or step.merit_after * CONTINUATION.near < merits[0]:
+            self.misses_left, self.trial_merits = 0, []
+        if not self.misses_left:
+            return False
+        self.misses_left -= not step.merit_after < CONTINUATION.contraction * min(merits)
+        merits.append(step.merit_after)
+        return not (self.misses_left and step.shortfall < NEWTON.poor_solve)
 
     def has_contracted(self, step: Step) -> bool:
         """Since the stage began."""

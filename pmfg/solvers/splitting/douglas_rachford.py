@@ -17,6 +17,7 @@ from pmfg.solvers.answer import Answer, Part, Unknowns
 from pmfg.solvers.levels import coarsest_level, sound_level
 from pmfg.solvers.method import SPLITTING, Logger, Read, Report, State
 from pmfg.solvers.settings import DOUGLAS_RACHFORD as SETTINGS
+from pmfg.solvers.settings import WARM_START
 from pmfg.solvers.splitting.iteration import Splitting, Variant
 
 
@@ -76,7 +77,7 @@ class DouglasRachford:
     @property
     def is_near(self) -> bool:
         """Whether its fields are a good start for Newton's method."""
-        return self._notes.recent[-1] <= SETTINGS.near
+        return self._notes.recent[-1] <= WARM_START.near
 
     def start(self, guess: Unknowns | None) -> None:
         self._splitting.start(guess.parts[0] if guess else None)
