@@ -42,7 +42,8 @@ class ContinuationSettings:
     greatest_factor: float = 0.9  # With more the path would take hundreds of stages.
     back_off: float = 6  # A failure with nowhere to return to multiplies the regularisation by this.
     most_failures: int = 20  # on one grid
-    budget: float = 1200  # multigrid cycles on the problem's own grid: about what five hard games take in all
+    budget: float = 40  # A stage also fails after so many usual steps on the finest grid without progress,
+    longer: float = 2  # or so many times the work that led up to it
     fixed_cells: int = 20_000  # What a cycle costs on any grid, however small, in cells.
     near: float = 100  # A residual within this factor of another is near it.
     near_rounding: float = 30  # One that stagnates within this factor of its rounding is put down to round-off,

@@ -92,8 +92,7 @@ class Continuation:
         level, controller, grid = self.level, self.controller, self.level.system.grid
         is_last, failures = controller.level == 0 and controller.parameter == 0, controller.failures
         step, fixed = level.step(self._tolerance * is_last, pause), settings.CONTINUATION.fixed_cells
-        # The rest of a step costs about as much as a cycle.
-        controller.work += (step.cycles + 1) * (grid.size + fixed) / (self._target.grid.size + fixed)
+        controller.count(step, (grid.size + fixed) / (self._target.grid.size + fixed))
         report = Report(NEWTON if is_last else CONTINUATION, step.residuals, step.residuals.worst, grid=grid)
         # The last stages of a path may solve the game itself as well.
         is_near = step.residuals.worst <= (1 if is_last else settings.CONTINUATION.near) * self._tolerance

@@ -32,6 +32,9 @@ class Controller:
     work: float = 0.0  # in multigrid cycles on the problem's own grid
     mark: float = math.inf  # the parameter when it was last halved
     marked_work: float = 0.0  # at the last progress
+    tally: tuple[int, int] = (0, 0)  # of the cycles and the steps on all grids
+    answered: int = 0  # overruns since then, to which a failed stage has answered
+    usual: float = 0.0  # a step's mean cost in cycles, up to the last progress
     # While a guess is on trial.
     misses_left: int = 0  # 0 if none is
     trial_merits: list[float] = field(default_factory=list)
@@ -43,10 +46,16 @@ class Controller:
     proximal_weight: float = 1.0  # as a share of that in the first round
 
     @property
+    def overruns(self) -> int:
+        """How many times over it has spent, without progress, what is allowed for that."""
+        allowed = max(CONTINUATION.longer * self.marked_work, CONTINUATION.budget * self.usual)
+        return int((self.work - self.marked_work) / allowed) if allowed else 0
+
+    @property
     def is_hopeless(self) -> bool:
-        """It has worked for longer without progress than it took to get here, or fails however short its stages."""
-        is_stuck = self.work - self.marked_work > max(self.marked_work, CONTINUATION.budget)
-        return is_stuck or self.failures > CONTINUATION.most_failures or self.factor > CONTINUATION.greatest_factor
+        """It is stuck for a second time, or fails however short its stages."""
+        is_failing = self.failures > CONTINUATION.most_failures or self.factor > CONTINUATION.greatest_factor
+        return is_failing or self.overruns > 1
 
     @property
     def most_products(self) -> float:
@@ -63,7 +72,18 @@ class Controller:
             costliest=self.costliest,
             work=self.work,
             marked_work=self.work,
+            tally=self.tally,
+            usual=self.usual,
         )
+
+    def count(self, step: Step, share: float) -> None:
+        """A step, on a grid whose cycles cost a share of the finest's. The rest of it costs about as much as a cycle."""
+        self.usual = self.usual or step.cycles + 1
+        self.tally = self.tally[0] + step.cycles + 1, self.tally[1] + 1
+        self.work += share * (step.cycles + 1)
+
+    def mark_progress(self) -> None:
+        self.marked_work, self.answered, self.usual = self.work, 0, self.tally[0] / max(self.tally[1], 1)
 
     def fails_trial(self, step: Step) -> bool:
         """The trial of a guess is passed once a stage has converged, or the merit has fallen a hundredfold."""
@@ -87,7 +107,7 @@ class Controller:
     def has_failed(self, step: Step) -> bool:
         merits, patience = [*self.merits, step.merit_after], CONTINUATION.patience
         is_slow = len(merits) > patience and not min(merits) < CONTINUATION.contraction * min(merits[:-patience])
-        return step.length == 0 or is_slow
+        return step.length == 0 or is_slow or self.overruns > self.answered
 
     def advance(self, homotopy: Homotopy) -> float:
         """After a stage that converged. Returns the next change of the parameter over the last; 0 if there was none."""
@@ -95,15 +115,19 @@ class Controller:
         # Only a failure makes a stage shorter than one that counts as progress.
         self.factor = min(max(adapted, CONTINUATION.least_factor), max(self.factor, CONTINUATION.contraction))
         if self.parameter <= CONTINUATION.contraction * self.mark:
-            self.mark, self.marked_work = self.parameter, self.work
+            self.mark = self.parameter
+            self.mark_progress()
         before, self.accepted = self.accepted or 0.0, self.parameter
         self.begin_stage(homotopy, max(self.parameter * self.factor, homotopy.handover if self.level else 0.0))
         return min((self.accepted - self.parameter) / (before - self.accepted), 1.0) if before > self.accepted else 0.0
 
+    def note_failure(self) -> None:
+        self.failures, self.answered = self.failures + 1, self.overruns
+
     def retreat(self, homotopy: Homotopy) -> None:
         """After a stage that failed, aim halfway to it, in the logarithm, from the last that converged."""
         failed = max(self.parameter, homotopy.least_parameter(self.failures))
-        self.failures += 1
+        self.note_failure()
         if self.accepted is None:
             self.begin_stage(homotopy, CONTINUATION.back_off * max(failed, homotopy.inviscid))
         else:

@@ -33,7 +33,8 @@ class Endgame:
     def _judge_progress(self, step: Step) -> Outcome | None:
         controller, worst = self._controller, step.residuals.worst
         if worst < CONTINUATION.contraction * controller.best:
-            controller.best, controller.idle, controller.marked_work = worst, 0, controller.work
+            controller.best, controller.idle = worst, 0
+            controller.mark_progress()
         elif controller.idle or self._is_near_rounding(worst):
             controller.idle += 1
             return Outcome.ROUND_OFF if controller.idle >= CONTINUATION.idle_steps else None
@@ -57,15 +58,16 @@ class Endgame:
             if added > (1 - NEWTON.margin) * self._tolerance:
                 level.move_centres()
                 level.accept()
-                if added <= CONTINUATION.contraction * controller.best:
-                    controller.best, controller.marked_work = added, controller.work
+                if added < controller.best:
+                    controller.best = added
+                    controller.mark_progress()
                 if len(controller.merits) <= CONTINUATION.wanted_steps and step.cycles <= NEWTON.many_cycles:
                     controller.proximal_weight *= CONTINUATION.contraction
                 controller.merits = []
                 return None
         if controller.has_failed(step):
             level.retreat()
-            controller.failures += 1
+            controller.note_failure()
             controller.proximal_weight *= CONTINUATION.back_off
             controller.merits = []
         return None
