@@ -111,7 +111,7 @@ class DouglasRachfordSettings:
     window: int = 4  # iterations over which the rate is taken
     newton_cost: int = 50  # about as many iterations as a solve by Newton's method costs
     most_misses: int = 4  # measurements of the whole residual that find it above the tolerance
-    large_grid: int = 2**17  # On more cells than this, splitting is first tried on a coarse grid.
+    large_grid: int = 2**16  # On more cells than this, splitting is first tried on a coarse grid.
 
 
 NEWTON, CONTINUATION, HOMOTOPY = NewtonSettings(), ContinuationSettings(), HomotopySettings()

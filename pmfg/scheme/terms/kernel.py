@@ -5,6 +5,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -19,11 +20,13 @@ from pmfg.sampling.resolution import Threshold, warn_of_thin_core
 from pmfg.scheme.costs import NOTICEABLE
 from pmfg.scheme.laws.law import NOT_ASSURED
 from pmfg.scheme.model import Model
-from pmfg.scheme.terms.term import Setting, Solved, Term
+from pmfg.scheme.terms.term import AddCost, Setting, Solved, Term
 from pmfg.scheme.units import Level, Stakes
 
 _ROUNDING = 1e-9  # A mean that is this share of the kernel's range is 0.
 _STAND_IN = 0.1  # of the norm; the best of those tried for Gaussian kernels ten to a hundred times too strong for GMRES
+# A coarser grid shows a kernel whose norm there differs by at most the first share, if the second of the modes count.
+_ALIKE, _RESOLVED = 0.1, 0.25
 _NEGLIGIBLE = 1e-4  # Cutting a kernel's tail off at the box's edge leaves negative parts of about this share.
 
 
@@ -40,7 +43,7 @@ class Kernel(Term):
         self._duration = 1.0 if self.at_end else self.discount.duration
         constant, rest = split_constant(tree(problem, self.key), problem.parameters)
         with comm.agree():
-            values = self._sample(ring, rest, constant)
+            values = self._sample(self.slab, ring, rest, constant)
         cells, self._step = math.prod(ring.grid.cells), 1 / self.discount.later if self.at_end else 1.0
         mean = float(comm.sum(values.sum() if ring.is_first else 0.0)[0]) / cells
         spread = comm.max([values.max(initial=-np.inf), -values.min(initial=np.inf)]).sum()
@@ -48,13 +51,14 @@ class Kernel(Term):
         if is_odd and ignores_constants(problem) and problem.game.source is None:
             self.level = Level(**{"terminal_per_mass" if self.at_end else "running_per_mass": constant + mean})
             constant = -mean
+        self._rest, self._constant = rest, constant
         self._convolution = Convolution(self.slab, ring, (values + constant) / self._step)
         self.norm, self.rank = self._convolution.norm, self._convolution.rank * (1 if self.at_end else grid.steps)
         self._size = max(self.norm, abs(mean) * cells * grid.cell_volume / self._step)
 
-    def _sample(self, ring: Slab, formula: Node, constant: float) -> np.ndarray:
+    def _sample(self, slab: Slab, ring: Slab, formula: Node, constant: float) -> np.ndarray:
         """K at each displacement of the ring. Halfway round a periodic axis, both directions count equally."""
-        grid, choices = self.slab.grid, []
+        grid, choices = slab.grid, []
         for axis, (count, h) in enumerate(zip(ring.grid.cells, grid.widths, strict=True)):
             index = np.asarray(ring.spans[axis])
             choices.append([h * np.where(2 * index < count + side, index, index - count) for side in (0, 1)])
@@ -82,6 +86,18 @@ class Kernel(Term):
     def stand_in(self) -> np.ndarray | float:
         acts = np.asarray(self.slab.times)[:, None] >= self.at_end * (self.slab.grid.steps - 1)
         return _STAND_IN * self.norm * acts
+
+    def coarse_cost(self, slab: Slab) -> AddCost | None:
+        ring = ring_of(slab)
+        try:
+            with slab.comm.agree():
+                values = self._sample(slab, ring, self._rest, self._constant)
+        except InputError:
+            return None
+        convolution = Convolution(slab, ring, (values + self._constant) / self._step)
+        is_alike = abs(convolution.norm - self.norm) <= _ALIKE * self.norm
+        is_resolved = convolution.rank <= _RESOLVED * math.prod(ring.grid.cells)
+        return partial(convolution.add, last_only=self.at_end) if is_alike and is_resolved else None
 
     def screen(self, defect: np.ndarray, out: np.ndarray) -> None:
         if self.norm:

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pmfg.parallel.series import Series
+from pmfg.parallel.slab import Slab
 from pmfg.sampling.density import Density
 from pmfg.sampling.formulas import Formulas
 from pmfg.scheme.conventions import Conventions
@@ -14,6 +15,8 @@ from pmfg.scheme.discount import discount_of
 from pmfg.scheme.model import Model
 from pmfg.scheme.regularisation import Regularisation
 from pmfg.scheme.units import Level, Stakes, Units
+
+AddCost = Callable[[np.ndarray, np.ndarray], None]
 
 
 class Setting(NamedTuple):
@@ -88,6 +91,10 @@ class Term:
     def stand_in(self) -> np.ndarray | float:
         """For each local slice, a local cost a rho that multigrid may take for its nonlocal one, K rho."""
         return 0.0
+
+    def coarse_cost(self, slab: Slab) -> AddCost | None:
+        """What stands for `add_cost` on a coarser grid, or None if that grid cannot show the cost."""
+        return None
 
     def screen(self, defect: np.ndarray, out: np.ndarray) -> None:
         """out -= K (a + K)^-1 defect, for that a. The two together precondition a strong nonlocal cost."""

@@ -17,6 +17,7 @@ from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
 from pmfg.scheme.motion import VELOCITY, derived
 from pmfg.scheme.scales import Scales
+from pmfg.solvers.newton.nonlocal_cost import CoarseCost
 
 # Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
 _BRIEF = Smoothing(FAST.dampings[:2])
@@ -70,6 +71,9 @@ class Block:
             self._level = finest_level(slab, design, plan)
         self.jacobian = Jacobian(game, self._level.stencil.coefficients, weights)
         self._screened = slab.field(2, dtype=dtype) if is_screened else None
+        self._coarse_cost = None
+        if isinstance(self._level, BoxLevel) and not is_robust:
+            self._coarse_cost = CoarseCost.of(game, self._level, dtype)
         self._stand_in: np.ndarray | float = 0.0
         self._own_loss = -1.0 * game.grid.is_stationary  # It takes the difference in time out of the stencil.
 
@@ -85,8 +89,10 @@ class Block:
 
     def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
         self.jacobian.linearise(model, fields, expansion)
+        unit = model.units.density * model.units.time / expansion.value
+        if self._coarse_cost:
+            self._coarse_cost.unit = 0.0 if expansion.uncoupled else unit
         if self._screened is not None:
-            unit = model.units.density * model.units.time / expansion.value
             self._stand_in = unit * sum(term.stand_in() for term in self._game.terms)
             self._level.stencil.coefficients[-1, 1:-1] += self._stand_in
 
@@ -116,6 +122,8 @@ class Block:
 
     def cycle(self, right: np.ndarray, out: np.ndarray, room: np.ndarray) -> None:
         self.level.borrow(room)
+        if self._coarse_cost:
+            right = self._coarse_cost.added_to(right)
         if self._screened is not None:
             self._screened[:] = right
             for term in self._game.terms:

@@ -77,7 +77,7 @@ class Controller:
         )
 
     def count(self, step: Step, share: float) -> None:
-        """A step, on a grid whose cycles cost a share of the finest's. The rest of it costs about as much as a cycle."""
+        """A step, on a grid whose cycles cost a share of the finest grid's. Its other work is about one cycle."""
         self.usual = self.usual or step.cycles + 1
         self.tally = self.tally[0] + step.cycles + 1, self.tally[1] + 1
         self.work += share * (step.cycles + 1)
