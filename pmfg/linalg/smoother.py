@@ -123,16 +123,24 @@ def _wraps(slab: Slab) -> np.ndarray:
 
 @kernel
 def relax(stencil: Stencil, jacobi: Jacobi, right: np.ndarray, x: np.ndarray, spare: np.ndarray) -> None:
-    """Jacobi steps that solve each cell's own two-point problem in time exactly. They alternate between x and spare."""
-    before, runs = flush_subnormals(), jacobi.runs
-    for damping in jacobi.dampings:
+    """Jacobi steps that solve each cell's own two-point problem in time exactly. They alternate between x and spare.
+
+    Unless an axis wraps round, they go through the slab together as a wavefront, each a plane behind the one before.
+    The coefficients then come from memory only once.
+    """
+    before, runs, dampings, lag = flush_subnormals(), jacobi.runs, jacobi.dampings, stencil.strides[0]
+    together = 1 if len(jacobi.wraps) or len(runs) > 1 else len(dampings)
+    for first in range(0, len(dampings), together):
         for run in range(len(runs)):
-            for start in range(runs[run, 0], runs[run, 1], LINES):
-                n = min(LINES, runs[run, 1] - start)
-                _eliminate(stencil, jacobi, start, n, right, x)
-                _substitute(stencil, jacobi.lines, damping, (start, n), x, spare)
-        x, spare = spare, x
-        wrap(jacobi.wraps, x)
+            for front in range(runs[run, 0], runs[run, 1] + (together - 1) * lag, LINES):
+                for step in range(first, first + together):
+                    start = max(front - (step - first) * lag, runs[run, 0])
+                    n = min(front - (step - first) * lag + LINES, runs[run, 1]) - start
+                    old, new = (spare, x) if step % 2 else (x, spare)
+                    if n > 0:
+                        _eliminate(stencil, jacobi, start, n, right, old)
+                        _substitute(stencil, jacobi.lines, dampings[step], (start, n), old, new)
+        wrap(jacobi.wraps, x if first % 2 else spare)
     restore_subnormals(before)
 
 
