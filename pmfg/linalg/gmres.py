@@ -76,17 +76,10 @@ class Gmres:
         self._system, self._comm = system, comm
         self._vectors, self._parts, self._inverse_gram = vectors, parts, np.zeros((len(vectors), len(vectors)))
 
-    def solve(
-        self,
-        reduction: float,
-        most_products: int,
-        pause: Callable[[], None],
-        excess: Callable[[np.ndarray], float] = lambda _: 0.0,
-    ) -> float:
+    def solve(self, reduction: float, most_products: int, pause: Callable[[], None]) -> float:
         """Solve for the b in the first vector, and leave x in the last. Returns the reduction reached.
 
-        `pause` is called between products, and may raise. `excess` says by what factor a residual is too large in some
-        other norm. The solve goes on while that is above 1.
+        `pause` is called between products, and may raise.
         """
         start = size = self._size()
         last, products = len(self._vectors) - 1, 0
@@ -104,8 +97,6 @@ class Gmres:
             self._system.multiply(self._vectors[top], self._vectors[1])
             self._combine(0, np.array([size, -1.0]), 0)
             before, size, products = size, self._size(), products + taken
-            if size <= wanted and (factor := excess(self._vectors[0])) > 1:
-                wanted = size / factor / 2
             if not wanted < size <= _STAGNANT * before:
                 break
         return size / start

@@ -83,7 +83,7 @@ def on_graphs(
     yield _on_grid(grid, layout, ranks, design, 1)
     finer = layout.holders(grid.cells, cells)
     for ratios, piece in zip(plan or [grid.cells], pieces, strict=True):
-        grid, smoothing = merged_grid(grid, ratios), more_smoothing(smoothing)
+        grid = merged_grid(grid, ratios)
         layout = graph_layout(layout, grid, len(finer) // math.prod(ratios), grid.steps)
         holders, steps = layout.holders(grid.cells, piece.blocks), len(smoothing.dampings)
         sources, targets = np.repeat(holders, np.diff(piece.offsets)), piece.ends[:, 0]
@@ -95,7 +95,7 @@ def on_graphs(
         ]
         work = np.bincount(holders, minlength=ranks) * grid.steps * (steps + _TRANSFERS)
         yield Load(work, sent[0], sent[1] * 2 * (grid.steps + 2) * _size(design), 0 * work)
-        finer = holders
+        finer, smoothing = holders, more_smoothing(smoothing)
 
 
 def _borrowed(readers: np.ndarray, nodes: np.ndarray, holders: np.ndarray, ranks: int) -> np.ndarray:

@@ -22,7 +22,7 @@ _TILE = 64  # items whose lines of time stay in the first-level cache
 
 
 def more_smoothing(smoothing: Smoothing) -> Smoothing:
-    """For the next level. A merged node hides where its doors are, and more smoothing makes up for that cheaply."""
+    """For the graph after a graph. A large node hides where its doors are, and more smoothing makes up for it."""
     return smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * smoothing.dampings[:2])
 
 
@@ -87,9 +87,9 @@ class _Level(Level):
         _, smoothing, self._is_varied = design
         self._slab, self._spare, self.smoothing = slab, spare, smoothing
         self._weights = zeros_with_slack(spare.shape[1:], spare.dtype)
-        self.coarser = (
-            _GraphLevel(slab, coarser, design._replace(smoothing=more_smoothing(smoothing))) if coarser else None
-        )
+        if isinstance(self, _GraphLevel):
+            design = design._replace(smoothing=more_smoothing(smoothing))
+        self.coarser = _GraphLevel(slab, coarser, design) if coarser else None
 
     def _connect(self, nodes: np.ndarray, links: list[np.ndarray], stride: int) -> None:
         """Given where this level's nodes are in a component, and the crossing links' three coefficients and G."""

@@ -28,7 +28,7 @@ from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit, largest_ordinary
 
-_LEFT_BEHIND = 0.25  # of a uniform source: the share that need not reach a final density
+_LEFT_BEHIND = 0.05  # of a uniform source: the share that need not reach a final density
 
 
 class Place(NamedTuple):

@@ -42,7 +42,7 @@ class Expansion(NamedTuple):
     value: float  # a typical phi
     slope: float  # a typical |grad phi|
     uncoupled: bool = False  # Each equation is differentiated in its own unknown alone.
-    barrier: float = 0.0  # mu: the running cost answers to rho as if it had -mu / rho more
+    barrier: float = 0.0  # mu: c gains mu / (rho + the uniform source's)^2 before a mean closing step
     memory: tuple[np.ndarray, np.ndarray] = NO_MEMORY
 
 
@@ -172,9 +172,9 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             keep_free(model.walls, span, hjb.coupling)
             keep_free(model.walls, span, response.hamiltonian)
             keep_coupling(out.extra, span, hjb.coupling, time / unit_ratio)
-            rho = at(fields.rho, (k, start))
-            for i in range(n if expansion.barrier and k != frame.last else 0):
-                hjb.coupling[i] += expansion.barrier / (rho[i] * rho[i]) if rho[i] > 0.0 else 0.0
+            rho, thin = at(fields.rho, (k, start)), model.uniform_source * model.units.density
+            for i in range(n if expansion.barrier and k == fields.closing.before else 0):
+                hjb.coupling[i] += expansion.barrier / (rho[i] + thin) ** 2 if rho[i] > 0.0 else 0.0
             # A mean closing step has half of its own H, and answers by half to the density before it.
             share = 0.5 if k == fields.closing.last else 1.0
             for j in range(cells.sides if has_faces(fields, fields.middle) else 0):

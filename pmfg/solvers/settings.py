@@ -16,13 +16,13 @@ class NewtonSettings:
     armijo: float = 1e-4  # c
     shortest: float = 1 / 16  # of the lengths that are tried
     to_boundary: float = 0.1  # the share of its distance from a bound that a density or a price keeps in a step
+    floor: float = 1e-3  # of what one step of a uniform source brings. A crowd that races away may be that thin.
     value_unit: float = 10  # In the merit, HJB's defect is in this many times phi's spread.
     least_spread: float = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
     # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So
     # the linear solver's unit of phi is then the spread over this many cells.
     value_cells: int = 16
-    descent: float = 0.5  # the share of the merit that the linear solve may leave in continuity, without any weights
-    barrier: float = 0.1  # kappa: a thin crowd's change is damped by the Hessian of -kappa (phi's spread) s log rho / T
+    barrier: float = 1  # mu, in a stage's first step, over the uniform source's density times phi's spread over T
     poor_solve: float = 2  # A linear solve has failed if it leaves this many times what was wanted.
     fewest_products: int = 16  # A linear solve may take so many,
     more_products: float = 3  # or so many times those of the costliest before it.

@@ -6,8 +6,6 @@ from cases import lopsided
 from jacobians import for_newton, linearised, seeded
 from systems import system
 
-from pmfg.solvers.newton.linear import Aim
-
 REDUCTION, MOST_CYCLES = 1e-4, 7
 SCREEN = "(abs(x - 0.5) < 0.07)*(y > 0.25)"
 
@@ -16,7 +14,7 @@ def cycles_for(comm, problem, is_robust=False):
     game = for_newton(comm, problem)
     fields = np.array([seeded(member, p, roughness=0.0)[0] for p, member in enumerate(game.members)])
     solver = linearised(game, fields, scalars := game.first_scalars(), is_robust, is_robust)[0]
-    reduction, cycles = solver.solve(np.full_like(scalars, np.nan), Aim(REDUCTION), lambda: None)
+    reduction, cycles = solver.solve(np.full_like(scalars, np.nan), REDUCTION, lambda: None)
     assert reduction <= REDUCTION
     return cycles
 

@@ -13,7 +13,6 @@ import math
 import weakref
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -51,14 +50,6 @@ def merged_counts(problem: Problem, grid: Grid, scalars: int, is_robust: bool = 
 
 def most_products(is_robust: bool) -> int:
     return _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
-
-
-class Aim(NamedTuple):
-    """When a linear solve may end."""
-
-    reduction: float  # of the weighted defects
-    continuity: float = math.inf  # what may be left of continuity's residual, without weights
-    most_products: float = math.inf
 
 
 class LinearSolver:
@@ -182,8 +173,11 @@ class LinearSolver:
         is_all_merged = self._system.grid.order == 1 and not (is_wide or self.coupling.has_fluxes)
         return bool(self._merged and self._merged.is_exact and is_all_merged)
 
-    def solve(self, given: np.ndarray, aim: Aim, pause: Callable[[], None]) -> tuple[float, int]:
-        """`given` has the change of each scalar unknown that is held, and NaN for the others.
+    def solve(
+        self, given: np.ndarray, reduction: float, pause: Callable[[], None], most: float = math.inf
+    ) -> tuple[float, int]:
+        """`given` has the change of each scalar unknown that is held, and NaN for the others. `most` limits the
+        products.
 
         Returns the reduction of the defects that was reached, and the cycles.
         """
@@ -197,18 +191,7 @@ class LinearSolver:
         if self._is_factorised_exactly:
             self.precondition(self._vectors[0], self._vectors[-1], self._vectors[1])
             return float(self._system.comm.max(0.0 if np.isfinite(self._vectors[-1]).all() else math.inf)[0]), 1
-
-        def excess(residual: np.ndarray) -> float:
-            if aim.continuity == math.inf:
-                return 0.0
-            slab, rows = self._system.slab, self.split(residual)[0][:, 1]
-            return (
-                slab.root_mean(sum(np.square(values, dtype=float).sum() for row in rows for values in slab.own(row)))[0]
-                / aim.continuity
-            )
-
-        products = int(min(aim.most_products, self._most_products))
-        return self._gmres.solve(aim.reduction, products, pause, excess), self._cycles
+        return self._gmres.solve(reduction, int(min(most, self._most_products)), pause), self._cycles
 
     def change(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each population's phi and rho, in their units; and of the scalar unknowns, as rank 0 has it."""

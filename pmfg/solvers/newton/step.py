@@ -23,7 +23,7 @@ from pmfg.scheme.system.system import System
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import NOTES, Iterate, Move
 from pmfg.solvers.newton.line_search import Step, is_acceptable, lengths
-from pmfg.solvers.newton.linear import Aim, LinearSolver
+from pmfg.solvers.newton.linear import LinearSolver
 from pmfg.solvers.newton.trust_region import TrustRegion
 from pmfg.solvers.newton.update import Scaling, Update
 from pmfg.solvers.settings import NEWTON, TRUST_REGION
@@ -77,12 +77,10 @@ class Newton:
             if task.holds_phi:
                 start.defects[:, 0] = 0
             linear.linearise(start.point, start.defects, start.scalar_defects, expansions, task.is_free)
-        merit, residuals = self._judge(start, scalings, task.is_excused)
-        forcing = max(NEWTON.forcing, NEWTON.margin * min(task.tolerance / max(residuals.worst, TINY), 1.0))
-        is_weighted = any(model.uniform_source for model in task.models)
-        aim = Aim(forcing, NEWTON.descent * merit if is_weighted else math.inf, task.most_products)
+        worst = self._judge(start, scalings, task.is_excused)[1].worst
+        forcing = max(NEWTON.forcing, NEWTON.margin * min(task.tolerance / max(worst, TINY), 1.0))
         with self._clock("Krylov"):
-            reduction, cycles = self._solve(linear, region, task.is_held, aim, pause)
+            reduction, cycles = self._solve(linear, region, task, forcing, pause)
         task = task._replace(is_excused=task.is_excused | region.is_pinned)
         merit, residuals = self._judge(start, scalings, task.is_excused)
         untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction / forcing, cycles, residuals)
@@ -93,6 +91,8 @@ class Newton:
 
     def _expansion(self, task: Task, update: Update, model: Model, iterate: Iterate, scaling: Scaling) -> Expansion:
         expansion = update.expansion(model, iterate, scaling, task.number)
+        if self._is_robust:  # Its smoothing needs no barrier, which may upset the coarse levels.
+            expansion = expansion._replace(barrier=0.0)
         if self._is_policy_iteration:  # While the prices are held, rho takes the flow of the present policy.
             return expansion._replace(uncoupled=not task.is_free, memory=NO_MEMORY)
         return expansion._replace(uncoupled=task.holds_phi)
@@ -192,19 +192,19 @@ class Newton:
         ]
 
     def _solve(
-        self, linear: LinearSolver, region: TrustRegion, is_held: np.ndarray, aim: Aim, pause: Callable[[], None]
+        self, linear: LinearSolver, region: TrustRegion, task: Task, forcing: float, pause: Callable[[], None]
     ) -> tuple[float, int]:
         """A price that would come too near a bound is held short of it, and the rest is solved for again."""
-        given = np.where(is_held | region.is_pinned & (not region.lets_go), 0.0, np.nan)
+        given = np.where(task.is_held | region.is_pinned & (not region.lets_go), 0.0, np.nan)
         cycles, (least, most) = 0, region.room(self._system.equations.bounds)
         for _ in range(TRUST_REGION.active_sets):
-            reduction, more = linear.solve(given, aim, pause)
+            reduction, more = linear.solve(given, forcing, pause, task.most_products)
             shift, cycles = linear.change()[1], cycles + more
             is_beyond = np.isnan(given) & ((shift < least) | (shift > most))
             if not (is_beyond.any() and reduction < 1):
                 break
             given[is_beyond] = np.clip(shift, least, most)[is_beyond]
-        region.is_pinned = np.where(is_held, region.is_pinned, given == 0)
+        region.is_pinned = np.where(task.is_held, region.is_pinned, given == 0)
         return reduction, cycles
 
     def rounding(self, models: list[Model], iterates: list[Iterate], scalars: np.ndarray) -> float:

@@ -53,13 +53,13 @@ class Update:
         return Scaling(spread, self._value_unit * spread)
 
     def expansion(self, model: Model, iterate: Iterate, scaling: Scaling, number: int) -> Expansion:
-        """Under a final density nothing holds a thin crowd's rho, so a barrier's Hessian damps its change.
+        """Before a mean closing step nothing holds a thin crowd's rho, and the smoother diverges where it races.
 
-        That fades with the `number` of the step in its stage. At second order it would keep a stage from converging.
+        So a barrier's Hessian damps its change, less with each `number` of a step in the stage. At second order that
+        would keep a stage from converging.
         """
         slope, memory = scaling.spread / self._scales.length, (iterate.memory, self._new_memory)
-        is_damped = model.bounds.last.kind == EXACT and self._game.grid.order == 1
-        thin = model.uniform_source * model.units.density * is_damped
+        thin = model.uniform_source * model.units.density * (self._game.grid.order == 1)
         barrier = NEWTON.barrier / number * scaling.spread / model.units.time * thin
         return Expansion(iterate.last_change, scaling.value, slope, False, barrier, memory)
 
@@ -69,8 +69,10 @@ class Update:
 
     def move(self, model: Model, change: np.ndarray, scaling: Scaling, length: float) -> Move:
         density = self._game.units.density
+        # No density falls very far below what one step of a uniform source brings.
+        least = density * max(TINY, NEWTON.floor * model.uniform_source / self._game.grid.steps)
         thin = density * (model.uniform_source or 1.0)
-        return Move(change, length * scaling.value, length * density, TINY * density, thin, NEWTON.to_boundary)
+        return Move(change, length * scaling.value, length * density, least, thin, NEWTON.to_boundary)
 
     def advance(self, model: Model, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
         """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
