@@ -27,6 +27,17 @@ OWN = {
     "gaussians": pmfg.Problem(
         grid=WALLED, game={"initial_density": BELL.format(0.3), "final_density": BELL.format(0.7)}
     ),
+    "hall, small": pmfg.read_problem("hall"),
+    "hall, one solid cell": pmfg.read_problem("hall", {"grid.solid": "x < 1/64 and y < 1/64"}),
+    "order 2": pmfg.Problem(  # The README's game.
+        grid={"cells": [8, 8], "steps": 8, "order": 2},
+        hamiltonian={"alpha": 1, "epsilon": 0.1},
+        game={
+            "viscosity": 0.01,
+            "initial_density": "exp(-60*((x - 0.3)^2 + (y - 0.3)^2))",
+            "terminal_cost": "sin(pi*(x - 0.6))^2 + sin(pi*(y - 0.7))^2",
+        },
+    ),
     # A crowd passes a hill, after Ruthotto, Osher, Li, Nurbekyan and Fung.
     "entropy": pmfg.Problem(
         grid=WALLED | {"lower": [-3, -4.5], "upper": [3, 4.5]},
@@ -48,10 +59,16 @@ GRIDS = {
     "gaussians": ((128, 128), 64),
     "entropy": ((64, 64), 32),
 }
+OTHER_GRIDS = {
+    "hall, small": ((128, 64), 48),
+    "hall, one solid cell": ((128, 64), 48),
+    "order 2": ((64, 64), 32),
+    "maze": ((47, 47), 96),
+}
 
 
 def game(name, coarser=1):
-    cells, steps = GRIDS[name]
+    cells, steps = (GRIDS | OTHER_GRIDS)[name]
     sizes = {"grid.cells": [count // coarser for count in cells], "grid.steps": steps // coarser}
     return pmfg.read_problem(OWN.get(name, name), sizes)
 
@@ -108,17 +125,17 @@ def bandwidth_rows(comm):
 
 def main():
     halved = {name: solve(game(name, 2))[1] for name in GRIDS}
-    rounds = [{name: solve(game(name)) for name in GRIDS} | {"pair": fft_pair()} for _ in range(ROUNDS)]
+    rounds = [{name: solve(game(name)) for name in GRIDS | OTHER_GRIDS} | {"pair": fft_pair()} for _ in range(ROUNDS)]
     rows = (
         [
             name,
             game(name).grid,
             median(1e6 * each[name][0] for each in rounds),
             median(each[name][0] / each["paper"][0] for each in rounds),
-            halved[name],
+            halved.get(name, ""),
             rounds[0][name][1],
         ]
-        for name in GRIDS
+        for name in GRIDS | OTHER_GRIDS
     )
     table(["Game", "Grid", "µs a cell", "Against paper", "Cycles at half the size", "Cycles"], rows)
     pairs = median(each["paper"][0] * game("paper").grid.size / each["pair"] for each in rounds)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import spoilt
 from cases import FEATURES, lopsided
+from hard_games import ring_road
 from systems import huggett, system
 
 import pmfg
@@ -34,15 +35,6 @@ def at_order_2(make, *arguments):
 
 def economy(seed):
     return random_economies.random_game(seed)[1]
-
-
-def ring_road():
-    """Huang, Di, Du and Chen's, without viscosity. Jams travel backwards."""
-    return pmfg.Problem(
-        grid={"cells": [60], "steps": 120, "horizon": 3},
-        controls={"u": {"axis": "x", "velocity": "u", "cost": "(1 - rho - u)^2/2", "lower": 0, "upper": 1}},
-        game={"normalize": False, "initial_density": "0.05 + 0.9*exp(-(x - 0.5)^2/0.02)"},
-    )
 
 
 def ergodic_wall():

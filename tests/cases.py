@@ -137,6 +137,25 @@ FEATURES = {
     },
 }
 
+# Nothing depends on the crowd in these.
+IDLE = {"alpha": 0, "running_cost": "1 + 0.2*sin(2*pi*(x - t))", "terminal_cost": "0.3*cos(2*pi*x)"}
+UNCROWDED = {
+    "periodic": IDLE,
+    "room": IDLE | DOORS | {"boundary": "wall", "solid": WALL, "source": "t*x", "viscosity": ["0.01", "0.05*(1 + y)"]},
+    "3d": IDLE | {"cells": [4, 7, 3], "beta": 1.5, "boundary": ["wall", "periodic", "periodic"], "discount": 0.5},
+    "bang-bang": {
+        "cells": [19],
+        "controls.u": {"axis": "x", "velocity": "u", "cost": "0.1*abs(u)", "lower": -1, "upper": 1},
+        "running_cost": "sin(2*pi*(x - t))",
+        "terminal_cost": "0",
+    },
+    "switching": IDLE
+    | {
+        "populations.a": {"mass": 1, "switch": {"b": "2*(1 + sin(2*pi*x))*t"}},
+        "populations.b": {"mass": 0.3, "switch": {"a": 0.5}, "running_cost": "y"},
+    },
+}
+
 # max rho(0.5), min rho(1), max rho(1), min phi(0), max phi(0), from an independent serial implementation.
 TABLE = [
     ({"viscosity": 0.1}, [1.0325443, 0.6363256, 1.3633092, 0.0940585, 0.0967249]),

@@ -35,3 +35,28 @@ TRANSPORTS = {
 def transport(name, cells, steps, **grid):
     _, start, end, _ = TRANSPORTS[name]
     return walled(cells, steps, None, grid, initial_density=start, final_density=end)
+
+
+def life_cycle(cells=(300, 15)):
+    """Saving over a life, after Moll: x is wealth, and y an income that reverts to its mean."""
+    return pmfg.Problem(
+        grid={"cells": cells, "steps": 75, "horizon": 75, "lower": [0, 0.75], "upper": [100, 2.5], "boundary": "wall"},
+        controls={"c": {"axis": "x", "velocity": "y + 0.035*x - c", "cost": "1/c", "lower": 0}},
+        aggregates={"wealth": "x*rho"},
+        game={
+            "discount": 0.05,
+            "drift": [0, "y*(0.32 - 0.9*log(y))"],
+            "viscosity": [0, "0.32*y^2"],
+            "initial_density": "x < 1/3",
+            "terminal_cost": "1e-8/(1e-8 + x)",
+        },
+    )
+
+
+def ring_road(cells=60, steps=120, horizon=3, **grid):
+    """Huang, Di, Du and Chen's, without viscosity. Jams travel backwards."""
+    return pmfg.Problem(
+        grid={"cells": [cells], "steps": steps, "horizon": horizon} | grid,
+        controls={"u": {"axis": "x", "velocity": "u", "cost": "(1 - rho - u)^2/2", "lower": 0, "upper": 1}},
+        game={"normalize": False, "initial_density": "0.05 + 0.9*exp(-(x - 0.5)^2/0.02)"},
+    )

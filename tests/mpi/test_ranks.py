@@ -4,7 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import FEATURES, lopsided, paper, solve_in_pieces
+from cases import FEATURES, UNCROWDED, lopsided, paper, solve_in_pieces
+from hard_games import ring_road
 from harness import GRIDS, check_gram
 from mpi4py import MPI
 from reference import relative_residual, residual
@@ -16,6 +17,7 @@ from pmfg.analysis.verification import verify
 from pmfg.parallel import fft
 from pmfg.parallel.communicator import Communicator
 from pmfg.problem.file import to_toml
+from pmfg.solvers.newton import nonlocal_cost
 
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
@@ -85,6 +87,29 @@ def test_second_order(comm, name, shared_path):
     assert_same(found, alone(problem))
     assert found.order == 2 and residual(found) <= 2.1e-11
     assert all(finding.passes for finding in verify(comm, shared_path).findings)
+
+
+@pytest.mark.parametrize("name", UNCROWDED)
+def test_one_pass_each_way(name):
+    problem = in_blocks(lopsided(**UNCROWDED[name]))
+    assert_same(found := pmfg.solve(problem), alone(problem))
+    assert found.iterations == 1
+
+
+@pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
+@pytest.mark.parametrize("order", [1, 2])
+def test_jams(order, shared_path):
+    problem = pmfg.read_problem(ring_road(24, 12, 0.3, order=order), {"solver.tolerance": 1e-10})
+    assert_same(solve_in_pieces(problem, shared_path, [3]), alone(problem), 1e-8)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "wall"])
+def test_a_coarse_level_foretells_a_nonlocal_cost(boundary, monkeypatch):
+    monkeypatch.setattr(nonlocal_cost, "_FEWEST_CELLS", 0)
+    keys = {"grid.cells": [66, 63], "grid.steps": 4, "grid.boundary": boundary, "parameters.reach": 0.5}
+    problem = in_blocks(pmfg.read_problem("aversion", keys))
+    assert_same(found := pmfg.solve(problem), wanted := alone(problem), 1e-5)
+    assert found.iterations == wanted.iterations
 
 
 def test_indifferent_agents(comm, shared_path):

@@ -1,7 +1,5 @@
 """Drifts, noise, discounts and controls, against closed forms."""
 
-import warnings
-
 import numpy as np
 import pytest
 import xarray
@@ -82,18 +80,6 @@ def test_traffic_follows_its_characteristics(order):
 def test_a_shock_in_traffic_travels_at_its_speed(order):
     solution = traffic(256, 2.5, order)
     assert solution.x[np.diff(solution.rho[-1]).argmax()] == pytest.approx((0.5 * 2.5) % 1, abs=0.01)
-
-
-@LASRY_LIONS
-def test_a_jam_that_travels_backwards_needs_noise():
-    dense = {"initial_density": "0.6 + 0.2*sin(2*pi*x)"}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "game.viscosity")
-        with pytest.raises(pmfg.ProblemWarning, match=r"jams travel backwards.*Raise it to 0.0094 along x"):
-            traffic(64, 0.4, 1, **dense)
-    assert 0.4 < traffic(64, 0.4, 1, viscosity=0.0094, **dense).rho[-1].min() < 0.5
-    jam = traffic(128, 3, 1, viscosity=0.008, initial_density="0.05 + 0.9*exp(-(x - 0.5)^2/0.02)")
-    assert relative_residual(jam) <= 1e-6
 
 
 @ORDERS

@@ -10,12 +10,13 @@ from hard_games import boxes, door, transport
 
 import pmfg
 from benchmarks import games, hard, rooms
+from benchmarks.mazes import random_maze
 from benchmarks.panel import PANEL
 from pmfg.solvers import settings
 from pmfg.solvers.newton import step
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.newton.controller import Controller
-from pmfg.solvers.newton.homotopy import Homotopy, _OfPopulation
+from pmfg.solvers.newton.homotopy import Homotopy
 from pmfg.solvers.newton.linear import LinearSolver
 from pmfg.solvers.newton.trust_region import TrustRegion
 from pmfg.solvers.newton.update import Update
@@ -81,6 +82,7 @@ GAMES = PANEL | {
     "shut door": lambda: door("3*(1 - (abs(x - 1) < 0.1)*(abs(y - 0.5) > 0.15))", viscosity=0),
     "strong kernel": lambda: games.random_game(5011, "kernel"),
     "random 5016": lambda: games.random_game(5016, "law"),
+    "small maze": lambda: random_maze(23),
     "winding room": lambda: rooms.random_plan(5001),
 }
 RULES = {  # a game on which each counts, and what switches it off
@@ -88,9 +90,10 @@ RULES = {  # a game on which each counts, and what switches it off
     "filter": ("small discs, order 2", changed(step, "is_acceptable", _without_filter)),
     "slack": ("small discs, order 2", setting("NEWTON", slack=0)),
     "fraction to the boundary": ("random 5016", moved(kept=0.0)),
-    "floor under a source": ("boxes", moved(least=1e-100)),
+    "floor under a source": ("small maze", setting("NEWTON", floor=0)),
     "low-density limiter": ("spikes", changed(Update, "limit", lambda *_: None)),
-    "regularised closing step": ("long steps", setting("NEWTON", regularisation=0)),
+    "barrier before the closing step": ("maze", setting("NEWTON", barrier=0)),
+    "crowd left behind": ("long steps", lambda: mock.patch("pmfg.scheme.game._LEFT_BEHIND", 0)),
     "robust linear solver": ("random kernel", setting("NEWTON", poor_solve=math.inf)),
     "least spread": ("viscous boxes", setting("NEWTON", least_spread=1e-9)),
     "unit of phi at order 2": ("small discs, order 2", setting("NEWTON", value_cells=10**9)),
@@ -101,7 +104,6 @@ RULES = {  # a game on which each counts, and what switches it off
     "spreading viscosity": ("discs", setting("HOMOTOPY", spreading=0)),
     "damping viscosity": ("winding room", setting("HOMOTOPY", damping=0)),
     "negligible viscosity": ("random 5016", setting("HOMOTOPY", unnoticed=1e-9)),
-    "coarse viscosity": ("traffic", then_set(_OfPopulation, "__init__", _coarse_viscosities=0.0)),
     "brief homotopy": ("diffusive_income", changed(Homotopy, "__init__", _never_brief)),
     "no coarsening of small systems": ("aiyagari example", setting("LEVELS", factorised_size=0)),
     "trust radius": ("diffusive_income", changed(TrustRegion, "longest", _without_radius)),
@@ -111,7 +113,7 @@ RULES = {  # a game on which each counts, and what switches it off
     "relaxation": ("paper", setting("DOUGLAS_RACHFORD", relaxation=1)),
     "step for rho": ("paper", setting("DOUGLAS_RACHFORD", density_step=1)),
     "margin for kernels": ("strong kernel", setting("DOUGLAS_RACHFORD", nonlocal_margin=0)),
-    "start from splitting": ("random 22", setting("DOUGLAS_RACHFORD", near=0)),
+    "start from splitting": ("random 22", setting("WARM_START", near=0)),
 }
 
 
