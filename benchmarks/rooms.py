@@ -3,6 +3,7 @@
 import multiprocessing
 import warnings
 from statistics import median
+from unittest import mock
 
 import numpy as np
 from reference import relative_residual
@@ -11,6 +12,7 @@ import pmfg
 from benchmarks.hard import counting_cycles
 from benchmarks.tools import RESULTS, table, timed_run
 from pmfg.problem.file import to_toml
+from pmfg.sampling.plan import SharedPlan
 
 KINDS = ("offices", "maze", "screens", "sealed rooms", "storeys")
 # In metres and seconds: about 1,700 people leave a hall with rows of seats through two doors.
@@ -101,8 +103,12 @@ def random_plan(seed, is_empty=False):
 
 
 def work(problem):
-    """All cycles, each as a share of one on the problem's own grid; infinite unless the answer is right."""
-    with counting_cycles() as cycles, warnings.catch_warnings(action="ignore"):
+    """All cycles, each as a share of one on the problem's own grid; infinite unless the answer is right.
+
+    The plan keeps its cells on every grid, so that an empty box is solved on the same grids as one with thin walls.
+    """
+    keeping = mock.patch.object(SharedPlan, "survives", return_value=False)
+    with keeping, counting_cycles() as cycles, warnings.catch_warnings(action="ignore"):
         solution = pmfg.solve(problem, wall_time=120)
     is_right = solution.converged and relative_residual(solution) <= 1.001e-6
     return sum(count * grid.size for grid, count in cycles) / problem.grid.size if is_right else np.inf

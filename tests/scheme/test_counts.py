@@ -41,7 +41,7 @@ def arrivals(solution):
     ],
 )
 def test_the_right_number_arrive(comm, source, people, share, order, tmp_path):
-    found = solve_in_pieces(hall([20, 8], grid={"order": order}, source=source), tmp_path, [3])
+    found = solve_in_pieces(hall([20, 8], grid={"order": order}, source=source), tmp_path, [3] * (order - 1))
     assert found.converged and arrivals(found) == pytest.approx(people, rel=share)
     assert all(finding.passes for finding in verify(comm, tmp_path).findings)
 

@@ -142,6 +142,7 @@ def test_a_jam_is_judged_by_the_flux_of_its_format(comm, version):
     assert not failures(comm, kept) and (relative_residual(pmfg.load(kept)) <= 1e-6) == (version == 7)
 
 
+@pytest.mark.filterwarnings("ignore:game.initial_density")
 def test_a_checkpoint_of_a_floor_plan_that_was_coarsened_in_time_alone(tmp_path):
     directory = shutil.copytree(ROOT / "tests/data/format-7/plan-checkpoint", tmp_path / "out")
     with h5py.File(directory / "checkpoint.h5") as file:

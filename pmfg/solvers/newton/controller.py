@@ -81,6 +81,7 @@ class Controller:
         self.usual = self.usual or step.cycles + 1
         self.tally = self.tally[0] + step.cycles + 1, self.tally[1] + 1
         self.work += share * (step.cycles + 1)
+        self.marked_work += share * (step.cycles + 1) * step.is_interim  # Those have a patience of their own.
 
     def mark_progress(self) -> None:
         self.marked_work, self.answered, self.usual = self.work, 0, self.tally[0] / max(self.tally[1], 1)
