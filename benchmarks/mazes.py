@@ -9,8 +9,8 @@ import pmfg
 from benchmarks.dynamics import report, verdict_on
 from benchmarks.rooms import maze
 
-FRESH = range(1000, 1030)  # No setting was chosen with these in view.
-MOST_SECONDS = 300
+FRESH = range(2000, 2030)  # No setting was chosen with these in view.
+MOST_SECONDS = 90
 
 
 def random_maze(seed, pace=None):

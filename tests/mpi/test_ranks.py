@@ -103,6 +103,7 @@ def test_jams(order, shared_path):
     assert_same(solve_in_pieces(problem, shared_path, [3]), alone(problem), 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:game.running_kernel")
 @pytest.mark.parametrize("boundary", ["periodic", "wall"])
 def test_a_coarse_level_foretells_a_nonlocal_cost(boundary, monkeypatch):
     monkeypatch.setattr(nonlocal_cost, "_FEWEST_CELLS", 0)

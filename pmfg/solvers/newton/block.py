@@ -22,7 +22,7 @@ from pmfg.solvers.newton.nonlocal_cost import CoarseCost
 # Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
 _BRIEF = Smoothing(FAST.dampings[:2])
 # Multigrid shares a change of rho in proportion to rho plus this share of the mean, since a thinner crowd is not
-# solved for closely. With a uniform source it is, and nothing is added.
+# solved for closely. With a uniform source it is, and the source's share is added in its place.
 THIN = 1e-3
 
 
@@ -108,7 +108,7 @@ class Block:
             clear(room)
             level.borrow(room)
             np.multiply(fields.rho[1:-1], 1 / model.units.density, out=room[1, 1:-1], casting="same_kind")
-            level.prepare(constants, 0.0 if model.uniform_source else THIN)
+            level.prepare(constants, model.uniform_source or THIN)
 
     def right_side(self, defects: np.ndarray, out: np.ndarray) -> None:
         """That which cancels the defects of HJB and continuity."""
