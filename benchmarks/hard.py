@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import warnings
 from statistics import median
 from unittest import mock
 
@@ -89,7 +90,7 @@ def counting_cycles():
 
 def solve(problem):
     """Seconds a cell, and multigrid cycles on the problem's own grid."""
-    with counting_cycles() as cycles:
+    with counting_cycles() as cycles, warnings.catch_warnings(action="ignore"):
         solution = pmfg.solve(problem)
     if not solution.converged:
         raise RuntimeError(solution)

@@ -28,7 +28,7 @@ from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit, largest_ordinary
 
-_LEFT_BEHIND = 0.05  # of a uniform source: the share that need not reach a final density
+_LEFT_BEHIND = 0.05  # of a uniform source: in a floor plan, the share that need not reach a final density
 
 
 class Place(NamedTuple):
@@ -263,7 +263,7 @@ class DiscreteGame:
         slab.fold(balance, mirror=not self.floor)
         if not self.grid.is_stationary:
             before = slab.before(rho)
-            left = _LEFT_BEHIND * model.uniform_source * (model.bounds.last.kind == EXACT)
+            left = _LEFT_BEHIND * model.uniform_source * bool(self.floor and model.bounds.last.kind == EXACT)
             first = (1 - model.uniform_source + left) * self.start.values if before is None else before
             slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
             if left and slab.is_last:

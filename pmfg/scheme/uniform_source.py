@@ -6,8 +6,9 @@ Where nobody is, a final density leaves phi undetermined, and a cost such as log
 somebody everywhere. Under a final density they must be gathered in, so phi slopes towards the crowd, and the upwind
 directions at the crowd's edge are firm. Diluting both densities would leave phi level there.
 
-Those who arrive late would have to race to a final density, through a whole maze in one step. So a twentieth of the
-source is left where it is: it vanishes evenly in the last step, and is not missing at the start.
+In a floor plan those who arrive late would have to race to a final density, through a whole maze in one step. So there
+a twentieth of the source is left where it is: it vanishes evenly in the last step, and is not missing at the start.
+In an open box that only slows multigrid.
 """
 
 from pmfg.scheme.bounds import EXACT
