@@ -16,7 +16,7 @@ class NewtonSettings:
     armijo: float = 1e-4  # c
     shortest: float = 1 / 16  # of the lengths that are tried
     to_boundary: float = 0.1  # the share of its distance from a bound that a density or a price keeps in a step
-    floor: float = 1e-3  # of what one step of a uniform source brings. A crowd that races away may be that thin.
+    floor: float = 0.1  # of what one step of a uniform source brings, below which no density falls at second order
     value_unit: float = 10  # In the merit, HJB's defect is in this many times phi's spread.
     least_spread: float = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
     # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So

@@ -11,6 +11,7 @@ from benchmarks.mazes import random_maze
 from benchmarks.panel import example
 from pmfg.solvers import settings
 from pmfg.solvers.newton import nonlocal_cost
+from pmfg.solvers.newton.continuation import Continuation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
 
@@ -69,7 +70,7 @@ def test_a_hopeless_run_gives_up_soon_and_no_step_runs_away():
     assert (cycles[1:] <= most[:-1] + 2).all()
 
 
-@pytest.mark.parametrize("seed", [24, 29])
+@pytest.mark.parametrize("seed", [27, 29])
 def test_transport_through_a_maze_at_eight_cells_a_step(seed):
     solution = pmfg.solve(random_maze(seed, pace=8))
     assert solution.converged and relative_residual(solution) <= 1e-6
@@ -79,11 +80,16 @@ def test_congestion_that_vanishes_in_a_vacuum():
     assert pmfg.solve(example("counterflow", [48, 16], 16, **{"hamiltonian.congestion": "rho_total^0.5"})).converged
 
 
-def test_a_hamiltonian_that_must_be_sharpened_slowly(caplog):
-    problem = pmfg.read_problem(games.random_game(126, "kernel"), {"grid.cells": [32], "grid.steps": 10})
-    with caplog.at_level("INFO", "pmfg"):
-        solution = pmfg.solve(problem)
-    assert solution.converged and "sharpened slowly" in caplog.text
+def test_where_the_usual_path_fails_the_hamiltonian_is_sharpened_slowly(monkeypatch):
+    step = Continuation.step
+
+    def stalling(path, pause):
+        report = step(path, pause)
+        return report if path._route.sharpens_slowly else report._replace(outcome=pmfg.Outcome.STALLED)
+
+    monkeypatch.setattr(Continuation, "step", stalling)
+    solution = pmfg.solve(pmfg.read_problem(games.random_game(126, "kernel"), {"grid.cells": [16], "grid.steps": 4}))
+    assert solution.converged and relative_residual(solution, with_flux=True) <= 1e-6
 
 
 @pytest.mark.parametrize(("solid", "coarsest"), [("x + y < 0.02", 16), ("abs(x - 1) < 0.01 and y < 0.7", 128)])

@@ -143,9 +143,9 @@ def test_a_jam_is_judged_by_the_flux_of_its_format(comm, version):
 
 
 @pytest.mark.filterwarnings("ignore:game.initial_density")
-def test_a_checkpoint_of_a_floor_plan_that_was_coarsened_in_time_alone(tmp_path):
+def test_a_checkpoint_of_a_floor_plan_that_was_coarsened_in_time_alone(comm, tmp_path):
     directory = shutil.copytree(ROOT / "tests/data/format-7/plan-checkpoint", tmp_path / "out")
     with h5py.File(directory / "checkpoint.h5") as file:
         (tmp_path / "game.toml").write_bytes(file.attrs["problem"])
     found = pmfg.solve(tmp_path / "game.toml", output=directory)
-    assert found.converged and found._header.attributes["resumed_at"] and relative_residual(found) <= 1e-6
+    assert found.converged and found._header.attributes["resumed_at"] and not failures(comm, directory)

@@ -69,10 +69,11 @@ class Update:
 
     def move(self, model: Model, change: np.ndarray, scaling: Scaling, length: float) -> Move:
         density = self._game.units.density
-        # No density falls very far below what one step of a uniform source brings.
-        least = density * max(TINY, NEWTON.floor * model.uniform_source / self._game.grid.steps)
         thin = density * (model.uniform_source or 1.0)
-        return Move(change, length * scaling.value, length * density, least, thin, NEWTON.to_boundary)
+        # At second order no barrier damps a thin crowd, so it keeps a share of what one step of the source brings.
+        grid = self._game.grid
+        least = max(TINY, NEWTON.floor * model.uniform_source / grid.steps * (grid.order == 2))
+        return Move(change, length * scaling.value, length * density, least * density, thin, NEWTON.to_boundary)
 
     def advance(self, model: Model, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
         """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
