@@ -44,7 +44,7 @@ PartitionName=all Nodes=ALL Default=YES State=UP
 """
 GAME = """\
 grid = {cells = [12, 9], steps = 6}
-game = {viscosity = 0.1, initial_density = "1 + x*y", terminal_cost = "0.1*sin(2*pi*x)"}
+game = {viscosity = 0.1, initial_density = "1 + x*y", running_cost = "0.1*rho", terminal_cost = "0.1*sin(2*pi*x)"}
 """
 AWKWARD = "my $(game) 'one'"
 
