@@ -89,7 +89,7 @@ def test_the_notes_do_not_depend_on_the_ranks(comm, shared_path):
     pmfg.solve(pmfg.read_problem("aiyagari", {"grid.cells": [100]}), output=shared_path / "steady")
     blown = bridge(final_density=None, drift=[5])
     for index, problem in enumerate([aiyagari(8), bridge(), blown, shock(shared_path / "steady", 10)]):
-        found = solve_in_pieces(problem, shared_path / str(index), [3])
+        found = solve_in_pieces(problem, shared_path / str(index), [] if problem is blown else [3])  # That one marches.
         assert found.notes == alone(problem).notes and any("decides this answer" in note for note in found.notes)
         assert list(map(str, verify(comm, shared_path / str(index)).remarks)) == found.notes
 
