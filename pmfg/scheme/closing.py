@@ -32,11 +32,18 @@ class Closing(NamedTuple):
 NO_CLOSING = Closing(-1, -1, np.zeros(0), np.zeros(0))
 
 
-def close_by_mean(slab: Slab, law: Any, walls: Walls, start: np.ndarray, rho: np.ndarray, phi: np.ndarray) -> Closing:
-    """It is collective. `start` is rho at time 0, and phi's ghosts must be filled."""
-    earlier, steps, (carrier, half) = slab.before(rho), slab.grid.steps, np.zeros((2, slab.size))
+def carrier_of(slab: Slab, start: np.ndarray, rho: np.ndarray, added: np.ndarray | float) -> np.ndarray:
+    """It is collective. `start` is rho at time 0, and `added` is what a regularisation adds to rho[N]."""
+    earlier = slab.before(rho)
+    if not slab.is_last:
+        return np.zeros(slab.size)
+    return np.asarray(rho[-2] + added + (rho[-3] if len(slab.times) > 1 else start if earlier is None else earlier)) / 2
+
+
+def close_by_mean(slab: Slab, law: Any, walls: Walls, carrier: np.ndarray, phi: np.ndarray) -> Closing:
+    """It is collective. phi's ghosts must be filled."""
+    steps, half = slab.grid.steps, np.zeros(slab.size)
     if slab.is_last:
-        carrier[:] = (rho[-2] + (rho[-3] if len(slab.times) > 1 else start if earlier is None else earlier)) / 2
         _halve_hamiltonian(slab.frame, law, walls, carrier, phi, half)
     later = slab.after(half)
     before = steps - 1 - slab.times.start if steps - 2 in slab.times else -1

@@ -15,7 +15,7 @@ from pmfg.sampling.formulas import Formulas
 from pmfg.sampling.source import Source
 from pmfg.scheme import laws
 from pmfg.scheme.bounds import EXACT, Bounds
-from pmfg.scheme.closing import close_by_mean
+from pmfg.scheme.closing import carrier_of, close_by_mean
 from pmfg.scheme.conventions import Conventions
 from pmfg.scheme.costs import Costs, LocalCost
 from pmfg.scheme.discount import discount_of
@@ -28,7 +28,7 @@ from pmfg.scheme.terms import terms_of
 from pmfg.scheme.terms.term import Setting, Term
 from pmfg.scheme.units import CROSSING_SHARE, Level, Stakes, Units, cost_unit, largest_ordinary
 
-_LEFT_BEHIND = 0.05  # of a uniform source: in a floor plan, the share that need not reach a final density
+_LEFT_BEHIND = 0.4  # of a uniform source: the share that is added to a final density, and so need not be gathered in
 
 
 class Place(NamedTuple):
@@ -238,7 +238,9 @@ class DiscreteGame:
             return with_jams(self.slab, self.formulas.is_open, model, fields)
         if not model.closes_by_mean:
             return fields
-        return fields._replace(closing=close_by_mean(self.slab, model.law, model.walls, self.start.values, rho, phi))
+        left = self.left_behind * model.uniform_source * self.even
+        carrier = carrier_of(self.slab, self.start.values, rho, left)
+        return fields._replace(closing=close_by_mean(self.slab, model.law, model.walls, carrier, phi))
 
     def still(self) -> Model:
         """The model in which controls stay at rest."""
@@ -257,13 +259,18 @@ class DiscreteGame:
     def remove_level(self, rho: np.ndarray, phi: np.ndarray) -> None:
         phi[1:-1] -= self.levels(rho)[self.slab.times, None]
 
+    @property
+    def left_behind(self) -> float:
+        """The share of a uniform source that is added to the final density."""
+        return _LEFT_BEHIND * (self.model.bounds.last.kind == EXACT)
+
     def close_balance(self, model: Model, rho: np.ndarray, balance: np.ndarray) -> None:
         """Complete A rho + B w with what crosses the slab's faces, rho_0 and arrivals included."""
         slab = self.slab
         slab.fold(balance, mirror=not self.floor)
         if not self.grid.is_stationary:
             before = slab.before(rho)
-            left = _LEFT_BEHIND * model.uniform_source * bool(self.floor and model.bounds.last.kind == EXACT)
+            left = self.left_behind * model.uniform_source
             first = (1 - model.uniform_source + left) * self.start.values if before is None else before
             slab.inner(balance[1])[...] -= slab.inner(first) / self.grid.dt
             if left and slab.is_last:

@@ -35,7 +35,7 @@ class Model(NamedTuple):
     is_singular: bool  # The law or a cost is not finite at rho = 0, so no cell may be quite empty.
     sparse: float = 0.0  # The HJB defect is weighted by min(1, rho / sparse), unless this is 0.
     closes_by_mean: bool = False
-    uniform_source: float = 0.0  # the share of the crowd that is missing at the start, and arrives evenly everywhere
+    uniform_source: float = 0.0  # the share of the crowd that arrives evenly in space and time
     share: float = 1.0  # of the second order's corrections
     walls: Walls = NO_WALLS
     turnover: float = 0.0  # In a stationary game, this share of the crowd starts anew in each unit of time.

@@ -1,14 +1,13 @@
-"""A uniform source: a share s of the crowd is missing at the start, and arrives evenly in space and time.
+"""A uniform source: a share s of the crowd arrives evenly in space and time.
 
-    rho(0) = (1 - s) rho_0,    d rho / dt + ... = s (the mean density) / T
+    d rho / dt + ... = s m / T,    rho(0) = (1 - s + l s) rho_0,    rho(T) = rho_T + l s m
+
+Here m is the mean density. The share l is left behind, and is 0 unless there is a final density rho_T.
 
 Where nobody is, a final density leaves phi undetermined, and a cost such as log rho is not finite. The source puts
-somebody everywhere. Under a final density they must be gathered in, so phi slopes towards the crowd, and the upwind
-directions at the crowd's edge are firm. Diluting both densities would leave phi level there.
-
-In a floor plan those who arrive late would have to race to a final density, through a whole maze in one step. So there
-a twentieth of the source is left where it is: it vanishes evenly in the last step, and is not missing at the start.
-In an open box that only slows multigrid.
+somebody everywhere. Most of them must be gathered in, so phi slopes towards the crowd, and the upwind directions at
+the crowd's edge are firm. Those who are left behind keep a mean closing step's carrier above l s m / 2. They also spare
+the last to arrive a race through a whole maze, which would empty the cells through which a thin stream must pass.
 """
 
 from pmfg.scheme.bounds import EXACT
@@ -28,12 +27,13 @@ def uniform_source_for(game: DiscreteGame) -> list[Regularisation]:
     if not (game.model.is_singular or game.model.bounds.last.kind == EXACT):
         return []
     slab, mean = game.slab, game.units.density
-    # What is missing at the start is a defect of the first step.
+    # What is missing at the start is a defect of the first step, and what is left behind is one of the last.
     (start,) = slab.root_mean((slab.inner(game.start.values) ** 2).sum() if slab.is_first else 0.0)
     # Those who arrive on a barrier pay to leave it, which counts in the duality gap.
     escape = game.units.length * game.law.balancing_slope(game.costs[0].barrier) / (GAP_ALLOWANCE * game.units.cost)
     tolerance = max(game.problem.solver.tolerance, _FINEST)
-    lasting = _UNNOTICED * tolerance / max(1 + start * game.grid.steps / mean, min(escape, tolerance / _ROUNDING))
+    defect = 1 + (1 - game.left_behind) * start * game.grid.steps / mean + game.left_behind * game.grid.steps**0.5
+    lasting = _UNNOTICED * tolerance / max(defect, min(escape, tolerance / _ROUNDING))
     thinnest = 0.0 if game.model.is_singular else min(game.start.least, *[term.least_density for term in game.terms])
     negligible = _UNNOTICED * thinnest / mean
 

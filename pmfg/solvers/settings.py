@@ -16,13 +16,13 @@ class NewtonSettings:
     armijo: float = 1e-4  # c
     shortest: float = 1 / 16  # of the lengths that are tried
     to_boundary: float = 0.1  # the share of its distance from a bound that a density or a price keeps in a step
-    floor: float = 0.1  # of what one step of a uniform source brings, below which no density falls at second order
+    contrast: float = 100.0  # K: a dense cell's tie to a thin one is at most as stiff as K times the thin density
     value_unit: float = 10  # In the merit, HJB's defect is in this many times phi's spread.
     least_spread: float = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
     # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So
     # the linear solver's unit of phi is then the spread over this many cells.
     value_cells: int = 16
-    barrier: float = 1  # mu, in a stage's first step, over the uniform source's density times phi's spread over T
+    barrier: float = 4  # mu, in a stage's first step, over the uniform source's density times phi's spread over T
     poor_solve: float = 2  # A linear solve has failed if it leaves this many times what was wanted.
     fewest_products: int = 16  # A linear solve may take so many,
     more_products: float = 3  # or so many times those of the costliest before it.

@@ -17,6 +17,7 @@ from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
 from pmfg.scheme.motion import VELOCITY, derived
 from pmfg.scheme.scales import Scales
+from pmfg.solvers.newton.low_density import contrast_in, soften_ties
 from pmfg.solvers.newton.nonlocal_cost import CoarseCost
 
 # Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
@@ -89,6 +90,9 @@ class Block:
 
     def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
         self.jacobian.linearise(model, fields, expansion)
+        if model.closes_by_mean:
+            self._game.slab.fill(fields.rho)
+            soften_ties(self._game.slab.frame, contrast_in(self._game), fields.rho, fields.phi, self._level.stencil)
         unit = model.units.density * model.units.time / expansion.value
         if self._coarse_cost:
             self._coarse_cost.unit = 0.0 if expansion.uncoupled else unit

@@ -161,8 +161,6 @@ class Continuation:
         coarsening, system = sound_level(self._target, self.controller.level - 1)
         self._enter(system, self.controller.on_finer_grid(coarsening, _shape_of(system)))
         self.level.follow(coarse)
-        # Transport is hardest for multigrid where the steps are longest.
-        self.controller.is_robust &= not system.closes_by_mean
 
     def _enter(self, system: System, controller: Controller) -> None:
         self.controller, self.level = controller, LevelState(system, self._route, controller, self._clock)

@@ -91,8 +91,6 @@ class Newton:
 
     def _expansion(self, task: Task, update: Update, model: Model, iterate: Iterate, scaling: Scaling) -> Expansion:
         expansion = update.expansion(model, iterate, scaling, task.number)
-        if self._is_robust:  # Its smoothing needs no barrier, which may upset the coarse levels.
-            expansion = expansion._replace(barrier=0.0)
         if self._is_policy_iteration:  # While the prices are held, rho takes the flow of the present policy.
             return expansion._replace(uncoupled=not task.is_free, memory=NO_MEMORY)
         return expansion._replace(uncoupled=task.holds_phi)

@@ -23,7 +23,7 @@ from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import Iterate, Move, advance
 from pmfg.solvers.newton.iterate import new_field
-from pmfg.solvers.newton.low_density import limit_low_density
+from pmfg.solvers.newton.low_density import contrast_in, limit_low_density
 from pmfg.solvers.settings import NEWTON
 
 
@@ -70,10 +70,7 @@ class Update:
     def move(self, model: Model, change: np.ndarray, scaling: Scaling, length: float) -> Move:
         density = self._game.units.density
         thin = density * (model.uniform_source or 1.0)
-        # At second order no barrier damps a thin crowd, so it keeps a share of what one step of the source brings.
-        grid = self._game.grid
-        least = max(TINY, NEWTON.floor * model.uniform_source / grid.steps * (grid.order == 2))
-        return Move(change, length * scaling.value, length * density, least * density, thin, NEWTON.to_boundary)
+        return Move(change, length * scaling.value, length * density, TINY * density, thin, NEWTON.to_boundary)
 
     def advance(self, model: Model, iterate: Iterate, move: Move, trial: Iterate) -> tuple[float, float]:
         """Set the trial. Returns this rank's summed squares of rho's relative changes, and of phi's changes."""
@@ -84,7 +81,7 @@ class Update:
         """The trial's phi in low-density cells, where a crowd is carried into empty space."""
         if model.closes_by_mean:
             self._game.slab.fill(iterate.rho)
-            limit_low_density(self._game.slab.frame, model.walls, iterate, move, trial.phi)
+            limit_low_density(self._game.slab.frame, model.walls, contrast_in(self._game), iterate, move, trial.phi)
 
     def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
         if len(iterate.last_change):
