@@ -423,9 +423,10 @@ def relative_residual(solution, with_flux=False):
     stiffness = 1 / scheme.dt + 4 * sum(
         nu.min() / h**2 for nu, h in zip(scheme.by_axis(scheme.nu, {}), scheme.h, strict=True)
     )
-    rate = np.maximum(
-        cost / horizon, 1e-7 * (beta * np.abs(scheme.hamiltonian(carrier, phi[:-1])[0]) + stiffness * np.abs(phi[:-1]))
-    )
+    hamiltonian, flux = scheme.hamiltonian(carrier, phi[:-1])
+    outflow = np.tensordot(1 / scheme.h, np.abs(flux).sum(axis=1), 1)
+    stiffness += np.divide(outflow, carrier, out=np.zeros_like(outflow), where=carrier > 0)
+    rate = np.maximum(cost / horizon, 1e-7 * (beta * np.abs(hamiltonian) + stiffness * np.abs(phi[:-1])))
     if beta < 2:
         change = np.abs(scheme.local_costs(carrier * (1 + 1e-6)) - scheme.local_costs(carrier)) * 1e6
         rate = np.maximum(rate, np.nan_to_num(change) * density / np.maximum(carrier, density) / 4)

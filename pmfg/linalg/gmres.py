@@ -74,6 +74,7 @@ class Gmres:
 
     def __init__(self, system: System, comm: Communicator, vectors: np.ndarray, parts: np.ndarray) -> None:
         self._system, self._comm = system, comm
+        self.start = math.nan  # the size of the last b
         self._vectors, self._parts, self._inverse_gram = vectors, parts, np.zeros((len(vectors), len(vectors)))
 
     def solve(self, reduction: float, most_products: int, pause: Callable[[], None]) -> float:
@@ -81,8 +82,8 @@ class Gmres:
 
         `pause` is called between products, and may raise.
         """
-        start = size = self._size()
-        last, products = len(self._vectors) - 1, 0
+        start = size = self.size()
+        self.start, last, products = start, len(self._vectors) - 1, 0
         if not 0 < start < math.inf:
             self._vectors[last] = 0
             return start
@@ -96,12 +97,13 @@ class Gmres:
                 self._combine(top, np.ones(2), last)
             self._system.multiply(self._vectors[top], self._vectors[1])
             self._combine(0, np.array([size, -1.0]), 0)
-            before, size, products = size, self._size(), products + taken
+            before, size, products = size, self.size(), products + taken
             if not wanted < size <= _STAGNANT * before:
                 break
         return size / start
 
-    def _size(self) -> float:
+    def size(self) -> float:
+        """The weighted norm of the first vector."""
         return math.sqrt(self._inner_products(0)[0, 0])
 
     def _cycle(self, last: int, most: int, size: float, wanted: float, pause: Callable[[], None]) -> int:

@@ -44,6 +44,7 @@ class Expansion(NamedTuple):
     uncoupled: bool = False  # Each equation is differentiated in its own unknown alone.
     barrier: float = 0.0  # mu: c gains mu / (rho + the uniform source's)^2 before a mean closing step
     memory: tuple[np.ndarray, np.ndarray] = NO_MEMORY
+    contrast: float = math.inf  # K, for the solver to soften the ties of thin cells by
 
 
 class _Coefficients(NamedTuple):

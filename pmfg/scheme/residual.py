@@ -14,7 +14,7 @@ import numpy as np
 
 from pmfg.compiled.elementary import clip
 from pmfg.compiled.kernels import helper, kernel
-from pmfg.compiled.rows import Row, at, copy, dot, fill, scratch, scratch_sides, side
+from pmfg.compiled.rows import Row, add, at, copy, dot, fill, scratch, scratch_sides, side
 from pmfg.parallel.slab import Frame, span_of, sum_squares
 from pmfg.scheme.bounds import constrain, held_on
 from pmfg.scheme.game import DiscreteGame
@@ -154,6 +154,7 @@ class _Rounding(NamedTuple):
     """What the allowances for rounding go by."""
 
     stiffness: float  # what A* multiplies a rounding of phi by
+    inverse_h: np.ndarray  # H multiplies it by the speeds over the widths.
     crowd_share: float
 
 
@@ -163,9 +164,12 @@ def _allow_for_rounding(model: Model, rounding: _Rounding, n: int, phi: Row, loc
 
     The cost needs no place among a cell's terms, since it is the sum of the others.
     """
-    unit, (hamiltonian, _, weight), rho = model.units.cost / model.units.time, local.motion, local.cells.rho
+    unit, (hamiltonian, speeds, weight), rho = model.units.cost / model.units.time, local.motion, local.cells.rho
+    fill(n, out, 0.0)
+    for j in range(local.cells.sides):
+        add(n, out, rounding.inverse_h[j // 2], side(speeds, j))
     for i in range(n):
-        terms = OWN_SHARE * (weight[i] * abs(hamiltonian[i]) + rounding.stiffness * abs(phi[i]))
+        terms = OWN_SHARE * (weight[i] * abs(hamiltonian[i]) + (rounding.stiffness + weight[i] * out[i]) * abs(phi[i]))
         out[i] = clip(terms, unit, math.inf)
     if rounding.crowd_share:
         for i in range(n):
@@ -185,6 +189,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
     allowed, stiffness = scratch(), frame.inverse_dt
     for axis, inverse_h in enumerate(frame.inverse_h):
         stiffness += 4.0 * model.nu[axis] * inverse_h**2
+    rounding = _Rounding(stiffness, frame.inverse_h, share)
     plain_total = judged_total = flux_total = in_crowd = at_stake = 0.0
     for k in range(1, frame.slices + 1):
         fill(task.balance.shape[1], at(task.balance, (k, 0)), 0.0)
@@ -192,7 +197,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
             _, start, n = span = span_of(frame, k, row)
             local = evaluate_local(frame, model, span, fields, room)
             rho, balance = at(fields.rho, (k, start)), at(task.balance, (k, start))
-            _allow_for_rounding(model, _Rounding(stiffness, share), n, at(fields.phi, (k, start)), local, allowed)
+            _allow_for_rounding(model, rounding, n, at(fields.phi, (k, start)), local, allowed)
             for defect, weight in ((plain, local.motion.weight), (judged, allowed)):
                 for i in range(n):
                     defect[i] = weight[i] * local.excess[i]

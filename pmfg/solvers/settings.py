@@ -16,7 +16,7 @@ class NewtonSettings:
     armijo: float = 1e-4  # c
     shortest: float = 1 / 16  # of the lengths that are tried
     to_boundary: float = 0.1  # the share of its distance from a bound that a density or a price keeps in a step
-    contrast: float = 100.0  # K: a dense cell's tie to a thin one is at most as stiff as K times the thin density
+    contrast: float = 100.0  # K, in a stage's first step: a tie to a thin cell is at most as stiff as K times its rho
     value_unit: float = 10  # In the merit, HJB's defect is in this many times phi's spread.
     least_spread: float = 0.1  # of the guessed spread, so that a flat first phi does not put all the weight on HJB
     # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So

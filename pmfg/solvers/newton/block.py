@@ -1,5 +1,6 @@
 """One population's diagonal block of the Jacobian, and the multigrid cycle that preconditions it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from pmfg.scheme.jacobian import Expansion, Jacobian
 from pmfg.scheme.model import Fields, Model
 from pmfg.scheme.motion import VELOCITY, derived
 from pmfg.scheme.scales import Scales
-from pmfg.solvers.newton.low_density import contrast_in, soften_ties
+from pmfg.solvers.newton.low_density import soften_ties
 from pmfg.solvers.newton.nonlocal_cost import CoarseCost
 
 # Beside a nonlocal cost more smoothing is wasted, since what multigrid leaves out takes the cycles.
@@ -90,9 +91,9 @@ class Block:
 
     def linearise(self, model: Model, fields: Fields, expansion: Expansion) -> None:
         self.jacobian.linearise(model, fields, expansion)
-        if model.closes_by_mean:
+        if expansion.contrast < math.inf:
             self._game.slab.fill(fields.rho)
-            soften_ties(self._game.slab.frame, contrast_in(self._game), fields.rho, fields.phi, self._level.stencil)
+            soften_ties(self._game.slab.frame, expansion.contrast, fields.rho, fields.phi, self._level.stencil)
         unit = model.units.density * model.units.time / expansion.value
         if self._coarse_cost:
             self._coarse_cost.unit = 0.0 if expansion.uncoupled else unit

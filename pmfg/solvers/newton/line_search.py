@@ -3,9 +3,11 @@
 Step k = 1, 2, ... of a stage takes the first length alpha = 1, 1/2, ... for which
 
     m(x + alpha d) <= (1 + sigma / k^2 - c alpha) m(x),    or    h(x + alpha d) <= h(x) / 2,
+    or    |F(x + alpha d)|_W <= (1 - c alpha) |F(x)|_W,
 
 where m is the merit and h is HJB's residual. The second lets phi change its upwind directions. That raises the defect
-of continuity, which is linear in rho and is mended by the next step.
+of continuity, which is linear in rho and is mended by the next step. The third is in the linear solver's norm, which
+gives a thin crowd more weight. An inexact d is sure to descend only in that one.
 
 If no length passes, d crosses a kink of the upwind scheme at once. The shortest is then taken, so that the next
 Jacobian is that of the other side. No step may multiply the merit a hundredfold, and the controller is the watchdog:
@@ -13,7 +15,7 @@ it undoes a stage whose merit has stopped falling.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from pmfg.scheme.residual import Residuals
@@ -36,9 +38,10 @@ def lengths() -> Iterator[float]:
     return itertools.takewhile(lambda length: length >= NEWTON.shortest, (0.5**n for n in itertools.count()))
 
 
-def is_acceptable(k: int, untaken: Step, tried: Step) -> bool:
+def is_acceptable(k: int, untaken: Step, tried: Step, share_left: Callable[[], float]) -> bool:
     return tried.merit_after < CONTINUATION.near * untaken.merit_before and (
         tried.merit_after <= (1 + NEWTON.slack / k**2 - NEWTON.armijo * tried.length) * untaken.merit_before
         or tried.residuals.hjb < CONTINUATION.contraction * untaken.residuals.hjb
         or tried.length <= NEWTON.shortest
+        or share_left() < 1 - NEWTON.armijo * tried.length
     )

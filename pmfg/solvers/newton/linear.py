@@ -193,6 +193,14 @@ class LinearSolver:
             return float(self._system.comm.max(0.0 if np.isfinite(self._vectors[-1]).all() else math.inf)[0]), 1
         return self._gmres.solve(reduction, int(min(most, self._most_products)), pause), self._cycles
 
+    def share_left(self, defects: np.ndarray) -> float:
+        """After `solve`: the size of the populations' defects over that of those it solved for, in its own norm."""
+        right, scalars = self.split(self._vectors[0])
+        scalars[:] = 0
+        for block, own, out in zip(self._blocks, defects, right, strict=True):
+            block.right_side(own, out)
+        return self._gmres.size() / (self._gmres.start or math.nan)
+
     def change(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each population's phi and rho, in their units; and of the scalar unknowns, as rank 0 has it."""
         (fields, scalars), comm = self.split(self._vectors[-1]), self._system.comm

@@ -7,7 +7,7 @@ step d is solved for with a share of that stiffness,
     theta = min(1, K rho_i / rho_j)  if q > 0,
 
 and phi_i is afterwards moved so that the new slope is q + theta d q, which carries the flux that the step foresaw.
-This is a penalty method for the tie, and converges at a rate of about 1 / K.
+This is a penalty method for the tie, and K rises with each step of a stage.
 
 If q <= 0 the linearisation does not see that the dense cell may pour in. The new slope is then at most
 (q + d q) rho_i / rho_j.
@@ -22,15 +22,8 @@ from pmfg.compiled.rows import Row, at, fill, scratch
 from pmfg.linalg.stencil import EDGE, PER_AXIS, Stencil
 from pmfg.parallel.slab import Frame, span_of
 from pmfg.sampling.walls import Walls
-from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.walls import keep_free
 from pmfg.solvers.newton.advance import Iterate, Move
-from pmfg.solvers.settings import NEWTON
-
-
-def contrast_in(game: DiscreteGame) -> float:
-    """K. At second order a flux is not that of one slope, so no tie is softened."""
-    return NEWTON.contrast if game.grid.order == 1 else math.inf
 
 
 @inline

@@ -53,6 +53,7 @@ class _Evaluation(NamedTuple):
 class _Direction(NamedTuple):
     linear: LinearSolver  # which holds it
     scalings: list[Scaling]
+    expansions: list[Expansion]
     scalar_defects: ScalarDefects
     untaken: Step
 
@@ -86,8 +87,9 @@ class Newton:
         untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction / forcing, cycles, residuals)
         if not reduction < 1:
             return untaken
+        direction = _Direction(linear, scalings, expansions, start.scalar_defects, untaken)
         with self._clock("residual"):
-            return self._search(task, iterates, region, _Direction(linear, scalings, start.scalar_defects, untaken))
+            return self._search(task, iterates, region, direction)
 
     def _expansion(self, task: Task, update: Update, model: Model, iterate: Iterate, scaling: Scaling) -> Expansion:
         expansion = update.expansion(model, iterate, scaling, task.number)
@@ -97,7 +99,8 @@ class Newton:
 
     def _search(self, task: Task, iterates: list[Iterate], region: TrustRegion, direction: _Direction) -> Step:
         """Backtrack along the direction, and move the iterates if a length is accepted."""
-        system, updates, (linear, scalings, scalar_defects, untaken) = self._system, self._updates, direction
+        system, updates = self._system, self._updates
+        linear, scalings, expansions, scalar_defects, untaken = direction
         (changes, shift), (room, trials) = linear.change(), self._lend(linear, iterates)
         shift[list(system.equations.closed)] = 0
 
@@ -107,7 +110,7 @@ class Newton:
             squares = list(map(Update.advance, updates, task.models, iterates, moves, trials))
             if not task.holds_phi:
                 for p, update in enumerate(updates):
-                    update.limit(task.models[p], iterates[p], moves[p], trials[p])
+                    update.limit(task.models[p], iterates[p], moves[p], trials[p], expansions[p].contrast)
             return moves, squares
 
         moves, squares = advance(1.0)
@@ -124,7 +127,8 @@ class Newton:
             there = self._evaluate(self._point(task.models, trials, scalars), room)
             merit, residuals = self._judge(there, scalings, task.is_excused)
             tried = untaken._replace(merit_after=merit, length=length, residuals=residuals)
-            if is_acceptable(task.number, untaken, tried) if needs_descent else math.isfinite(merit):
+            share_left = partial(linear.share_left, there.defects)
+            if is_acceptable(task.number, untaken, tried, share_left) if needs_descent else math.isfinite(merit):
                 for update, trial, move, iterate in zip(updates, trials, moves, iterates, strict=True):
                     update.accept(trial, move, iterate)
                 region.note(tried, scalars, task.is_free, self._is_policy_iteration)

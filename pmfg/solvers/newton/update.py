@@ -23,7 +23,7 @@ from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import Iterate, Move, advance
 from pmfg.solvers.newton.iterate import new_field
-from pmfg.solvers.newton.low_density import contrast_in, limit_low_density
+from pmfg.solvers.newton.low_density import limit_low_density
 from pmfg.solvers.settings import NEWTON
 
 
@@ -53,15 +53,17 @@ class Update:
         return Scaling(spread, self._value_unit * spread)
 
     def expansion(self, model: Model, iterate: Iterate, scaling: Scaling, number: int) -> Expansion:
-        """Before a mean closing step nothing holds a thin crowd's rho, and the smoother diverges where it races.
+        """Before a mean closing step little holds a thin crowd's rho, and the smoother diverges where it races.
 
-        So a barrier's Hessian damps its change, less with each `number` of a step in the stage. At second order that
-        would keep a stage from converging.
+        So a barrier's Hessian damps its change, and its ties to a dense crowd are softened. Both fade with the `number`
+        of a step in the stage. At second order they would keep a stage from converging.
         """
         slope, memory = scaling.spread / self._scales.length, (iterate.memory, self._new_memory)
-        thin = model.uniform_source * model.units.density * (self._game.grid.order == 1)
-        barrier = NEWTON.barrier / number * scaling.spread / model.units.time * thin
-        return Expansion(iterate.last_change, scaling.value, slope, False, barrier, memory)
+        expansion = Expansion(iterate.last_change, scaling.value, slope, memory=memory)
+        if not model.closes_by_mean or self._game.grid.order == 2:
+            return expansion
+        barrier = NEWTON.barrier * scaling.spread / model.units.time * model.uniform_source * model.units.density
+        return expansion._replace(barrier=barrier / number, contrast=NEWTON.contrast * number)
 
     def merit(self, found: Defects, scaling: Scaling) -> float:
         hjb = found.hjb * self._game.units.time / (NEWTON.value_unit * scaling.spread)
@@ -77,11 +79,11 @@ class Update:
         squares: tuple[float, float] = advance(self._game.slab.frame, model.bounds, model.walls, iterate, move, trial)
         return squares
 
-    def limit(self, model: Model, iterate: Iterate, move: Move, trial: Iterate) -> None:
+    def limit(self, model: Model, iterate: Iterate, move: Move, trial: Iterate, contrast: float) -> None:
         """The trial's phi in low-density cells, where a crowd is carried into empty space."""
         if model.closes_by_mean:
             self._game.slab.fill(iterate.rho)
-            limit_low_density(self._game.slab.frame, model.walls, contrast_in(self._game), iterate, move, trial.phi)
+            limit_low_density(self._game.slab.frame, model.walls, contrast, iterate, move, trial.phi)
 
     def accept(self, trial: Iterate, move: Move, iterate: Iterate) -> None:
         if len(iterate.last_change):
