@@ -87,9 +87,11 @@ class _Level(Level):
         _, smoothing, self._is_varied = design
         self._slab, self._spare, self.smoothing = slab, spare, smoothing
         self._weights = zeros_with_slack(spare.shape[1:], spare.dtype)
-        if isinstance(self, _GraphLevel):
-            design = design._replace(smoothing=more_smoothing(smoothing))
-        self.coarser = _GraphLevel(slab, coarser, design) if coarser else None
+        self.coarser = _GraphLevel(slab, coarser, design._replace(smoothing=self._next_smoothing)) if coarser else None
+
+    @property
+    def _next_smoothing(self) -> Smoothing:
+        return self.smoothing
 
     def _connect(self, nodes: np.ndarray, links: list[np.ndarray], stride: int) -> None:
         """Given where this level's nodes are in a component, and the crossing links' three coefficients and G."""
@@ -248,6 +250,10 @@ class _GraphLevel(_Level):
         if self.coarser:
             crossing = self.coarser.piece.crossings[0] * length
             self._connect(np.arange(len(mass)) * length, [crossing + kind * links[0].size for kind in (0, 1, 2, 0)], 1)
+
+    @property
+    def _next_smoothing(self) -> Smoothing:
+        return more_smoothing(self.smoothing)
 
     def join(self, sums: np.ndarray, thinned: np.ndarray) -> None:
         """Complete the ranks' sums over the links. Those in the view `thinned` act over a greater distance."""

@@ -33,9 +33,13 @@ class _Passage(NamedTuple):
     end: int | None  # the plane of its last section; None if another rank has that
 
 
+def axes_across(grid: Grid, axis: int) -> list[int]:
+    """Those that span a face across an axis, without the axes of one cell."""
+    return [each for each in grid.open_axes if each != axis]
+
+
 def face_area(grid: Grid, axis: int) -> float:
-    """Of a cell's face across an axis, without the axes of one cell."""
-    return math.prod(grid.widths[each] for each in grid.open_axes if each != axis)
+    return math.prod(grid.widths[each] for each in axes_across(grid, axis))
 
 
 def narrowest_doors(block: FloorPlan, slab: Slab) -> list[Door]:

@@ -15,7 +15,7 @@ from pmfg.problem.floor_plan import FREE, FloorPlan, kinds_at, neighbours, words
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
 from pmfg.problem.openings import Opening
-from pmfg.sampling.doors import Door, face_area, narrowest_doors
+from pmfg.sampling.doors import Door, axes_across, face_area, narrowest_doors
 
 _SAMPLES = {1: 256, 2: 32}  # to a cell's side, by the number of axes across the opening
 _MOST_POINTS = 2**22
@@ -31,13 +31,9 @@ def openings_of(block: FloorPlan, slab: Slab) -> list[Opening]:
     return exits + slab.comm.from_root(lambda: [_measured(problem, grid, door) for door in doors])
 
 
-def _across(grid: Grid, axis: int) -> list[int]:
-    return [each for each in grid.open_axes if each != axis]
-
-
 def _fineness(grid: Grid, axis: int, box: Sequence[range]) -> int:
     """How many points to a cell a box may have, along each axis across an opening."""
-    count = len(_across(grid, axis))
+    count = len(axes_across(grid, axis))
     return max(1, min(_SAMPLES[count], int((_MOST_POINTS / math.prod(map(len, box))) ** (1 / count))))
 
 
@@ -45,7 +41,7 @@ def _points(grid: Grid, axis: int, box: Sequence[Any], count: int) -> Sequence[n
     """Those in some cells, which are given by axis."""
     points = []
     for each, cells in enumerate(box):
-        offsets = (np.arange(count) + 0.5) / count - 0.5 if each in _across(grid, axis) else np.zeros(1)
+        offsets = (np.arange(count) + 0.5) / count - 0.5 if each in axes_across(grid, axis) else np.zeros(1)
         points.append(grid.nodes(each)[0] + (np.array(cells)[:, None] + offsets).ravel() * grid.widths[each])
     return np.meshgrid(*points, indexing="ij", sparse=True)
 
@@ -81,7 +77,7 @@ def _exit(block: FloorPlan, slab: Slab, number: int, name: str) -> Opening:
                     here = kinds_at(block.problem, _points(grid, axis, own, count), block.crops)
                     own[axis] = own[axis] + 1 - 2 * back
                     beyond = kinds_at(block.problem, _points(grid, axis, own, count), block.crops)
-                    faces = ((here == FREE) & (beyond == number)).sum() / count ** len(_across(grid, axis))
+                    faces = ((here == FREE) & (beyond == number)).sum() / count ** len(axes_across(grid, axis))
                     widths += face_area(grid, axis) * np.array([len(cells), faces])
     width, asked = comm.sum(widths).tolist()
     return Opening(f"exits.{name}", "it", width, asked or width)
@@ -91,7 +87,7 @@ def _measured(problem: Problem, grid: Grid, door: Door) -> Opening:
     """On rank 0, which has the maps."""
     from scipy import ndimage
 
-    axis, cells, across = door.axis, door.cells, _across(grid, door.axis)
+    axis, cells, across = door.axis, door.cells, axes_across(grid, door.axis)
     box = _around(grid, cells.min(axis=0), cells.max(axis=0))
     box[axis] = range(cells[0, axis], cells[0, axis] + 1)
     count = _fineness(grid, axis, box)

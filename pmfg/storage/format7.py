@@ -1,4 +1,7 @@
-"""Checkpoints of `auto` in format 7 and before. They named the grid of Newton's method by its level alone."""
+"""Checkpoints of `auto` in format 7 and before. They named the grid of Newton's method by its level alone.
+
+So the rule by which they coarsened stands here, and must not follow any change in `solvers/levels.py`.
+"""
 
 from typing import Any
 

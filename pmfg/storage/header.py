@@ -73,7 +73,15 @@ def conventions_of(header: Header) -> Conventions:
     version, time_unit = header.attributes["format_version"], header.attributes.get("time_unit")
     if version > 5:
         return Conventions(may_empty=header.closes_by_mean, follows_jams=version > 7)
-    return Conventions(version > 1, header.closes_by_mean, False, False, False, time_unit, False)
+    return Conventions(
+        adaptive=version > 1,
+        may_empty=header.closes_by_mean,
+        averages_source=False,
+        clears_at_horizon=False,
+        counts_gap=False,
+        time_unit=time_unit,
+        follows_jams=False,
+    )
 
 
 @contextlib.contextmanager

@@ -19,8 +19,8 @@ def step(merit, length=1.0, hjb=1.0):
     return Step(1.0, merit, length, 0.0, 0.0, 1.0, 1, Residuals(merit, hjb))
 
 
-def passes(k, *trial):
-    return is_acceptable(k, step(1.0), step(*trial))
+def passes(k, *trial, share_left=2.0):
+    return is_acceptable(k, step(1.0), step(*trial), lambda: share_left)
 
 
 def test_the_slack_lets_early_steps_raise_the_merit_and_late_ones_must_lower_it():
@@ -32,13 +32,17 @@ def test_a_step_that_halves_the_residual_of_hjb_passes():
     assert passes(5, 10.0, 1.0, 0.4) and not passes(5, 10.0, 1.0, 0.6)
 
 
+def test_a_step_that_descends_in_the_linear_solvers_norm_passes():
+    assert passes(5, 10.0, share_left=0.99) and not passes(5, 10.0, share_left=1.0)
+
+
 def test_only_the_shortest_step_may_cross_a_kink():
     assert [passes(5, 10.0, length) for length in lengths()] == [False, False, False, False, True]
 
 
 @pytest.mark.parametrize("merit", [101.0, math.inf, math.nan])
 def test_no_step_blows_up(merit):
-    assert not any(passes(1, merit, length, 0.0) for length in lengths())
+    assert not any(passes(1, merit, length, 0.0, share_left=0.0) for length in lengths())
 
 
 def test_a_stage_fails_once_its_merit_has_stopped_halving():

@@ -10,6 +10,7 @@ from rescaling import Rescaling
 
 import pmfg
 from benchmarks.games import random_game
+from benchmarks.mazes import random_maze
 from pmfg.analysis.verification import verify
 
 
@@ -151,3 +152,19 @@ def test_the_multiplier_of_a_final_density_takes_no_digits_from_phi(comm, tmp_pa
     assert solution.converged and relative_residual(solution) <= 1e-6
     assert all(finding.passes for finding in verify(comm, tmp_path).findings)
     assert abs(np.average(solution.phi[-1], weights=solution.rho[-1])) < 1e-9 * np.ptp(solution.phi[-1])
+
+
+@pytest.mark.filterwarnings("ignore::pmfg.ProblemWarning")
+@pytest.mark.parametrize("seed", [2022, 2017], ids=["a block beside a vacuum", "a tail beyond a wall"])
+def test_transport_through_a_maze_in_long_steps(seed):
+    """The second final density reaches into a dead end, so a thin stream must go the long way round."""
+    assert solved(random_maze(seed)).iterations < 100
+
+
+def test_agents_so_fast_that_the_last_digit_of_phi_shows_in_the_hamiltonian():
+    problem = random_game(30482, "data")
+    problem = Rescaling.random(30482, problem, decades=6).apply(problem)
+    solution = solved(problem)
+    closer = pmfg.solve(pmfg.read_problem(problem, {"solver.tolerance": 1e-8}))
+    assert closer.iterations > solution.iterations
+    np.testing.assert_allclose(solution.rho, closer.rho, atol=1e-6 * solution.rho.mean())

@@ -40,8 +40,8 @@ def then_set(owner, name, **attributes):
     return changed(owner, name, change)
 
 
-def _without_filter(is_acceptable, k, untaken, tried):
-    return is_acceptable(k, untaken, tried._replace(residuals=untaken.residuals))
+def _without_filter(is_acceptable, k, untaken, tried, share_left):
+    return is_acceptable(k, untaken, tried._replace(residuals=untaken.residuals), share_left)
 
 
 def _with_any_sign(longest, region, whole, shift, scales, is_one_signed):
@@ -84,7 +84,7 @@ GAMES = PANEL | {
     "strong kernel": lambda: games.random_game(5011, "kernel"),
     "random 5016": lambda: games.random_game(5016, "law"),
     "maze of Gaussians": lambda: random_maze(31),
-    "short maze": lambda: random_maze(24),
+    "short maze": lambda: random_maze(24, 8),
     "winding room": lambda: rooms.random_plan(5001),
 }
 RULES = {  # a game on which each counts, and what switches it off
@@ -95,7 +95,8 @@ RULES = {  # a game on which each counts, and what switches it off
     "low-density limiter": ("spikes", changed(Update, "limit", lambda *_: None)),
     "barrier before the closing step": ("maze of Gaussians", setting("NEWTON", barrier=0)),
     "crowd left behind": ("short maze", lambda: mock.patch("pmfg.scheme.game._LEFT_BEHIND", 0)),
-    "floor at order 2": ("small discs, order 2", setting("NEWTON", floor=0)),
+    "soft ties": ("short maze", setting("NEWTON", contrast=math.inf)),
+    "descent in the linear solver's norm": ("short maze", changed(LinearSolver, "share_left", lambda *_: math.inf)),
     "robust linear solver": ("random kernel", setting("NEWTON", poor_solve=math.inf)),
     "least spread": ("viscous boxes", setting("NEWTON", least_spread=1e-9)),
     "unit of phi at order 2": ("larger hall, order 2", setting("NEWTON", value_cells=10**9)),

@@ -23,7 +23,6 @@ from pmfg.solvers.newton.endgame import Endgame
 from pmfg.solvers.newton.homotopy import Route
 from pmfg.solvers.newton.level_state import LevelState
 from pmfg.solvers.newton.line_search import Step
-from pmfg.solvers.newton.linear import most_products
 
 
 class Continuation:
@@ -127,14 +126,11 @@ class Continuation:
     def _adapt_linear_solver(self, step: Step) -> bool:
         """Whether it had to change. The step then says nothing about the stage."""
         controller = self.controller
-        was_cut_short = step.cycles >= controller.most_products and controller.most_products < most_products(
-            controller.is_robust
-        )
         controller.costliest = max(controller.costliest, step.cycles)
         if step.shortfall < settings.NEWTON.poor_solve or controller.holds_phi:
             return False
-        if was_cut_short or controller.is_robust:
-            return was_cut_short
+        if step.met_budget or controller.is_robust:
+            return step.met_budget
         controller.is_robust = True
         self.level.drop_solver()
         self._log("The linear solver failed: changing to its robust form")

@@ -58,7 +58,7 @@ class Controller:
         return is_failing or self.overruns > 1
 
     @property
-    def most_products(self) -> float:
+    def product_budget(self) -> float:
         """In the next linear solve, so that no step costs many times those before it."""
         return max(NEWTON.fewest_products, NEWTON.more_products * self.costliest)
 

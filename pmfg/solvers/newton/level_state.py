@@ -133,7 +133,7 @@ class LevelState:
             tolerance,
             len(controller.merits) + 1,
             controller.holds_phi,
-            controller.most_products,
+            controller.product_budget,
             is_free,
             is_held=is_fixed | can_move & (not is_free),
             is_excused=is_fixed,

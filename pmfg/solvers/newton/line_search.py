@@ -32,6 +32,7 @@ class Step(NamedTuple):
     cycles: int  # of multigrid
     residuals: Residuals
     is_interim: bool = False  # It only brought the fields up to date with the prices.
+    met_budget: bool = False  # Its budget stopped the linear solver, which would have gone on.
 
 
 def lengths() -> Iterator[float]:

@@ -48,10 +48,6 @@ def merged_counts(problem: Problem, grid: Grid, scalars: int, is_robust: bool = 
     return counts_within(grid, members, scalars, work)
 
 
-def most_products(is_robust: bool) -> int:
-    return _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
-
-
 class LinearSolver:
     """A vector has each population's pair of fields, and then the scalar unknowns, of which every rank has a copy.
 
@@ -72,7 +68,7 @@ class LinearSolver:
         is_hard = is_robust or any(member.is_nonlocal for member in members)  # Multigrid leaves a nonlocal cost out.
         room = (_MORE_VECTORS if is_hard else _FEWEST_VECTORS) * system.problem.grid.size // grid.size
         room = max(room, (_ROOMY_BASIS if is_robust and is_double else _SMALL_BASIS) // grid.size)
-        self._most_products = products = most_products(is_robust)
+        self.most_products = products = _ROBUST_PRODUCTS if is_robust else _FAST_PRODUCTS
         count, length = min(room, products + 2), sum(map(math.prod, self._shapes))
         with system.comm.agree():
             self._vectors = zeros_with_slack((count, length), dtype, grid.is_stationary)
@@ -174,10 +170,10 @@ class LinearSolver:
         return bool(self._merged and self._merged.is_exact and is_all_merged)
 
     def solve(
-        self, given: np.ndarray, reduction: float, pause: Callable[[], None], most: float = math.inf
+        self, given: np.ndarray, reduction: float, pause: Callable[[], None], budget: float = math.inf
     ) -> tuple[float, int]:
-        """`given` has the change of each scalar unknown that is held, and NaN for the others. `most` limits the
-        products.
+        """`given` has the change of each scalar unknown that is held, and NaN for the others. The `budget` limits
+        the products.
 
         Returns the reduction of the defects that was reached, and the cycles.
         """
@@ -191,7 +187,7 @@ class LinearSolver:
         if self._is_factorised_exactly:
             self.precondition(self._vectors[0], self._vectors[-1], self._vectors[1])
             return float(self._system.comm.max(0.0 if np.isfinite(self._vectors[-1]).all() else math.inf)[0]), 1
-        return self._gmres.solve(reduction, int(min(most, self._most_products)), pause), self._cycles
+        return self._gmres.solve(reduction, int(min(budget, self.most_products)), pause), self._cycles
 
     def share_left(self, defects: np.ndarray) -> float:
         """After `solve`: the size of the populations' defects over that of those it solved for, in its own norm."""

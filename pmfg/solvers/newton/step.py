@@ -36,7 +36,7 @@ class Task(NamedTuple):
     tolerance: float  # There is no need to go below this residual.
     number: int  # of the step within its stage, from 1
     holds_phi: bool  # Solve the continuity equation alone.
-    most_products: float  # in a linear solve
+    product_budget: float  # of a linear solve
     is_free: bool  # Some aggregate or price may move.
     is_held: np.ndarray  # The unknown does not change,
     is_excused: np.ndarray  # and its equation does not count.
@@ -85,6 +85,7 @@ class Newton:
         task = task._replace(is_excused=task.is_excused | region.is_pinned)
         merit, residuals = self._judge(start, scalings, task.is_excused)
         untaken = Step(merit, merit, 0.0, math.inf, math.inf, reduction / forcing, cycles, residuals)
+        untaken = untaken._replace(met_budget=task.product_budget <= min(cycles, linear.most_products - 1))
         if not reduction < 1:
             return untaken
         direction = _Direction(linear, scalings, expansions, start.scalar_defects, untaken)
@@ -200,7 +201,7 @@ class Newton:
         given = np.where(task.is_held | region.is_pinned & (not region.lets_go), 0.0, np.nan)
         cycles, (least, most) = 0, region.room(self._system.equations.bounds)
         for _ in range(TRUST_REGION.active_sets):
-            reduction, more = linear.solve(given, forcing, pause, task.most_products)
+            reduction, more = linear.solve(given, forcing, pause, task.product_budget)
             shift, cycles = linear.change()[1], cycles + more
             is_beyond = np.isnan(given) & ((shift < least) | (shift > most))
             if not (is_beyond.any() and reduction < 1):
