@@ -34,6 +34,7 @@ _SLOPES = (-3.0, -0.3, 0.0, 0.3, 3.0)  # typical ones, at which monotonicity is 
 
 class ControlLaw:
     has_cross_terms = False
+    contrast = 1.0
 
     def __init__(self, formulas: Formulas, mean_density: float) -> None:
         self._formulas, self._density, grid = formulas, mean_density, formulas.slab.grid

@@ -87,6 +87,7 @@ class Law(Protocol):
     is_scarce: bool  # Some control would be used without end where phi is flat, as consumption would.
     may_jam: bool  # A denser crowd may carry less, even on level ground.
     has_cross_terms: bool
+    contrast: float  # the fastest ground's speed over the slowest's, if it knows of any ground
     # By axis.
     stretch: np.ndarray
     steers: np.ndarray  # whether agents choose their speed along it

@@ -201,7 +201,7 @@ class PowerLaw:
         with np.errstate(all="ignore"):
             logs = np.log(self._values(1, mean_density))
             self._typical = float(np.exp(slab.comm.sum(logs.sum() * len(slab.times))[0] / slab.grid.size))
-            self._contrast = float(np.exp(slab.comm.max(logs.max(initial=-np.inf))[0])) / self._least
+            self.contrast = float(np.exp(slab.comm.max(logs.max(initial=-np.inf))[0])) / self._least
         self.is_lipschitz = self._beta >= 2
         self.has_cross_terms = self._beta != 2
         self._drift = Drift(formulas)
@@ -227,8 +227,8 @@ class PowerLaw:
         regularisations = [
             Regularisation("a background density", add_background, self._negligible_background(), wary=wary)
         ]
-        if self._contrast > _SLOW_GROUND:
-            regularisations.append(Regularisation("faster slow ground", hasten, 1 / self._contrast, sharpens=True))
+        if self.contrast > _SLOW_GROUND:
+            regularisations.append(Regularisation("faster slow ground", hasten, 1 / self.contrast, sharpens=True))
         steepest = self._elasticities(_AROUND_THE_MEAN * self._density).max()
         if steepest > _STEEP and self.typical_speed(slope) * units.time > _RACING * units.length:
             calm = setting("gentleness", lambda parameter: (1 - _GENTLE / steepest) * math.sqrt(parameter))

@@ -63,7 +63,8 @@ class Update:
         if not model.closes_by_mean or self._game.grid.order == 2:
             return expansion
         barrier = NEWTON.barrier * scaling.spread / model.units.time * model.uniform_source * model.units.density
-        return expansion._replace(barrier=barrier / number, contrast=NEWTON.contrast * number)
+        # A dense crowd on slow ground is no stiffer than a thin one on fast ground.
+        return expansion._replace(barrier=barrier / number, contrast=NEWTON.contrast * number * self._game.law.contrast)
 
     def merit(self, found: Defects, scaling: Scaling) -> float:
         hjb = found.hjb * self._game.units.time / (NEWTON.value_unit * scaling.spread)
