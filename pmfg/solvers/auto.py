@@ -40,7 +40,7 @@ class Attempt(NamedTuple):
 ATTEMPTS = {
     "warm, order 2": Attempt("Newton's method at order 2, from the given start", 2, takes_guess=True),
     "order 2": Attempt("Continuation at order 2", 2),
-    "marching": Attempt("Nothing depends on the crowd: one pass backward, and one forward"),
+    "marching": Attempt("Nobody feels the density: marching backward, and then forward", takes_guess=True),
     "splitting": Attempt("Douglas-Rachford splitting", takes_guess=True),
     "warm": Attempt("Newton's method, from the fields at hand", takes_guess=True),
     "policy iteration": Attempt("Policy iteration"),

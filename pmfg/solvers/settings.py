@@ -93,12 +93,15 @@ class TrustRegionSettings:
 
 @dataclass
 class MarchingSettings:
-    """One pass each way, for a game in which nothing depends on the crowd."""
+    """One pass each way, for a game in which the crowd is felt only through aggregates and prices."""
 
     widest_band: int = 64  # Beyond this, policy iteration on all steps at once, with multigrid, is as fast.
     small_band: int = 2**22  # values that any rank can spare,
     fields: int = 20  # and the fields that Newton's method would take, whose room it may have
     most_policies: int = 60  # in one step
+    mixing: float = 0.6  # the share of the aggregates' residual that Anderson's method adds
+    patience: int = 6  # It gives way to Newton's method unless so many rounds bring their defect down
+    gain: float = 0.1  # to this share.
 
 
 @dataclass

@@ -96,7 +96,10 @@ RULES = {  # a game on which each counts, and what switches it off
     "barrier before the closing step": ("maze of Gaussians", setting("NEWTON", barrier=0)),
     "crowd left behind": ("short maze", lambda: mock.patch("pmfg.scheme.game._LEFT_BEHIND", 0)),
     "soft ties": ("short maze", setting("NEWTON", contrast=math.inf)),
-    "descent in the linear solver's norm": ("small discs, order 2", changed(LinearSolver, "share_left", lambda *_: math.inf)),
+    "descent in the linear solver's norm": (
+        "small discs, order 2",
+        changed(LinearSolver, "share_left", lambda *_: math.inf),
+    ),
     "robust linear solver": ("random kernel", setting("NEWTON", poor_solve=math.inf)),
     "least spread": ("viscous boxes", setting("NEWTON", least_spread=1e-9)),
     "unit of phi at order 2": ("larger hall, order 2", setting("NEWTON", value_cells=10**9)),

@@ -23,6 +23,7 @@ from pmfg.scheme.residual import Residuals, worst_of
 from pmfg.scheme.system.point import Point, at_middles
 
 _LEAST_SIZE = 1e-3  # of its nominal one, for an aggregate whose integrand vanishes where the crowd is
+_MOST_CLEARINGS = 20  # steps of Newton's method
 STEP = 1e-7  # of a value's size, in a finite difference
 
 
@@ -108,6 +109,34 @@ class ScalarEquations:
         market = self._economy.markets[name]
         times = self._times[market.is_of_state]
         return evaluate(market.clears, self._members[0].problem.parameters | values | {"t": times}) + 0 * times
+
+    @np.errstate(all="ignore")
+    def cleared(self, scalars: np.ndarray) -> np.ndarray:
+        """At first order: with the prices that clear the markets at these aggregates, by Newton's method in each step.
+
+        They are NaN if it finds none within the bounds, as where a condition has only aggregates in it.
+        """
+
+        def excesses(values: np.ndarray) -> np.ndarray:
+            known = dict(zip(self.named, values, strict=True))
+            return np.array([self._excess(name, known) for name in self._economy.markets]).T
+
+        scalars, prices = scalars.copy(), list(self.prices)
+        for _ in range(_MOST_CLEARINGS if prices else 0):
+            excess, sizes = excesses(scalars), np.abs(scalars[prices]).max(axis=1)
+            nudges = STEP * np.where(sizes > 0, sizes, 1.0)
+            moved = [
+                scalars + nudge * np.eye(self.count)[:, [index]] for index, nudge in zip(prices, nudges, strict=True)
+            ]
+            slopes = np.stack([excesses(each) - excess for each in moved], axis=-1) / nudges
+            if not np.all(np.abs(np.linalg.det(slopes)) > 0):
+                break
+            change = np.linalg.solve(slopes, excess[..., None])[..., 0]
+            scalars[prices] -= change.T
+            if (np.abs(change) <= nudges).all():
+                return np.where((self.bounds[0] <= scalars) & (scalars <= self.bounds[1]), scalars, np.nan)
+        scalars[prices] = np.nan
+        return scalars
 
     def defects(self, point: Point) -> ScalarDefects:
         """A clearing condition's size is the sum of what each of its aggregates' sizes would change it by."""
