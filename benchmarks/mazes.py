@@ -9,7 +9,7 @@ import pmfg
 from benchmarks.dynamics import report, verdict_on
 from benchmarks.rooms import maze
 
-FRESH = range(2000, 2030)  # No setting was chosen with these in view.
+FRESH = range(4000, 4030)  # No setting was chosen with these in view.
 MOST_SECONDS = 90
 
 

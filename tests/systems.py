@@ -86,6 +86,13 @@ def system(name, order=1, **keys):
     return lopsided(**keys | ({"steps": None} | stationary if stationary else {}))
 
 
+def priced(**keys):
+    """Nobody feels the density, but a price rises with the demand, and the last cost follows the crowd's mean."""
+    felt = {"aggregates": {"demand": "u*rho", "mean": "x*rho"}, "terminal_cost": "(x - 0.8 + 0.2*mean)^2"}
+    market = {"controls.u": STEERED, "prices.price": {"clears": "demand - 0.2*sin(5*t) - price - price^3"}}
+    return lopsided(**{"cells": [23], "boundary": "wall", "running_cost": "0.2*sin(6*(x - t))"} | felt | market | keys)
+
+
 NAMES = [*SYSTEMS, "huggett"]
 
 

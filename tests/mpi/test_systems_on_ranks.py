@@ -8,7 +8,7 @@ import reference_system
 from cases import solve_in_pieces
 from mpi4py import MPI
 from spoilt import aiyagari, bridge, shock
-from systems import NAMES, huggett, system
+from systems import NAMES, huggett, priced, system
 from test_ranks import alone, assert_same, in_blocks
 
 import pmfg
@@ -47,6 +47,12 @@ def test_the_ranks_share_the_factorisation(name, monkeypatch):
         found = pmfg.solve(problem)
     assert shared.called
     assert_same(found, alone(problem), 1e-8)
+
+
+@pytest.mark.parametrize("cells", [2, 23])
+def test_marching_in_rounds(cells, shared_path):
+    problem = priced(cells=[cells], tolerance=1e-10)
+    assert_same(solve_in_pieces(problem, shared_path, [2]), alone(problem), 1e-8)
 
 
 @pytest.mark.parametrize("name", ["market", "ergodic"])

@@ -14,9 +14,9 @@ from pmfg.solvers.newton.line_search import Step, is_acceptable, lengths
 HOMOTOPY = SimpleNamespace(handover=0.0, inviscid=1e-3, least_parameter=lambda failures: 1e-6)
 
 
-def step(merit, length=1.0, hjb=1.0):
+def step(merit, length=1.0):
     """From a merit of 1."""
-    return Step(1.0, merit, length, 0.0, 0.0, 1.0, 1, Residuals(merit, hjb))
+    return Step(1.0, merit, length, 0.0, 0.0, 1.0, 1, Residuals(merit))
 
 
 def passes(k, *trial, share_left=2.0):
@@ -26,10 +26,6 @@ def passes(k, *trial, share_left=2.0):
 def test_the_slack_lets_early_steps_raise_the_merit_and_late_ones_must_lower_it():
     assert passes(1, 1.9) and not passes(1, 2.0) and passes(2, 1.2) and not passes(3, 1.2)
     assert passes(1000, 0.999) and not passes(1000, 1.0)
-
-
-def test_a_step_that_halves_the_residual_of_hjb_passes():
-    assert passes(5, 10.0, 1.0, 0.4) and not passes(5, 10.0, 1.0, 0.6)
 
 
 def test_a_step_that_descends_in_the_linear_solvers_norm_passes():
@@ -42,7 +38,7 @@ def test_only_the_shortest_step_may_cross_a_kink():
 
 @pytest.mark.parametrize("merit", [101.0, math.inf, math.nan])
 def test_no_step_blows_up(merit):
-    assert not any(passes(1, merit, length, 0.0, share_left=0.0) for length in lengths())
+    assert not any(passes(1, merit, length, share_left=0.0) for length in lengths())
 
 
 def test_a_stage_fails_once_its_merit_has_stopped_halving():

@@ -1,4 +1,4 @@
-"""Games in which nothing depends on the crowd take one pass backward and one forward."""
+"""Games in which nobody feels the density take one pass backward and one forward, for each path of the aggregates."""
 
 import itertools
 
@@ -9,8 +9,10 @@ from cases import UNCROWDED, lopsided
 from hard_games import life_cycle
 from harness import failures
 from reference import relative_residual
+from systems import priced
 
 import pmfg
+from benchmarks.hard import counting_cycles
 from pmfg.linalg.band import Chain, bandwidth
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
@@ -43,8 +45,50 @@ def test_order_2_starts_from_the_pass():
     assert solution.converged and solution.order == 2 and relative_residual(solution) <= 1e-6
 
 
-def test_cuts_between_slices_change_no_bit(tmp_path):
-    problem, runs = lopsided(**UNCROWDED["switching"]), []
+def newton_steps(problem, **keys):
+    with counting_cycles() as steps:
+        solution = pmfg.solve(problem, **keys)
+    assert solution.converged and reference_system.residual(solution) <= problem.solver.tolerance
+    return solution, len(steps)
+
+
+def test_rounds_clear_a_market_without_newtons_method(comm, tmp_path):
+    solution, steps = newton_steps(priced(tolerance=1e-9), output=tmp_path)
+    assert steps == 0 and 1 < solution.iterations < 20 and not failures(comm, tmp_path)
+
+
+def test_rounds_start_from_the_aggregates_of_a_guess():
+    guess, nearby = pmfg.solve(priced()), priced(terminal_cost="(x - 0.8001 + 0.2*mean)^2")
+    assert newton_steps(nearby, start_from=guess)[0].iterations < pmfg.solve(nearby).iterations
+
+
+def test_aggregates_that_are_right_at_once_still_get_a_close_solve_of_hjb():
+    problem = priced(**{"aggregates": {"demand": "rho", "mean": "rho"}, "prices.price": {"clears": "demand - price"}})
+    solution, steps = newton_steps(problem)
+    assert steps == 0 and solution.iterations <= 2
+
+
+def test_a_condition_without_its_price_is_left_to_newtons_method():
+    solution, steps = newton_steps(priced(**{"prices.price": {"clears": "demand - 0.2*sin(5*t)"}}))
+    assert steps == solution.iterations
+
+
+def test_rounds_that_gain_too_little_give_way_to_newtons_method(monkeypatch):
+    marched = pmfg.solve(problem := priced(tolerance=1e-9))
+    monkeypatch.setattr(settings.MARCHING, "mixing", 0.0)
+    solution, steps = newton_steps(problem)
+    assert 0 < steps == solution.iterations - settings.MARCHING.patience - 1
+    np.testing.assert_allclose(solution.rho, marched.rho, atol=1e-7)
+
+
+def test_no_round_takes_a_price_beyond_its_bounds():
+    with pytest.raises(pmfg.InputError, match="no price within its bounds"):
+        pmfg.solve(priced(**{"prices.price": {"clears": "demand - price", "lower": -1e-3, "upper": 1e-3}}))
+
+
+@pytest.mark.parametrize("problem", [lopsided(**UNCROWDED["switching"]), priced()], ids=["one round", "several"])
+def test_cuts_between_slices_change_no_bit(problem, tmp_path):
+    runs = []
     while not runs or runs[-1].outcome == pmfg.Outcome.STOPPED:
         asked = itertools.count()
         runs.append(pmfg.solve(problem, output=tmp_path, stop=lambda asked=asked: next(asked) > 3))

@@ -40,10 +40,6 @@ def then_set(owner, name, **attributes):
     return changed(owner, name, change)
 
 
-def _without_filter(is_acceptable, k, untaken, tried, share_left):
-    return is_acceptable(k, untaken, tried._replace(residuals=untaken.residuals), share_left)
-
-
 def _with_any_sign(longest, region, whole, shift, scales, is_one_signed):
     return longest(region, whole, shift, scales, np.zeros_like(is_one_signed))
 
@@ -73,10 +69,10 @@ def moved(**fields):
 
 
 GAMES = PANEL | {
-    "boxes": boxes,
+    "slow strip": lambda: boxes(hamiltonian={"speed": "where(abs(x - 0.5) < 0.05, 1e-3, 1)"}),
     "viscous boxes": lambda: boxes(viscosity=0.02),
     "steep": lambda: pmfg.read_problem(games.random_game(40), {"grid.cells": [22, 18]}),
-    "spikes": lambda: transport("spikes", [100], 50),
+    "small discs": lambda: transport("discs", [20, 20], 10),
     "long steps": lambda: transport("discs", [24, 24], 3),
     "small discs, order 2": lambda: transport("discs", [16, 16], 8, order=2),
     "larger hall, order 2": lambda: pmfg.read_problem(hard.game("hall", 3), {"grid.order": 2}),
@@ -89,8 +85,7 @@ GAMES = PANEL | {
 }
 RULES = {  # a game on which each counts, and what switches it off
     "line search": ("steep", changed(step, "is_acceptable", lambda *_: True)),
-    "filter": ("long steps", changed(step, "is_acceptable", _without_filter)),
-    "slack": ("boxes", setting("NEWTON", slack=0)),
+    "slack": ("consumption", setting("NEWTON", slack=0)),
     "fraction to the boundary": ("random 5016", moved(kept=0.0)),
     "low-density limiter": ("long steps", changed(Update, "limit", lambda *_: None)),
     "barrier before the closing step": ("maze of Gaussians", setting("NEWTON", barrier=0)),
@@ -100,14 +95,15 @@ RULES = {  # a game on which each counts, and what switches it off
         "small discs, order 2",
         changed(LinearSolver, "share_left", lambda *_: math.inf),
     ),
+    "stiffer ties on slow ground": ("slow strip", setting("NEWTON", contrast=settings.NEWTON.contrast * 1e-3)),
     "robust linear solver": ("random kernel", setting("NEWTON", poor_solve=math.inf)),
     "least spread": ("viscous boxes", setting("NEWTON", least_spread=1e-9)),
     "unit of phi at order 2": ("larger hall, order 2", setting("NEWTON", value_cells=10**9)),
-    "predictor": ("spikes", changed(Controller, "advance", lambda advance, *arguments: 0 * advance(*arguments))),
+    "predictor": ("ergodic wall", changed(Controller, "advance", lambda advance, *arguments: 0 * advance(*arguments))),
     "step control": ("random 1", changed(Controller, "advance", _with_fixed_factor)),
-    "contraction": ("shut door", changed(Controller, "has_contracted", lambda *_: True)),
+    "contraction": ("small discs", changed(Controller, "has_contracted", lambda *_: True)),
     "early end": ("shut door", changed(Continuation, "_end", _never_early)),
-    "spreading viscosity": ("long steps", setting("HOMOTOPY", spreading=0)),
+    "spreading viscosity": ("slow strip", setting("HOMOTOPY", spreading=0)),
     "damping viscosity": ("winding room", setting("HOMOTOPY", damping=0)),
     "negligible viscosity": ("random 5016", setting("HOMOTOPY", unnoticed=1e-9)),
     "brief homotopy": ("diffusive_income", changed(Homotopy, "__init__", _never_brief)),

@@ -1,13 +1,11 @@
-"""The nonmonotone Armijo line search of Li and Fukushima, with a filter on HJB.
+"""The nonmonotone Armijo line search of Li and Fukushima.
 
 Step k = 1, 2, ... of a stage takes the first length alpha = 1, 1/2, ... for which
 
-    m(x + alpha d) <= (1 + sigma / k^2 - c alpha) m(x),    or    h(x + alpha d) <= h(x) / 2,
-    or    |F(x + alpha d)|_W <= (1 - c alpha) |F(x)|_W,
+    m(x + alpha d) <= (1 + sigma / k^2 - c alpha) m(x),    or    |F(x + alpha d)|_W < (1 - c alpha) |F(x)|_W,
 
-where m is the merit and h is HJB's residual. The second lets phi change its upwind directions. That raises the defect
-of continuity, which is linear in rho and is mended by the next step. The third is in the linear solver's norm, which
-gives a thin crowd more weight. An inexact d is sure to descend only in that one.
+where m is the merit. W is the linear solver's norm, which gives a thin crowd more weight. An inexact d is sure to
+descend only in that one.
 
 If no length passes, d crosses a kink of the upwind scheme at once. The shortest is then taken, so that the next
 Jacobian is that of the other side. No step may multiply the merit a hundredfold, and the controller is the watchdog:
@@ -42,7 +40,6 @@ def lengths() -> Iterator[float]:
 def is_acceptable(k: int, untaken: Step, tried: Step, share_left: Callable[[], float]) -> bool:
     return tried.merit_after < CONTINUATION.near * untaken.merit_before and (
         tried.merit_after <= (1 + NEWTON.slack / k**2 - NEWTON.armijo * tried.length) * untaken.merit_before
-        or tried.residuals.hjb < CONTINUATION.contraction * untaken.residuals.hjb
         or tried.length <= NEWTON.shortest
         or share_left() < 1 - NEWTON.armijo * tried.length
     )
