@@ -185,12 +185,16 @@ class LinearSolver:
         if self._merged:
             self._merged.hold(self._is_held)
         if self._is_factorised_exactly:
+            self._gmres.start = math.nan
             self.precondition(self._vectors[0], self._vectors[-1], self._vectors[1])
             return float(self._system.comm.max(0.0 if np.isfinite(self._vectors[-1]).all() else math.inf)[0]), 1
         return self._gmres.solve(reduction, int(min(budget, self.most_products)), pause), self._cycles
 
     def share_left(self, defects: np.ndarray) -> float:
-        """After `solve`: the size of the populations' defects over that of those it solved for, in its own norm."""
+        """After `solve`: the size of the populations' defects over that of those it solved for, in its own norm.
+
+        It is NaN after an exact solve, whose direction descends in any norm.
+        """
         right, scalars = self.split(self._vectors[0])
         scalars[:] = 0
         for block, own, out in zip(self._blocks, defects, right, strict=True):
