@@ -22,7 +22,7 @@ class NewtonSettings:
     # At second order multigrid's error turns a defect of HJB into one of continuity that grows as the cells shrink. So
     # the linear solver's unit of phi is then the spread over this many cells.
     value_cells: int = 16
-    barrier: float = 4  # mu, in a stage's first step, over the uniform source's density times phi's spread over T
+    barrier: float = 0.25  # mu, in a stage's first step, over the uniform source's density times phi's spread over dt
     poor_solve: float = 2  # A linear solve has failed if it leaves this many times what was wanted.
     fewest_products: int = 16  # A linear solve may take so many,
     more_products: float = 3  # or so many times those of the costliest before it.

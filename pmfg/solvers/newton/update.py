@@ -62,7 +62,7 @@ class Update:
         expansion = Expansion(iterate.last_change, scaling.value, slope, memory=memory)
         if not model.closes_by_mean or self._game.grid.order == 2:
             return expansion
-        barrier = NEWTON.barrier * scaling.spread / model.units.time * model.uniform_source * model.units.density
+        barrier = NEWTON.barrier * scaling.spread / self._game.grid.dt * model.uniform_source * model.units.density
         # A dense crowd on slow ground is no stiffer than a thin one on fast ground.
         return expansion._replace(barrier=barrier / number, contrast=NEWTON.contrast * number * self._game.law.contrast)
 
