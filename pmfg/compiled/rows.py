@@ -13,11 +13,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmfg.compiled.kernels import helper, inline, macro, summing
+from pmfg.problem.grid import MOST_AXES
 
 ROW = 256
 
 Row: TypeAlias = Any
-Sides: TypeAlias = Any  # a row for each side of a cell: forward and backward along x, then along y and z
+Sides: TypeAlias = Any  # a row for each side of a cell: forward and backward along the first axis, and so on
 
 
 class Span(NamedTuple):
@@ -109,7 +110,7 @@ def scratch(_: Any) -> Any:
 
 @intrinsic
 def scratch_sides(_: Any) -> Any:
-    return _on_the_stack(6)
+    return _on_the_stack(2 * MOST_AXES)
 
 
 @macro

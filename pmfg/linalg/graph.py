@@ -93,7 +93,7 @@ def _merge(
     comm: Communicator, fine: _Graph, counts: tuple[int, ...], holders: np.ndarray, thins: bool
 ) -> tuple[_Graph, Piece]:
     """Merge the nodes that are joined within a block, of which there are `counts`. `holders` has each node's rank."""
-    sources, targets, axes = fine.sources, fine.nodes.local(fine.targets), fine.sides // 2
+    sources, targets, axes, d = fine.sources, fine.nodes.local(fine.targets), fine.sides // 2, len(counts)
     blocks = fine.nodes.extended(comm, np.ravel_multi_index(tuple(fine.blocks), counts), -1)
     within = blocks[sources] == blocks[targets]
 
@@ -109,11 +109,11 @@ def _merge(
     merged_blocks[labels] = nodes.send(blocks[: len(holders)])
     volumes = np.bincount(labels, nodes.send(fine.volumes), count).astype(float)
     inside = np.bincount(
-        3 * labels[ends[0]] + links.send(axes[within]), links.send(fine.conductances[within]), 3 * count
+        d * labels[ends[0]] + links.send(axes[within]), links.send(fine.conductances[within]), d * count
     )
 
     def key(source: np.ndarray, target: np.ndarray, axis: np.ndarray) -> np.ndarray:
-        return np.ravel_multi_index((source, target + 1, axis), (starts[-1], starts[-1] + 1, 3))
+        return np.ravel_multi_index((source, target + 1, axis), (starts[-1], starts[-1] + 1, d))
 
     # The other links make bundles, one for each pair of merged nodes and axis.
     crossing = np.flatnonzero(~within)
@@ -124,7 +124,7 @@ def _merge(
         comm.starts(len(keys)),
     )
     bundles = links.reply(link_starts[comm.rank] + bundles)
-    source, target, axis = keys // 3 // (starts[-1] + 1), keys // 3 % (starts[-1] + 1) - 1, keys % 3
+    source, target, axis = keys // d // (starts[-1] + 1), keys // d % (starts[-1] + 1) - 1, keys % d
     twins, is_open = np.full(len(keys), -1), target >= 0
     opposites = Post(comm, owners(starts, target[is_open]))
     asked = opposites.send(key(target[is_open], source[is_open], axis[is_open]))
@@ -134,7 +134,7 @@ def _merge(
 
     # The way from one node's middle to the next is the faces between them, in series with half of each one's inside.
     # That about halves the conductance of a plain grid, and takes little from a door between two halls.
-    resistance = np.divide(1, inside, out=np.zeros(len(inside)), where=inside > 0).reshape(-1, 3)
+    resistance = np.divide(1, inside, out=np.zeros(len(inside)), where=inside > 0).reshape(-1, d)
     resistance, source, near = node_share.extended(comm, resistance, 0), source - first, node_share.local(target)
     series = thins * _OVERSHOOT * faces * (resistance[source, axis] + resistance[near, axis])
     thinning = np.maximum(1 / (1 + series), _THINNEST)

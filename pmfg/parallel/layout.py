@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     x: int
     y: int = 1
     z: int = 1
+    fourth: int = 1
 
     @property
     def ranks(self) -> int:
@@ -38,8 +39,8 @@ class Layout(NamedTuple):
         """As `solver.layout` has it."""
         return self[: 1 + max(index for index, count in enumerate(self) if count > 1 or index == 1)]
 
-    def __str__(self) -> str:
-        return " x ".join(f"{count} ({name})" for count, name in zip(self.listed, self._fields, strict=False))
+    def words(self, grid: Grid) -> str:
+        return " x ".join(f"{count} ({name})" for count, name in zip(self.listed, ("time", *grid.axes), strict=False))
 
     def place(self, rank: int) -> tuple[int, ...]:
         return tuple(rank // math.prod(self[axis + 1 :]) % count for axis, count in enumerate(self))

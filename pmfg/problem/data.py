@@ -12,7 +12,7 @@ from pmfg.lazy import LazyArray
 from pmfg.problem.grid import Grid
 from pmfg.problem.placing import placed
 from pmfg.problem.sampled import at_nodes
-from pmfg.readers.reading import Origin, Reading
+from pmfg.readers.reading import Origin, Reading, Request
 from pmfg.readers.source import read_source
 
 _digests: dict[int, str] = {}  # by the id of an array, while that lives
@@ -40,13 +40,13 @@ class RemoteMap(LazyArray):
 
 
 def read_map(name: str, source: Any, grid: Grid, populations: tuple[str, ...] = ()) -> Reading:
-    box = tuple(zip(grid.lower, grid.upper, strict=True))
+    request = Request(tuple(zip(grid.lower, grid.upper, strict=True)), grid.axes, populations)
     try:
         if callable(source):
-            return read_source(at_nodes(source, grid), box, populations)._replace(notes=("a function at the nodes",))
+            return read_source(at_nodes(source, grid), request)._replace(notes=("a function at the nodes",))
         if isinstance(source, Origin):
             return placed(source, grid)
-        reading = read_source(source, box, populations)
+        reading = read_source(source, request)
         return placed(reading.origin, grid) if reading.origin else reading
     except InputError as error:
         raise InputError(f"data.{name}: {error}") from error.__cause__

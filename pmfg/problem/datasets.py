@@ -2,39 +2,15 @@
 
 from collections.abc import Iterable
 
+from pmfg.problem.dimensions import FIELDS, GROUPS, OF_SYSTEMS, OTHERS, Dimensions
 from pmfg.problem.model import Problem, is_joint
 from pmfg.problem.populations import control_names
-
-Dimensions = dict[str, tuple[str, ...]]
-
-# A field's dimensions between those of the populations and of space. The last is its time.
-_FIELDS: Dimensions = {
-    "rho": ("t",),
-    "phi": ("t",),
-    "phi_relative": ("t",),
-    "flux": ("direction", "t_start"),
-    "pressure": ("t_end",),
-    "velocity": ("axis", "t_start"),
-}
-_OTHERS: Dimensions = {
-    "residuals": ("iteration", "equation"),
-    "phase": ("iteration",),
-    "mass": ("t",),
-    "outflow": ("exit", "t"),
-    "solid": (),
-}
-_OF_SYSTEMS: Dimensions = {
-    "population_mass": ("population", "t"),
-    "ergodic_constant": ("population",),
-    "by_step": ("quantity", "t_start"),
-}
-_GROUPS = "data", "mesh"
 
 
 def _datasets(problem: Problem, kind: str, names: Iterable[str]) -> dict[str, str]:
     """Each keeps its own name, unless the file has another use for that."""
-    own = _FIELDS | _OTHERS | (_OF_SYSTEMS if is_joint(problem) else {})
-    taken = {*own, *_GROUPS}.union(*own.values())
+    own = FIELDS | OTHERS | (OF_SYSTEMS if is_joint(problem) else {})
+    taken = {*own, *GROUPS}.union(*own.values())
     return {name: f"{kind} {name}" if name in taken else name for name in names}
 
 
@@ -47,7 +23,7 @@ def aggregate_datasets(problem: Problem) -> dict[str, str]:
 
 
 def _fields(problem: Problem) -> Dimensions:
-    return _FIELDS | dict.fromkeys(control_datasets(problem).values(), ("t_start",))
+    return FIELDS | dict.fromkeys(control_datasets(problem).values(), ("t_start",))
 
 
 def time_axes(problem: Problem) -> dict[str, str]:
@@ -64,10 +40,10 @@ def _without_absent(problem: Problem, dimensions: Dimensions) -> Dimensions:
 def result_axes(problem: Problem) -> Dimensions:
     """The dimensions of each small dataset that a system's solution may have."""
     axes: Dimensions = dict.fromkeys(aggregate_datasets(problem).values(), ("t",))
-    axes |= _OF_SYSTEMS
+    axes |= OF_SYSTEMS
     if problem.grid.is_stationary:
         del axes["by_step"]
-        axes |= {name: _OTHERS[name] for name in ("mass", "outflow")}
+        axes |= {name: OTHERS[name] for name in ("mass", "outflow")}
     return _without_absent(problem, axes) if is_joint(problem) else {}
 
 
@@ -75,4 +51,4 @@ def dimensions_of(problem: Problem) -> Dimensions:
     """For each dataset that a solution may have."""
     space = problem.grid.axes
     fields = {name: ("population", *axes, *space) for name, axes in _fields(problem).items()}
-    return _without_absent(problem, fields | _OTHERS | {"solid": space}) | result_axes(problem)
+    return _without_absent(problem, fields | OTHERS | {"solid": space}) | result_axes(problem)

@@ -12,13 +12,15 @@ from pmfg.problem.section import Count, Formula, Horizon, Number, Section, has_f
 from pmfg.readers.orientation import AXES
 from pmfg.values import plain
 
+MOST_AXES = 4
+
 
 class Grid(Section):
-    """A box in 1, 2 or 3 dimensions, cut into `cells`, and `steps` time steps up to `horizon`.
+    """A box of one to four axes, cut into `cells`, and `steps` time steps up to `horizon`.
 
     `lower`, `upper` and `boundary` take one value for all axes, or a list with one for each. `order` is the
     scheme's order of accuracy, 1 or 2. `solid` is true where nobody can be. A stationary game has the horizon
-    `math.inf`, and is given no steps.
+    `math.inf`, and is given no steps. `names` take the place of x, y and z, and four axes need them.
     """
 
     prefix: ClassVar[str] = "grid."
@@ -31,6 +33,7 @@ class Grid(Section):
     boundary: tuple[Literal["periodic", "wall"], ...] = ()
     order: Count = 1
     solid: Formula | None = None
+    names: tuple[str, ...] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -47,7 +50,7 @@ class Grid(Section):
         for key in ("lower", "upper", "boundary"):
             if isinstance(plain(values[key]), str | int | float):
                 values[key] = [plain(values[key])] * len(values["cells"])
-        return values
+        return values | ({"names": [values["names"]]} if isinstance(values.get("names"), str) else {})
 
     @model_serializer(mode="wrap")
     def _without_idle_steps(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -55,12 +58,14 @@ class Grid(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not 1 <= self.dimension <= 3:
-            raise InputError(f"grid.cells: it has {self.dimension} entries. Give 1, 2 or 3, for x, y and z.")
+        if not 1 <= self.dimension <= MOST_AXES:
+            raise InputError(f"grid.cells: it has {self.dimension} entries. Give 1 to {MOST_AXES}, one for each axis.")
+        if self.dimension > len(AXES) and self.names is None:
+            raise InputError('grid.names: four axes need names. Add them, as in names = ["x", "y", "u", "v"].')
         if self.size > 2**60:
             raise InputError("grid.cells: with grid.steps, this is beyond any machine's memory. Use fewer cells.")
-        for key in ("lower", "upper", "boundary"):
-            if len(getattr(self, key)) != self.dimension:
+        for key in ("lower", "upper", "boundary", "names"):
+            if getattr(self, key) is not None and len(getattr(self, key)) != self.dimension:
                 raise InputError(f"grid.{key}: grid.cells has {self.dimension} entries. Give as many here.")
         if self.order > 2:
             raise InputError(f"grid.order: there is no scheme of order {self.order}. Give 1 or 2.")
@@ -83,7 +88,7 @@ class Grid(Section):
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return AXES[: self.dimension]
+        return self.names or AXES[: self.dimension]
 
     @property
     def walls(self) -> tuple[bool, ...]:

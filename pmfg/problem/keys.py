@@ -8,7 +8,6 @@ from pmfg.problem.formula import CONTROL, RHO, ZERO, Node, names_in, substitute
 from pmfg.problem.names import controls_of, parse_as, users_names, written_out
 from pmfg.problem.populations import OTHERS
 from pmfg.problem.statement import Statement
-from pmfg.readers.orientation import AXES
 
 # What each formula may depend on, besides the parameters. "space" is the axes and the data; a kernel's axes are a
 # displacement, where the data have no value. "rho" is every density, and "economy" the aggregates and the prices.
@@ -47,7 +46,7 @@ def text_of(problem: Statement, key: str) -> str | None:
     table = _table(problem, section)
     value = table[first] if isinstance(table, dict) else getattr(table, first)
     if rest:
-        value = getattr(value, rest[0]) if section in NAMED else value[AXES.index(rest[0])]
+        value = getattr(value, rest[0]) if section in NAMED else value[problem.grid.axes.index(rest[0])]
     return value if isinstance(value, str) else None
 
 

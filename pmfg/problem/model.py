@@ -1,6 +1,7 @@
 """The problem: its tables together, and the checks that span them."""
 
 import contextlib
+import keyword
 import math
 import os
 import re
@@ -14,6 +15,7 @@ from pydantic import PrivateAttr, ValidationInfo, field_validator, model_seriali
 from pmfg.errors import InputError
 from pmfg.problem import formula, markup
 from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
+from pmfg.problem.dimensions import NAMES_IN_FILES
 from pmfg.problem.economy import check_groups, economy_of, require_common
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import BY_AXIS, NAMED, check_definitions, formula_keys, text_of, tree
@@ -31,7 +33,7 @@ _KINDS: dict[str, type[Section]] = {"exits": Exit, "controls": Control, "prices"
 OPTIONAL = (*_KINDS, "aggregates", "definitions")  # the tables that a file leaves out if they are empty
 _IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 # Any other built-in name may be the user's too: a call is told by its parentheses, and otherwise the user's wins.
-_RESERVED = {"t", "rho", "pi", *AXES}
+_RESERVED = {"t", "rho", "pi"}
 _FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
 
 
@@ -111,15 +113,31 @@ class Problem(Statement):
         tables = {"parameters": list(self.parameters), "data": list(self.data), "controls": control_names(self)}
         tables |= {table: list(getattr(self, table)) for table in ("aggregates", "prices", "definitions")}
         own = {f"populations.{name}.parameters": list(keys.parameters) for name, keys in self.populations.items()}
-        homes: dict[str, str] = {}
+        self._check_axes()
+        homes, reserved = (
+            dict.fromkeys(self.grid.names or (), "grid.names"),
+            _RESERVED.union(() if self.grid.names else AXES),
+        )
         for table, names in (tables | own).items():
             for name in names:
                 if not re.fullmatch(_IDENTIFIER, name):
                     raise InputError(f"{table}.{name}: a formula could not name it. Use letters, digits and _.")
                 home = homes.setdefault(name, table)
-                if name in _RESERVED or not (home == table or (home.endswith("parameters") and table in own)):
-                    where = "" if name in _RESERVED else f", as {home}.{name}"
+                if name in reserved or not (home == table or (home.endswith("parameters") and table in own)):
+                    where = (
+                        "" if name in reserved else ", as an axis" if home == "grid.names" else f", as {home}.{name}"
+                    )
                     raise InputError(f"{table}.{name}: this name already has a meaning in formulas{where}. Rename it.")
+
+    def _check_axes(self) -> None:
+        names, densities = self.grid.names or (), [f"rho_{name}" for name in ("total", *self.populations)]
+        for index, name in enumerate(names):
+            if not re.fullmatch(_IDENTIFIER, name) or keyword.iskeyword(name):
+                raise InputError(f"grid.names: a formula could not name {name!r}. Use a word of letters, digits and _.")
+            if name in names[:index]:
+                raise InputError(f"grid.names: two axes are called {name}. Rename one.")
+            if name in {*_RESERVED, *densities, *NAMES_IN_FILES}:
+                raise InputError(f"grid.names: {name} already has a meaning in formulas or in the results. Rename it.")
 
     def _check_crowd(self) -> None:
         """Of one population."""

@@ -52,7 +52,7 @@ def written_out(problem: Statement, key: str, text: str, allowed: Collection[str
 def _meanings(problem: Statement) -> dict[str, str]:
     populations = problem._among.populations if problem._among else problem.populations
     meanings = {name: f"a parameter of {each}" for each, keys in populations.items() for name in keys.parameters}
-    meanings |= {name: "a coordinate" if name in problem.grid.axes else "an axis that the grid lacks" for name in AXES}
+    meanings |= dict.fromkeys(AXES, "an axis that the grid lacks") | dict.fromkeys(problem.grid.axes, "a coordinate")
     meanings |= dict.fromkeys(["rho", "rho_total", *[f"rho_{name}" for name in populations]], "a density")
     return meanings | {"t": "the time"} | users_names(problem)
 

@@ -45,4 +45,5 @@ def warn_of_rounding(openings: list[Opening], grid: Grid) -> list[str]:
 
 
 def _size(grid: Grid, width: float) -> str:
-    return f"is {width:.4g} wide" if len(grid.open_axes) == 2 else f"has an area of {width:.4g}"
+    sizes = {2: "is {:.4g} wide", 3: "has an area of {:.4g}", 4: "has a volume of {:.4g}"}
+    return sizes[len(grid.open_axes)].format(width)

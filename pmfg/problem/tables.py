@@ -92,7 +92,7 @@ class Control(Section):
 
     prefix: ClassVar[str] = "controls.NAME."
 
-    axis: Literal["x", "y", "z"]
+    axis: str
     velocity: Formula
     cost: Formula
     lower: Formula | None = None

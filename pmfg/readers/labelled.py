@@ -38,7 +38,7 @@ def read_data_array(array: Any, request: Request) -> Reading:
     is_invalid = _is_invalid(array.to_numpy(), array.attrs) if array.dtype.kind in "iuf" else np.False_
     array = xarray.decode_cf(array.to_dataset(name="values"), decode_times=False, decode_timedelta=False)["values"]
     values = np.where(is_invalid, np.nan, array.to_numpy()) if is_invalid.any() else array.to_numpy()
-    reading = by_names(values, [_dimension(array, name) for name in array.dims], request).noting(*notes)
+    reading = by_names(values, [_dimension(array, name, request.names) for name in array.dims], request).noting(*notes)
     return reading._replace(origin=origin)
 
 
@@ -85,14 +85,16 @@ def _is_invalid(stored: np.ndarray, attributes: dict[str, Any]) -> Any:
     return is_invalid
 
 
-def _dimension(array: Any, name: str) -> Dimension:
+def _dimension(array: Any, name: str, own: tuple[str, ...]) -> Dimension:
     """A dimension is known by its own name, or by that of a coordinate along it."""
     along = [one for one in array.coords.values() if one.dims == (name,) and one.dtype.kind in "iuf"]
     for one in sorted(along, key=lambda one: one.name != name):
         hints = (name, one.name, one.attrs.get("axis"), one.attrs.get("standard_name"))
-        if axis := next(filter(None, map(axis_named, hints)), None):
+        if axis := next(filter(None, (axis_named(hint, own) for hint in hints)), None):
             return Dimension(str(name), axis, one.to_numpy())
-    return Dimension(str(name), axis_named(name), next((one.to_numpy() for one in along if one.name == name), None))
+    return Dimension(
+        str(name), axis_named(name, own), next((one.to_numpy() for one in along if one.name == name), None)
+    )
 
 
 def read_frame(frame: Any, request: Request) -> Reading:
@@ -101,10 +103,14 @@ def read_frame(frame: Any, request: Request) -> Reading:
         frame = frame.reset_index()
     if frame.ndim == 2 and names_axes(columns := list(map(str, frame.columns)), request):
         return long_table(frame.to_numpy(float), columns, request)
-    if not any(axis_named(labels.name) for labels in frame.axes):
+    if not any(axis_named(labels.name, request.names) for labels in frame.axes):
         return by_index(frame.to_numpy(), request)
     dimensions = [
-        Dimension(str(labels.name), axis_named(labels.name), labels.to_numpy() if labels.dtype.kind in "iuf" else None)
+        Dimension(
+            str(labels.name),
+            axis_named(labels.name, request.names),
+            labels.to_numpy() if labels.dtype.kind in "iuf" else None,
+        )
         for labels in frame.axes
     ]
     return by_names(frame.to_numpy(), dimensions, request)

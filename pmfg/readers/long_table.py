@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.readers.orientation import AXES, Dimension, axis_named, by_names, is_even, unwrapped
+from pmfg.readers.orientation import RANKED, Dimension, axis_named, by_names, is_even, unwrapped
 from pmfg.readers.reading import Reading, Request, check_size, choose
 
 
 def _axis_columns(names: list[str], request: Request) -> list[int]:
     """For each of the grid's axes, the first column that is named for it."""
-    axes = [axis_named(name) for name in names]
-    return [axes.index(axis) for axis in AXES[: request.dimension] if axis in axes]
+    axes = [axis_named(name, request.names) for name in names]
+    return [axes.index(axis) for axis in RANKED[: request.dimension] if axis in axes]
 
 
 def names_axes(names: list[str], request: Request) -> bool:
@@ -43,7 +43,7 @@ def long_table(numbers: np.ndarray, names: list[str], request: Request) -> Readi
     coordinates = [numbers[:, column] for column in columns]
     if not np.isfinite(coordinates).all():
         raise InputError("a coordinate is missing. Give every row its place.")
-    levels, places = zip(*map(_levels, map(unwrapped, coordinates, AXES)), strict=True)
+    levels, places = zip(*map(_levels, map(unwrapped, coordinates, RANKED)), strict=True)
     shape = tuple(map(len, levels))
     if not all(map(is_even, levels)):
         raise InputError("its places do not lie on an evenly spaced grid. Bin or interpolate them to one.")
@@ -54,5 +54,5 @@ def long_table(numbers: np.ndarray, names: list[str], request: Request) -> Readi
         raise InputError(f"the place {place} is in it more than once. Keep one row for each place.")
     values = np.full(shape, np.nan)
     values[places] = numbers[:, names.index(name)]
-    dimensions = [Dimension(names[c], axis, one) for c, axis, one in zip(columns, AXES, levels, strict=False)]
+    dimensions = [Dimension(names[c], axis, one) for c, axis, one in zip(columns, RANKED, levels, strict=False)]
     return by_names(values, dimensions, request).noting(f"a list of places, with values from {name}")

@@ -8,7 +8,8 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.readers.reading import Reading, Request
 
-AXES = ("x", "y", "z")
+AXES = ("x", "y", "z")  # unless the problem names them
+RANKED = (*AXES, "z2")  # Readers know the axes by these, whatever the problem calls them. They sort in their order.
 _NAMES = {
     "x": ("x", "nx", "lon", "long", "longitude", "rlon", "easting", "west_east", "projection_x_coordinate"),
     "y": ("y", "ny", "lat", "latitude", "rlat", "northing", "south_north", "projection_y_coordinate"),
@@ -26,9 +27,13 @@ class Dimension(NamedTuple):
     coordinates: np.ndarray | None = None
 
 
-def axis_named(name: object) -> str | None:
-    """The axis that a name such as "Lon" or "x [m]" stands for."""
-    word = str(name).lower().split("[")[0].split("(")[0].strip()
+def axis_named(name: object, own: Sequence[str] = ()) -> str | None:
+    """The axis that a name such as "Lon" or "x [m]" stands for. The problem's `own` names come first."""
+    word = str(name).split("[")[0].split("(")[0].strip()
+    for change in (str, str.lower):
+        if change(word) in (names := list(map(change, own))):
+            return RANKED[names.index(change(word))]
+    word = word.lower()
     stems = (word, word[:1]) if word[1:2] in ("_", ".") else (word,)
     return next((axis for axis, names in _NAMES.items() for stem in stems if stem in names), None)
 
@@ -57,7 +62,7 @@ def by_index(values: Any, request: Request) -> Reading:
         return by_population([by_index(each, request) for each in values])
     if request.axes:
         return by_names(values, [Dimension(f"axis {index + 1}") for index in range(values.ndim)], request)
-    return Reading(values, (f"taken as array[{', '.join(AXES[: request.dimension])}]",))
+    return Reading(values, (f"taken as array[{', '.join(request.names)}]",))
 
 
 def by_population(readings: Sequence[Reading]) -> Reading:
@@ -68,14 +73,15 @@ def by_population(readings: Sequence[Reading]) -> Reading:
 def as_it_looks(rows: np.ndarray, request: Request) -> Reading:
     """A picture or a table has x to the right and y upwards; the pages of a stack are along z."""
     if request.dimension == 1 and rows.ndim == 2 and 1 in rows.shape:
-        return Reading(rows.ravel(), ("taken along x, in the file's order",))
-    pages = ", z from the first page on" if rows.ndim == 3 else ""
-    return Reading(rows[..., ::-1, :].T, (f"taken as it looks: x to the right, y upwards{pages}",))
+        return Reading(rows.ravel(), (f"taken along {request.names[0]}, in the file's order",))
+    x, y, z, *_ = *request.names, *AXES[request.dimension :]
+    pages = f", {z} from the first page on" if rows.ndim == 3 else ""
+    return Reading(rows[..., ::-1, :].T, (f"taken as it looks: {x} to the right, {y} upwards{pages}",))
 
 
 def by_names(values: Any, dimensions: Sequence[Dimension], request: Request) -> Reading:
     """Dimensions go to the axes that they name, and the rest to those left over, in order."""
-    wanted = AXES[: request.dimension]
+    wanted = RANKED[: request.dimension]
     if request.axes and len(request.axes) == len(dimensions):
         dimensions = [one._replace(axis=axis) for one, axis in zip(dimensions, request.axes, strict=True)]
     # Dimensions of length 1 are dropped, first those that are not the grid's.
@@ -87,10 +93,10 @@ def by_names(values: Any, dimensions: Sequence[Dimension], request: Request) -> 
         raise InputError(
             f"its shape is ({shown}), but the grid has {len(wanted)} dimension(s). Save a slice with one for each."
         )
-    axes = request.axes or _match(dimensions, wanted, shown)
+    axes = request.axes or _match(dimensions, request.names, shown)
     notes = []
     for index, (one, axis) in enumerate(zip(dimensions, axes, strict=True)):
-        notes.append(f"{one.name} taken as {axis}")
+        notes.append(f"{one.name} taken as {request.names[wanted.index(axis)]}")
         if one.coordinates is not None:
             values, words = _rising(values, index, one)
             notes[-1] += words
@@ -99,15 +105,15 @@ def by_names(values: Any, dimensions: Sequence[Dimension], request: Request) -> 
     return Reading(values.transpose(order), tuple(notes), coordinates=coordinates)
 
 
-def _match(dimensions: Sequence[Dimension], wanted: tuple[str, ...], shown: str) -> tuple[str, ...]:
-    named = [one.axis for one in dimensions if one.axis]
+def _match(dimensions: Sequence[Dimension], names: tuple[str, ...], shown: str) -> tuple[str, ...]:
+    wanted, named = RANKED[: len(names)], [one.axis for one in dimensions if one.axis]
     doubtful = any(one.axis is None and one.name.lower() in _DOUBTFUL for one in dimensions)
     if len(wanted) == 1:
         return wanted
     if "t" in named or len(set(named)) < len(named) or (doubtful and len(named) < len(wanted) - 1):
         raise InputError(
-            f"its dimensions ({shown}) do not say which is {' and which '.join(wanted)}. Rename them, "
-            f"or give their order as in axes = {list(wanted[::-1])}."
+            f"its dimensions ({shown}) do not say which is {' and which '.join(names)}. Rename them, "
+            f"or give their order as in axes = {list(names[::-1])}."
         )
     if len(named) == len(wanted):  # A section in (y, z) goes on the grid's x and y.
         return tuple(wanted[sorted(named).index(axis)] for axis in named)

@@ -13,6 +13,7 @@ class Request(NamedTuple):
     """The box that the map is to cover, and the user's options."""
 
     box: tuple[tuple[float, float], ...]
+    names: tuple[str, ...]  # of the grid's axes
     populations: tuple[str, ...] = ()  # the problem's
     dataset: str | None = None
     axes: tuple[str, ...] | None = None

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmfg.errors import InputError, suggest
 from pmfg.readers.labelled import read_data_array, read_frame
-from pmfg.readers.orientation import AXES, by_index
+from pmfg.readers.orientation import RANKED, by_index
 from pmfg.readers.reading import Reading, Request
 from pmfg.values import plain
 
@@ -26,19 +26,18 @@ _READERS = {
     "tiff": (".tif", ".tiff"),
     "picture": (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".gif"),
 }
-_OPTIONS = ("file", *Request._fields[2:])
+_OPTIONS = ("file", *Request._fields[3:])
 _PICTURES = ("tiff", "picture")
 _SOLUTION = "solution.h5"  # A run's directory stands for this.
 
 
-def read_source(source: Any, box: tuple[tuple[float, float], ...], populations: tuple[str, ...] = ()) -> Reading:
-    """A finite, read-only float64 array with axes x, y, z, from an array, a path or a table of options."""
+def read_source(source: Any, request: Request) -> Reading:
+    """A finite, read-only float64 array with the grid's axes, from an array, a path or a table of options."""
     if isinstance(source, str | os.PathLike):
         source = {"file": source}
     if not isinstance(source, dict):
-        request = Request(box, populations)
         return _checked(_read_object(source, request), request)
-    request = _request({key: plain(value) for key, value in source.items()}, box)._replace(populations=populations)
+    request = _with_options(request, {key: plain(value) for key, value in source.items()})
     path = Path(source["file"])
     path = path / _SOLUTION if os.path.isfile(path / _SOLUTION) else path
     kind = path.suffix.lower()
@@ -66,17 +65,17 @@ def read_source(source: Any, box: tuple[tuple[float, float], ...], populations: 
         raise InputError(f"{path} is not a readable {kind} file ({cause}). Save it again.") from None
 
 
-def _request(options: dict[str, Any], box: tuple[tuple[float, float], ...]) -> Request:
+def _with_options(request: Request, options: dict[str, Any]) -> Request:
     for key in options:
         if key not in _OPTIONS:
             raise InputError(f"there is no option {key}. {suggest(str(key), _OPTIONS)}")
     if not isinstance(options.pop("file", None), str | os.PathLike):
         raise InputError('no file is named. Add file = "NAME".')
-    axes = list(AXES[: len(box)])
+    axes = list(request.names)
     count = (lambda value: type(value) is int and value >= 0, "a whole number, 0 or more")
     rules: dict[str, tuple[Any, str]] = {
         "axes": (
-            lambda value: isinstance(value, list | tuple) and sorted(map(str, value)) == axes,
+            lambda value: isinstance(value, list | tuple) and sorted(map(str, value)) == sorted(axes),
             f"{axes}, in any order",
         ),
         "missing": (lambda value: type(value) in (int, float) and math.isfinite(value), "a number"),
@@ -89,9 +88,11 @@ def _request(options: dict[str, Any], box: tuple[tuple[float, float], ...]) -> R
     for key, (holds, wanted) in rules.items():
         if options.get(key) is not None and not holds(options[key]):
             raise InputError(f"{key} should be {wanted}. Change the value.")
-    request = Request(box, **options)
+    request = request._replace(**options)
     dataset = None if request.dataset is None else str(request.dataset)
-    return request._replace(dataset=dataset, axes=tuple(request.axes) if request.axes else None)
+    return request._replace(
+        dataset=dataset, axes=tuple(RANKED[axes.index(name)] for name in request.axes or ()) or None
+    )
 
 
 def _read_object(source: Any, request: Request) -> Reading:

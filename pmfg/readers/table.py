@@ -12,7 +12,7 @@ import numpy as np
 from pmfg.errors import InputError
 from pmfg.readers.cells import Row
 from pmfg.readers.long_table import is_lattice, long_table, names_axes
-from pmfg.readers.orientation import AXES, Dimension, as_it_looks, axis_named, by_names
+from pmfg.readers.orientation import Dimension, as_it_looks, axis_named, by_names
 from pmfg.readers.reading import Reading, Request
 
 _MISSING = re.compile(r"|nan|n/?a|#n/a|null|none|<na>", re.IGNORECASE)
@@ -45,13 +45,18 @@ def interpret(rows: list[Row], request: Request, commented: list[str]) -> Readin
     if not names and request.skip_rows is None and _has_corner(body, request):
         names, top, heading, body = body.texts(body.rows[0]), body.numbers[0, 1:], body.rows[0], body.without(1, 0)
     corner, left, notes = "", None, [f"line {heading.line} taken for labels"] if heading else []
-    is_indexed = bool(names) and (bool(_INDEX.fullmatch(names[0])) or _is_index(names[0], body, top))
+    is_indexed = bool(names) and (bool(_INDEX.fullmatch(names[0])) or _is_index(names[0], body, top, request))
     is_long = names_axes(names[is_indexed:], request)
-    if request.dimension > 1 and not is_long and {"x", "y"} <= set(map(axis_named, names)) and len(names) < 4:
+    axes = {axis_named(name, request.names) for name in names}
+    if request.dimension > 1 and not is_long and {"x", "y"} <= axes and len(names) < 4:
         raise InputError(
             f"its columns are {', '.join(names)}. A list of places needs one for each axis, and one of values."
         )
-    if len(names) > 1 and request.skip_columns is None and (is_indexed or (not is_long and _corner_axis(names[0]))):
+    if (
+        len(names) > 1
+        and request.skip_columns is None
+        and (is_indexed or (not is_long and _corner_axis(names[0], request)))
+    ):
         notes.append(f"column {body.first + 1} taken for labels")
         corner, names, left, body = names[0], names[1:], body.numbers[:, 0], body.without(0, 1)
     if is_long:
@@ -64,7 +69,7 @@ def interpret(rows: list[Row], request: Request, commented: list[str]) -> Readin
         labels = 0 if left is None else body.first
         raise InputError(
             "it could be a narrow map, or a list of places and values. For a list, name its first columns, as in "
-            f"axes = {list(AXES[: request.dimension])}. For a map, set skip_columns = {labels}."
+            f"axes = {list(request.names)}. For a map, set skip_columns = {labels}."
         )
     if left is None:
         _refuse_doubtful_margins(body, request, has_heading=bool(names))
@@ -76,8 +81,8 @@ def _without_remarks(body: _Body, names: list[str], request: Request) -> tuple[_
     """In a list of places, blank the columns that hold no numbers, or values other than those asked for."""
     numbers, names = body.numbers.copy(), list(names)
     for index, name in enumerate(names):
-        is_unwanted = request.dataset in names and name != request.dataset and not axis_named(name)
-        if is_unwanted or (np.isnan(numbers[:, index]).all() and not axis_named(name)):
+        is_unwanted = request.dataset in names and name != request.dataset
+        if (is_unwanted or np.isnan(numbers[:, index]).all()) and not axis_named(name, request.names):
             numbers[:, index], names[index] = 0.0, ""
     return body._replace(numbers=numbers), names
 
@@ -110,7 +115,11 @@ def _body(rows: list[Row], request: Request) -> tuple[Row | None, _Body]:
     first, last = int(min(used)), int(max(used))
     # The names of the columns may have a row of units below them.
     full = [row for row in above if all(column in row.words for column in range(first + 1, last + 1)) and row.words]
-    marked = [row for row in full if first not in row.words or any(map(axis_named, row.words.values()))]
+    marked = [
+        row
+        for row in full
+        if first not in row.words or any(axis_named(word, request.names) for word in row.words.values())
+    ]
     heading = next(iter(marked if last > first else []), None) or next(
         (row for row in reversed(above) if row.words), None
     )
@@ -132,9 +141,9 @@ def _names(heading: Row | None, body: _Body) -> list[str]:
     return ["", *names[:-1]] if is_short else []
 
 
-def _corner_axis(corner: str) -> str | None:
+def _corner_axis(corner: str, request: Request) -> str | None:
     """The axis down the rows, from a corner such as y, or y\\x."""
-    axis = axis_named(re.split(r"[\\/]", corner)[0])
+    axis = axis_named(re.split(r"[\\/]", corner)[0], request.names)
     return axis if axis in ("x", "y") else None
 
 
@@ -142,11 +151,11 @@ def _is_count(labels: np.ndarray, fewest: int) -> bool:
     return len(labels) >= fewest and labels[0] in (0, 1) and bool((np.diff(labels) == 1).all())
 
 
-def _is_index(name: str, body: _Body, top: np.ndarray | None) -> bool:
+def _is_index(name: str, body: _Body, top: np.ndarray | None, request: Request) -> bool:
     """Whether a first column whose name says nothing holds labels: words, or numbers under a row of numeric labels."""
     texts = (row.words.get(body.first, "") for row in body.rows)
     is_worded = not any(_MISSING.fullmatch(text) or _SPOILT.fullmatch(text) for text in texts)
-    return not _corner_axis(name) and (top is not None or is_worded)
+    return not _corner_axis(name, request) and (top is not None or is_worded)
 
 
 def _lacks_corner(body: _Body) -> bool:
@@ -163,7 +172,7 @@ def _has_corner(body: _Body, request: Request) -> bool:
         return False
     if not _INDEX.fullmatch(corner):
         is_counted = _is_count(numbers[0, 1:], 2) and _is_count(numbers[1:, 0], 2) and not _MISSING.fullmatch(corner)
-        return is_counted or (_corner_axis(corner) is not None and len(numbers) > 2)
+        return is_counted or (_corner_axis(corner, request) is not None and len(numbers) > 2)
     margins = numbers[0, 1:], numbers[1:, 0]
     labels = [*body.texts(body.rows[0])[1:], *[row.text(body.first) for row in body.rows[1:]]]
     if any(map(_MISSING.fullmatch, labels)):
@@ -231,7 +240,7 @@ def _by_margins(
     values: np.ndarray, corner: str, margins: tuple[np.ndarray, np.ndarray | None], request: Request
 ) -> Reading:
     """Words and a running count only label a map that is as it looks. Other numbers are coordinates."""
-    down = _corner_axis(corner)
+    down = _corner_axis(corner, request)
     left, top = (None if margin is None or np.isnan(margin).any() else margin for margin in margins)
     if down is None:
         left, top = (None if margin is None or _is_count(margin, 1) else margin for margin in (left, top))

@@ -17,7 +17,7 @@ from pmfg.problem.model import Problem
 from pmfg.problem.openings import Opening
 from pmfg.sampling.doors import Door, axes_across, face_area, narrowest_doors
 
-_SAMPLES = {1: 256, 2: 32}  # to a cell's side, by the number of axes across the opening
+_SAMPLES = {1: 256, 2: 32, 3: 12}  # to a cell's side, by the number of axes across the opening
 _MOST_POINTS = 2**22
 
 

@@ -17,7 +17,7 @@ from pmfg.sampling.boxes import Boxes
 _NEGLIGIBLE = 1e-8  # an error in a box's mass, as a share of the fullest cell's
 _PLAIN = 1e-4  # Where the value at a box's centre is this near its average, Gauss's rule is taken on trust.
 # The unsettled boxes that a cell may have, by dimension. A point or a flat face needs few, a curved edge ever more.
-_MOST_BOXES = {1: 1024, 2: 48, 3: 12, 4: 12}
+_MOST_BOXES = {1: 1024, 2: 48, 3: 12, 4: 12, 5: 12}
 _SMOOTH_SHARE = 1 / 8  # Where the formula is smooth a box counts for less, since halving it soon ends.
 _MOST_HALVINGS = 40
 _BATCH = 512  # cells that are refined together

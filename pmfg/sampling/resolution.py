@@ -21,8 +21,8 @@ _TIMES = 8  # at which a formula of t is examined
 _REACH = 32  # cells around 0 in which a formula of a displacement is examined
 _MOST_BOXES = 8192
 _MOST_HALVINGS = 30
-_OFF_CENTRE = (0.236, 0.382, 0.146)  # Round numbers would land on the very point at which a formula is singular.
-_BESIDE = (0.25, 0.21, 0.17)  # about an eighth of a cell from a node, along no simple diagonal
+_OFF_CENTRE = (0.236, 0.382, 0.146, 0.090)  # Round numbers would land on the very point at which a formula is singular.
+_BESIDE = (0.25, 0.21, 0.17, 0.13)  # about an eighth of a cell from a node, along no simple diagonal
 
 
 class Threshold(NamedTuple):

@@ -8,12 +8,13 @@ import numpy as np
 from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import add, at, copy, scratch_sides, side
 from pmfg.parallel.slab import Frame, Slab, span_of
+from pmfg.problem.grid import MOST_AXES
 from pmfg.scheme.laws.law import Cells
 from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.model import Fields, Model, evaluate_local, find_outflows, scratch_local
 from pmfg.scheme.walls import keep_free
 
-EXCESS, WORK, VELOCITY, FLUX = 0, 1, 2, 5  # where the components that `derived` gives begin
+EXCESS, WORK, VELOCITY, FLUX = 0, 1, 2, 2 + MOST_AXES  # where the components that `derived` gives begin
 
 
 def with_proximal(model: Model, proximal: ProximalTerm | None) -> Model:

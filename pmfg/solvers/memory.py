@@ -79,7 +79,7 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
         return _INTERPRETER + 8.0 * plane * (fields * slices + 24 + len(problem.data))
 
     splitting = 7 + 2 * grid.dimension + data + 2 * problem.solver.method.startswith("split")
-    newton: float = {1: 28, 2: 25, 3: 27}[grid.dimension] + data + more
+    newton: float = {1: 28, 2: 25, 3: 27, 4: 30}[grid.dimension] + data + more
     if any(term.is_nonlocal for term in terms_of(problem)) or problem.game.max_density or problem.game.final_density:
         newton += 4 + min(_SPARE_BASIS / 8 / grid.size, 10)  # These need more of the Krylov basis.
     newton += 4 * (problem.hamiltonian.beta != 2) + 2 * (problem.game.max_density is not None)

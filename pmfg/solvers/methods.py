@@ -38,7 +38,7 @@ def describe_layouts(problem: Problem, ranks: int) -> str:
     wanted = problem.solver.layout
     first, blocks = layout_for(problem, ranks, wanted), block_layout(problem.grid, ranks, wanted)
     may_change = problem.solver.method == "auto" and blocks != first
-    return f"{first}, and for Newton's method as {blocks}" if may_change else f"{first}"
+    return first.words(problem.grid) + f", and for Newton's method as {blocks.words(problem.grid)}" * may_change
 
 
 def system_for(problem: Problem, slab: Slab, room: Room) -> System:

@@ -21,7 +21,7 @@ from pmfg.storage.header import Damaged, Header, read_header, write_header
 from pmfg.storage.solution_file import describe_solution
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
 from pmfg.storage.writer import Description, Writer
-from pmfg.storage.xdmf import mesh_series, write_xdmf
+from pmfg.storage.xdmf import has_mesh, mesh_series, write_xdmf
 
 LOG = "pmfg.log"
 XDMF = "solution.xdmf"
@@ -134,7 +134,8 @@ class Directory:
         def finish() -> None:
             for name in () if keep_checkpoints else reversed(CHECKPOINTS):
                 (self.path / name).unlink(missing_ok=True)
-            write_xdmf(self.path / XDMF, SOLUTION, problem)
+            if has_mesh(problem.grid):
+                write_xdmf(self.path / XDMF, SOLUTION, problem)
 
         with contextlib.suppress(OSError):  # The solution is written, so a failure here must not fail the run.
             self.comm.from_root(finish)

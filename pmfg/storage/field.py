@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from pmfg.lazy import LazyField
-from pmfg.readers.orientation import AXES
+from pmfg.problem.dimensions import NAMES_IN_FILES
 
 
 class StoredField(LazyField, h5py.Dataset):  # type: ignore[misc]
@@ -36,7 +36,7 @@ class StoredField(LazyField, h5py.Dataset):  # type: ignore[misc]
         return self[()].astype(*arguments, **options)
 
     def _partial_results(self, name: str) -> list[Any]:
-        leading = [size for size, axis in zip(self.shape, self.dims, strict=True) if axis.label not in AXES]
+        leading = [size for size, axis in zip(self.shape, self.dims, strict=True) if axis.label in NAMES_IN_FILES]
         return [getattr(self[index], name)() for index in np.ndindex(*leading)]
 
 

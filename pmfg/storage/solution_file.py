@@ -15,7 +15,7 @@ from pmfg.readers.labelled import MARKS
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
-from pmfg.storage.xdmf import add_reversed_views, reversed_views
+from pmfg.storage.xdmf import add_reversed_views, has_mesh, reversed_views
 
 
 def coordinates_of(header: Header) -> dict[str, np.ndarray]:
@@ -64,7 +64,7 @@ def describe_solution(file: h5py.File, header: Header, solid: Callable[[h5py.Dat
                 file[axis].make_scale(axis)
             dimension.attach_scale(file[axis])
             dimension.label = axis
-    for name in AXES:
+    for name in AXES if has_mesh(grid) else ():
         _name_dimensions(file["mesh"], name, [f"node.{axis}" for axis in ("t", *grid.axes)][-file["mesh"][name].ndim :])
     add_reversed_views(file, grid)
     for name, view in reversed_views(grid).items():

@@ -19,8 +19,12 @@ from pmfg.problem.model import Problem
 from pmfg.readers.orientation import AXES
 
 
+def has_mesh(grid: Grid) -> bool:
+    return grid.dimension <= len(AXES)
+
+
 def mesh_series(slab: Slab) -> dict[str, Series]:
-    """Each node's three coordinates, written by the first time slab."""
+    """Each node's three coordinates, written by the first time slab. XDMF has no mesh of four axes."""
 
     def coordinate(axis: int) -> Series:
         values = np.zeros(1)
@@ -29,7 +33,7 @@ def mesh_series(slab: Slab) -> dict[str, Series]:
             values = nodes.reshape(-1, *[1] * (slab.grid.dimension - axis - 1))
         return Series(slab, (), 1, range(slab.is_first), lambda _: np.broadcast_to(values, slab.cells))
 
-    return {f"mesh/{name}": coordinate(axis) for axis, name in enumerate(AXES)}
+    return {f"mesh/{name}": coordinate(axis) for axis, name in enumerate(AXES) if has_mesh(slab.grid)}
 
 
 def reversed_views(grid: Grid) -> dict[str, str]:
