@@ -21,7 +21,7 @@ def paper(**keys):
 
 def lopsided(cells=(11, 8), **keys):
     """A game without any symmetry, in as many dimensions as `cells` has."""
-    phase = " + ".join(f"{i + 1}*{name}" for i, name in enumerate("xyz"[: len(cells)]))
+    phase = " + ".join(f"{i + 1}*{name}" for i, name in enumerate(keys.get("names", "xyz"[: len(cells)])))
     defaults = {
         "cells": list(cells),
         "steps": 7,
@@ -137,6 +137,32 @@ FEATURES = {
     },
 }
 
+FEATURES["four axes"] = {
+    "cells": [5, 4, 3, 4],
+    "names": ["x", "y", "u", "v"],
+    "boundary": ["periodic", "wall", "wall", "periodic"],
+    "steps": 4,
+    "running_kernel": "1 + cos(2*pi*(x - v))",
+}
+FEATURES["four-axis room"] = FEATURES["four axes"] | {
+    "running_kernel": None,
+    "grading": ["s", "s", "s^2", "s"],
+    "solid": "(abs(x - 0.4) < 0.1)*(v < 0.4)",
+    "exits.floor": {"where": "(y < 0)*(u < 0.5)"},
+    "controls.a": {"axis": "v", "velocity": "a - u", "cost": "(1 + rho)*a^2"},
+}
+
+
+def graded(keys):
+    """With walls on the first two axes, and cells that thin towards one end of x and both ends of y."""
+    count = len(keys.get("cells", "xy"))
+    grading = ["(s + s^3)/2", "s - 0.1*sin(2*pi*s)", "s"][:count]
+    return keys | {"grading": grading, "boundary": ["wall", "wall", "periodic"][:count]}
+
+
+_GRADED = "beta", "empty at the end", "cap", "terrain", "exits", "drift and beta", "controls", "steered room", "saving"
+FEATURES |= {f"graded {name}": graded(FEATURES[name]) for name in _GRADED}
+
 # Nothing depends on the crowd in these.
 IDLE = {"alpha": 0, "running_cost": "1 + 0.2*sin(2*pi*(x - t))", "terminal_cost": "0.3*cos(2*pi*x)"}
 UNCROWDED = {
@@ -155,6 +181,7 @@ UNCROWDED = {
         "populations.b": {"mass": 0.3, "switch": {"a": 0.5}, "running_cost": "y"},
     },
 }
+UNCROWDED["graded room"] = graded(UNCROWDED["room"])
 
 # max rho(0.5), min rho(1), max rho(1), min phi(0), max phi(0), from an independent serial implementation.
 TABLE = [

@@ -15,34 +15,58 @@ class Scheme:
         self.cells, self.walls = grid.cells, [kind == "wall" for kind in grid.boundary]
         self.sides = np.subtract(grid.upper, grid.lower)
         self.h, self.dt, self.nu = self.sides / grid.cells, grid.horizon / grid.steps, problem.game.viscosity
-        axes = [
-            low + h * (np.arange(n) + wall / 2)
-            for low, h, n, wall in zip(grid.lower, self.h, self.cells, self.walls, strict=True)
-        ]
-        self.x = np.meshgrid(*axes, indexing="ij")
+        self.names, axes = grid.names or "xyz"[: len(grid.cells)], range(len(grid.cells))
+        self.x = np.array([self.at(axis, 0) for axis in axes])
+        self.to_face, self.to_next = (
+            np.array([[self.at(axis, sign * way) - self.x[axis] for sign in (1, -1)] for axis in axes])
+            for way in (0.5, 1)
+        )
+        self.gap, self.width = np.abs(self.to_next), self.to_face[:, 0] - self.to_face[:, 1]
+        self.volume = self.width.prod(axis=0)
         self.t = (self.dt * np.arange(grid.steps + 1)).reshape(-1, *[1] * len(axes))
         self.step_times, self.later = self.t[:-1], 1 / self.dt
         self.kind = self.kind_at(self.x)
         self.free, self.reach = self.kind == "free", np.zeros((len(axes), 2, *self.cells))
         self.exit_costs = np.zeros((len(axes), 2, grid.steps, *self.cells))
         for axis, back in np.ndindex(len(axes), 2):
-            step = np.eye(len(axes))[axis] * (1 - 2 * back) * self.h
+            along = np.eye(len(axes))[axis].reshape(-1, *[1] * len(axes))
             beyond = np.roll(self.kind, 2 * back - 1, axis)
             if self.walls[axis]:
-                outside = self.kind_at([x + d for x, d in zip(self.x, step, strict=True)]).take(back - 1, axis)
+                outside = self.kind_at(self.x + along * self.to_next[axis, back]).take(back - 1, axis)
                 np.moveaxis(beyond, axis, 0)[back - 1] = np.where(outside == "free", "solid", outside)
             self.reach[axis, back] = self.free * np.select([beyond == "free", beyond == "solid"], [1, 0], 2)
-            face = {name: x + d / 2 for name, x, d in zip("xyz", self.x, step, strict=False)}
+            face = dict(zip(self.names, self.x + along * self.to_face[axis, back], strict=True))
             for name, keys in problem.exits.items():
                 self.exit_costs[axis, back] += np.where(
                     beyond == name, self.formula(keys.cost, t=self.t[:-1], **face), 0
                 )
         open_axes = [a for a in range(len(axes)) if self.cells[a] > 1]
-        self.length = max([len(set(self.x[a][self.free])) * self.h[a] for a in open_axes] or self.sides)
+        self.length = max(
+            [sum(dict(zip(self.x[a][self.free], self.width[a][self.free], strict=True)).values()) for a in open_axes]
+            or self.sides
+        )
+
+    def at(self, axis, offset):
+        """In every cell, the coordinate so many cells on from its node. A wall is a mirror."""
+        grid = self.problem.grid
+        s = (np.indices(self.cells)[axis] + self.walls[axis] / 2 + offset) / self.cells[axis]
+        if grid.grading and self.walls[axis]:
+            text, inside = grid.grading[axis].replace("^", "**"), 1 - np.abs(1 - np.abs(s))
+            share = eval(text, FUNCTIONS | self.problem.parameters | {"s": inside})
+            s = np.select([s < 0, s > 1], [-share, 2 - share], share)
+        return grid.lower[axis] + self.sides[axis] * s
+
+    def mean(self, values):
+        """Over the free cells, by their volumes."""
+        return np.average((values + 0 * self.volume)[..., self.free], -1, self.volume[self.free])
+
+    def as_mass(self, density):
+        """Times each cell's volume over the free cells' mean."""
+        return density * self.volume / self.volume[self.free].mean()
 
     def kind_at(self, x):
         """ "free", "solid", or an exit's name."""
-        kind, place = np.full(self.cells, "free", object), dict(zip("xyz", x, strict=False))
+        kind, place = np.full(self.cells, "free", object), dict(zip(self.names, x, strict=True))
         conditions = {name: keys.where for name, keys in self.problem.exits.items()} | {
             "solid": self.problem.grid.solid
         }
@@ -51,7 +75,7 @@ class Scheme:
         return kind
 
     def values(self, **values):
-        return self.problem.parameters | self.problem.data | dict(zip("xyz", self.x, strict=False)) | values
+        return self.problem.parameters | self.problem.data | dict(zip(self.names, self.x, strict=True)) | values
 
     def formula(self, text, **values):
         with np.errstate(all="ignore"):
@@ -70,14 +94,17 @@ class Scheme:
 
     def gradient(self, u):
         return np.array(
-            [[(self.neighbour(u, a, 1) - u) / h, (u - self.neighbour(u, a, -1)) / h] for a, h in enumerate(self.h)]
+            [
+                [(self.neighbour(u, a, 1 - 2 * back) - u) / ways[back] for back in (0, 1)]
+                for a, ways in enumerate(self.to_next)
+            ]
         )
 
     def phi_gradient(self, phi):
         """An exit is half a cell away, and its value is its cost."""
         q = self.gradient(phi)
         for axis, back in np.ndindex(len(self.h), 2) if self.problem.exits else ():
-            rise = (1 - 2 * back) * (self.exit_costs[axis, back] - phi) / (self.h[axis] / 2)
+            rise = (1 - 2 * back) * (self.exit_costs[axis, back] - phi) / (self.gap[axis, back] / 2)
             q[axis, back] += np.where(self.reach[axis, back] == 2, rise, 0)
         return q
 
@@ -87,20 +114,28 @@ class Scheme:
         for axis, (forward, backward) in enumerate(w):
             from_behind = np.roll(forward, 1, axis - len(w)) * (self.reach[axis, 1] == 1)
             from_ahead = np.roll(backward, -1, axis - len(w)) * (self.reach[axis, 0] == 1)
-            total += (forward - from_behind + from_ahead - backward) / self.h[axis]
+            total += (forward - from_behind + from_ahead - backward) / self.width[axis]
         return total
 
     def a(self, rho):
         """For rho with its first slice."""
-        spreads = [nu * self.middle(rho) / h for nu, h in zip(self.by_axis(self.nu, {}), self.h, strict=True)]
-        w = [(ahead * spread, -behind * spread) for (ahead, behind), spread in zip(self.reach, spreads, strict=True)]
+        spreads = np.array(self.by_axis(self.nu, {})) * self.middle(rho)
+        w = spreads[:, None] * (self.reach / self.to_next)[:, :, None]
         return np.diff(rho, axis=0) / self.dt + self.divergence(w)
 
     def a_adjoint(self, phi):
         """For phi with its last slice."""
-        bends = [(forward - backward) / h for (forward, backward), h in zip(self.across(phi[:-1]), self.h, strict=True)]
+        bends = [
+            (forward - backward) / h for (forward, backward), h in zip(self.across(phi[:-1]), self.width, strict=True)
+        ]
         noise = sum(nu * bend for nu, bend in zip(self.by_axis(self.nu, {}), bends, strict=True))
         return -np.diff(phi, axis=0) * self.later + self.problem.game.discount * phi[:-1] - noise
+
+    def stiffness(self):
+        """What noise multiplies a rounding of phi by."""
+        rates = 2 * (1 / self.gap).sum(axis=1) / self.width
+        noise = [nu if self.problem.grid.grading else nu.min() for nu in self.by_axis(self.nu, {})]
+        return sum(nu * rate for nu, rate in zip(noise, rates, strict=True))
 
     def slowness(self):
         return 1 / self.formula(self.problem.hamiltonian.speed or "1", t=self.step_times)
@@ -132,8 +167,8 @@ class Scheme:
 
     def face(self, axis, back):
         """What the names of space stand for there."""
-        x = self.x[axis] + (self.reach[axis, back] == 1) * (0.5 - back) * self.h[axis]
-        place = {"xyz"[axis]: x + self.sides[axis] * (x < self.problem.grid.lower[axis])}
+        x = self.x[axis] + (self.reach[axis, back] == 1) * self.to_face[axis, back]
+        place = {self.names[axis]: x + self.sides[axis] * (x < self.problem.grid.lower[axis])}
         return place | {name: self.moved(values, axis, back) for name, values in self.problem.data.items()}
 
     @np.errstate(all="ignore")
@@ -185,7 +220,7 @@ class Scheme:
 
     @property
     def flux_factor(self):
-        return self.reach
+        return self.reach * self.width[:, None] / self.gap
 
     def faces(self, rho, phi):
         return [(side, rho, self.slopes(phi), None, {}) for side in np.ndindex(len(self.h), 2)]
@@ -193,7 +228,7 @@ class Scheme:
     def hamiltonian(self, rho, phi):
         """H and the flux, for the carrier and phi[:-1]."""
         h, v = self.motion(self.slopes(phi), rho, self.congestion(rho), {})
-        return h, rho * v * self.reach[:, :, None]
+        return h, rho * v * self.flux_factor[:, :, None]
 
     def distance_in_slope(self, q, c, v):
         """From q to the slopes that give a velocity."""
@@ -203,7 +238,7 @@ class Scheme:
 
     def slope_defect(self, rho, phi, w):
         with np.errstate(all="ignore"):
-            v = np.where(w != 0, w / rho / self.reach[:, :, None], 0)
+            v = np.where(w != 0, w / rho / self.flux_factor[:, :, None], 0)
             return self.distance_in_slope(self.slopes(phi), self.congestion(rho), v - self.drifting({}))
 
     def convolution(self, kernel, rho):
@@ -216,7 +251,7 @@ class Scheme:
                 d if wall else (d + (n - tie) // 2) % n - (n - tie) // 2
                 for d, n, wall, tie in zip(offsets, self.cells, self.walls, ties, strict=True)
             ]
-            displacement = {name: d * h for name, d, h in zip("xyz", wrapped, self.h, strict=False)}
+            displacement = {name: d * h for name, d, h in zip(self.names, wrapped, self.h, strict=True)}
             values = values + self.formula(kernel, **displacement) / 2 ** len(self.cells) + 0 * offsets[0]
         index = np.indices(self.cells).reshape(len(self.cells), -1)
         matrix = values[tuple(i[:, None] - i + n - 1 for i, n in zip(index, self.cells, strict=True))]
@@ -225,7 +260,7 @@ class Scheme:
     def density(self, text):
         """By point samples."""
         values = np.where(self.free, self.formula(text), 0)
-        return values / (values.sum() * self.h.prod() or 1) if self.problem.game.normalize else values
+        return values / ((values * self.volume).sum() or 1) if self.problem.game.normalize else values
 
     def local_costs(self, rho):
         """f on each step, with g / dt on the last."""
@@ -235,7 +270,7 @@ class Scheme:
 
     def continuity(self, rho, w):
         arrivals = self.formula(self.problem.game.source or "0", t=self.step_times)
-        return self.a(rho) + self.divergence(w) - arrivals
+        return self.as_mass(self.a(rho) + self.divergence(w) - arrivals)
 
     def defects(self, rho, phi, pressure=None, usual_congestion=1):
         """Each condition's defect in every cell. Outside the free ones it is rho."""
@@ -250,9 +285,9 @@ class Scheme:
         if not np.all(self.congestion(0 * now) > 0):
             hjb = hjb * np.minimum(1, self.congestion(now) / usual_congestion)
         for name in self.problem.controls:
-            hjb = hjb * reference_controls.weight(self, name, now, rho[0][self.free].mean())
+            hjb = hjb * reference_controls.weight(self, name, now, self.mean(rho[0]))
         if game.final_density is not None:
-            hjb = hjb * np.minimum(1, now / (0.01 * rho[0][self.free].mean()))
+            hjb = hjb * np.minimum(1, now / (0.01 * self.mean(rho[0])))
         defects = {"continuity": self.continuity(rho, w), "hjb": hjb, "sign": np.minimum(rho, 0)}
         if game.sampling == "point":
             defects["start"] = rho[0] - self.density(game.initial_density)
@@ -373,7 +408,7 @@ def mean_density(solution):
     """Of all who take part, over the free cells."""
     scheme, times = Scheme(solution.problem), solution.t[:-1] + (solution.order - 1) * solution.t[1] / 2
     rates = [scheme.formula(solution.problem.game.source or "0", t=t) for t in times]
-    return (solution.rho[0] + sum(rates) * scheme.dt)[scheme.free].mean()
+    return scheme.mean(solution.rho[0] + sum(rates) * scheme.dt)
 
 
 def scheme_of(solution):
@@ -420,12 +455,11 @@ def relative_residual(solution, with_flux=False):
     pressure = None if solution.pressure is None else solution.pressure[:]
     defects = scheme.defects(rho, phi, pressure, congestion)
     carrier = scheme.carrier(rho)
-    stiffness = 1 / scheme.dt + 4 * sum(
-        nu.min() / h**2 for nu, h in zip(scheme.by_axis(scheme.nu, {}), scheme.h, strict=True)
-    )
     hamiltonian, flux = scheme.hamiltonian(carrier, phi[:-1])
-    outflow = np.tensordot(1 / scheme.h, np.abs(flux).sum(axis=1), 1)
-    stiffness += np.divide(outflow, carrier, out=np.zeros_like(outflow), where=carrier > 0)
+    outflow = (np.abs(flux).sum(axis=1) / scheme.width[:, None]).sum(axis=0)
+    stiffness = (
+        1 / scheme.dt + scheme.stiffness() + np.divide(outflow, carrier, out=np.zeros_like(outflow), where=carrier > 0)
+    )
     rate = np.maximum(cost / horizon, 1e-7 * (beta * np.abs(hamiltonian) + stiffness * np.abs(phi[:-1])))
     if beta < 2:
         change = np.abs(scheme.local_costs(carrier * (1 + 1e-6)) - scheme.local_costs(carrier)) * 1e6
@@ -442,7 +476,7 @@ def relative_residual(solution, with_flux=False):
         if problem.controls:
             in_slope = np.abs(scheme.gaps(carrier, phi[:-1], w)) / rate
         else:
-            rounding = 1e-7 * np.abs(phi[:-1]) / scheme.h.min()
+            rounding = 1e-7 * np.abs(phi[:-1]) / scheme.width.min(axis=0)
             in_slope = scheme.slope_defect(carrier, phi[:-1], w) / np.maximum(cost / length, rounding)
         defects["continuity"] = scheme.continuity(rho, w) * scheme.free
         defects["law"], units["law"] = np.fmin(length_of(in_flux), in_slope), 1

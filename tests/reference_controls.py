@@ -30,7 +30,10 @@ class Control:
 
     def __init__(self, scheme, name, rho, place):
         self.scheme, self.name, self.keys = scheme, name, scheme.problem.controls[name]
-        self.axis, self.values = "xyz".index(self.keys.axis), scheme.values(t=scheme.step_times, rho=rho, **place)
+        self.axis, self.values = (
+            scheme.names.index(self.keys.axis),
+            scheme.values(t=scheme.step_times, rho=rho, **place),
+        )
         self.pace, zero = scheme.sides[self.axis] / scheme.problem.grid.horizon, 0 * rho
         self.a = self.at(self.keys.velocity, 0.0) + scheme.drift(place)[self.axis] + zero
         self.b = self.slope_of(self.keys.velocity, 0.0) + zero

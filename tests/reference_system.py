@@ -120,9 +120,9 @@ def defects(solution):
         each.formula(each.problem.game.source or "0", t=each.t[:-1] + (order - 1) * each.dt / 2) for each in plain
     ]
     totals = np.array(
-        [(source + 0 * own[1:]).mean(axis=0)[free].mean() * horizon for source, own in zip(sources, rho, strict=True)]
+        [plain[0].mean((source + 0 * own[1:]).mean(axis=0)) * horizon for source, own in zip(sources, rho, strict=True)]
     )
-    totals += 0 if is_steady and whole.exits else rho[:, 0][:, free].mean(axis=1)
+    totals += 0 if is_steady and whole.exits else plain[0].mean(rho[:, 0])
     means = np.maximum(totals * (not is_steady or bool(whole.exits)), together @ totals / together.sum(axis=1))
 
     steps = solution._header.results.get("by_step", list(solution.aggregates.values()))
@@ -167,7 +167,7 @@ def defects(solution):
 
     found = {"sign": -min(rho.min(), 0)}
     constants = np.nan_to_num(np.zeros(len(rho)) + np.array(solution.ergodic_constant, float))
-    integrals, volume = {name: np.zeros((2, moving.shape[1])) for name in whole.aggregates}, plain[0].h.prod()
+    integrals, volume = {name: np.zeros((2, moving.shape[1])) for name in whole.aggregates}, plain[0].volume
     for p, scheme in enumerate(schemes):
         game, (h, w) = scheme.problem.game, scheme.hamiltonian(moving[p], phi[p, :-1])
         cost = scheme.formula(game.running_cost, t=scheme.step_times, rho=moving[p]) + scheme.convolution(
@@ -175,26 +175,26 @@ def defects(solution):
         )
         pressure = 0 if solution.pressure is None else with_time(solution, solution.pressure)[p, -len(h) :]
         hjb = scheme.a_adjoint(phi[p]) + h + gains[p] + constants[p] - cost - pressure
-        stiffness = (not is_steady) / scheme.dt + 4 * sum(
-            nu.min() / h**2 for nu, h in zip(scheme.by_axis(scheme.nu, {}), scheme.h, strict=True)
-        )
+        stiffness = (not is_steady) / scheme.dt + scheme.stiffness()
         rate = np.maximum(units[p] / horizon, 1e-7 * (np.abs(h) + stiffness * np.abs(phi[p, :-1])))
         found[f"hjb {p}"] = rms((hjb / rate)[:, free])
-        found[f"continuity {p}"] = rms((scheme.continuity(rho[p], w) + losses[p])[:, free]) * horizon / means[p]
+        found[f"continuity {p}"] = (
+            rms((scheme.continuity(rho[p], w) + scheme.as_mass(losses[p]))[:, free]) * horizon / means[p]
+        )
         if game.max_density:
             room = scheme.formula(game.max_density, t=scheme.t[1:]) - rho[p, 1:]
             found[f"cap {p}"] = rms(np.minimum(pressure / rate, room / means[p])[:, free])
         if game.final_density:
-            final = (scheme.formula(game.final_density) + 0 * h[0])[free]
-            found[f"end {p}"] = rms(rho[p, -1][free] / means[p] - final / final.mean())
+            final = scheme.formula(game.final_density) + 0 * h[0]
+            found[f"end {p}"] = rms((rho[p, -1] / means[p] - final / scheme.mean(final))[free])
         elif not is_steady:
             end = scheme.formula(game.terminal_cost, rho=moving[p]) + 0 * h
             end = (end + scheme.convolution(game.terminal_kernel, moving[p]))[-1]
             found[f"end {p}"] = rms((phi[p, -1] - end)[free]) / units[p]
         elif not whole.exits:
             due = [1 / len(names) if keys.mass is None else keys.mass for keys in whole.populations.values()] or [1]
-            found[f"mass {p}"] = abs(rho[together[p], 0].sum() * volume / (together[p] @ due) - 1)
-            found[f"mean {p}"] = (not game.discount) * abs(phi[together[p], 0][:, free].mean()) / units[p]
+            found[f"mass {p}"] = abs((rho[together[p], 0] * volume).sum() / (together[p] @ due) - 1)
+            found[f"mean {p}"] = (not game.discount) * abs(scheme.mean(phi[together[p], 0]).mean()) / units[p]
         controls = dict.fromkeys(solution.controls, 0.0) | scheme.controls(moving[p], phi[p, :-1])
         for name, text in scheme.problem.aggregates.items():
             given = {"t": scheme.step_times, "rho": moving[p]} | controls
@@ -202,7 +202,7 @@ def defects(solution):
                 {"t": scheme.t[1:], "rho": rho[p, 1:]} | at_end | others(p, rho[:, 1:]) if name in of_state else given
             )
             is_own = re.search(r"\brho\b", written_out(whole.aggregates[name], whole.definitions))
-            values = (scheme.formula(text, **given) + 0 * h)[:, free] * volume * bool(is_own or p == 0)
+            values = (scheme.formula(text, **given) + 0 * h)[:, free] * volume[free] * bool(is_own or p == 0)
             integrals[name] += values.sum(axis=1), np.abs(values).sum(axis=1)
 
     sizes = {name: max(magnitudes.mean(), 1e-300) for name, (_, magnitudes) in integrals.items()}

@@ -26,14 +26,16 @@ class Rescaling(NamedTuple):
         """Controls, aggregates and prices keep their values."""
         length, time, density, cost = self
         grid, mass = problem.grid, density * length**problem.grid.dimension
-        units = {"x": length, "y": length, "z": length, "t": time}
+        units = dict.fromkeys(grid.axes, length) | {"t": time}
 
         def restate(value, unit):
             if isinstance(value, tuple):
                 return [restate(each, unit) for each in value]
             if not isinstance(value, str):
                 return value * unit
-            inside = re.sub(r"\b(x|y|z|t|rho\w*)\b", lambda name: f"({name[0]}/{units.get(name[0], density)!r})", value)
+            inside = re.sub(
+                rf"\b({'|'.join(units)}|rho\w*)\b", lambda name: f"({name[0]}/{units.get(name[0], density)!r})", value
+            )
             return f"{unit!r}*({inside})"
 
         def of_game(prefix, game):

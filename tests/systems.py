@@ -1,7 +1,7 @@
 """Small games with populations, aggregates, prices or no horizon, which the tests share."""
 
 import numpy as np
-from cases import DOORS, WALL, WIND, lopsided
+from cases import DOORS, WALL, WIND, graded, lopsided
 
 import pmfg
 
@@ -72,6 +72,7 @@ SYSTEMS = {
     | {"boundary": "wall", "solid": WALL, "exits.east": {"where": "(x > 1)*(y > 0.4)"}, "source": "2*(x < 0.3)"}
     | {"running_cost": "1 + 0.3*rho"},
 }
+SYSTEMS |= {f"graded {name}": graded(SYSTEMS[name]) for name in ("pair", "market", "ergodic", "stream")}
 
 
 def huggett(cells=120, **overrides):

@@ -16,7 +16,7 @@ from pmfg.problem.floor_plan import FloorPlan, sample
 from pmfg.problem.formula import names_in
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import keys_by_axis, tree
-from pmfg.problem.model import Problem, has_own_motion
+from pmfg.problem.model import Problem, has_own_motion, map_of
 from pmfg.sampling.averages import Averages, Region
 from pmfg.values import as_count
 
@@ -113,7 +113,7 @@ def _entries(
 
 def _source_averages(problem: Problem) -> Averages:
     grid, node = problem.grid, tree(problem, "game.source")
-    maps = {name: np.asarray(problem.data[name]) for name in names_in(node) & set(problem.data)}
+    maps = {name: map_of(problem, name) for name in names_in(node) & set(problem.data)}
     values = {
         name: cell_averages(Crop.whole(pixels), grid, list(map(range, grid.cells))) for name, pixels in maps.items()
     }

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from pmfg.problem.formula import Node, evaluate, names_in
-from pmfg.problem.grid import Grid
+from pmfg.problem.grid import Grid, volumes_of
 from pmfg.problem.keys import formula_keys, tree
 from pmfg.problem.model import Problem
 from pmfg.problem.openings import Opening
@@ -77,10 +77,11 @@ def _volumes(condition: Node, problem: Problem, grid: Grid) -> tuple[float, floa
     """Of the region itself, and of the cells whose nodes lie in it."""
     (xs, *others), totals = [grid.nodes(axis) for axis in range(grid.dimension)], np.zeros(2)
     for rows in np.array_split(xs, min(len(xs), 1 + math.prod(grid.cells) // _MOST_CELLS)):
+        volumes = volumes_of(grid, [np.searchsorted(xs, rows), *[...] * len(others)])
         points = dict(zip(grid.axes, np.meshgrid(rows, *others, indexing="ij", sparse=True), strict=True))
         averages = Averages(condition, Region(grid, [rows, *others], range(1), problem.parameters)).at(0)
         totals += (
-            averages.sum(),
-            np.broadcast_to(evaluate(condition, problem.parameters | points), averages.shape).sum(),
+            (volumes * averages).sum(),
+            np.broadcast_to(volumes * evaluate(condition, problem.parameters | points), averages.shape).sum(),
         )
     return float(totals[0] * grid.cell_volume), float(totals[1] * grid.cell_volume)

@@ -18,7 +18,7 @@ from pmfg.problem import markup
 from pmfg.problem.datasets import aggregate_datasets, control_datasets, time_axes
 from pmfg.problem.economy import switches
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
-from pmfg.problem.grid import steady
+from pmfg.problem.grid import steady, volumes_of
 from pmfg.problem.model import Problem
 from pmfg.problem.populations import members
 from pmfg.storage.field import StoredField
@@ -78,7 +78,13 @@ class SolutionData:
             return self._header.results["population_mass"].sum(axis=0)
         if self._header.tallies:
             return self._header.tallies.mass
-        return np.array([self.rho[k].sum() for k in range(len(self.t))]) * self.problem.grid.cell_volume
+        return np.array([(self.rho[k] * self.volume).sum() for k in range(len(self.t))])
+
+    @property
+    def volume(self) -> np.ndarray:
+        """Of each cell."""
+        grid = self.problem.grid
+        return np.broadcast_to(grid.cell_volume * volumes_of(grid), grid.cells)
 
     @cached_property
     def velocity(self) -> Any:

@@ -3,11 +3,10 @@
     restriction    b_merged = the sum of its parts' b
     prolongation   u = u_merged + a slope towards the neighbour,    v = weight v_merged
 
-Pairs are counted from the start of the whole axis, so nothing depends on the number of ranks.
+The plan pairs the cells of a whole axis, so nothing depends on the number of ranks.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from pmfg.compiled.kernels import helper, kernel
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
 from pmfg.compiled.rows import Row, add, at, copy, fill, scratch, shift
+from pmfg.linalg.plan import Merging, Pairs, owners_of, parents_of, place_in_pair
 from pmfg.linalg.stencil import clear_rim, wrap
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.parallel.transfer import Window
@@ -39,31 +39,38 @@ def along(slab: Slab, axis: int, values: np.ndarray) -> np.ndarray:
     return np.broadcast_to(column, slab.padded).flatten()
 
 
-def parents_of(spans: Sequence[range], ratios: Sequence[int]) -> list[range]:
-    return [range(span.start // ratio, -(-span.stop // ratio)) for span, ratio in zip(spans, ratios, strict=True)]
+def _cut_where_runs_end(slab: Slab, pairs: Pairs) -> Frame:
+    """A frame in each of whose rows either all cells are paired along the last axis, or none."""
+    rows, cells = slab.frame.rows, along(slab, len(slab.cells) - 1, np.arange(slab.grid.cells[-1]))
+    cuts = np.flatnonzero(np.isin(cells, [end for run in pairs for end in (run.start, run.stop)]) & slab.is_inside)
+    starts = np.union1d(rows[:, 0], cuts)
+    stops = np.minimum(
+        np.append(starts[1:], slab.size), rows.sum(axis=1)[np.searchsorted(rows[:, 0], starts, "right") - 1]
+    )
+    return slab.frame._replace(rows=np.column_stack([starts, stops - starts]))
 
 
 class Coarsening:
-    """`ratios` are 1 or 2 for each axis. It is made, and used, collectively."""
+    """It is made, and used, collectively."""
 
-    def __init__(self, fine: Slab, coarse: Slab, ratios: list[int], dtype: type) -> None:
-        self._fine = fine
+    def __init__(self, fine: Slab, coarse: Slab, merging: Merging, dtype: type) -> None:
+        self._frame, owners = _cut_where_runs_end(fine, merging[-1]), list(map(owners_of, fine.grid.cells, merging))
 
         def merged(rank: int) -> list[range]:
-            return parents_of(fine.box(rank)[1:], ratios)
+            return list(map(parents_of, fine.box(rank)[1:], owners))
 
         # Unless each rank holds its own cells' merged ones, they pass through a buffer of the same form.
         spans, self._window = merged(fine.comm.rank), None
         self._padded = padded = [len(span) + 2 for span in spans]
         if any(merged(rank) != list(coarse.box(rank)[1:]) for rank in range(fine.layout.ranks)):
             self._window = Window(coarse, (fine.times, *spans))
-            self._buffer: np.ndarray = np.zeros((2 + 2 * len(ratios), len(fine.times) + 2, math.prod(padded)), dtype)
+            self._buffer: np.ndarray = np.zeros((2 + 2 * len(merging), len(fine.times) + 2, math.prod(padded)), dtype)
 
-        starts, places, second = fine.frame.rows[:, 0], [], []
-        for axis, (ratio, span) in enumerate(zip(ratios, spans, strict=True)):
+        starts, places, second = self._frame.rows[:, 0], [], []
+        for axis, (pairs, span) in enumerate(zip(merging, spans, strict=True)):
             cells = along(fine, axis, np.arange(fine.grid.cells[axis]))[starts]
-            places.append((cells // ratio + 1 - span.start) * math.prod(padded[axis + 1 :]))
-            second.append(cells % 2 if ratio == 2 else np.full_like(cells, -1))
+            places.append((owners[axis][cells] + 1 - span.start) * math.prod(padded[axis + 1 :]))
+            second.append(place_in_pair(fine.grid.cells[axis], pairs)[cells])
         self.weights = fine.field(dtype=dtype)
         self._parents = _Parents(np.sum(places, axis=0), np.array(second), self.weights)
         self._ones: np.ndarray = np.ones(fine.size, dtype)
@@ -71,18 +78,18 @@ class Coarsening:
     def restrict(self, fine: np.ndarray, coarse: np.ndarray, weighted: int, factor: np.ndarray | None = None) -> None:
         """Sum over each merged cell, times a slice. The first `weighted` components go by the weights."""
         target = coarse if self._window is None else self._buffer[: len(fine)]
-        _restrict(self._fine.frame, self._parents, weighted, self._ones if factor is None else factor, fine, target)
+        _restrict(self._frame, self._parents, weighted, self._ones if factor is None else factor, fine, target)
         if self._window:
             coarse[:, 1:-1] = 0
             self._window.add(self._as_window(target), coarse)
 
     def prolong(self, coarse: np.ndarray, wraps: np.ndarray, fine: np.ndarray) -> None:
         """Interpolate u, and share out v by the weights. After u and v, `coarse` holds u's slopes."""
-        _prolong(self._fine.frame, self._parents, wraps, self._read(coarse), fine)
+        _prolong(self._frame, self._parents, wraps, self._read(coarse), fine)
 
     def weigh(self, raw_weight: np.ndarray, means: np.ndarray) -> None:
         """Set the weights to each cell's raw weight over its merged cell's mean."""
-        _weigh(self._fine.frame, self._parents, raw_weight, self._read(means))
+        _weigh(self._frame, self._parents, raw_weight, self._read(means))
 
     def _read(self, coarse: np.ndarray) -> np.ndarray:
         if self._window is None:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.linalg.multigrid import Plan, coarse_layout, merged_grid
+from pmfg.linalg.multigrid import coarse_layout
+from pmfg.linalg.plan import Merging, Plan, merged_grid, owners_of
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.components import local_components
 from pmfg.parallel.layout import Layout
@@ -29,7 +30,7 @@ class _Graph(NamedTuple):
 
     nodes: Share
     blocks: np.ndarray  # the index of each node's, by axis
-    volumes: np.ndarray  # in cells
+    volumes: np.ndarray  # in mean cells
     sources: np.ndarray  # among the own nodes
     targets: np.ndarray  # among all; -1 for a link to a value that is held at 0
     sides: np.ndarray
@@ -51,10 +52,12 @@ class Piece(NamedTuple):
     thinning: np.ndarray
     parents: np.ndarray
     crossings: np.ndarray  # four rows: the finer links that leave their node, their sources, sides and bundles
+    is_halved: bool = True  # Some axis was merged whole, and not just where its cells are thin.
 
 
-def graph_layout(finer: Layout, blocks: Grid, least_nodes: int, steps: int) -> Layout:
+def graph_layout(finer: Layout, blocks: Grid, merging: Merging, finer_nodes: int, steps: int) -> Layout:
     """In a maze a block has many nodes."""
+    least_nodes = finer_nodes >> sum(map(bool, merging))
     return coarse_layout(finer, blocks, max(math.prod(blocks.cells), least_nodes) * steps)
 
 
@@ -65,13 +68,15 @@ def coarse_graphs(slab: Slab, kinds: np.ndarray, plan: Plan, steps: int, thins: 
     """
     comm, grid, layout, pieces = slab.comm, slab.grid, slab.layout, []
     graph = _graph_of(slab, kinds)
-    for ratios in plan or [grid.cells]:
-        grid, blocks = merged_grid(grid, ratios), graph.blocks // np.array(ratios)[:, None]
-        layout = graph_layout(layout, grid, int(comm.sum(len(graph.volumes))[0]) // math.prod(ratios), steps)
+    for merging in plan or [((),) * grid.dimension]:
+        blocks = np.array(list(map(np.take, map(owners_of, grid.cells, merging), graph.blocks)))
+        is_halved = any(pairs == (range(count),) for pairs, count in zip(merging, grid.cells, strict=True))
+        grid = merged_grid(grid, merging)
+        layout = graph_layout(layout, grid, merging, int(comm.sum(len(graph.volumes))[0]), steps)
         graph, piece = _merge(
             comm, graph._replace(blocks=blocks), grid.cells, layout.holders(grid.cells, blocks), thins
         )
-        pieces.append(piece)
+        pieces.append(piece._replace(is_halved=is_halved))
     return pieces
 
 
@@ -85,8 +90,11 @@ def _graph_of(slab: Slab, kinds: np.ndarray) -> _Graph:
     sources, sides = np.nonzero((kinds[beside] != SOLID) & np.repeat(np.array(grid.cells) > 1, 2))
     targets = slab.filled(numbers)[beside[sources, sides]]
     conductances = (1 + (targets < 0)) / np.array(grid.widths)[sides // 2] ** 2
+    conductances *= np.array([(slab.areas(j // 2) * slab.over_gaps(j))[places] for j in range(beside.shape[1])])[
+        sides, sources
+    ]
     nodes, blocks = share_of(comm, starts, targets), cells + slab.corner[:, None]
-    return _Graph(nodes, blocks, np.ones(len(places)), sources, targets, sides.astype(np.int8), conductances)
+    return _Graph(nodes, blocks, slab.volumes[places], sources, targets, sides.astype(np.int8), conductances)
 
 
 def _merge(

@@ -51,11 +51,19 @@ def counts_within(grid: Grid, members: int, scalars: int, work: float) -> tuple[
     return tuple(counts)
 
 
+def _thinning(gaps: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """For each block along an axis: the gap across the face ahead, over the distance between the blocks' middles."""
+    is_last = np.diff(owners, append=owners[-1] + 1) > 0
+    spans, across = np.bincount(owners, gaps[1:] * ~is_last), gaps[1:][is_last]
+    return across / (across + (spans + np.roll(spans, -1)) / 2)
+
+
 class _Cells(NamedTuple):
     """A member's free cells on this rank."""
 
     places: np.ndarray  # in a slice
     blocks: np.ndarray
+    volumes: np.ndarray
     ways: np.ndarray  # by cell and side: 1 where it leads to another block, 2 to an exit, and else 0
 
 
@@ -66,7 +74,7 @@ class _Blocks(NamedTuple):
     volumes: np.ndarray
     scales: np.ndarray  # the volume over the sum of the typical sizes
     neighbours: np.ndarray  # by block and side
-    thinning: np.ndarray  # likewise: a cell's width over the distance to that neighbour
+    thinning: np.ndarray  # likewise: the gap across that face over the distance to that neighbour
 
 
 class _Fields(NamedTuple):
@@ -96,16 +104,17 @@ class Merged:
             within = [each[cells] for each, cells in zip(owners, index, strict=True)]
             leaves = [np.roll(owners[a], 2 * back - 1)[index[a]] != within[a] for a, back in sides]
             ways = np.where(reach[:, places] > 1, 2, reach[:, places] * leaves).T.astype(np.int8, order="C")
-            self._cells.append(_Cells(places, np.ravel_multi_index(tuple(within), counts), ways))
-            volumes.append(np.tile(np.bincount(self._cells[-1].blocks, minlength=math.prod(counts)), (grid.steps, 1)))
+            own = _Cells(places, np.ravel_multi_index(tuple(within), counts), slab.volumes[places], ways)
+            self._cells.append(own)
+            volumes.append(np.tile(np.bincount(own.blocks, own.volumes, math.prod(counts)), (grid.steps, 1)))
         # The longest axis is the outermost, for a narrow band.
         order = np.argsort(shape := (grid.steps, *counts), kind="stable")[::-1]
         scalars = 2 * np.arange(len(shapes) * math.prod(shape)).reshape(*np.take(shape, order), len(shapes))
         unknowns = np.ascontiguousarray(scalars.transpose(-1, *np.argsort(order))).reshape(len(shapes), grid.steps, -1)
         blocks = np.arange(math.prod(counts)).reshape(counts)
         neighbours = np.column_stack([np.roll(blocks, 2 * back - 1, axis).ravel() for axis, back in sides])
-        widths = np.reshape(np.meshgrid(*map(np.bincount, owners), indexing="ij"), (len(counts), -1))
-        thinning = np.column_stack([2 / (widths[j // 2] + widths[j // 2, neighbours[:, j]]) for j in range(len(sides))])
+        along, indices = [_thinning(grid.spacing(a).gaps, own) for a, own in enumerate(owners)], np.indices(counts)
+        thinning = np.column_stack([along[axis][indices[axis].ravel() - back] for axis, back in sides])
         totals = slab.comm.sum(volumes)
         self._blocks = _Blocks(unknowns, totals, totals, neighbours, thinning)
         self._places = unknowns[:, None] + np.arange(2)[:, None, None]  # by member, component, step and block
@@ -118,11 +127,11 @@ class Merged:
         room = unknowns.size * (8 + 5 * len(sides))
         self._entries = Entries(np.zeros(room, np.int64), np.zeros(room, np.int64), np.zeros(room))
 
-    def _sums(self, pairs: Sequence[tuple[int, np.ndarray]], weighted: int) -> np.ndarray:
+    def _sums(self, pairs: Sequence[tuple[int, np.ndarray]], weighted: int, by_volume: bool = True) -> np.ndarray:
         """Over the blocks, of some members' fields that lie side by side. One of those goes by the weights."""
         sums = np.zeros((len(pairs), len(pairs[0][1]), *self._blocks.volumes.shape[1:]))
         for (p, values), out in zip(pairs, sums, strict=True):
-            _add_up(self._cells[p], _Fields(values), weighted, self._weights[p], out)
+            _add_up(self._cells[p], _Fields(values), (weighted, by_volume), self._weights[p], out)
         return self._slab.comm.sum(sums)
 
     def prepare(self, stencils: list[Stencil], typical: list[np.ndarray], links: list[Link], border: Border) -> None:
@@ -159,10 +168,10 @@ class Merged:
         return Entries(self._places[p, row], self._places[q, column], values)
 
     def _lines(self, pairs: dict[tuple[int, int], np.ndarray], weighted: int) -> tuple[np.ndarray, np.ndarray]:
-        """Which of the scalars' columns or rows are not 0, and those."""
+        """Which of the scalars' columns or rows are not 0, and those. The rows have the volumes in them already."""
         scalars, steps = sorted({number for number, _ in pairs}), np.arange(self._slab.grid.steps)
         lines = np.zeros((len(scalars), len(steps), self._places.size))
-        sums = self._sums([(p, pair) for (_, p), pair in pairs.items()], weighted) if pairs else ()
+        sums = self._sums([(p, pair) for (_, p), pair in pairs.items()], weighted, not weighted) if pairs else ()
         for (number, p), values in zip(pairs, sums, strict=True):
             lines[scalars.index(number), steps[:, None], self._places[p]] = values
         return np.add.outer(np.array(scalars, int) * len(steps), steps).ravel(), lines.reshape(-1, self._places.size)
@@ -187,11 +196,13 @@ class Merged:
 
 
 @kernel
-def _add_up(cells: _Cells, fields: _Fields, weighted: int, weights: np.ndarray, out: np.ndarray) -> None:
+def _add_up(cells: _Cells, fields: _Fields, how: tuple[int, bool], weights: np.ndarray, out: np.ndarray) -> None:
+    weighted, by_volume = how
     for c in range(out.shape[0]):
         for k in range(out.shape[1]):
             for i, place in enumerate(cells.places):
                 weight = weights[k + 1, place] if c == weighted else 1.0
+                weight *= cells.volumes[i] if by_volume else 1.0
                 out[c, k, cells.blocks[i]] += weight * fields.values[c, k + 1, place]
 
 

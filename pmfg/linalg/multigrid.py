@@ -5,7 +5,6 @@ right-hand side down to that cell, and smooths only on the way back up, so it ne
 its whole span.
 """
 
-from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.linalg.coarsening import Coarsening, along
 from pmfg.linalg.cycle import Level, Smoothing
+from pmfg.linalg.plan import Plan, merged_grid, owners_of, plan_for
 from pmfg.linalg.prolongation import find_slopes, find_weights, keep_monotone
 from pmfg.linalg.smoother import Smoother, relax
 from pmfg.linalg.stencil import CARRY_DOWN, EDGE, PER_AXIS, RATE_DOWN, Stencil, make_ready, multiply
@@ -29,7 +29,6 @@ ROBUST = Smoothing((0.6,) * 4, smooths_first=True)
 _FEWEST_CELLS_PER_RANK = 4096  # With fewer, a level's messages cost more than its work.
 # Where v is held at the end, u is free by a constant. A larger c on the last level would make that one of rounding.
 MOST_COUPLING = 1e3
-_WEAKER = 1.5**2 + 1e-9  # An axis is merged if it is weaker than the strongest by no more than this factor.
 
 
 def coarse_layout(finer: Layout, grid: Grid, size: int) -> Layout:
@@ -37,24 +36,6 @@ def coarse_layout(finer: Layout, grid: Grid, size: int) -> Layout:
     ranks = max(1, min(finer.ranks, size // _FEWEST_CELLS_PER_RANK))
     fits = all(count <= cells for count, cells in zip(finer[1:], grid.cells, strict=False))
     return finer if fits and ranks == finer.ranks else block_layout(grid, ranks)
-
-
-Plan = tuple[tuple[int, ...], ...]  # for each level but the last, how many cells are merged along each axis
-
-
-def plan_for(grid: Grid, viscosities: np.ndarray | float = 1.0, speeds: np.ndarray | float = 0.0) -> Plan:
-    """Jacobi steps smooth only along the axes that join cells most strongly, so only those are merged."""
-    cells, plan = np.array(grid.cells), []
-    while cells.max() > 1:
-        inverse_h = cells / grid.sides
-        strengths = np.where(cells > 1, (viscosities * inverse_h + speeds) * inverse_h, -1.0)
-        plan.append(tuple(np.where(strengths * _WEAKER >= strengths.max(), 2, 1).tolist()))
-        cells = -(-cells // plan[-1])
-    return tuple(plan)
-
-
-def merged_grid(grid: Grid, ratios: Sequence[int]) -> Grid:
-    return grid.model_copy(update={"cells": tuple(-(-n // r) for n, r in zip(grid.cells, ratios, strict=True))})
 
 
 class Design(NamedTuple):
@@ -97,7 +78,7 @@ class Bare:
 
     def __init__(self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], design: Design) -> None:
         (free, reach), strides, mass = shape, slab.frame.strides, zeros_with_slack((slab.size,), design.dtype)
-        slab.inner(mass)[...] = slab.inner(free) * slab.grid.steps
+        slab.inner(mass)[...] = slab.inner(slab.weighed(free)) * slab.grid.steps
         sides = np.zeros((len(strides), 2, 3, slab.size))  # as fields of one step, so that their ghosts can be filled
         slab.inner(sides[:, :, 1])[...] = slab.inner(reach.reshape(-1, 2, slab.size))
         for axis in range(len(strides) if slab.active else 0):
@@ -105,6 +86,7 @@ class Bare:
         edges = np.array(
             [np.maximum(ahead, np.roll(behind, -s)) for (ahead, behind), s in zip(sides[:, :, 1], strides, strict=True)]
         )
+        edges *= [slab.areas(axis) * slab.over_gaps(2 * axis) for axis in range(len(strides))]
         self._slab, self._conductance = slab, edges * slab.frame.inverse_h[:, None] ** 2
         coefficients = slab.field(PER_AXIS * len(strides) + 1, dtype=design.dtype)
         self.stencil = Stencil(coefficients, mass, new_diffusion(slab, design), strides)
@@ -115,20 +97,22 @@ class Bare:
 
 
 class BoxLevel(Level):
-    """`sizes` gives, along each axis, how many of the finest cells make up each of this level's."""
+    """`sizes` gives the cells' widths along each axis, over the finest level's mean `widths`."""
 
     def __init__(
         self, slab: Slab, sizes: list[np.ndarray], widths: tuple[float, ...], design: Design, plan: Plan
     ) -> None:
         (dtype, smoothing, self._is_varied), grid = design, slab.grid
         self.slab, self._sizes, self._dtype, self.smoothing = slab, sizes, dtype, smoothing
-        self._is_merged = any(size.max() > 1 for size in sizes)
+        self._is_merged = any(size.mean() > 1 + 1e-9 for size in sizes)
         self._spare = slab.field(2, dtype=dtype)  # If another takes its place, this one is never touched.
         self.smoother = Smoother(slab, dtype, smoothing.dampings)
         volume = reduce(np.multiply, [along(slab, axis, size) for axis, size in enumerate(sizes)])
         self._volume: np.ndarray = volume.astype(dtype)
         # 1 over the distance to the next cell; 0 where there is none.
         self._nearness = [2 / (size + np.roll(size, -1)) for size in sizes]
+        for axis in grid.graded_axes:  # The finest level's nodes lie off its cells' centres.
+            self._nearness[axis] = 1 / grid.spacing(axis).gaps[1:]
         for nearness, wall in zip(self._nearness, grid.walls, strict=True):
             nearness[-1] *= not wall and len(nearness) > 1
         self._conductance = np.array(
@@ -144,12 +128,12 @@ class BoxLevel(Level):
 
         self.coarser: BoxLevel | None = None
         if plan:
-            self._ratios = list(plan[0])
-            merged = [np.add.reduceat(s, np.arange(0, len(s), r)) for s, r in zip(sizes, self._ratios, strict=True)]
+            self._owners = list(map(owners_of, grid.cells, plan[0]))
+            merged = list(map(np.bincount, self._owners, sizes))
             coarse = merged_grid(grid, plan[0])
             layout = coarse_layout(slab.layout, coarse, coarse.size)
             self.coarser = BoxLevel(Slab(slab.comm, coarse, layout), merged, widths, design, plan[1:])
-            self._coarsening = Coarsening(slab, self.coarser.slab, self._ratios, dtype)
+            self._coarsening = Coarsening(slab, self.coarser.slab, plan[0], dtype)
             self._coarse_right = self.coarser.slab.field(2, dtype=dtype)
             self._coarse_x: np.ndarray = self.coarser.slab.field(2 + 2 * grid.dimension, dtype=dtype)
 
@@ -210,12 +194,11 @@ class BoxLevel(Level):
     def _crossing(self, axis: int, kind: int) -> np.ndarray:
         """What of a coefficient crosses a face of the merged cell. An edge's is thinned by the greater distance."""
         assert self.coarser is not None
-        count, ratio, nearness = len(self._sizes[axis]), self._ratios[axis], self.coarser._nearness[axis]
-        cells = np.arange(count)
+        owners, nearness = self._owners[axis], self.coarser._nearness[axis]
         if kind in (RATE_DOWN, CARRY_DOWN):
-            share = (cells % ratio == 0) * (nearness[cells // ratio - 1] > 0)
+            share = np.diff(owners, prepend=-1) * (nearness[owners - 1] > 0)
         else:
-            share = ((cells % ratio == ratio - 1) | (cells == count - 1)) * nearness[cells // ratio]
+            share = np.diff(owners, append=len(nearness)) * nearness[owners]
             share = share / np.maximum(self._nearness[axis], 1e-30) if kind == EDGE else share > 0
         return along(self.slab, axis, share.astype(self._dtype))
 
@@ -248,5 +231,5 @@ class BoxLevel(Level):
 
 
 def finest_level(slab: Slab, design: Design, plan: Plan | None = None) -> BoxLevel:
-    sizes = [np.ones(count) for count in slab.grid.cells]
+    sizes = [slab.grid.spacing(axis).widths for axis in range(slab.grid.dimension)]
     return BoxLevel(slab, sizes, slab.grid.widths, design, plan_for(slab.grid) if plan is None else plan)

@@ -1,15 +1,14 @@
 """What each rank does and sends in a multigrid cycle that smooths on the way up, worked out without running it."""
 
-import math
 from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.linalg.coarsening import parents_of
 from pmfg.linalg.graph import Piece, graph_layout
-from pmfg.linalg.multigrid import Design, Plan, coarse_layout, merged_grid
+from pmfg.linalg.multigrid import Design, coarse_layout
+from pmfg.linalg.plan import Plan, merged_grid, owners_of, parents_of
 from pmfg.linalg.smoother import overlaps
 from pmfg.linalg.walled import more_smoothing
 from pmfg.parallel.layout import Layout, share
@@ -55,15 +54,15 @@ def _size(design: Design) -> int:
 
 def on_boxes(grid: Grid, layout: Layout, design: Design, plan: Plan) -> Iterator[Load]:
     ranks = layout.ranks
-    for ratios in plan:
-        coarse = merged_grid(grid, ratios)
+    for merging in plan:
+        coarse = merged_grid(grid, merging)
         next_layout, shared = coarse_layout(layout, coarse, coarse.size), []
-        for axis, ratio in enumerate(ratios):
+        for axis, owners in enumerate(map(owners_of, grid.cells, merging)):
             fine, held = (
                 [share(each.cells[axis], its[axis + 1], i) for i in range(its[axis + 1])]
                 for each, its in ((grid, layout), (coarse, next_layout))
             )
-            wanted = parents_of(fine, [ratio] * len(fine))
+            wanted = [parents_of(span, owners) for span in fine]
             shared.append(np.array([[len(range(max(a[0], b[0]), min(a.stop, b.stop))) for b in held] for a in wanted]))
         # The merged cells that one rank's own make up, and another holds. u and v go down, and come up with slopes.
         common = _by_rank(shared, ranks)
@@ -82,9 +81,9 @@ def on_graphs(
     ranks, (cells, pieces), smoothing = layout.ranks, whole, design.smoothing
     yield _on_grid(grid, layout, ranks, design, 1)
     finer = layout.holders(grid.cells, cells)
-    for ratios, piece in zip(plan or [grid.cells], pieces, strict=True):
-        grid = merged_grid(grid, ratios)
-        layout = graph_layout(layout, grid, len(finer) // math.prod(ratios), grid.steps)
+    for merging, piece in zip(plan or [((),) * grid.dimension], pieces, strict=True):
+        grid = merged_grid(grid, merging)
+        layout = graph_layout(layout, grid, merging, len(finer), grid.steps)
         holders, steps = layout.holders(grid.cells, piece.blocks), len(smoothing.dampings)
         sources, targets = np.repeat(holders, np.diff(piece.offsets)), piece.ends[:, 0]
         beside = _borrowed(sources, targets, holders, ranks)
@@ -95,7 +94,7 @@ def on_graphs(
         ]
         work = np.bincount(holders, minlength=ranks) * grid.steps * (steps + _TRANSFERS)
         yield Load(work, sent[0], sent[1] * 2 * (grid.steps + 2) * _size(design), 0 * work)
-        finer, smoothing = holders, more_smoothing(smoothing)
+        finer, smoothing = holders, more_smoothing(smoothing, piece)
 
 
 def _borrowed(readers: np.ndarray, nodes: np.ndarray, holders: np.ndarray, ranks: int) -> np.ndarray:

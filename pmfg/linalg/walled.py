@@ -15,15 +15,15 @@ from pmfg.linalg.multigrid import MOST_COUPLING, Bare, Constants, Design
 from pmfg.linalg.smoother import Smoother, passes
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_UP, multiply
 from pmfg.parallel.halo import Halo
-from pmfg.parallel.slab import Slab, clear
+from pmfg.parallel.slab import Slab, clear, steps_of
 
 _MORE_PAIRS = 2  # of Jacobi steps, on each level than on the one before
 _TILE = 64  # items whose lines of time stay in the first-level cache
 
 
-def more_smoothing(smoothing: Smoothing) -> Smoothing:
+def more_smoothing(smoothing: Smoothing, piece: Piece) -> Smoothing:
     """For the graph after a graph. A large node hides where its doors are, and more smoothing makes up for it."""
-    return smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * smoothing.dampings[:2])
+    return smoothing._replace(dampings=smoothing.dampings + _MORE_PAIRS * piece.is_halved * smoothing.dampings[:2])
 
 
 class _Route(NamedTuple):
@@ -173,7 +173,7 @@ class WalledLevel(_Level):
     def __init__(self, slab: Slab, shape: tuple[np.ndarray, np.ndarray], pieces: list[Piece], design: Design) -> None:
         dtype, smoothing, _ = design
         super().__init__(slab, slab.field(2, dtype=dtype), pieces, design)
-        self._bare = Bare(slab, shape, design)
+        self._bare, self.volumes = Bare(slab, shape, design), slab.volumes if slab.is_graded else 1.0
         self.stencil, strides = self._bare.stencil, slab.frame.strides
         self._smoother, self._halo = Smoother(slab, dtype, smoothing.dampings), Halo(slab)
 
@@ -203,6 +203,8 @@ class WalledLevel(_Level):
         prolongation.find_weights(stencil, least_v, spare)
         if constants.is_lagged and len(slab.times) > 1:
             spare[0, -2] = spare[0, -3]
+        if slab.is_graded:
+            steps_of(spare)[...] *= slab.volumes
         self._merge(stencil.coefficients, stencil.coefficients[-1], stencil.diffusion, constants)
 
     def _fill(self, x: np.ndarray) -> None:
@@ -253,7 +255,7 @@ class _GraphLevel(_Level):
 
     @property
     def _next_smoothing(self) -> Smoothing:
-        return more_smoothing(self.smoothing)
+        return more_smoothing(self.smoothing, self.piece)
 
     def join(self, sums: np.ndarray, thinned: np.ndarray) -> None:
         """Complete the ranks' sums over the links. Those in the view `thinned` act over a greater distance."""

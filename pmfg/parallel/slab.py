@@ -19,6 +19,7 @@ from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.compiled.rows import ROW, Span, at, dot
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Box, Layout, share
+from pmfg.parallel.metric import THINNESS, VOLUME, metric_of
 from pmfg.problem.grid import Grid
 
 
@@ -27,10 +28,11 @@ class Frame(NamedTuple):
 
     rows: np.ndarray  # (start, length) of each row of a slice
     strides: np.ndarray  # distance to the next cell along each axis
-    inverse_h: np.ndarray  # 0 for an axis of one cell, along which nothing moves whatever its width
+    inverse_h: np.ndarray  # of the mean width; 0 for an axis of one cell, along which nothing moves
     inverse_dt: float
     slices: int
     last: int  # the local number of the game's last slice, or -1
+    metric: np.ndarray
 
 
 @inline
@@ -81,6 +83,7 @@ class Slab:
         self._inside: Any = (..., *[slice(1, -1)] * grid.dimension)
         self.size = math.prod(self.padded)
         self.counted: float = grid.size  # the cells of the whole grid that have equations
+        self.counted_volume: float = grid.size  # and their volume, in mean cells
         self.is_first = self.active and self.times.start == 0
         self.is_last = self.active and self.times.stop == grid.steps
 
@@ -95,7 +98,9 @@ class Slab:
             0.0 if grid.is_stationary else 1 / grid.dt,
             len(self.times),
             len(self.times) if self.is_last else -1,
+            metric_of(grid, self.spans),
         )
+        self.is_graded = bool(grid.graded_axes)
 
     def box(self, rank: int) -> Box:
         return self.layout.box(self.grid, rank)
@@ -151,14 +156,45 @@ class Slab:
         """A view of a field without any ghosts."""
         return self.inner(steps_of(field))
 
+    def over_gaps(self, j: int) -> np.ndarray:
+        """A slice of the mean width over the distance to the neighbour on one side."""
+        return self._of_metric(3 * (j // 2) + j % 2)
+
+    def over_widths(self, axis: int) -> np.ndarray:
+        """Likewise over each cell's own width."""
+        return self._of_metric(3 * axis + 2)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """Over the mean one."""
+        return self._of_metric(VOLUME)
+
+    @property
+    def thinness(self) -> np.ndarray:
+        return self._of_metric(THINNESS)
+
+    def areas(self, axis: int) -> np.ndarray:
+        """Of the faces across an axis, over the mean one."""
+        return self.volumes * self.over_widths(axis)
+
+    def _of_metric(self, index: int) -> np.ndarray:
+        return self.frame.metric[index] if self.is_graded else np.broadcast_to(1.0, self.size)
+
+    def weighed(self, values: np.ndarray) -> np.ndarray:
+        """A field or a slice, with or without its ghosts, times the `volumes`. On an even grid it is not copied."""
+        if not self.is_graded:
+            return values
+        return values * (self.volumes if values.shape[-1] == self.size else self.inner(self.volumes))
+
     def integral(self, values: np.ndarray, counts: bool) -> float:
         """The integral of a slice over the box, taken on the time slab for which `counts` is true."""
-        return float(self.comm.sum(self.inner(values).sum() if counts else 0.0)[0]) * self.grid.cell_volume
+        total = self.weighed(self.inner(values)).sum() if counts else 0.0
+        return float(self.comm.sum(total)[0]) * self.grid.cell_volume
 
     def integrals(self, field: np.ndarray) -> np.ndarray:
         """A field's integral over the box, for each time step."""
         sums = np.zeros(self.grid.steps)
-        sums[self.times] = [values.sum() for values in self.own(field)]
+        sums[self.times] = [self.weighed(values).sum() for values in self.own(field)]
         return self.comm.sum(sums) * self.grid.cell_volume
 
     def root_mean(self, *sums: float) -> list[float]:
@@ -185,10 +221,11 @@ class Slab:
         """After `fill`, set the ghosts beyond walls on the line through the two cells inside."""
         for axis in np.flatnonzero(self.grid.walls).tolist() if self.active else ():
             planes, (has_first, has_last) = self._planes(field, axis), self.has_ends(axis)
+            gaps = self.grid.spacing(axis).gaps
             if has_first:
-                planes[0] = 2 * planes[1] - planes[2]
+                planes[0] = planes[1] + (planes[1] - planes[2]) * (gaps[0] / gaps[1])
             if has_last:
-                planes[-1] = 2 * planes[-2] - planes[-3]
+                planes[-1] = planes[-2] + (planes[-2] - planes[-3]) * (gaps[-1] / gaps[-2])
 
     def fill_in_time(self, field: np.ndarray) -> None:
         if not self.active:

@@ -86,8 +86,11 @@ def positions_in(old: Grid, target: Slab, lag: int) -> list[np.ndarray]:
     positions = [np.clip(step, 0, old.steps - 1)]
     for axis in range(new.dimension):
         cells = np.asarray(target.spans[axis])
-        centres = (cells + 0.5 * new.walls[axis]) * old.cells[axis] / new.cells[axis]
-        positions.append(np.clip(centres - 0.5 * old.walls[axis], -1, old.cells[axis]))
+        places = (cells + 0.5 * new.walls[axis]) * old.cells[axis] / new.cells[axis] - 0.5 * old.walls[axis]
+        if old.spacing(axis).grading != new.spacing(axis).grading:
+            shares = (new.nodes(axis)[cells.astype(int)] - new.lower[axis]) / new.sides[axis]
+            places = old.spacing(axis).position_of(old.lower[axis] + shares * old.sides[axis])
+        positions.append(np.clip(places, -1, old.cells[axis]))
     return positions
 
 

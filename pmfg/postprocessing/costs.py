@@ -42,7 +42,10 @@ class CostBreakdown:
 
     def _paid(self, costs: np.ndarray, rho: np.ndarray) -> float:
         people = self._game.slab.inner(rho)
-        return float(np.vdot(np.where(people > 0, costs, 0.0), people)) * self._game.grid.cell_volume
+        return (
+            float(np.vdot(np.where(people > 0, costs, 0.0), self._game.slab.weighed(people)))
+            * self._game.grid.cell_volume
+        )
 
     def sums(self, terminal: np.ndarray) -> dict[str, float]:
         """Given phi at the end. A final density's multiplier is no cost."""

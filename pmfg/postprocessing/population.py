@@ -64,7 +64,7 @@ class PopulationOutputs:
         self._work, self._exit_costs = np.zeros((2, len(slab.times)))
         rates = np.zeros((len(game.problem.exits), grid.steps + 1))
         for k, step in enumerate(slab.times, 1):
-            self._work[k - 1] = slab.inner(self._derived(k)[WORK]).sum()
+            self._work[k - 1] = slab.inner(slab.weighed(self._derived(k)[WORK])).sum()
             if game.floor:
                 leaving = game.floor.outflow(self.motion(k)[1], fields.moving[k], game.noise.on_slice(k), k)
                 rates[:, step + 1], self._exit_costs[k - 1] = leaving
@@ -158,6 +158,15 @@ class PopulationOutputs:
 
 
 def saves_velocity(game: DiscreteGame) -> bool:
-    """The flux does not give it at second order, nor beside an exit. Drifts and controls act in empty cells too."""
+    """The flux does not give it at second order, on graded cells, or beside an exit.
+
+    Drifts and controls act in empty cells too.
+    """
     problem = game.problem
-    return game.grid.order == 2 or bool(problem.exits) or has_own_motion(problem) or is_joint(problem)
+    return (
+        game.grid.order == 2
+        or bool(problem.exits)
+        or has_own_motion(problem)
+        or is_joint(problem)
+        or game.slab.is_graded
+    )

@@ -10,8 +10,9 @@ from typing import Any
 import tomli_w
 
 from pmfg.errors import InputError, suggest
-from pmfg.problem.data import fingerprint
-from pmfg.problem.model import OPTIONAL, Problem
+from pmfg.problem.data import Map, fingerprint
+from pmfg.problem.model import OPTIONAL, Problem, map_of
+from pmfg.readers.orientation import AXES
 from pmfg.readers.text import read_text
 from pmfg.values import expect
 
@@ -43,7 +44,8 @@ def _tables_of(problem: Problem) -> dict[str, Any]:
     for key in ("lower", "upper", "boundary"):
         if len(set(tables["grid"][key])) == 1:  # so that grid.cells may change the dimension
             tables["grid"][key] = tables["grid"][key][0]
-    return tables | {"data": problem.data | problem._functions | problem._origins}
+    uneven = {name: map_of(problem, name) for name in problem._faces}
+    return tables | {"data": problem.data | uneven | problem._functions | problem._origins}
 
 
 def _read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
@@ -85,13 +87,19 @@ def to_toml(problem: Problem) -> str:
     tables = {name: table for name, table in tables.items() if table or name not in OPTIONAL}
     if problem.data:
         tables["data"] = {name: {"sha256": fingerprint(values)} for name, values in problem.data.items()}
+    for name, faces in problem._faces.items():
+        tables["data"][name]["faces"] = {problem.grid.axes[axis]: shares for axis, shares in faces.items()}
     return tomli_w.dumps(tables)
 
 
 def from_toml(text: str, data: Mapping[str, Any]) -> Problem:
     """The inverse of `to_toml`, given the arrays."""
     tables = tomllib.loads(text)
-    tables["data"] = dict(data)
+    axes, maps = tables["grid"].get("names", AXES), dict(data)
+    for name, keys in tables.get("data", {}).items():
+        if "faces" in keys:
+            maps[name] = Map(data[name], {axes.index(axis): shares for axis, shares in keys["faces"].items()})
+    tables["data"] = maps
     return Problem(**tables)
 
 

@@ -11,7 +11,7 @@ from pmfg.problem.data import Crop
 from pmfg.problem.formula import evaluate, names_in
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import tree
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, map_of
 
 FREE, SOLID = 0, -1  # Exits are 1, 2, ... in the problem's order.
 _BLOCK = 2**22  # cells that are judged at once
@@ -41,12 +41,14 @@ def sample(
     for name, x, share, side, wall in zip(grid.axes, points, shares, grid.sides, grid.walls, strict=True):
         values[name] = x if wall else x - side * np.floor(share)
     for name in names_in(node) & set(problem.data):
-        pixels = (crops or {}).get(name) or Crop.whole(problem.data[name])
+        pixels = (crops or {}).get(name) or Crop.whole(map_of(problem, name))
         # A point on a pixel's edge, but for rounding, belongs to the next.
         index = [
             np.floor(share * size + 1e-9 + (0 if wall else 0.5)).astype(int)
             for share, size, wall in zip(shares, pixels.shape, grid.walls, strict=True)
         ]
+        for axis, faces in pixels.faces.items():
+            index[axis] = np.searchsorted(faces, shares[axis], "right") - 1
         index = [
             i.clip(0, size - 1) if wall else i for i, size, wall in zip(index, pixels.shape, grid.walls, strict=True)
         ]
@@ -95,11 +97,10 @@ class FloorPlan:
     ) -> None:
         self.problem, self.grid, self.spans, self.crops = problem, grid, spans or list(map(range, grid.cells)), crops
         wide = []
-        for axis, (span, h, wall) in enumerate(zip(self.spans, grid.widths, grid.walls, strict=True)):
-            x = grid.nodes(axis)
-            x = np.concatenate([[x[0] - h], x, [x[-1] + h]]) if wall else np.pad(x, 1, "wrap")
-            wide.append(x[span.start : span.stop + 2])
-        self._nodes, self.kinds = [x[1:-1] for x in wide], np.full([len(x) for x in wide], SOLID, np.int16)
+        for axis, (span, count, wall) in enumerate(zip(self.spans, grid.cells, grid.walls, strict=True)):
+            cells = np.arange(span.start - 1, span.stop + 1)
+            wide.append(grid.spacing(axis).at(cells if wall else cells % count))
+        self.kinds = np.full([len(x) for x in wide], SOLID, np.int16)
         if all(self.spans):
             self.kinds[...] = np.concatenate([kinds_at(problem, points, crops) for points in _in_blocks(wide)])
         for axis in np.flatnonzero(grid.walls).tolist():
@@ -110,10 +111,10 @@ class FloorPlan:
         self.cells = self.kinds[(slice(1, -1),) * grid.dimension]
         self.free = self.cells == FREE
 
-    def thin_feature(self) -> tuple[bool, int, tuple[float, ...]] | None:
+    def thin_feature(self) -> tuple[bool, int, tuple[int, ...]] | None:
         """The first wall that passes between two free centres, or door between two solid ones.
 
-        It is given by whether it is a door, the axis that it lies across, and the centre before it.
+        It is given by whether it is a door, the axis that it lies across, and the cell before it.
         """
         for is_solid in (False, True) if self.grid.solid is not None and all(self.spans) else ():
             for axis in self.grid.open_axes:
@@ -126,17 +127,18 @@ class FloorPlan:
         return (sample(self.problem, "grid.solid", points, crops=self.crops) != 0) == is_solid
 
     def _suspects(self, axis: int, is_solid: bool) -> np.ndarray:
-        """Centres whose next along the axis is of the same kind, with something else on the way there."""
+        """Cells whose next along the axis is of the same kind, with something else on the way there."""
         kind, grid = SOLID if is_solid else FREE, self.grid
         is_pair = (self.cells == kind) & (neighbours(self.kinds, 2 * axis) == kind)
         is_pair.swapaxes(0, axis)[-1] &= not (grid.walls[axis] and self.spans[axis].stop == grid.cells[axis])
         is_clear = np.ones_like(is_pair)
         for share in np.arange(1, _SAMPLES) / _SAMPLES:
-            moved = [x + share * grid.widths[axis] * (each == axis) for each, x in enumerate(self._nodes)]
+            moved = [
+                grid.spacing(each).at(np.array(span) + share * (each == axis)) for each, span in enumerate(self.spans)
+            ]
             is_clear &= np.concatenate([self._is_like(points, is_solid) for points in _in_blocks(moved)])
         found = np.argwhere(is_pair & ~is_clear)
-        found = found[:: len(found) // _MOST_SUSPECTS + 1]
-        return np.column_stack([x[index] for x, index in zip(self._nodes, found.T, strict=True)])
+        return found[:: len(found) // _MOST_SUSPECTS + 1] + [span.start for span in self.spans]
 
     def _is_cut(self, start: np.ndarray, axis: int, is_solid: bool) -> bool:
         """Whether there is no way round within the two cells. There is one past the rim of a round pillar."""
@@ -144,7 +146,7 @@ class FloorPlan:
 
         half = _SAMPLES // 2
         steps = [np.arange(1 - half, half + _SAMPLES * (each == axis)) / _SAMPLES for each in range(len(start))]
-        nodes = [x + h * shares for x, h, shares in zip(start, self.grid.widths, steps, strict=True)]
+        nodes = [self.grid.spacing(each).at(start[each] + shares) for each, shares in enumerate(steps)]
         is_like = self._is_like(np.meshgrid(*nodes, indexing="ij", sparse=True), is_solid)
         labels = ndimage.label(is_like, np.ones([3] * len(start)) if is_solid else None)[0]
         first, second = (

@@ -1,14 +1,16 @@
 """The space-time grid."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import model_serializer, model_validator
+from pydantic import PrivateAttr, model_serializer, model_validator
 
 from pmfg.errors import InputError
-from pmfg.problem.section import Count, Formula, Horizon, Number, Section, has_formula
+from pmfg.problem.formula import Node, parse
+from pmfg.problem.section import ByAxis, Count, Formula, Horizon, Number, Section, has_formula
+from pmfg.problem.spacing import SHARE, Spacing, spacing_of
 from pmfg.readers.orientation import AXES
 from pmfg.values import plain
 
@@ -21,6 +23,7 @@ class Grid(Section):
     `lower`, `upper` and `boundary` take one value for all axes, or a list with one for each. `order` is the
     scheme's order of accuracy, 1 or 2. `solid` is true where nobody can be. A stationary game has the horizon
     `math.inf`, and is given no steps. `names` take the place of x, y and z, and four axes need them.
+    `grading` has a formula of s for each axis: the share of the side that holds the share s of the cells.
     """
 
     prefix: ClassVar[str] = "grid."
@@ -34,6 +37,8 @@ class Grid(Section):
     order: Count = 1
     solid: Formula | None = None
     names: tuple[str, ...] | None = None
+    grading: ByAxis | None = None
+    _gradings: tuple[Node, ...] = PrivateAttr(default=())  # with the problem's parameters and definitions put in
 
     @model_validator(mode="before")
     @classmethod
@@ -47,8 +52,8 @@ class Grid(Section):
             if values.get("steps") is not None:
                 raise InputError("grid.steps: a stationary game has none. Remove the key, or make grid.horizon finite.")
             values["steps"] = 1
-        for key in ("lower", "upper", "boundary"):
-            if isinstance(plain(values[key]), str | int | float):
+        for key in ("lower", "upper", "boundary", "grading"):
+            if isinstance(plain(values.get(key)), str | int | float):
                 values[key] = [plain(values[key])] * len(values["cells"])
         return values | ({"names": [values["names"]]} if isinstance(values.get("names"), str) else {})
 
@@ -64,9 +69,14 @@ class Grid(Section):
             raise InputError('grid.names: four axes need names. Add them, as in names = ["x", "y", "u", "v"].')
         if self.size > 2**60:
             raise InputError("grid.cells: with grid.steps, this is beyond any machine's memory. Use fewer cells.")
-        for key in ("lower", "upper", "boundary", "names"):
+        for key in ("lower", "upper", "boundary", "names", "grading"):
             if getattr(self, key) is not None and len(getattr(self, key)) != self.dimension:
                 raise InputError(f"grid.{key}: grid.cells has {self.dimension} entries. Give as many here.")
+        for axis in (axis for axis in self.graded_axes if not self.walls[axis]):
+            raise InputError(
+                f'grid.grading: {self.axes[axis]} is periodic, and only an axis with walls can be graded. Give it "s", '
+                'or set its grid.boundary to "wall".'
+            )
         if self.order > 2:
             raise InputError(f"grid.order: there is no scheme of order {self.order}. Give 1 or 2.")
         if any(map(has_formula, (self.lower, self.upper, self.horizon))):
@@ -100,7 +110,7 @@ class Grid(Section):
 
     @property
     def widths(self) -> tuple[float, ...]:
-        """A cell's width along each axis."""
+        """The cells' mean width along each axis."""
         return tuple(side / count for side, count in zip(self.sides, self.cells, strict=True))
 
     @property
@@ -110,6 +120,7 @@ class Grid(Section):
 
     @property
     def cell_volume(self) -> float:
+        """The mean one."""
         return math.prod(self.widths)
 
     @property
@@ -130,8 +141,18 @@ class Grid(Section):
         return float(self.times[step + lag]) + (self.dt / 2 if self.order == 2 and not lag else 0.0)
 
     def nodes(self, axis: int) -> np.ndarray:
-        """Periodic nodes start at the lower end; between walls they are cell centres."""
-        return self.lower[axis] + (np.arange(self.cells[axis]) + 0.5 * self.walls[axis]) * self.widths[axis]
+        """Periodic nodes start at the lower end; between walls they are the cells' centres, before any grading."""
+        return self.spacing(axis).nodes.copy()
+
+    @property
+    def graded_axes(self) -> list[int]:
+        return [axis for axis, text in enumerate(self.grading or ()) if text.strip() != SHARE]
+
+    def spacing(self, axis: int) -> Spacing:
+        grading = None
+        if self.grading and axis in self.graded_axes:
+            grading = self._gradings[axis] if self._gradings else parse(self.grading[axis], "grid.grading", [SHARE])
+        return spacing_of(self.cells[axis], self.lower[axis], self.sides[axis], self.walls[axis], grading)
 
     def around(self, axis: int, cells: range, halo: int) -> np.ndarray:
         """The indices of some cells and `halo` more each way. In place of one beyond a wall is the third from it."""
@@ -156,4 +177,15 @@ class SteadyGrid(Grid):
 
 
 def steady(grid: Grid, unit: float) -> Grid:
-    return SteadyGrid.model_construct(None, **(vars(grid) | {"horizon": unit}))
+    made = SteadyGrid.model_construct(None, **(vars(grid) | {"horizon": unit}))
+    made._gradings = grid._gradings
+    return made
+
+
+def volumes_of(grid: Grid, index: Sequence[Any] = ()) -> np.ndarray:
+    """Each cell's over the mean, in an array that broadcasts to the cells, or to those that an `index` selects."""
+    volumes = np.ones([1] * grid.dimension)
+    for axis in grid.graded_axes:
+        widths = grid.spacing(axis).widths[index[axis] if index else ...]
+        volumes = volumes * widths.reshape(-1, *[1] * (grid.dimension - axis - 1))
+    return volumes

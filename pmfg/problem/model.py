@@ -14,12 +14,12 @@ from pydantic import PrivateAttr, ValidationInfo, field_validator, model_seriali
 
 from pmfg.errors import InputError
 from pmfg.problem import formula, markup
-from pmfg.problem.data import RemoteMap, describe, fingerprint, read_map
+from pmfg.problem.data import Map, RemoteMap, describe, fingerprint, read_map
 from pmfg.problem.dimensions import NAMES_IN_FILES
 from pmfg.problem.economy import check_groups, economy_of, require_common
 from pmfg.problem.grid import Grid
 from pmfg.problem.keys import BY_AXIS, NAMED, check_definitions, formula_keys, text_of, tree
-from pmfg.problem.numbers import number_of, parameter_values, with_numbers
+from pmfg.problem.numbers import number_of, parameter_values, with_gradings, with_numbers
 from pmfg.problem.polynomial import degree
 from pmfg.problem.populations import check_each, control_names, members, own_parameters, parameters_of
 from pmfg.problem.sampled import Functions
@@ -27,7 +27,7 @@ from pmfg.problem.section import Section, has_formula, named_tables
 from pmfg.problem.statement import Statement
 from pmfg.problem.tables import Control, Exit, Population, Price
 from pmfg.readers.orientation import AXES
-from pmfg.readers.reading import Origin, Reading
+from pmfg.readers.reading import Faces, Origin, Reading
 
 _KINDS: dict[str, type[Section]] = {"exits": Exit, "controls": Control, "prices": Price, "populations": Population}
 OPTIONAL = (*_KINDS, "aggregates", "definitions")  # the tables that a file leaves out if they are empty
@@ -43,6 +43,7 @@ class Problem(Statement):
     # For each map: how it was understood, and the options that read it again if it came from a file.
     _notes: dict[str, tuple[str, ...]] = PrivateAttr(default_factory=dict)
     _files: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+    _faces: dict[str, Faces] = PrivateAttr(default_factory=dict)  # of those whose pixels are uneven
     _functions: Functions = PrivateAttr(default_factory=Functions)
     _origins: dict[str, Origin] = PrivateAttr(default_factory=dict)  # of those from solutions, on a rank that has them
 
@@ -80,8 +81,10 @@ class Problem(Statement):
                 values = {name: written[name] if name in own else values[name] for name in written}
             tables["parameters"], self._written = values, {"parameters": (written, values)}
         common = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
+        shared = {name: common[name] for name in common if name not in own}
         for key in ("grid", "solver"):
-            tables[key] = with_numbers(self, tables[key], {name: common[name] for name in common if name not in own})
+            tables[key] = with_numbers(self, tables[key], shared)
+        tables["grid"] = with_gradings(self, self.grid, shared)
         for key in ("game", "hamiltonian"):
             with contextlib.suppress(*[InputError] if self.populations else []):
                 tables[key] = with_numbers(self, tables[key], common)
@@ -97,10 +100,15 @@ class Problem(Statement):
         source, populations = self.data[name], tuple(self.populations)
         if isinstance(source, dict) and isinstance(source.get("missing"), str):
             source = source | {"missing": number_of(self, f"data.{name}.missing", source["missing"], self.parameters)}
+        if isinstance(source, Map) and isinstance(source.values, RemoteMap):
+            self._faces[name] = source.faces
+            self.data[name] = source = source.values
         fits = isinstance(source, RemoteMap) and source.shape[: -self.grid.dimension] in ((), (len(populations),))
         if not fits or source.ndim < self.grid.dimension:
             reading = read_map(name, source, self.grid, populations)
             self.data[name], self._notes[name] = reading.values, reading.notes
+            if reading.faces:
+                self._faces[name] = reading.faces
             if reading.origin:
                 self._origins[name] = reading.origin
         if callable(source):
@@ -147,6 +155,12 @@ class Problem(Statement):
                 f"game.final_density: it carries one and the same crowd to a given end, so it has no meaning with "
                 f"{'exits' if self.exits else 'game.source'}. Remove it, and steer the crowd by game.terminal_cost."
             )
+        for key in ("running_kernel", "terminal_kernel") if self.grid.graded_axes else ():
+            if getattr(self.game, key) is not None:
+                raise InputError(
+                    f"game.{key}: a kernel is applied by the FFT, which needs even cells. Remove grid.grading, or "
+                    "write the interaction with [aggregates]."
+                )
         for key in BY_AXIS:
             entries = getattr(self.game, key.removeprefix("game."))
             if isinstance(entries, tuple) and len(entries) != self.grid.dimension:
@@ -224,6 +238,10 @@ def has_own_motion(problem: Problem) -> bool:
 def ignores_constants(problem: Problem) -> bool:
     """Whether a cost that is the same everywhere only shifts phi, by an amount that is known beforehand."""
     return not (problem.exits or is_joint(problem))
+
+
+def map_of(problem: Problem, name: str) -> Map:
+    return Map(problem.data[name], problem._faces.get(name, {}))
 
 
 def map_bytes(problem: Problem) -> int:

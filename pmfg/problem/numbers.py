@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 from pmfg.errors import InputError
 from pmfg.problem.definitions import in_order
-from pmfg.problem.formula import Node, evaluate, names_in
+from pmfg.problem.formula import Node, evaluate, names_in, substitute
+from pmfg.problem.grid import Grid
 from pmfg.problem.names import written_out
 from pmfg.problem.section import NumberFormula, Section, each_formula, has_formula
+from pmfg.problem.spacing import SHARE, check_grading
 from pmfg.problem.statement import Statement
 
 S = TypeVar("S", bound=Section)
@@ -63,3 +65,20 @@ def _names_a_price(problem: Statement, key: str, text: NumberFormula, parameters
     """A stationary game's discount may, and then stays a formula."""
     prices = list(problem.prices) if problem.grid.is_stationary else []
     return not names_in(written_out(problem, key, text, [*parameters, *prices])).isdisjoint(prices)
+
+
+def with_gradings(problem: Statement, grid: Grid, parameters: Mapping[str, float]) -> Grid:
+    """The grid with the parameters put into its gradings, which are then checked."""
+    if not grid.graded_axes:
+        return grid
+    grid, trees = grid.model_copy(), []
+    for text in grid.grading or ():
+        node = written_out(problem, "grid.grading", text, [SHARE, *parameters])
+        for name in names_in(node) - {SHARE}:
+            node = substitute(node, name, Node("number", value=parameters[name]))
+        trees.append(node)
+    grid._gradings = tuple(trees)
+    for axis in grid.graded_axes:
+        grid.spacing(axis)
+        check_grading(trees[axis])
+    return grid

@@ -11,19 +11,28 @@ _NOBODY = 1e-6  # the share of the mass that may lie outside the box
 
 
 def placed(origin: Origin, grid: Grid) -> Reading:
-    """Along an axis whose ends differ from the box's, it gets the grid's cells. Along the others it keeps its own."""
-    values, notes = origin.saved.values, origin.saved.notes
+    """Along an axis whose cells are graded, or whose ends differ from the box's, it gets the grid's cells.
+
+    Along the others it keeps its own.
+    """
+    values, notes, faces = origin.saved.values, origin.saved.notes, dict[int, list[float]]()
     if len(origin.saved.coordinates) != grid.dimension:
         raise InputError(f"its shape is {values.shape}, but the grid has {grid.dimension} dimension(s).")
-    for axis, nodes in enumerate(origin.saved.coordinates):
-        if nodes is None or len(nodes) < 2 or _covers_box(nodes, grid, axis):
+    for axis, (nodes, edges) in enumerate(zip(origin.saved.coordinates, origin.saved.edges, strict=True)):
+        is_even = edges is None and axis not in grid.graded_axes
+        if nodes is None or len(nodes) < 2 or (is_even and _covers_box(nodes, grid, axis)):
             continue
+        edges = np.append(nodes, 2 * nodes[-1] - nodes[-2]) - (nodes[1] - nodes[0]) / 2 if edges is None else edges
         along = np.moveaxis(values, axis - grid.dimension, -1)
-        along = (_overlaps if origin.is_density else _interpolated)(along, nodes, grid, axis, origin.missing)
+        if origin.is_density:
+            along = _overlaps(along, edges, grid, axis)
+        else:
+            along = _interpolated(along, (nodes, edges), grid, axis, origin.missing)
         values = np.ascontiguousarray(np.moveaxis(along, -1, axis - grid.dimension))
         notes += (f"placed along {grid.axes[axis]} by its coordinates",)
+        faces |= {axis: grid.spacing(axis).shares.tolist()} if axis in grid.graded_axes else {}
     values.flags.writeable = False
-    return Reading(values, notes, origin=origin)
+    return Reading(values, notes, faces=faces, origin=origin)
 
 
 def _covers_box(nodes: np.ndarray, grid: Grid, axis: int) -> bool:
@@ -32,16 +41,11 @@ def _covers_box(nodes: np.ndarray, grid: Grid, axis: int) -> bool:
     return bool(np.abs(nodes - own).max() <= _SAME * width)
 
 
-def _edges(nodes: np.ndarray, width: float) -> np.ndarray:
-    return np.append(nodes - width / 2, nodes[-1] + width / 2)
-
-
-def _is_shifted(nodes: np.ndarray, grid: Grid, axis: int) -> bool:
+def _is_shifted(edges: np.ndarray, grid: Grid, axis: int) -> bool:
     """Whether only the boundary differs: periodic nodes lie half a cell from those between walls."""
-    width = nodes[1] - nodes[0]
-    return (
-        abs(width * len(nodes) - grid.sides[axis]) <= _SAME * width and abs(nodes[0] - grid.lower[axis]) < 0.6 * width
-    )
+    width = np.diff(edges).mean()
+    is_as_long = abs(edges[-1] - edges[0] - grid.sides[axis]) <= _SAME * width
+    return bool(is_as_long and abs(edges[0] + width / 2 - grid.lower[axis]) < 0.6 * width)
 
 
 def _extents(edges: np.ndarray, grid: Grid, axis: int) -> str:
@@ -50,40 +54,42 @@ def _extents(edges: np.ndarray, grid: Grid, axis: int) -> str:
     return f"it was solved for {grid.axes[axis]} from {saved}, and the box runs from {box}"
 
 
-def _overlaps(values: np.ndarray, nodes: np.ndarray, grid: Grid, axis: int, _: float | None) -> np.ndarray:
-    """A density's exact averages over the new cells. Nobody is beyond its own box."""
+def _overlaps(values: np.ndarray, old: np.ndarray, grid: Grid, axis: int) -> np.ndarray:
+    """A density's exact averages over the new cells, given its own cells' faces. Nobody is beyond its own box."""
     from scipy.sparse import coo_array
 
-    old, new = _edges(nodes, nodes[1] - nodes[0]), _edges(grid.nodes(axis), grid.widths[axis])
-    start, period = old[0], grid.sides[axis] if _is_shifted(nodes, grid, axis) else 0.0
+    new, count = grid.spacing(axis).faces, len(old) - 1
+    start, period = old[0], grid.sides[axis] if _is_shifted(old, grid, axis) else 0.0
     cuts = np.unique(np.concatenate([new, old, old - period, old + period]).clip(new[0], new[-1]))
     middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
     sources = np.searchsorted(old, start + (middles - start) % period if period else middles) - 1
-    is_saved, targets = (sources >= 0) & (sources < len(nodes)), np.searchsorted(new, middles).clip(1) - 1
-    pairs = targets[is_saved], sources[is_saved]
-    shares = coo_array((lengths[is_saved] / grid.widths[axis], pairs), shape=(len(new) - 1, len(nodes)))
-    result = (shares @ values.reshape(-1, len(nodes)).T).T.reshape(*values.shape[:-1], -1)
-    mass, kept = values.sum() * (old[1] - old[0]), result.sum() * grid.widths[axis]
+    is_saved, targets = (sources >= 0) & (sources < count), np.searchsorted(new, middles).clip(1) - 1
+    overlaps = coo_array((lengths[is_saved], (targets[is_saved], sources[is_saved])), shape=(len(new) - 1, count))
+    masses = (overlaps @ values.reshape(-1, count).T).T.reshape(*values.shape[:-1], -1)
+    mass, kept = (values * np.diff(old)).sum(), masses.sum()
     if mass - kept > _NOBODY * mass:
         raise InputError(
             f"{_extents(old, grid, axis)}, which leaves out {100 * (1 - kept / mass):.3g}% of its mass. "
             "Widen the box, or solve that problem again on this one."
         )
-    return result
+    return masses / np.diff(new)
 
 
-def _interpolated(values: np.ndarray, nodes: np.ndarray, grid: Grid, axis: int, missing: float | None) -> np.ndarray:
-    """Any other field at the new nodes, by straight lines."""
-    width, wanted = nodes[1] - nodes[0], grid.nodes(axis)
-    positions = (wanted - nodes[0]) / width
-    below = np.floor(positions).astype(int).clip(0, len(nodes) - 2)
-    result = values[..., below] + (positions - below) * (values[..., below + 1] - values[..., below])
-    is_beyond = np.abs(positions - (len(nodes) - 1) / 2) > len(nodes) / 2 + _SAME
-    if not is_beyond.any() or _is_shifted(nodes, grid, axis):
+def _interpolated(
+    values: np.ndarray, saved: tuple[np.ndarray, np.ndarray], grid: Grid, axis: int, missing: float | None
+) -> np.ndarray:
+    """Any other field at the new nodes, by straight lines, given its own nodes and faces."""
+    (nodes, edges), wanted = saved, grid.nodes(axis)
+    below = (np.searchsorted(nodes, wanted, "right") - 1).clip(0, len(nodes) - 2)
+    shares = (wanted - nodes[below]) / np.diff(nodes)[below]
+    result = values[..., below] + shares * (values[..., below + 1] - values[..., below])
+    margin = _SAME * np.diff(edges).mean()
+    is_beyond = (wanted < edges[0] - margin) | (wanted > edges[-1] + margin)
+    if not is_beyond.any() or _is_shifted(edges, grid, axis):
         return result
     if missing is None:
         raise InputError(
-            f"{_extents(_edges(nodes, width), grid, axis)}, so it has no value in a part of the box. Solve that "
+            f"{_extents(edges, grid, axis)}, so it has no value in a part of the box. Solve that "
             "problem again on this box, or give the number to use there, as in missing = 0."
         )
     return np.where(is_beyond, missing, result)

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from pmfg.errors import InputError
-from pmfg.readers.labelled import ENCODINGS, LIMITS, MARKS, read_data_array
+from pmfg.readers.labelled import ENCODINGS, FACES, LIMITS, MARKS, read_data_array
 from pmfg.readers.orientation import by_index
 from pmfg.readers.reading import Reading, Request, check_size, choose
 
@@ -95,7 +95,7 @@ def _words(dataset: h5py.Dataset, attribute: str) -> list[str]:
 
 def _variable(dataset: h5py.Dataset, names: list[str]) -> tuple[list[str], np.ndarray, dict[str, Any]]:
     attributes = {key: np.ravel(dataset.attrs[key])[0] for key in ENCODINGS[:3] if key in dataset.attrs}
-    attributes |= {key: dataset.attrs[key] for key in ("missing_value", *LIMITS) if key in dataset.attrs}
+    attributes |= {key: dataset.attrs[key] for key in ("missing_value", FACES, *LIMITS) if key in dataset.attrs}
     attributes |= {
         key: _text(dataset.attrs[key]) for key in ("_Unsigned", "axis", "standard_name") if key in dataset.attrs
     }

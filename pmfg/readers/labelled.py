@@ -13,6 +13,7 @@ from pmfg.readers.reading import Origin, Reading, Request
 # The attributes by which netCDF's conventions pack values and mark missing ones.
 ENCODINGS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 MARKS = ("outcome", "unique")  # of a solution, which each of its fields carries too
+FACES = "faces"  # of the cells, in the coordinate of a graded axis
 LIMITS = ("valid_range", "valid_min", "valid_max")
 # What netCDF leaves where nothing was written, unless a _FillValue is given.
 _UNWRITTEN = {
@@ -88,6 +89,11 @@ def _is_invalid(stored: np.ndarray, attributes: dict[str, Any]) -> Any:
 def _dimension(array: Any, name: str, own: tuple[str, ...]) -> Dimension:
     """A dimension is known by its own name, or by that of a coordinate along it."""
     along = [one for one in array.coords.values() if one.dims == (name,) and one.dtype.kind in "iuf"]
+    for one in (one for one in along if FACES in one.attrs and _origin(array)):
+        nodes, faces = one.to_numpy(), np.asarray(one.attrs[FACES])
+        cells = np.searchsorted(faces, nodes).clip(1, len(faces) - 1)
+        if (np.diff(cells) == 1).all():  # It may be a part of the solution.
+            return Dimension(str(name), axis_named(name, own), nodes, faces[cells[0] - 1 : cells[-1] + 1])
     for one in sorted(along, key=lambda one: one.name != name):
         hints = (name, one.name, one.attrs.get("axis"), one.attrs.get("standard_name"))
         if axis := next(filter(None, (axis_named(hint, own) for hint in hints)), None):

@@ -25,6 +25,7 @@ class Dimension(NamedTuple):
     name: str
     axis: str | None = None  # if the file says which
     coordinates: np.ndarray | None = None
+    edges: np.ndarray | None = None  # of the cells, along a graded axis of one of pmfg's solutions
 
 
 def axis_named(name: object, own: Sequence[str] = ()) -> str | None:
@@ -97,12 +98,14 @@ def by_names(values: Any, dimensions: Sequence[Dimension], request: Request) -> 
     notes = []
     for index, (one, axis) in enumerate(zip(dimensions, axes, strict=True)):
         notes.append(f"{one.name} taken as {request.names[wanted.index(axis)]}")
-        if one.coordinates is not None:
+        if one.coordinates is not None and one.edges is None:
             values, words = _rising(values, index, one)
             notes[-1] += words
     order = [axes.index(axis) for axis in wanted]
     coordinates = tuple(None if (each := dimensions[i].coordinates) is None else np.sort(each) for i in order)
-    return Reading(values.transpose(order), tuple(notes), coordinates=coordinates)
+    return Reading(
+        values.transpose(order), tuple(notes), coordinates=coordinates, edges=tuple(dimensions[i].edges for i in order)
+    )
 
 
 def _match(dimensions: Sequence[Dimension], names: tuple[str, ...], shown: str) -> tuple[str, ...]:

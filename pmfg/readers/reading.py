@@ -1,12 +1,16 @@
 """What a reader is asked, what it returns, and the checks that all readers share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pmfg.errors import InputError, suggest
 
 MAX_VALUES = 2**28  # 2 GiB once decoded, as in 16384 x 16384 or 645 x 645 x 645
+
+# Those of a map's pixels, along each axis on which they are uneven, as shares of the box's side.
+Faces = Mapping[int, list[float]]
+EVEN: Faces = {}
 
 
 class Request(NamedTuple):
@@ -37,6 +41,8 @@ class Reading(NamedTuple):
     white: float = 1.0  # the values are still to be divided by this
     is_by_population: bool = False  # It has a map for each, along a first axis.
     coordinates: tuple[Any, ...] = ()  # by axis: the cells' centres, or None if they are not given
+    edges: tuple[Any, ...] = ()  # likewise the cells' faces, which only a graded solution gives
+    faces: Faces = EVEN
     origin: "Origin | None" = None
 
     def noting(self, *notes: str) -> "Reading":

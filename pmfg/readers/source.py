@@ -141,5 +141,5 @@ def _checked(reading: Reading, request: Request) -> Reading:
             'missing values you can give the number to use, as in {file = "...", missing = 0}.'
         )
     values.flags.writeable = False
-    checked = Reading(values, notes, coordinates=reading.coordinates)
+    checked = Reading(values, notes, coordinates=reading.coordinates, edges=reading.edges)
     return checked._replace(origin=reading.origin and reading.origin._replace(saved=checked, missing=request.missing))

@@ -16,7 +16,7 @@ import numpy as np
 from pmfg.linalg import traffic
 from pmfg.linalg.direct import Entries, Factors
 from pmfg.linalg.dissection import halvings
-from pmfg.linalg.multigrid import plan_for
+from pmfg.linalg.plan import plan_for
 from pmfg.linalg.stencil import multiply
 from pmfg.parallel.communicator import Communicator, Traffic
 from pmfg.parallel.layout import block_layout

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pmfg.compiled.clock import Clock
-from pmfg.linalg.multigrid import plan_for
+from pmfg.linalg.plan import plan_for
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.markov import closed_classes
 from pmfg.parallel.slab import Slab

@@ -8,6 +8,7 @@ import numpy as np
 from pmfg.problem.formula import Node, evaluate
 from pmfg.problem.grid import Grid
 from pmfg.problem.intervals import Enclosure, enclose
+from pmfg.problem.spacing import Spacing
 
 # A jump that lies on a box's face, but for rounding, is not inside it.
 _INSIDE = 1 - 1e-9
@@ -17,14 +18,22 @@ class Axis(NamedTuple):
     name: str
     width: float  # of a cell
     period: tuple[float, float] | None = None  # the lower end and the length, if it wraps
+    graded: Spacing | None = None  # Its boxes are then measured in cells.
 
-    def wrap(self, points: Any) -> Any:
+    def centres(self, nodes: np.ndarray) -> np.ndarray:
+        return np.rint(self.graded.position_of(nodes)) if self.graded else nodes
+
+    def coordinates(self, points: Any) -> Any:
+        if self.graded:
+            return self.graded.within_cells(points)
         return points if self.period is None else np.where(points < self.period[0], points + self.period[1], points)
 
 
 def axes_of(grid: Grid) -> list[Axis]:
     return [
-        Axis(name, grid.widths[axis], None if grid.walls[axis] else (grid.lower[axis], grid.sides[axis]))
+        Axis(name, 1.0, graded=grid.spacing(axis))
+        if axis in grid.graded_axes
+        else Axis(name, grid.widths[axis], None if grid.walls[axis] else (grid.lower[axis], grid.sides[axis]))
         for axis, name in enumerate(grid.axes)
     ]
 
@@ -41,13 +50,13 @@ class Boxes(NamedTuple):
     @classmethod
     def of_cells(cls, axes: Sequence[Axis], nodes: Sequence[np.ndarray], values: Mapping[str, Any]) -> "Boxes":
         shape = tuple(map(len, nodes))
-        centres = np.meshgrid(*nodes, indexing="ij", sparse=True)
+        centres = np.meshgrid(*map(Axis.centres, axes, nodes), indexing="ij", sparse=True)
         return cls(axes, centres, [1.0] * len(axes), values, np.arange(np.prod(shape)).reshape(shape))
 
     def points(self, offsets: Sequence[float]) -> dict[str, Any]:
         """One point in each box; an offset of 1 is on its face."""
         return {
-            axis.name: axis.wrap(centre + offset * size * axis.width / 2)
+            axis.name: axis.coordinates(centre + offset * size * axis.width / 2)
             for axis, centre, size, offset in zip(self.axes, self.centres, self.sizes, offsets, strict=True)
         }
 
@@ -90,7 +99,7 @@ class Boxes(NamedTuple):
     def halved(self, along: np.ndarray) -> "Boxes":
         """Cut each box of a list in two across every axis whose bit is set for it."""
         boxes = self
-        for axis, (_, width, _) in enumerate(self.axes):
+        for axis, (_, width, *_) in enumerate(self.axes):
             cut = (along >> axis & 1).astype(bool)
             index = np.concatenate([np.arange(len(cut)), np.flatnonzero(cut)])
             side = np.concatenate([-1.0 * cut, np.ones(cut.sum())])

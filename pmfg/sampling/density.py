@@ -62,7 +62,7 @@ def read_density(formulas: Formulas, key: str, adaptive: bool, may_be_empty: boo
     values, errors = np.zeros((2, slab.size))
     with comm.agree():
         rule = gauss(node, cells := formulas.cells(node), orders)
-        slab.inner(values)[...] = rule.average
+        slab.inner(values)[...] = rule.average if averaged else slab.inner(formulas.slice_at(node, 0.0))
         formulas.require(np.isfinite(values), key, "the density is not finite", "Change the formula there.")
         fix = "Use a formula that is nowhere below 0, such as max(0, ...)."
         formulas.require(values >= 0, key, "the density is negative", fix)

@@ -38,8 +38,10 @@ def axes_across(grid: Grid, axis: int) -> list[int]:
     return [each for each in grid.open_axes if each != axis]
 
 
-def face_area(grid: Grid, axis: int) -> float:
-    return math.prod(grid.widths[each] for each in axes_across(grid, axis))
+def face_area(grid: Grid, axis: int, cells: np.ndarray) -> float:
+    """Of some cells' faces across an axis. Each row has a cell's indices."""
+    widths = (grid.widths[each] * grid.spacing(each).widths[cells[:, each]] for each in axes_across(grid, axis))
+    return float(np.sum(math.prod(widths)))
 
 
 def narrowest_doors(block: FloorPlan, slab: Slab) -> list[Door]:
@@ -64,7 +66,7 @@ def narrowest_doors(block: FloorPlan, slab: Slab) -> list[Door]:
                 if end >= 0:
                     start, middle = section.cells[0], section.cells.copy()
                     middle[:, axis] = (start[axis] + ((end - start[axis]) % count + 1) // 2) % count
-                    width = len(middle) * face_area(grid, axis)
+                    width = face_area(grid, axis, middle)
                     doors.append(((width, axis, *start.tolist()), Door(axis, middle)))
     return [door for _, door in sorted(doors, key=lambda each: each[0])[:_MOST_DOORS]]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmfg.errors import InputError
 from pmfg.linalg.graph import Piece, coarse_graphs
-from pmfg.linalg.multigrid import Plan
+from pmfg.linalg.plan import Plan
 from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID, neighbours, sample, words
 from pmfg.problem.model import Problem
@@ -38,7 +38,7 @@ class Floor:
             beyond = neighbours(self.plan.block.kinds, j)
             out[...] = slab.inner(self.free) * np.select([beyond == FREE, beyond != SOLID], [OPEN, EXIT])
         self.walls = Walls(self.free, reach, faces, np.searchsorted(faces[:, 0], range(slab.size + 1)), costs)
-        slab.counted = self.plan.share * grid.size
+        slab.counted, slab.counted_volume = self.plan.share * grid.size, self.plan.volume_share * grid.size
         self._shut = np.zeros(self.plan.room_count + 1, bool)
         highest, lowest = comm.max([costs.max(initial=-math.inf), -costs.min(initial=math.inf)])
         self.exit_costs = (-float(lowest), float(highest)) if problem.exits else None  # their range
@@ -52,8 +52,8 @@ class Floor:
         *cells, sides = np.nonzero(beyond > 0)
         exits = beyond[beyond > 0] - 1
         points = [
-            grid.nodes(a)[0] + h * (index - 1 + slab.corner[a] + (sides // 2 == a) * (0.5 - sides % 2))
-            for a, (index, h) in enumerate(zip(cells, grid.widths, strict=True))
+            grid.spacing(a).at(index - 1 + slab.corner[a] + (sides // 2 == a) * (0.5 - sides % 2))
+            for a, index in enumerate(cells)
         ]
         moments = grid.times[np.clip(np.arange(slab.times.start - 1, slab.times.stop + 1), 0, grid.steps - 1), None]
         costs = np.zeros((len(moments), len(exits)))
@@ -69,7 +69,9 @@ class Floor:
 
     def masses(self, density: np.ndarray, counts: bool) -> np.ndarray:
         """A slice's mass in each room, added up over the time slabs for which `counts` is true."""
-        sums = np.bincount(self._rooms, density * self._slab.is_inside * counts, self.plan.room_count + 1)
+        sums = np.bincount(
+            self._rooms, self._slab.weighed(density) * self._slab.is_inside * counts, self.plan.room_count + 1
+        )
         return self._slab.comm.sum(sums) * self._slab.grid.cell_volume
 
     def by_room(self, values: np.ndarray) -> np.ndarray:
@@ -109,8 +111,12 @@ class Floor:
         """
         (places, sides), slab = self.walls.faces.T, self._slab
         inverse_h, spread = slab.frame.inverse_h[sides // 2], nu[sides // 2, places] * rho[places]
+        areas = np.ones(len(places))
+        for j in range(len(flux) * slab.is_graded):
+            spread[sides == j] *= slab.over_gaps(j)[places[sides == j]]
+            areas[sides == j] = slab.areas(j // 2)[places[sides == j]]
         rates = ((1 - 2 * (sides % 2)) * flux[sides, places] + EXIT * spread * inverse_h) * inverse_h
-        rates *= slab.is_inside[places] * slab.grid.cell_volume
+        rates *= slab.is_inside[places] * areas * slab.grid.cell_volume
         return np.bincount(self._exits, rates, len(self._problem.exits)), float(rates @ self.walls.costs[k])
 
     def pieces(self, plan: Plan) -> list[Piece]:

@@ -16,7 +16,7 @@ from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.problem.data import cell_averages
 from pmfg.problem.formula import Node, evaluate, names_in
 from pmfg.problem.keys import formula_keys, tree
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, map_of
 from pmfg.sampling.averages import Averages, Region
 from pmfg.sampling.boxes import Boxes, axes_of
 from pmfg.sampling.faces import on_face, with_faces
@@ -52,9 +52,7 @@ class Formulas:
         self._names = {key: names_in(tree(problem, key)) for key in formula_keys(problem)}
         self.keys = list(self._names)
         used = set().union(*self._names.values())
-        maps = {
-            name: on_cells(slab, values, cell_averages) for name, values in sorted(problem.data.items()) if name in used
-        }
+        maps = {name: on_cells(slab, map_of(problem, name), cell_averages) for name in sorted(used & set(problem.data))}
         coordinates = dict(zip(grid.axes, np.meshgrid(*self._nodes, indexing="ij", sparse=True), strict=True))
         self._values: dict[str, Any] = self.numbers | maps | coordinates
         self._tabulated = dict(self._values)
@@ -165,7 +163,8 @@ class Formulas:
                 face[name] = there
         for j, face in enumerate(faces):
             name, low, length = grid.axes[j // 2], grid.lower[j // 2], grid.sides[j // 2]
-            x = face[name] + slab.inner(is_open[j]) * (0.5 - j % 2) * grid.widths[j // 2]
+            along = grid.spacing(j // 2).faces[1 - j % 2 :][slab.index[j // 2]]
+            x = np.where(slab.inner(is_open[j]), along.reshape(-1, *[1] * (grid.dimension - j // 2 - 1)), face[name])
             face[name] = np.where(x < low, x + length, x)
         return faces
 

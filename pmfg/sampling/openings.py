@@ -42,8 +42,17 @@ def _points(grid: Grid, axis: int, box: Sequence[Any], count: int) -> Sequence[n
     points = []
     for each, cells in enumerate(box):
         offsets = (np.arange(count) + 0.5) / count - 0.5 if each in axes_across(grid, axis) else np.zeros(1)
-        points.append(grid.nodes(each)[0] + (np.array(cells)[:, None] + offsets).ravel() * grid.widths[each])
+        points.append(grid.spacing(each).at((np.array(cells)[:, None] + offsets).ravel()))
     return np.meshgrid(*points, indexing="ij", sparse=True)
+
+
+def _area(grid: Grid, axis: int, box: Sequence[Any], count: int, holds: np.ndarray) -> float:
+    """Across an axis, of those of the `_points` at which a condition holds."""
+    areas = 1.0 * holds
+    for each in axes_across(grid, axis):
+        edges = grid.spacing(each).at(np.array(box[each])[:, None] + np.linspace(-0.5, 0.5, count + 1))
+        areas *= np.diff(edges).reshape(-1, *[1] * (grid.dimension - each - 1))
+    return float(areas.sum())
 
 
 def _around(grid: Grid, lows: np.ndarray, highs: np.ndarray) -> list[range]:
@@ -77,8 +86,8 @@ def _exit(block: FloorPlan, slab: Slab, number: int, name: str) -> Opening:
                     here = kinds_at(block.problem, _points(grid, axis, own, count), block.crops)
                     own[axis] = own[axis] + 1 - 2 * back
                     beyond = kinds_at(block.problem, _points(grid, axis, own, count), block.crops)
-                    faces = ((here == FREE) & (beyond == number)).sum() / count ** len(axes_across(grid, axis))
-                    widths += face_area(grid, axis) * np.array([len(cells), faces])
+                    is_open = (here == FREE) & (beyond == number)
+                    widths += face_area(grid, axis, cells), _area(grid, axis, own, count, is_open)
     width, asked = comm.sum(widths).tolist()
     return Opening(f"exits.{name}", "it", width, asked or width)
 
@@ -94,7 +103,7 @@ def _measured(problem: Problem, grid: Grid, door: Door) -> Opening:
     labels = ndimage.label(kinds_at(problem, _points(grid, axis, box, count)) == FREE)[0]
     repeats = np.where(np.isin(range(grid.dimension), across), count, 1)
     own = labels[tuple(((cells - [each.start for each in box]) * repeats + repeats // 2).T)]
-    asked = np.isin(labels, own[own > 0]).sum() * face_area(grid, axis) / count ** len(across)
-    place = words(grid, [grid.nodes(each)[0] + x * grid.widths[each] for each, x in enumerate(cells.mean(axis=0))])
-    width = len(cells) * face_area(grid, axis)
-    return Opening("grid.solid", f"the door near {place}", width, float(asked) or width)
+    asked = _area(grid, axis, box, count, np.isin(labels, own[own > 0]))
+    place = words(grid, [float(grid.spacing(each).at(x)) for each, x in enumerate(cells.mean(axis=0))])
+    width = face_area(grid, axis, cells)
+    return Opening("grid.solid", f"the door near {place}", width, asked or width)

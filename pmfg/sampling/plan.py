@@ -15,7 +15,7 @@ from pmfg.parallel.slab import Slab
 from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan, neighbours, words
 from pmfg.problem.formula import names_in
 from pmfg.problem.keys import tree
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, map_of
 from pmfg.problem.openings import Opening
 from pmfg.sampling.openings import openings_of
 
@@ -32,14 +32,17 @@ class SharedPlan:
         used = {
             name for key in keys + ["grid.solid"] * (grid.solid is not None) for name in names_in(tree(problem, key))
         }
-        crops = {name: deal(slab, problem.data[name], slab.layout.ranks) for name in sorted(used & set(problem.data))}
+        crops = {
+            name: deal(slab, map_of(problem, name), slab.layout.ranks) for name in sorted(used & set(problem.data))
+        }
         with comm.agree():
             self.block = FloorPlan(problem, grid, slab.spans, crops)
         free = self.block.free
         profiles = [self._profile(free, axis) for axis in range(grid.dimension)]
         self._check(profiles[0].sum())
         self.share = float(profiles[0].sum() / np.prod(grid.cells))  # of the cells, that are free
-        self.length = float(max(np.count_nonzero(profiles[axis]) * grid.widths[axis] for axis in grid.open_axes))
+        self.volume_share = float(self._profile(slab.weighed(free), 0).sum() / np.prod(grid.cells))
+        self.length = float(max(grid.spacing(a).widths[profiles[a] > 0].sum() * grid.widths[a] for a in grid.open_axes))
         self._survivals: dict[tuple[int, ...], bool] = {grid.cells: True}
         self.rooms, firsts = self._find_rooms()
         self.room_count, self.some_cell = len(firsts), np.array(np.unravel_index(firsts[0], grid.cells))
@@ -105,8 +108,10 @@ class SharedPlan:
             own = self.block.thin_feature() if self.slab.is_first else None
         if not (found := min(filter(None, comm.collect(own)), default=None)):
             return []
-        is_door, axis, start = found
-        place = words(grid, start + np.eye(len(start))[axis] * grid.widths[axis] / 2)
+        is_door, axis, cell = found
+        place = words(
+            grid, [float(grid.spacing(each).at(index + (each == axis) / 2)) for each, index in enumerate(cell)]
+        )
         return [
             f"grid.solid: it has a {'door' if is_door else 'wall'} thinner than a cell near {place}, which the grid "
             "misses. Make it wider, or raise grid.cells."

@@ -13,6 +13,7 @@ from pmfg.parallel.maps import on_cells
 from pmfg.problem.data import cell_averages, cell_extremes
 from pmfg.problem.formula import ZERO, Node, evaluate, names_in, reciprocal, substitute
 from pmfg.problem.keys import tree
+from pmfg.problem.model import map_of
 from pmfg.sampling.boxes import Axis, Boxes, axes_of
 from pmfg.sampling.formulas import Formulas
 
@@ -85,7 +86,7 @@ def _own_cells(formulas: Formulas, names: set[str], rho: float) -> _Patch:
     def three(*arguments: Any) -> list[np.ndarray]:
         return [cell_averages(*arguments), *cell_extremes(*arguments)]
 
-    maps = {name: on_cells(slab, problem.data[name], three, halo=1) for name in sorted(names & set(problem.data))}
+    maps = {name: on_cells(slab, map_of(problem, name), three, halo=1) for name in sorted(names & set(problem.data))}
     nodes = [grid.nodes(axis)[index] for axis, index in enumerate(indices)]
     return _Patch(axes_of(grid), nodes, formulas.numbers | {"rho": rho}, maps)
 

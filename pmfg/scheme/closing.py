@@ -57,7 +57,7 @@ def _halve_hamiltonian(
     face_slopes, motion = scratch_sides(), scratch_motion()
     for row in range(len(frame.rows)):
         k, start, n = span = span_of(frame, frame.last, row)
-        slopes(frame, n, at(phi, (k, start)), face_slopes)
+        slopes(frame, span, at(phi, (k, start)), face_slopes)
         scale_by_reach(walls, span, face_slopes, OPEN)
         law.compute_motion(span, Cells(2 * len(frame.strides), face_slopes, at(carrier, (start,))), motion)
         half = at(out, (start,))

@@ -78,7 +78,7 @@ class DiscreteGame:
         self.mass = self.start.mass
         self.total = self.mass + float(self.arrivals[-1])  # all who ever take part
         mean = max(self.total, self.place.least_total) / (
-            math.prod(self.grid.sides) * (self.floor.plan.share if self.floor else 1)
+            math.prod(self.grid.sides) * (self.floor.plan.volume_share if self.floor else 1)
         )
 
         self.law = laws.law_of(problem)(formulas, mean)
@@ -120,7 +120,8 @@ class DiscreteGame:
         for term in self.terms:
             self.model = term.extend(self.model)
         # The upwind scheme follows a jam only if the viscosity is large for the cells.
-        self.lacking_noise = self.law.jam_speeds(self._peak) * self.grid.widths / 2 - self.noise.least
+        widest = [h * self.grid.spacing(axis).widths.max() for axis, h in enumerate(self.grid.widths)]
+        self.lacking_noise = self.law.jam_speeds(self._peak) * widest / 2 - self.noise.least
         may_follow = self.conventions.follows_jams and not self.model.closes_by_mean
         self.follows_jams = may_follow and bool((self.lacking_noise > 0).any())
         self.is_nonlocal = any(term.is_nonlocal for term in self.terms)

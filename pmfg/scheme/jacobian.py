@@ -8,6 +8,9 @@ D takes phi to its slopes q, and s = dH/dq are the speeds.
 Its units are such that single precision can hold it: time is in horizons, rho in mean densities, and phi in a
 typical value. The HJB rows are those of the unweighted equation, and `weights` turn them into the defect's derivative.
 Where a uniform source makes even the thinnest crowd count, they also weigh continuity by the root of the density.
+
+On a graded grid the stencil's rows are multiplied by the cells' volumes, and the product is divided by them again.
+The weights then have the factors of the merit too: a cell's thinness for HJB, and its volume for continuity.
 """
 
 import math
@@ -19,13 +22,22 @@ from pmfg.compiled.elementary import clip
 from pmfg.compiled.kernels import inline, kernel
 from pmfg.compiled.rows import add, at, copy, fill, scratch, scratch_sides, shift, side
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP, Stencil, multiply
-from pmfg.parallel.slab import Frame, span_of
+from pmfg.parallel.slab import Frame, span_of, steps_of
 from pmfg.sampling.walls import EXIT
 from pmfg.scheme.bounds import Linearised, held_on, linearise_bound
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jams import share_carries
 from pmfg.scheme.laws.law import NO_MEMORY, Earlier, scratch_response
-from pmfg.scheme.model import Fields, Model, evaluate_local, exit_factor, face_of, has_faces, scratch_local
+from pmfg.scheme.model import (
+    Fields,
+    Model,
+    evaluate_local,
+    exit_factor,
+    face_of,
+    has_faces,
+    scale_fluxes,
+    scratch_local,
+)
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
 from pmfg.scheme.second_order.faces import scratch_face
 from pmfg.scheme.second_order.middle import fill_ghosts
@@ -72,8 +84,9 @@ class Jacobian:
         is_mixed = len(cross) > 0 and (game.problem.game.drift is not None or game.noise.is_uneven)
         steered = slab.field(2 * slab.grid.dimension * is_mixed, dtype=dtype)
         self._coefficients = _Coefficients(coefficients, self.weights, cross, steered, extra)
-        # The second order's product needs the coefficients without the noise's surplus.
-        self._plain = slab.field(len(coefficients), dtype=dtype) if self._tangent and game.noise.is_uneven else None
+        # The second order's product needs the coefficients without the noise's surplus and the metric.
+        is_changed = game.noise.is_uneven or slab.is_graded
+        self._plain = slab.field(len(coefficients), dtype=dtype) if self._tangent and is_changed else None
         self.value, self._uncoupled = 1.0, False
         self._lagged_surplus: list[np.ndarray] = []
 
@@ -89,6 +102,8 @@ class Jacobian:
         _linearise(slab.frame, model, fields, expansion, self._coefficients)
         for axis, edge in enumerate(edges if slab.active else ()):
             slab.fold_along(edge, axis, mirror=False)
+        if slab.is_graded:
+            steps_of(self.weights)[...] *= np.array([[slab.thinness], [slab.volumes]])
         if len(fields.jams.shares):
             share_carries(slab, fields.jams, stencil)
         if expansion.uncoupled:
@@ -96,12 +111,30 @@ class Jacobian:
             for values in self._tangent.extra if self._tangent else ():
                 values[:] = 0
 
-    def add_surplus_noise(self) -> None:
-        """Complete the stencil. A lagged step would apply the surplus to the wrong slice, so it gets none."""
-        game, slab, stencil = self._game, self._game.slab, self._coefficients.stencil
+    def complete_stencil(self) -> None:
         if self._plain is not None:
-            self._plain[:] = stencil
-            fill_ghosts(slab, self._plain[EDGE::PER_AXIS])
+            self._plain[:] = self._coefficients.stencil
+            fill_ghosts(self._game.slab, self._plain[EDGE::PER_AXIS])
+        if self._game.slab.is_graded:
+            self._apply_metric()
+        self._add_surplus_noise()
+
+    def _apply_metric(self) -> None:
+        slab, (stencil, _, cross, steered, _) = self._game.slab, self._coefficients
+        for axis, back in np.ndindex(slab.grid.dimension, 2):
+            own, j = steps_of(stencil[PER_AXIS * axis :]), 2 * axis + back
+            for rates in (own[RATE_UP + back], *steps_of(steered[j : j + 1])):
+                rates *= slab.volumes * slab.over_gaps(j)
+            own[CARRY_UP + back] *= slab.areas(axis)
+            if not back:
+                own[EDGE] *= slab.areas(axis) * slab.over_gaps(j)
+        steps_of(stencil[-1])[...] *= slab.volumes
+        if len(cross):
+            steps_of(cross)[...] /= slab.volumes
+
+    def _add_surplus_noise(self) -> None:
+        """A lagged step would apply it to the wrong slice, so it gets none."""
+        game, slab, stencil = self._game, self._game.slab, self._coefficients.stencil
         self._lagged_surplus = []
         for j in range(2 * slab.grid.dimension * game.noise.is_uneven):
             rates = game.noise.surplus(j)
@@ -137,6 +170,8 @@ class Jacobian:
         if has_cross_terms:
             _add_cross_terms(slab.frame, self._coefficients, x[0], out[1])
             slab.fold(out[1], mirror=not game.floor)
+        if slab.is_graded and not self._tangent:
+            steps_of(out)[...] /= slab.volumes
         if game.is_nonlocal and not self._uncoupled:
             cost = game.nonlocal_cost(self.moving(x))
             cost *= game.units.density * game.units.time / self.value
@@ -160,7 +195,7 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             _, start, n = span = span_of(frame, k, row)
             cells, motion, cost, _ = local = evaluate_local(frame, model, span, fields, room)
             if len(expansion.last_change):
-                slopes(frame, n, at(expansion.last_change, (k, start)), earlier.changes)
+                slopes(frame, span, at(expansion.last_change, (k, start)), earlier.changes)
                 scale_by_reach(model.walls, span, earlier.changes, EXIT)
             for j in range(0 if len(expansion.last_change) else cells.sides):
                 fill(n, side(earlier.changes, j), 0.0)
@@ -206,8 +241,10 @@ def _linearise(frame: Frame, model: Model, fields: Fields, expansion: Expansion,
             for component in range(2):
                 keep_free(model.walls, span, at(out.weight, (component, k, start)))
             # At second order the product doubles an exit's slope itself, and multigrid can do without.
-            for sides in (motion.speeds, response.carry, response.stiffness, response.stiffness):
+            for sides in (motion.speeds, response.stiffness):
                 scale_by_reach(model.walls, span, sides, exit_factor(fields.middle))
+            for sides in (response.carry, response.stiffness):
+                scale_fluxes(frame, model.walls, fields.middle, span, sides)
             if len(out.steered):
                 scale_by_reach(model.walls, span, response.steered, EXIT)
             coupling, cross = at(out.stencil, (len(out.stencil) - 1, k, start)), at(out.cross, (k, start))

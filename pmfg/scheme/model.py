@@ -6,6 +6,7 @@ import numpy as np
 
 from pmfg.compiled.kernels import helper, inline, macro
 from pmfg.compiled.rows import Dual, Row, Sides, Span, add, at, copy, scratch, scratch_dual, scratch_sides, side
+from pmfg.parallel.metric import factors, gap_index, scale_by, width_index
 from pmfg.parallel.slab import Frame
 from pmfg.sampling.walls import EXIT, NO_WALLS, OPEN, Walls
 from pmfg.scheme.bounds import Bounds
@@ -97,19 +98,23 @@ def _differentiate(frame: Frame, model: Model, span: Span, fields: Fields, middl
     (k, start, n), face_slopes, spare = span, out.cells.slopes, out.motion.speeds
     phi, later = at(fields.phi, (k, start)), at(fields.phi, (k + 1, start))
     if middle is None:
-        slopes(frame, n, phi, face_slopes)
+        slopes(frame, span, phi, face_slopes)
         if len(fields.fine_phi):
-            slopes(frame, n, at(fields.fine_phi, (k, start)), spare)
+            slopes(frame, span, at(fields.fine_phi, (k, start)), spare)
             for j in range(2 * len(frame.strides)):
                 add(n, side(face_slopes, j), 1.0, side(spare, j))
-        adjoint_a(frame, model.nu[:0] if len(model.walls.free) else model.nu, n, phi, later, out.excess)
+        is_plain = not (len(model.walls.free) or len(frame.metric))
+        adjoint_a(frame, model.nu if is_plain else model.nu[:0], n, phi, later, out.excess)
         if len(model.walls.free):
             close_faces(frame, model.walls, span, (fields.phi, fields.fine_phi), face_slopes)
-            for j in range(2 * len(frame.strides)):
-                add(n, out.excess, model.nu[j // 2] * frame.inverse_h[j // 2], side(face_slopes, j))
-        for j in range(2 * len(model.noise)):
+        for j in range(0 if is_plain and not len(model.noise) else 2 * len(frame.strides)):
             nu, fall, inverse_h = noise_on(model.noise, j // 2, span), side(face_slopes, j), frame.inverse_h[j // 2]
-            for i in range(n):
+            if len(frame.metric):
+                copy(n, spare, fall)
+                fall = spare
+                scale_by(frame.metric, width_index(j // 2), span, fall)
+            add(0 if is_plain else n, out.excess, model.nu[j // 2] * inverse_h, fall)
+            for i in range(n if len(model.noise) else 0):
                 out.excess[i] += nu[i] * inverse_h * fall[i]
     else:
         for j in range(2 * len(frame.strides)):
@@ -148,6 +153,17 @@ def exit_factor(middle: Any) -> float:
     return EXIT if middle is None else OPEN
 
 
+@helper
+def scale_fluxes(frame: Frame, walls: Walls, middle: Any, span: Span, sides: Sides) -> None:
+    """From the law's flux to the scheme's. At first order the factor is width / gap, as HJB's transpose has it."""
+    scale_by_reach(walls, span, sides, exit_factor(middle))
+    for j in range(2 * len(frame.strides) if middle is None and len(frame.metric) else 0):
+        row, over_widths = side(sides, j), factors(frame.metric, width_index(j // 2), span)
+        over_gaps = factors(frame.metric, gap_index(j), span)
+        for i in range(span.n):
+            row[i] *= over_gaps[i] / over_widths[i]
+
+
 @inline
 def has_faces(fields: Fields, middle: Any) -> bool:
     """Whether the flux through each side has values of its own, and not the cell's."""
@@ -183,4 +199,4 @@ def find_outflows(frame: Frame, model: Model, fields: Fields, span: Span, local:
         flux, rho, speed = side(out, j), face.cells.rho, side(face.motion.speeds, j)
         for i in range(span.n):
             flux[i] = rho[i] * speed[i]
-    scale_by_reach(model.walls, span, out, exit_factor(fields.middle))
+    scale_fluxes(frame, model.walls, fields.middle, span, out)

@@ -60,9 +60,10 @@ class Noise:
         return np.nan_to_num(edges, posinf=0.0)
 
     def surplus(self, j: int) -> np.ndarray:
-        """The rest, as a rate through one side, in horizons. To multigrid it is a drift."""
+        """The rest, as a rate through one side in horizons, times the volume. To multigrid it is a drift."""
         slab, axis = self._formulas.slab, j // 2
         rates = np.maximum(self.maps[axis] - beyond(slab, self.maps[axis], j), 0) * self._formulas.is_open[j]
+        rates = rates * slab.areas(axis) * slab.over_gaps(j)
         return slab.inner(rates) * slab.frame.inverse_h[axis] ** 2 * slab.grid.horizon
 
     def thin_features(self) -> list[str]:

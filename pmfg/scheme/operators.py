@@ -14,6 +14,7 @@ import numpy as np
 
 from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Row, Sides, Span, at, side
+from pmfg.parallel.metric import gap_index, scale_by
 from pmfg.parallel.slab import Frame
 
 
@@ -51,12 +52,14 @@ def adjoint_a(frame: Frame, nu: np.ndarray, n: int, phi: Row, later: Row, out: R
 
 
 @helper
-def slopes(frame: Frame, n: int, phi: Row, out: Sides) -> None:
+def slopes(frame: Frame, span: Span, phi: Row, out: Sides) -> None:
     """How steeply phi falls towards each neighbour: B* phi, with the backward components turned round."""
     for axis in range(len(frame.strides)):
         (s, inverse_h), ahead, behind = axis_of(frame, axis), side(out, 2 * axis), side(out, 2 * axis + 1)
-        for i in range(n):
+        for i in range(span.n):
             ahead[i], behind[i] = (phi[i] - phi[i + s]) * inverse_h, (phi[i] - phi[i - s]) * inverse_h
+    for j in range(2 * len(frame.strides) if len(frame.metric) else 0):
+        scale_by(frame.metric, gap_index(j), span, side(out, j))
 
 
 @helper
@@ -81,3 +84,15 @@ def send(axis: Axis, nu: float, n: int, rho: Row, flux: Outflow, out: Row) -> No
         out[i + s] -= ahead[i]
     for i in range(n):
         out[i - s] -= behind[i]
+
+
+@helper
+def send_graded(axis: Axis, over_widths: Row, n: int, flux: Outflow, out: Row) -> None:
+    """Likewise without diffusion. What crosses a face is spread over the width of the cell on either side of it."""
+    (s, inverse_h), (ahead, behind) = axis, flux
+    for i in range(n):
+        out[i] += (ahead[i] + behind[i]) * (inverse_h * over_widths[i])
+    for i in range(n):
+        out[i + s] -= ahead[i] * (inverse_h * over_widths[i + s])
+    for i in range(n):
+        out[i - s] -= behind[i] * (inverse_h * over_widths[i - s])

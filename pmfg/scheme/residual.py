@@ -4,6 +4,7 @@
     continuity   A rho + B w - arrivals,    w = rho dH/dq
 
 These are the defects in each cell. The residual is the largest of their root-mean-square values, in the game's units.
+Continuity's is that of a cell's mass, so on a graded grid it is multiplied by the cell's volume over the mean.
 """
 
 import math
@@ -14,8 +15,9 @@ import numpy as np
 
 from pmfg.compiled.elementary import clip
 from pmfg.compiled.kernels import helper, kernel
-from pmfg.compiled.rows import Row, add, at, copy, dot, fill, scratch, scratch_sides, side
-from pmfg.parallel.slab import Frame, span_of, sum_squares
+from pmfg.compiled.rows import Row, Span, add, at, copy, dot, fill, scratch, scratch_sides, side
+from pmfg.parallel.metric import THINNESS, VOLUME, factors, gap_index, scale_by, width_index
+from pmfg.parallel.slab import Frame, Slab, span_of, sum_squares
 from pmfg.scheme.bounds import constrain, held_on
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.model import (
@@ -24,16 +26,16 @@ from pmfg.scheme.model import (
     Local,
     Model,
     evaluate_local,
-    exit_factor,
     face_of,
     find_outflows,
     has_faces,
     moving_density,
+    scale_fluxes,
     scratch_local,
 )
-from pmfg.scheme.operators import Outflow, accumulate, axis_of
+from pmfg.scheme.operators import Outflow, accumulate, axis_of, noise_on
 from pmfg.scheme.second_order.faces import scratch_face
-from pmfg.scheme.walls import add_noise, keep_free, scale_by_reach, send_within
+from pmfg.scheme.walls import add_noise, keep_free, send_within
 
 # Where a cell's own terms dwarf the unit, as under a huge cost, its HJB defect is judged beside this share of them.
 # At the default tolerance that is some hundreds of roundings.
@@ -65,7 +67,7 @@ def worst_of(residuals: Iterable[Residuals]) -> Residuals:
 
 class Defects(NamedTuple):
     residuals: Residuals
-    hjb: float  # the root mean square of the HJB defects as they are, with no allowance for rounding
+    hjb: float  # the root mean square of the HJB defects times the cells' thinness, with no allowance for rounding
     in_crowd: float  # this rank's sum of rho times their magnitudes
     at_stake: float  # and of rho times |H|
 
@@ -128,20 +130,26 @@ def _duality_gap(game: DiscreteGame, fields: Fields, balance: np.ndarray, found:
     """
     slab, sums = game.slab, np.zeros((4, game.grid.steps))
     for k, step in enumerate(slab.times, 1):
-        rho, phi, defect = (slab.inner(each[k]).ravel() for each in (fields.rho, fields.phi, balance))
+        slices = slab.weighed(fields.rho[k]), fields.phi[k], slab.weighed(balance[k])
+        rho, phi, defect = (slab.inner(each).ravel() for each in slices)
         sums[:, step] = rho.sum(), rho @ phi, defect.sum(), defect @ phi
     totals = game.comm.sum([*sums.ravel(), found.in_crowd, found.at_stake])
     (masses, values, losses, weighted), (in_crowd, at_stake) = totals[:-2].reshape(sums.shape), totals[-2:]
     weighted -= losses * np.divide(values, masses, out=np.zeros_like(values), where=masses > 0)
-    least = game.units.cost / game.units.time * game.units.density * slab.counted
+    least = game.units.cost / game.units.time * game.units.density * slab.counted_volume
     return float((abs(weighted.sum()) + in_crowd) / max(at_stake, least))
+
+
+def mass_squares(slab: Slab, balance: np.ndarray) -> float:
+    """This rank's summed squares of continuity's defects, each times its cell's volume over a free cell's mean."""
+    return float(sum_squares(slab.frame, slab.weighed(balance))) * (slab.counted / slab.counted_volume) ** 2
 
 
 def _measure(game: DiscreteGame, model: Model, fields: Fields, task: _Task) -> Defects:
     slab, (length, time, density, cost) = game.slab, game.units
     *squares, in_crowd, at_stake = _defects(slab.frame, model, fields, task, crowd_share(game))
     game.close_balance(model, fields.rho, task.balance)
-    continuity, plain, judged, flux = slab.root_mean(sum_squares(slab.frame, task.balance), *squares)
+    continuity, plain, judged, flux = slab.root_mean(mass_squares(slab, task.balance), *squares)
     return Defects(
         Residuals(continuity * time / density, judged * time / cost, flux * time / length / density),
         plain,
@@ -154,20 +162,35 @@ class _Rounding(NamedTuple):
     """What the allowances for rounding go by."""
 
     stiffness: float  # what A* multiplies a rounding of phi by
-    inverse_h: np.ndarray  # H multiplies it by the speeds over the widths.
+    frame: Frame  # H multiplies it by the speeds over the gaps.
     crowd_share: float
 
 
 @helper
-def _allow_for_rounding(model: Model, rounding: _Rounding, n: int, phi: Row, local: Local, out: Row) -> None:
+def _add_graded_rates(frame: Frame, model: Model, where: tuple[Span, int], speed: Row, out: Row) -> None:
+    """Those of motion and noise through one side. Noise counts twice, for the roundings on both sides of it."""
+    (span, j), inverse_h = where, frame.inverse_h[where[1] // 2]
+    over_gaps, over_widths = factors(frame.metric, gap_index(j), span), factors(frame.metric, width_index(j // 2), span)
+    varied = noise_on(model.noise, j // 2, span)
+    for i in range(span.n):
+        nu = model.nu[j // 2] + (varied[i] if len(model.noise) else 0.0)
+        out[i] += inverse_h * over_gaps[i] * (speed[i] + 2.0 * nu * inverse_h * over_widths[i])
+
+
+@helper
+def _allow_for_rounding(model: Model, rounding: _Rounding, span: Span, phi: Row, local: Local, out: Row) -> None:
     """Set out to the excess's weight, scaled down wherever it is judged beside more than the unit.
 
     The cost needs no place among a cell's terms, since it is the sum of the others.
     """
     unit, (hamiltonian, speeds, weight), rho = model.units.cost / model.units.time, local.motion, local.cells.rho
+    n, frame = span.n, rounding.frame
     fill(n, out, 0.0)
     for j in range(local.cells.sides):
-        add(n, out, rounding.inverse_h[j // 2], side(speeds, j))
+        if len(frame.metric):
+            _add_graded_rates(frame, model, (span, j), side(speeds, j), out)
+        else:
+            add(n, out, frame.inverse_h[j // 2], side(speeds, j))
     for i in range(n):
         terms = OWN_SHARE * (weight[i] * abs(hamiltonian[i]) + (rounding.stiffness + weight[i] * out[i]) * abs(phi[i]))
         out[i] = clip(terms, unit, math.inf)
@@ -188,8 +211,8 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
     room, plain, judged, outflows = scratch_local(), scratch(), scratch(), scratch_sides()
     allowed, stiffness = scratch(), frame.inverse_dt
     for axis, inverse_h in enumerate(frame.inverse_h):
-        stiffness += 4.0 * model.nu[axis] * inverse_h**2
-    rounding = _Rounding(stiffness, frame.inverse_h, share)
+        stiffness += 0.0 if len(frame.metric) else 4.0 * model.nu[axis] * inverse_h**2
+    rounding = _Rounding(stiffness, frame, share)
     plain_total = judged_total = flux_total = in_crowd = at_stake = 0.0
     for k in range(1, frame.slices + 1):
         fill(task.balance.shape[1], at(task.balance, (k, 0)), 0.0)
@@ -197,7 +220,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
             _, start, n = span = span_of(frame, k, row)
             local = evaluate_local(frame, model, span, fields, room)
             rho, balance = at(fields.rho, (k, start)), at(task.balance, (k, start))
-            _allow_for_rounding(model, rounding, n, at(fields.phi, (k, start)), local, allowed)
+            _allow_for_rounding(model, rounding, span, at(fields.phi, (k, start)), local, allowed)
             for defect, weight in ((plain, local.motion.weight), (judged, allowed)):
                 for i in range(n):
                     defect[i] = weight[i] * local.excess[i]
@@ -205,7 +228,6 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 for i in range(n if task.is_inclusion else 0):
                     defect[i] = clip(defect[i], -model.bounds.penalty * rho[i], math.inf)
                 keep_free(model.walls, span, defect)
-            plain_total += dot(n, plain, plain)
             judged_total += dot(n, judged, judged)
             if task.sums_gap:
                 for i in range(n):
@@ -213,10 +235,14 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 for i in range(n if share else 0):
                     allowed[i] += share * clip(rho[i], 0.0, model.units.density) * abs(local.cost.derivative[i])
                 keep_free(model.walls, span, allowed)
+                scale_by(frame.metric, VOLUME, span, judged)
+                scale_by(frame.metric, VOLUME, span, allowed)
                 in_crowd += dot(n, rho, judged)
                 at_stake += dot(n, rho, allowed)
             if len(task.hjb):
                 copy(n, at(task.hjb, (k, start)), plain)
+            scale_by(frame.metric, THINNESS, span, plain)
+            plain_total += dot(n, plain, plain)
 
             accumulate(frame, span, fields.rho, balance)
             find_outflows(frame, model, fields, span, local, outflows)
@@ -229,8 +255,9 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                         flux.ahead[i], flux.behind[i] = forward[i], -backward[i]
                 moving = moving_density(fields, fields.middle, span)
                 if len(model.noise):
-                    add_noise(model.walls, (span, axis), model.noise, frame.inverse_h[axis], moving, flux)
-                send_within(model.walls, (span, axis, axis_of(frame, axis)), model.nu[axis], moving, flux, balance)
+                    add_noise(frame, model.walls, (span, axis, frame.inverse_h[axis]), model.noise, moving, flux)
+                where = span, axis, axis_of(frame, axis), model.nu[axis]
+                send_within(frame, model.walls, where, moving, flux, balance)
     return plain_total, judged_total, flux_total, in_crowd, at_stake
 
 
@@ -238,7 +265,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
 def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> float:
     """The summed squares of the lesser of two distances in each cell, in flux and in slope, in the game's units."""
     room, faces, speeds, misfits = scratch_local(), scratch_face(), scratch_sides(), scratch_sides()
-    factors = scratch_sides()
+    scaling = scratch_sides()
     in_flux, in_slope, (length, time, density, cost), total = scratch(), scratch(), model.units, 0.0
     finest, sides = 0.0, 2 * len(frame.strides)
     for axis, inverse_h in enumerate(frame.inverse_h):
@@ -250,8 +277,8 @@ def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> f
             fill(n, in_flux, 0.0)
             fill(n, in_slope, 0.0)
             for j in range(sides):
-                fill(n, side(factors, j), 1.0)
-            scale_by_reach(model.walls, span, factors, exit_factor(fields.middle))
+                fill(n, side(scaling, j), 1.0)
+            scale_fluxes(frame, model.walls, fields.middle, span, scaling)
             # All sides share the cell's values, unless each has its own.
             together = 1 if has_faces(fields, fields.middle) else sides
             for first in range(0, sides, together):
@@ -260,7 +287,7 @@ def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> f
                     copy(n, side(speeds, j), side(motion.speeds, j))
                 for j in range(first, first + together):
                     given, speed, sign = at(w, (j, k, start)), side(speeds, j), 1 - 2 * (j % 2)
-                    factor, unit = side(factors, j), density * length * model.stretch[j // 2] / time
+                    factor, unit = side(scaling, j), density * length * model.stretch[j // 2] / time
                     for i in range(n):
                         carried = factor[i] * cells.rho[i]
                         in_flux[i] += ((sign * given[i] - carried * speed[i]) / unit) ** 2
@@ -271,8 +298,10 @@ def _law_defects(frame: Frame, model: Model, fields: Fields, w: np.ndarray) -> f
                     for i in range(n):
                         in_slope[i] += (misfit[i] * per_slope) ** 2
             phi = at(fields.phi, (k, start))
+            thinness = factors(frame.metric, THINNESS, span)
             for i in range(n):
                 # As in HJB, a phi that dwarfs the unit has an allowance for its rounding.
-                square = in_slope[i] / clip(OWN_SHARE * abs(phi[i]) * finest * length / cost, 1.0, math.inf) ** 2
+                rounding = OWN_SHARE * abs(phi[i]) * finest / (thinness[i] if len(frame.metric) else 1.0)
+                square = in_slope[i] / clip(rounding * length / cost, 1.0, math.inf) ** 2
                 total += square if square < in_flux[i] else in_flux[i]
     return total

@@ -28,7 +28,7 @@ def uniform_source_for(game: DiscreteGame) -> list[Regularisation]:
         return []
     slab, mean = game.slab, game.units.density
     # What is missing at the start is a defect of the first step, and what is left behind is one of the last.
-    (start,) = slab.root_mean((slab.inner(game.start.values) ** 2).sum() if slab.is_first else 0.0)
+    (start,) = slab.root_mean((slab.inner(slab.weighed(game.start.values)) ** 2).sum() if slab.is_first else 0.0)
     # Those who arrive on a barrier pay to leave it, which counts in the duality gap.
     escape = game.units.length * game.law.balancing_slope(game.costs[0].barrier) / (GAP_ALLOWANCE * game.units.cost)
     tolerance = max(game.problem.solver.tolerance, _FINEST)

@@ -8,10 +8,11 @@ Cells that are not free hold rho = phi = 0, and have no equations.
 import numpy as np
 
 from pmfg.compiled.kernels import helper, inline
-from pmfg.compiled.rows import Row, Sides, Span, at, side
+from pmfg.compiled.rows import Row, Sides, Span, at, scratch, side
+from pmfg.parallel.metric import factors, gap_index, over_gap, width_index
 from pmfg.parallel.slab import Frame
 from pmfg.sampling.walls import EXIT, OPEN, Walls
-from pmfg.scheme.operators import Axis, Outflow, noise_on, send
+from pmfg.scheme.operators import Axis, Outflow, noise_on, send, send_graded
 
 
 @helper
@@ -31,6 +32,13 @@ def scale_by_reach(walls: Walls, span: Span, sides: Sides, most: float) -> None:
 
 
 @inline
+def per_exit_gap(frame: Frame, walls: Walls, face: int) -> float:
+    """One over the distance from a node to an exit, which is half of that to the next node."""
+    place, j = walls.faces[face, 0], walls.faces[face, 1]
+    return EXIT * frame.inverse_h[j // 2] * over_gap(frame.metric, j, place)
+
+
+@inline
 def drop_to_exit(walls: Walls, face: int, k: int, phi: np.ndarray, fine_phi: np.ndarray) -> float:
     place = walls.faces[face, 0]
     return (phi[k, place] - walls.costs[k, face]) + (fine_phi[k, place] if len(fine_phi) else 0.0)
@@ -43,27 +51,47 @@ def close_faces(frame: Frame, walls: Walls, span: Span, phi: tuple[np.ndarray, n
     scale_by_reach(walls, span, slopes, OPEN)
     for face in range(walls.first[start], walls.first[start + n]):
         place, j = walls.faces[face, 0], walls.faces[face, 1]
-        side(slopes, j)[place - start] = EXIT * frame.inverse_h[j // 2] * drop_to_exit(walls, face, k, phi[0], phi[1])
+        side(slopes, j)[place - start] = per_exit_gap(frame, walls, face) * drop_to_exit(walls, face, k, phi[0], phi[1])
 
 
 @helper
-def add_noise(walls: Walls, where: tuple[Span, int], maps: np.ndarray, factor: float, rho: Row, flux: Outflow) -> None:
-    """Add to the flux along an axis what the maps of the viscosity carry, times a factor."""
+def _add_diffusion(frame: Frame, walls: Walls, where: tuple[Span, int], spread: Row, flux: Outflow) -> None:
+    """Add to the flux along an axis what noise carries, given nu rho / h."""
     span, axis = where
-    nu = noise_on(maps, axis, span)
     for row, j in ((flux.ahead, 2 * axis), (flux.behind, 2 * axis + 1)):
-        reach = at(walls.reach, (j, span.start))
-        for i in range(span.n):
-            row[i] += factor * nu[i] * rho[i] * (reach[i] if len(walls.free) else 1.0)
+        reach, over_gaps = at(walls.reach, (j, span.start)), factors(frame.metric, gap_index(j), span)
+        if not len(frame.metric):
+            for i in range(span.n):
+                row[i] += spread[i] * (reach[i] if len(walls.free) else 1.0)
+        else:
+            for i in range(span.n):
+                row[i] += spread[i] * over_gaps[i] * (reach[i] if len(walls.free) else 1.0)
 
 
 @helper
-def send_within(walls: Walls, where: tuple[Span, int, Axis], nu: float, rho: Row, flux: Outflow, out: Row) -> None:
-    """As `send`, along a numbered axis. What leaves by an exit lands outside the free cells."""
-    (_, start, n), number, axis = where
-    if len(walls.free):
-        for row, j in ((flux.ahead, 2 * number), (flux.behind, 2 * number + 1)):
-            reach = at(walls.reach, (j, start))
-            for i in range(n):
-                row[i] += nu * axis.inverse_h * reach[i] * rho[i]
-    send(axis, 0.0 if len(walls.free) else nu, n, rho, flux, out)
+def add_noise(
+    frame: Frame, walls: Walls, where: tuple[Span, int, float], maps: np.ndarray, rho: Row, flux: Outflow
+) -> None:
+    """Add to the flux along an axis what the maps of the viscosity carry, times a factor."""
+    (span, axis, factor), spread = where, scratch()
+    nu = noise_on(maps, axis, span)
+    for i in range(span.n):
+        spread[i] = factor * nu[i] * rho[i]
+    _add_diffusion(frame, walls, (span, axis), spread, flux)
+
+
+@helper
+def send_within(
+    frame: Frame, walls: Walls, where: tuple[Span, int, Axis, float], rho: Row, flux: Outflow, out: Row
+) -> None:
+    """As `send`, along a numbered axis with its viscosity. What leaves by an exit lands outside the free cells."""
+    (span, number, axis, nu), spread = where, scratch()
+    is_plain = not (len(walls.free) or len(frame.metric))
+    if not is_plain:
+        for i in range(span.n):
+            spread[i] = nu * axis.inverse_h * rho[i]
+        _add_diffusion(frame, walls, (span, number), spread, flux)
+    if len(frame.metric):
+        send_graded(axis, factors(frame.metric, width_index(number), span), span.n, flux, out)
+    else:
+        send(axis, nu if is_plain else 0.0, span.n, rho, flux, out)

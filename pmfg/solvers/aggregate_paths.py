@@ -17,8 +17,7 @@ from pmfg.solvers.settings import MARCHING
 
 def with_clearing_prices(system: System, scalars: np.ndarray) -> np.ndarray | None:
     """As rank 0 finds them, or None if the aggregates do not determine prices within the bounds. It is collective."""
-    found = system.equations.cleared(scalars)
-    found = system.comm.sum(found if system.comm.is_root else np.zeros_like(found))
+    found = system.comm.from_root(lambda: system.equations.cleared(scalars))
     return found if np.isfinite(found).all() else None
 
 

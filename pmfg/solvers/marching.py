@@ -55,8 +55,10 @@ class Marching:
         self._chain = Chain(system.slab, np.array([member.formulas.is_open for member in members]))
         self._free = np.array([member.formulas.free * system.slab.is_inside for member in members])
         self._units = np.array([[member.units.cost / member.units.time] for member in members])
-        inverse_h = np.repeat(system.slab.frame.inverse_h, 2)[:, None]
-        self._per_speed = inverse_h * [member.formulas.reach > 0 for member in members]  # the rate through each side
+        slab, sides = system.slab, range(2 * system.grid.dimension)
+        per_width = np.array([slab.frame.inverse_h[j // 2] * slab.over_widths(j // 2) for j in sides])
+        self._per_speed = per_width * [member.formulas.reach > 0 for member in members]  # the rate through each side
+        self._per_viscosity = per_width * [slab.frame.inverse_h[j // 2] * slab.over_gaps(j) for j in sides]
         is_steady = not any(len(member.noise.maps) and member.noise.maps.shape[1] > 1 for member in members)
         self._steady_diffusion = self._diffusion_on(1) if is_steady else None
         self._ones = system.slab.field()  # With this density a flux is a speed.
@@ -69,9 +71,9 @@ class Marching:
     def start(self, guess: Unknowns | None) -> None:
         system, self._rho[:] = self._system, self._ones
         given = with_clearing_prices(system, in_steps(guess.scalars, system.grid.steps)) if guess else None
-        self._scalars = self._following = next(
-            each for each in (given, first_paths(system), self._scalars) if each is not None
-        )
+        scalars = first_paths(system) if given is None else given
+        assert scalars is not None
+        self._scalars = self._following = scalars
 
     def restore(self, notes: dict[str, Any], read: Read) -> None:
         self._done, self._rounds = notes["slices"], Rounds(**notes.get("rounds", {}))
@@ -150,18 +152,19 @@ class Marching:
             self._phi[:, k] -= self._chain.solve(later + rate, rates, excess)
 
     def _step_forward(self, k: int) -> None:
-        members, inverse_dt = self._system.members, 1 / self._system.grid.dt
+        members, slab, inverse_dt = self._system.members, self._system.slab, 1 / self._system.grid.dt
         right = inverse_dt * (self._rho[:, k - 1] if k > 1 else np.array([member.start.values for member in members]))
         for member, own in zip(members, right, strict=True):
             own += member.source.rate(k) if member.source else 0.0
         rates = self._rates.pop(k) if k in self._rates else self._policy(k, [member.model for member in members])[1]
         with self._clock("factorisation"):
-            self._rho[:, k] = self._chain.solve(inverse_dt, rates, right * self._free, is_transposed=True)
+            masses = self._chain.solve(inverse_dt, rates, slab.weighed(right * self._free), is_transposed=True)
+        self._rho[:, k] = masses / slab.volumes
 
     def _diffusion_on(self, k: int) -> np.ndarray:
         """The rates at which noise moves agents through each side, by population."""
-        members, inverse_h = self._system.members, np.repeat(self._system.slab.frame.inverse_h, 2)[:, None]
-        return inverse_h**2 * [np.repeat(each.noise.on_slice(k), 2, axis=0) * each.formulas.reach for each in members]
+        members = self._system.members
+        return self._per_viscosity * [np.repeat(each.noise.on_slice(k), 2, 0) * each.formulas.reach for each in members]
 
     def _policy(self, k: int, models: list[Model]) -> tuple[np.ndarray, np.ndarray]:
         """HJB's defects on a slice, and the rates at which its best controls move agents along each link."""

@@ -30,6 +30,7 @@ def layout_for(problem: Problem, ranks: int, wanted: tuple[int, ...] | None = No
     if wanted and (len(wanted) > 2 or not is_joint(problem)):
         check_layout(problem.grid, ranks, wanted)
     needs_newton = has_floor_plan(problem) or has_own_motion(problem) or problem.game.source is not None
+    needs_newton |= bool(problem.grid.graded_axes)
     is_in_blocks = is_joint(problem) or (needs_newton and len(wanted or ()) != 2)
     return (block_layout if is_in_blocks else slab_layout)(problem.grid, ranks, wanted)
 
@@ -54,6 +55,7 @@ def _beyond_splitting(system: System) -> list[str]:
     others = game.floor, game.source, game.noise if game.noise.varies else None
     parts += [game.law.name, *[part.name for part in (*game.terms, *others) if part]]
     parts += ["a discount"] if game.discount.rate else []
+    parts += ["graded cells"] if system.slab.is_graded else []
     return [part for part in parts if part not in SPLITTING]
 
 

@@ -37,10 +37,11 @@ def test_residuals_are_the_references(comm, name, order):
     )
     wanted, horizon = {name: values[..., scheme.free] for name, values in wanted.items()}, problem.grid.horizon
     assert not problem.game.source or game.units.density == pytest.approx(1.5, rel=0.05)
-    assert problem.game.source or game.units.density == pytest.approx(1 / scheme.free.sum() / scheme.h.prod())
+    assert problem.game.source or game.units.density == pytest.approx(1 / scheme.volume[scheme.free].sum())
     assert found.continuity == pytest.approx(rms(wanted["continuity"]) * horizon / game.units.density, rel=1e-12)
+    thinness = np.min([width / h for width, h in zip(scheme.width, scheme.h, strict=True)], axis=0).clip(0, 1)
     assert defects(game, game.model, game.fields(*fields), game.slab.field(2)).hjb == pytest.approx(
-        rms(wanted["hjb"]), rel=1e-12
+        rms(wanted["hjb"] * thinness[scheme.free]), rel=1e-12
     )
     if problem.hamiltonian.beta == 2:
         assert found.hjb == pytest.approx(rms(wanted["hjb"]) * horizon / game.units.cost, rel=1e-12)
@@ -62,7 +63,7 @@ def test_and_so_for_a_power_above_two(comm, cells, order):
 @pytest.mark.parametrize("name", NAMES)
 def test_and_so_with_populations_aggregates_and_prices(comm, name, order):
     error = check_jacobian(comm, system(name, order))
-    if (name, order) == ("market", 2) and error > 1e-4:
+    if name.endswith("market") and order == 2 and error > 1e-4:
         pytest.xfail("The row of an aggregate of controls leaves out the second order's reconstruction of the slopes.")
     assert error < 1e-4
 

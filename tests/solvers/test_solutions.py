@@ -33,22 +33,24 @@ def test_every_feature_satisfies_the_independent_scheme_and_keeps_its_mass(name)
     solution = pmfg.solve(problem)
     scheme = scheme_of(solution)
     assert solution.converged and residual(solution) <= 1e-9
-    masses = solution.rho.reshape(len(solution.rho), -1).sum(axis=1) * scheme.h.prod()
+    masses = (solution.rho * scheme.volume).reshape(len(solution.rho), -1).sum(axis=1)
     np.testing.assert_allclose(solution.mass, masses, rtol=1e-13)
-    arrivals = scheme.formula(problem.game.source or "0", t=scheme.step_times) * scheme.free + 0 * solution.rho[1:]
-    joined = (
-        masses[0] + np.append(0, arrivals.reshape(len(arrivals), -1).sum(axis=1).cumsum()) * scheme.h.prod() * scheme.dt
+    arrivals = (
+        scheme.formula(problem.game.source or "0", t=scheme.step_times) * scheme.free * scheme.volume
+        + 0 * solution.rho[1:]
     )
+    joined = masses[0] + np.append(0, arrivals.reshape(len(arrivals), -1).sum(axis=1).cumsum()) * scheme.dt
     error = np.abs(masses + sum(solution.outflow.values()) - joined).max() / joined[-1]
     assert masses[0] == pytest.approx(0 if name == "source" else 1) and error <= 1e-9
     assert solution.mass_error == pytest.approx(error, abs=1e-14)
     h, w = scheme.hamiltonian(moving := scheme.carrier(solution.rho), np.nan_to_num(solution.phi[:-1]))
     np.testing.assert_allclose(solution.flux, w.reshape(solution.flux.shape), atol=1e-10)
-    cost = (problem.hamiltonian.beta - 1) * (moving * h).sum()
+    cost = (problem.hamiltonian.beta - 1) * (moving * h * scheme.volume).sum()
     if problem.controls or problem.game.drift:  # L is the Legendre transform of H.
         q = scheme.slopes(np.nan_to_num(solution.phi[:-1]))
-        cost = -(w * q / np.maximum(scheme.reach, 1)[:, :, None]).sum() - (moving * h).sum()
-    cost *= scheme.h.prod() * scheme.dt
+        cost = -((w * q / np.where(scheme.reach, scheme.flux_factor, 1)[:, :, None]).sum(axis=(0, 1)) + moving * h)
+        cost = (cost * scheme.volume).sum()
+    cost *= scheme.dt
     assert solution.kinetic_cost == pytest.approx(cost, rel=1e-10)
 
 

@@ -72,9 +72,12 @@ def _integrals(outputs: PopulationOutputs) -> tuple[np.ndarray, _Crowd]:
         earlier = outputs.rho[k - 1] if k > 1 else game.start.values if before is None else before
         rho, phi = outputs.rho[k] if grid.is_stationary else (outputs.rho[k] + earlier) / 2, outputs.phi[k]
         (velocity, flux), noise, inside = outputs.motion(k), game.noise.on_slice(k), slab.inner(rho)
-        moments[:3, step] = [(inside * slab.inner(phi) ** power).sum() for power in range(3)]
-        moments[3:, step] = np.nansum(inside * np.log(inside)), (inside**2).sum()
-        for axis, inverse_h in enumerate(slab.frame.inverse_h):
+        people = slab.weighed(inside)
+        moments[:3, step] = [(people * slab.inner(phi) ** power).sum() for power in range(3)]
+        moments[3:, step] = np.nansum(people * np.log(inside)), (people * inside).sum()
+        for axis in range(grid.dimension):
+            over_gaps = slab.over_gaps(2 * axis)
+            inverse_h, around_face = slab.frame.inverse_h[axis] * over_gaps, slab.areas(axis) / over_gaps
             carried = np.where(rho > 0, velocity[axis] * rho, 0.0)
             here = np.zeros((4, 3, slab.size))
             here[:, 1] = rho, phi, carried, flux[2 * axis + 1]
@@ -86,10 +89,12 @@ def _integrals(outputs: PopulationOutputs) -> tuple[np.ndarray, _Crowd]:
             slope = np.nan_to_num(4 * rho * next_rho / (rho + next_rho) ** 2) * (next_phi - phi) * inverse_h
             terms = [-excess * rise / mean, noise[axis] * rise**2 / mean, excess * slope]
             terms += [
-                np.abs(carried) * grid.widths[axis],
+                np.abs(carried) * grid.widths[axis] / over_gaps,
                 carried * velocity[axis] * grid.dt * (not grid.is_stationary),
             ]
-            sums[:, axis] += [slab.inner(np.where(game.formulas.is_open[2 * axis], each, 0.0)).sum() for each in terms]
+            sums[:, axis] += [
+                slab.inner(np.where(game.formulas.is_open[2 * axis], each * around_face, 0.0)).sum() for each in terms
+            ]
     masses, firsts, seconds, logarithms, squares = game.comm.sum(moments)
     variance = np.nansum(seconds - firsts**2 / masses) / masses.sum()
     entropies = (np.log(masses) - logarithms / masses)[masses > 0]

@@ -11,7 +11,7 @@ from pmfg.errors import InputError
 from pmfg.parallel.maps import on_cells
 from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
-from pmfg.problem.data import cell_averages
+from pmfg.problem.data import Map, cell_averages
 from pmfg.problem.model import Problem
 from pmfg.problem.placing import placed
 
@@ -26,15 +26,15 @@ def distance_from_steady_state(populations: list[PopulationOutputs]) -> list[Rem
     names = {name for each in populations for name in each.game.formulas.names("game.terminal_cost")}
     with game.comm.agree():
         name, steady = _steady_density(game.problem, names if game.comm.is_root else set())
-    name, (count, *shape) = game.comm.from_root(lambda: (name, steady.shape))
+    name, (count, *shape), faces = game.comm.from_root(lambda: (name, steady.values.shape, steady.faces))
     if not count:
         return []
-    steady = steady if game.comm.is_root else np.broadcast_to(0.0, (count, *shape))
-    targets = np.array([on_cells(slab, values, cell_averages) for values in steady])
+    densities = steady.values if game.comm.is_root else np.broadcast_to(0.0, (count, *shape))
+    targets = slab.weighed(np.array([on_cells(slab, Map(values, faces), cell_averages) for values in densities]))
     total, sums = game.comm.sum(targets.sum() * slab.is_first)[0], np.zeros(grid.steps)
     masses = np.sum([each.mass[1:] for each in populations], axis=0) / grid.cell_volume
     for k, step in enumerate(slab.times, 1):
-        rho = np.array([slab.inner(each.rho[k]) for each in populations])
+        rho = np.array([slab.weighed(slab.inner(each.rho[k])) for each in populations])
         rho = rho if count == len(rho) else rho.sum(axis=0, keepdims=True)
         sums[step] = np.abs(rho / (masses[step] or 1.0) - targets / total).sum() / 2
     distances = game.comm.sum(sums)
@@ -48,11 +48,11 @@ def distance_from_steady_state(populations: list[PopulationOutputs]) -> list[Rem
     return [Remark("at the end", fact, warning)]
 
 
-def _steady_density(problem: Problem, names: set[str]) -> tuple[str, np.ndarray]:
+def _steady_density(problem: Problem, names: set[str]) -> tuple[str, Map]:
     """The first map among some names that has one, and that density by population, or for all together."""
     for name in sorted(names & set(problem._origins)):
         if (density := problem._origins[name].steady_density) and density.origin:
             with contextlib.suppress(InputError):  # Some of it lies outside this box.
-                values = placed(density.origin._replace(saved=density), problem.grid).values
-                return name, values if density.is_by_population else values[None]
-    return "", np.zeros(0)
+                found = placed(density.origin._replace(saved=density), problem.grid)
+                return name, Map(found.values if density.is_by_population else found.values[None], found.faces)
+    return "", Map(np.zeros(0))

@@ -10,6 +10,7 @@ import numpy as np
 from pmfg.postprocessing.population import PopulationOutputs
 from pmfg.postprocessing.remark import Remark
 from pmfg.problem.model import has_own_motion
+from pmfg.problem.spacing import Spacing
 
 _NOTABLE = 1e-3  # of the crowd
 _LAYER = 3.0  # With noise the pile has the thickness viscosity / speed, and is counted to so many times that.
@@ -23,7 +24,7 @@ def held_back(populations: list[PopulationOutputs]) -> list[Remark]:
     profiles = [_profiles(each) for each in moved] if any(grid.walls) else []
     for axis in [axis for axis in range(grid.dimension) if grid.walls[axis] and grid.cells[axis] > 2 and moved]:
         for is_lower in (False, True):
-            piles = np.array([_piles(each[axis], is_lower, grid.widths[axis]) for each in profiles])
+            piles = np.array([_piles(each[axis], is_lower, grid.spacing(axis)) for each in profiles])
             shares = (piles.sum(axis=0) / everybody[:, None]).max(axis=0)
             if shares.max() >= _NOTABLE:
                 remarks += _remark(moved[int(piles.max(axis=(1, 2)).argmax())], axis, is_lower, shares)
@@ -42,34 +43,36 @@ def _profiles(outputs: PopulationOutputs) -> list[np.ndarray]:
         rho, (_, flux), noise = outputs.rho[k], outputs.motion(k), game.noise.on_slice(k)
         weights = np.array([1 / len(outputs.sampled_steps), step == grid.steps - 1])[:, None, None]
         for axis, total in enumerate(sums):
-            values = slab.inner(np.array([rho, flux[2 * axis], -flux[2 * axis + 1], noise[axis] * rho]))
+            values = slab.inner(slab.weighed(np.array([rho, flux[2 * axis], -flux[2 * axis + 1], noise[axis] * rho])))
             along = values.sum(axis=tuple(1 + other for other in range(grid.dimension) if other != axis))
             total[..., slab.index[axis]] += weights * along * grid.cell_volume
     return [game.comm.sum(total) for total in sums]
 
 
-def _piles(profiles: np.ndarray, is_lower: bool, width: float) -> list[tuple[float, float]]:
+def _piles(profiles: np.ndarray, is_lower: bool, spacing: Spacing) -> list[tuple[float, float]]:
     """For each profile, the pile against a wall, and the one that stands off it by a boundary layer.
 
     With noise, phi is level at a wall. So near it agents move as they would on level ground, which may be away from it.
     """
-    piles = []
+    piles, widths = [], (spacing.widths * spacing.mean_width)[:: 1 if is_lower else -1]
     for mass, forward, backward, noise in profiles if is_lower else profiles[..., ::-1]:
         towards, away = (backward, forward) if is_lower else (forward, backward)
         nearing, leaving = (
-            np.divide(flux * width, noise, out=np.full_like(flux, np.inf), where=noise > 0) for flux in (towards, away)
+            np.divide(flux * widths, noise, out=np.full_like(flux, np.inf), where=noise > 0) for flux in (towards, away)
         )
         layer = _leading((towards <= away)[1:-1] & (np.cumsum(leaving[1:-1]) < _LAYER))
-        piles.append((_pile(mass, towards, nearing, 1), _pile(mass, towards, nearing, 1 + layer)))
+        piles.append((_pile(mass, widths, towards, nearing, 1), _pile(mass, widths, towards, nearing, 1 + layer)))
     return piles
 
 
-def _pile(mass: np.ndarray, towards: np.ndarray, peclet: np.ndarray, first: int) -> float:
+def _pile(mass: np.ndarray, widths: np.ndarray, towards: np.ndarray, peclet: np.ndarray, first: int) -> float:
     """The mass beyond what would be there at the density further in. From the `first` cell on, agents make for it."""
     passed = np.append(0.0 if np.isfinite(peclet[first]) else np.inf, np.cumsum(peclet[first:-1]))[:-1]
-    is_in_pile = (towards[first:-1] > 0) & (passed < _LAYER) & (np.diff(mass[first:]) < 0)
+    is_in_pile = (towards[first:-1] > 0) & (passed < _LAYER) & (np.diff((mass / widths)[first:]) < 0)
     inner = first + _leading(is_in_pile)
-    return float((mass[:inner] - mass[inner]).clip(0).sum()) * bool(towards[first] > 0)
+    return float((mass[:inner] - mass[inner] * (widths[:inner] / widths[inner])).clip(0).sum()) * bool(
+        towards[first] > 0
+    )
 
 
 def _leading(conditions: np.ndarray) -> int:
@@ -99,5 +102,5 @@ def _lean(outputs: PopulationOutputs, axis: int, plane: int) -> float:
     index = plane - slab.spans[axis].start
     for k, velocity in outputs.velocities_on_level_ground():
         if 0 <= index < slab.cells[axis]:
-            total += np.nansum(slab.inner(velocity[axis] * outputs.rho[k]).take(index, axis))
+            total += np.nansum(slab.inner(velocity[axis] * slab.weighed(outputs.rho[k])).take(index, axis))
     return float(game.comm.sum(total)[0])

@@ -3,18 +3,19 @@
 import numpy as np
 
 from pmfg.compiled.kernels import inline, kernel
+from pmfg.parallel.metric import over_gap
 from pmfg.parallel.slab import Frame
 from pmfg.sampling.walls import EXIT, Walls
 from pmfg.scheme.second_order.limiters import Three, change_of_rise, rise_towards
 from pmfg.scheme.second_order.values import Middle, Reconstructed, limits_along, neighbours_in_time
-from pmfg.scheme.walls import drop_to_exit
+from pmfg.scheme.walls import drop_to_exit, per_exit_gap
 
 
 @inline
 def _slopes(
     frame: Frame, walls: Walls, face: int, steps: tuple[int, int, int], phi: np.ndarray, fine: np.ndarray
 ) -> Three:
-    factor = EXIT * frame.inverse_h[walls.faces[face, 1] // 2]
+    factor = per_exit_gap(frame, walls, face)
     return Three(
         factor * drop_to_exit(walls, face, steps[0], phi, fine),
         factor * drop_to_exit(walls, face, steps[1], phi, fine),
@@ -51,5 +52,6 @@ def change_exits(
         for face in range(len(walls.faces)):
             slopes, place = _slopes(frame, walls, face, (k, k + after, k + before), phi, phi[:0]), walls.faces[face, 0]
             limits = limits_along(middle, walls.faces[face, 1] // 2)
-            change = Three(EXIT * u[k, place], EXIT * u[k + after, place], EXIT * u[k + before, place])
+            factor = EXIT * over_gap(frame.metric, walls.faces[face, 1], place)
+            change = Three(factor * u[k, place], factor * u[k + after, place], factor * u[k + before, place])
             _put(frame, walls, face, k, change.own + change_of_rise(limits, lean, slopes, change), out)

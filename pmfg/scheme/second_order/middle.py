@@ -8,8 +8,9 @@ so that a cost which is the same everywhere changes nothing. The last step's den
 
 import numpy as np
 
-from pmfg.compiled.kernels import helper, kernel
-from pmfg.compiled.rows import Row, Span, at, copy, fill, scratch
+from pmfg.compiled.kernels import helper, inline, kernel
+from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch
+from pmfg.parallel.metric import gap_index, scale_by, width_index
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.sampling.walls import Walls, open_sides
 from pmfg.scheme.operators import noise_on
@@ -90,6 +91,7 @@ def _move_in_time(frame: Frame, middle: Middle, rho: np.ndarray, phi: np.ndarray
                     fill(n, face_slopes, 0.0)
                     _add_face_slopes(frame, axis, n, at(phi, (step, start)), face_slopes)
                     _add_face_slopes(frame, axis, n if len(fine_phi) else 0, at(fine_phi, (step, start)), face_slopes)
+                    scale_by(frame.metric, gap_index(2 * axis), span, face_slopes)
                 out, is_open = at(values.face_slopes, (axis, k, start)), at(ends.is_open, (2 * axis, start))
                 along = limits_along(middle, axis)
                 for i in range(n):
@@ -115,15 +117,20 @@ def _centre(frame: Frame, middle: Middle) -> None:
 @helper
 def add_diffusion(frame: Frame, nu: tuple[np.ndarray, np.ndarray], values: Reconstructed, span: Span, out: Row) -> None:
     """out -= nu Laplacian phi, for the even viscosities and the maps."""
-    even, maps = nu
+    (even, maps), bends = nu, scratch()
     for axis in range(len(frame.strides)):
-        s, inverse_h, face_slopes = (
-            frame.strides[axis],
-            frame.inverse_h[axis],
-            at(values.face_slopes, (axis, span.k, span.start)),
-        )
-        rate, varied = even[axis] * inverse_h, noise_on(maps, axis, span)
-        for i in range(span.n):
-            out[i] += rate * (face_slopes[i] - face_slopes[i - s])
+        inverse_h, varied = frame.inverse_h[axis], noise_on(maps, axis, span)
+        find_bends(frame, values, span, axis, bends)
+        add(span.n, out, even[axis] * inverse_h, bends)
         for i in range(span.n if len(maps) else 0):
-            out[i] += varied[i] * inverse_h * (face_slopes[i] - face_slopes[i - s])
+            out[i] += varied[i] * inverse_h * bends[i]
+
+
+@inline
+def find_bends(frame: Frame, values: Reconstructed, span: Span, axis: int, out: Row) -> None:
+    """-h times phi's second derivative along an axis."""
+    s, face_slopes = frame.strides[axis], at(values.face_slopes, (axis, span.k, span.start))
+    for i in range(span.n):
+        out[i] = face_slopes[i] - face_slopes[i - s]
+    if len(frame.metric):
+        scale_by(frame.metric, width_index(axis), span, out)

@@ -1,7 +1,7 @@
 """The Jacobian's product at second order: the stencil's coefficients, applied to the changes of the moved values.
 
 The stencil itself is then of first order, with the second order's speeds, and so serves to precondition.
-Changes of slopes are kept as differences of phi, as in the stencil.
+Changes of slopes are kept times the mean width, and the coefficients are those of even cells.
 """
 
 from typing import Any, NamedTuple
@@ -11,8 +11,9 @@ import numpy as np
 from pmfg.compiled.elementary import clip, positive
 from pmfg.compiled.kernels import helper, inline, kernel
 from pmfg.compiled.lanes import flush_subnormals, restore_subnormals
-from pmfg.compiled.rows import Row, Span, add, at, copy, fill, scratch, shift, side
+from pmfg.compiled.rows import ROW, Row, Span, add, at, copy, fill, scratch, shift, side
 from pmfg.linalg.stencil import CARRY_UP, EDGE, PER_AXIS, RATE_DOWN, RATE_UP
+from pmfg.parallel.metric import factors, gap_index
 from pmfg.parallel.slab import Frame, Slab, span_of
 from pmfg.sampling.walls import EXIT, Walls
 from pmfg.scheme.discount import Discount
@@ -29,7 +30,7 @@ from pmfg.scheme.second_order.limiters import (
     three,
     three_within,
 )
-from pmfg.scheme.second_order.middle import fill_ghosts, new_reconstructed
+from pmfg.scheme.second_order.middle import fill_ghosts, find_bends, new_reconstructed
 from pmfg.scheme.second_order.values import (
     Middle,
     Reconstructed,
@@ -108,7 +109,8 @@ def keep_cross_terms(frame: Frame, middle: Any, extra: Any, where: tuple[Span, i
 @kernel
 def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Reconstructed) -> None:
     before, (_, limits, ends, _) = flush_subnormals(), point.middle
-    apart = x.shape[2]
+    apart, ones = x.shape[2], scratch()
+    fill(ROW, ones, 1.0)
     for k in range(1, frame.slices + 1):
         after, earlier_by, lean = neighbours_in_time(frame, point.middle, k)
         offsets = after * apart, earlier_by * apart
@@ -126,11 +128,10 @@ def _change_in_time(frame: Frame, point: _Point, x: np.ndarray, out: Reconstruct
             for axis in range(len(frame.strides)):
                 s, inverse_h, along = frame.strides[axis], frame.inverse_h[axis], limits_along(point.middle, axis)
                 change, is_open = at(out.face_slopes, (axis, k, start)), at(ends.is_open, (2 * axis, start))
+                over_gaps = factors(frame.metric, gap_index(2 * axis), span) if len(frame.metric) else ones
                 for i in range(n):
-                    face_slopes, changes = (
-                        _face_slopes(phi, i, s, offsets, inverse_h),
-                        _face_slopes(u, i, s, offsets, is_open[i]),
-                    )
+                    face_slopes = _face_slopes(phi, i, s, offsets, inverse_h * over_gaps[i])
+                    changes = _face_slopes(u, i, s, offsets, is_open[i] * over_gaps[i])
                     change[i] = changes.own + change_of_rise(along, lean, face_slopes, changes)
     restore_subnormals(before)
 
@@ -176,7 +177,7 @@ def _multiply(
     frame: Frame, point: _Point, by: _Operator, changes: Reconstructed, x: np.ndarray, out: np.ndarray
 ) -> None:
     before, apart, plain = flush_subnormals(), x.shape[2], point.middle.ends.plain
-    hjb, moving, flux = scratch(), scratch(), Outflow(scratch(), scratch())
+    hjb, moving, bends, flux = scratch(), scratch(), scratch(), Outflow(scratch(), scratch())
     steps, later = point.horizon * frame.inverse_dt, point.horizon * point.discount.later
     decay = point.horizon * point.discount.rate
     for k in range(frame.slices + 2):
@@ -201,16 +202,17 @@ def _multiply(
                 )
                 up = at(by.stencil, (PER_AXIS * axis + RATE_UP, k, start))
                 down = at(by.stencil, (PER_AXIS * axis + RATE_DOWN, k, start))
+                find_bends(frame, changes, span, axis, bends)
                 for i in range(n):
-                    hjb[i] += spread * (face_slopes[i] - face_slopes[i - s])
+                    hjb[i] += spread * bends[i]
                     moving[i] += up[i] * ahead[i] + down[i] * behind[i]
                 _change_flux(frame, point.middle, by, changes, (span, axis, shift(v, -apart)), flux)
                 _add_edges(frame, point.walls, by.stencil, face_slopes, (span, axis), flux)
                 if len(point.noise):
                     for i in range(n):
-                        hjb[i] += per_nu * varied[i] * (face_slopes[i] - face_slopes[i - s])
-                    add_noise(point.walls, (span, axis), point.noise, per_nu, rho, flux)
-                send_within(point.walls, (span, axis, Axis(s, 1.0)), spread, rho, flux, forward)
+                        hjb[i] += per_nu * varied[i] * bends[i]
+                    add_noise(frame, point.walls, (span, axis, per_nu), point.noise, rho, flux)
+                send_within(frame, point.walls, (span, axis, Axis(s, 1.0), spread), rho, flux, forward)
             for i in range(n):
                 backward[i] = hjb[i] + moving[i]
             add(n if k == plain and k > 1 else 0, shift(backward, -apart), 1.0, moving)

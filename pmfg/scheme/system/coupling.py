@@ -16,7 +16,7 @@ from pmfg.problem.formula import names_in
 from pmfg.sampling.faces import beyond, on_face
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.motion import flux_of
-from pmfg.scheme.residual import defects
+from pmfg.scheme.residual import defects, mass_squares
 from pmfg.scheme.system.point import Point
 from pmfg.scheme.system.scalars import STEP, ScalarDefects
 from pmfg.scheme.system.system import System
@@ -115,23 +115,30 @@ class Coupling:
 
     def _add_groups(self) -> None:
         equations, origin, (columns, rows, _) = self._system.equations, self._origin, self.border
+        slab = self._slab
         for index, group in equations.closed.items():
             self.units[index] = 1 / self._time
             for p in group:
                 self._pair(columns, index, p)[1, 1:-1] = origin.point.fields[p].rho[1:-1] / self._densities[p]
                 share = self._densities[p] * self._slab.grid.cell_volume / origin.scalar_defects.sizes[index]
-                self._slab.own(self._pair(rows, index, p))[1] = share * self._slab.inner(self._members[p].formulas.free)
+                slab.own(self._pair(rows, index, p))[1] = share * slab.inner(
+                    slab.weighed(self._members[p].formulas.free)
+                )
         for index, group in equations.ergodic.items():
             self.units[index], mass = origin.values[group[0]] / self._time, sum(self._members[p].mass for p in group)
             for p in group:
                 free = self._members[p].formulas.free
                 self._pair(columns, index, p)[0, 1:-1] = free * origin.values[group[0]] / origin.values[p]
                 share = origin.values[p] * self._slab.grid.cell_volume / (mass * origin.scalar_defects.sizes[index])
-                self._slab.own(self._pair(rows, index, p))[0] = share * self._slab.own(origin.point.fields[p].rho)
+                slab.own(self._pair(rows, index, p))[0] = share * slab.weighed(slab.own(origin.point.fields[p].rho))
 
     def _change(self, p: int) -> np.ndarray:
         """Of a population's defects as its tables now stand, without HJB's weights."""
-        point, weights, out = self._origin.point, self._origin.weights[p][1:-1], self._slab.field(2)
+        point, weights, out = (
+            self._origin.point,
+            self._origin.weights[p][1:-1] / self._slab.thinness,
+            self._slab.field(2),
+        )
         defects(self._members[p], point.models[p], point.fields[p], out)
         out[:, 1:-1] -= self._origin.defects[p, :, 1:-1]
         out[0, 1:-1] = np.divide(out[0, 1:-1], weights, out=np.zeros_like(weights, float), where=weights > 0)
@@ -155,6 +162,7 @@ class Coupling:
             unit = self._time * (1.0 if q == ALL_OTHERS else self._densities[q]) / self._densities[p]
             for j, values in enumerate(change):
                 values *= (1 - 2 * (j % 2)) * unit * slab.frame.inverse_h[j // 2] / self._carried(p, step, j)
+                values *= slab.areas(j // 2)
             self._fluxes[p].append(_Flux(q, change.astype(self._dtype)))
         member.formulas.follow(point.in_step[p], name)
 
@@ -186,7 +194,8 @@ class Coupling:
                     slab.own(change[0])[...] += rise * slab.own(point.fields[p].phi)
                 change[:, 1:-1] *= (self._time / np.array([origin.values[p], self._densities[p]]))[:, None, None]
                 self._pair(self.border.columns, index, p)[:, 1:-1] = change[:, 1:-1] / STEP
-                squares += sum(sum_squares(slab.frame, each) for each in change)
+                change[0, 1:-1] *= slab.thinness
+                squares += sum_squares(slab.frame, change[0]) + mass_squares(slab, change[1])
             moved = equations.defects(point._replace(scalars=scalars, in_step=in_step, at_end=at_end)).defects
             changes = (moved - origin.scalar_defects.defects) / origin.scalar_defects.sizes[:, None]
             self.border.corner[:, index], self.units[index] = changes / STEP, step / STEP
@@ -207,7 +216,7 @@ class Coupling:
 
         def derivative(name: str, given: dict[str, np.ndarray], step: np.ndarray | float) -> np.ndarray:
             factor = -slab.grid.cell_volume / scalar_defects.sizes[equations.aggregates.index(name)]
-            return (equations.integrand(point, name, p, given) - before[name]) * (factor / step)
+            return slab.weighed(equations.integrand(point, name, p, given) - before[name]) * (factor / step)
 
         for density, q in ({"rho": p} | system.uses(p)).items():
             moved = controls
@@ -237,6 +246,7 @@ class Coupling:
                     slab.own(found)[...] = (
                         derivative(name, moved, rise) * expansions[p].value * slab.frame.inverse_h[axis]
                     )
+                    found *= slab.over_gaps(j)
                     found = found * member.formulas.reach[j] - beyond(slab, found * member.formulas.is_open[j], j ^ 1)
                     slab.fold(found, mirror=False)
                     slab.own(self._pair(self.border.rows, equations.aggregates.index(name), p))[0] += slab.own(found)
@@ -294,7 +304,7 @@ class Coupling:
                 flow = coefficient * self._carried(p, source, j)
                 balance += flow - beyond(self._slab, flow, j ^ 1)
             self._slab.fold(balance, mirror=False)
-            out[1] += balance
+            out[1] += balance / self._slab.volumes
 
     def of_scalars(self, changes: Changes, x: np.ndarray, scalars: np.ndarray) -> np.ndarray:
         """The product's entries for the scalars' equations, from the vector itself too. It is collective."""

@@ -101,7 +101,7 @@ class ScalarEquations:
             controls = self.controls(point, p, names)
             for index, name in enumerate(names):
                 if p in self._economy.aggregates[name].integrands and slab.active:
-                    values = self.integrand(point, name, p, controls).reshape(self._grid.steps, -1)
+                    values = slab.weighed(self.integrand(point, name, p, controls)).reshape(self._grid.steps, -1)
                     sums[:, index] += values.sum(axis=1), np.abs(values).sum(axis=1)
         return slab.comm.sum(sums) * self._grid.cell_volume
 
@@ -158,7 +158,7 @@ class ScalarEquations:
             sizes[index] = sum(np.abs(self._excess(name, each) - excess).mean() for each in moved) / STEP
         if self.closed:
             slab = self._members[0].slab
-            sums = [[slab.own(each).sum() for each in (f.rho, f.rho * f.phi)] for f in point.fields]
+            sums = [[slab.weighed(slab.own(each)).sum() for each in (f.rho, f.rho * f.phi)] for f in point.fields]
             rho, values = slab.comm.sum(sums).T
             for index, group in self.closed.items():
                 sizes[index] = sum(self._members[p].mass for p in group)

@@ -50,7 +50,7 @@ class Sketch:
     ) -> None:
         self.problem, self.slab, self.floor, among = problem, slab, floor, problem._among
         self.formulas = formulas = Formulas(problem, slab, floor)
-        self.volume = math.prod(slab.grid.sides) * (floor.plan.share if floor else 1)
+        self.volume = math.prod(slab.grid.sides) * (floor.plan.volume_share if floor else 1)
         self.mass: float | None = among.keys.mass if among else None  # to which its start is scaled
         self.warnings: list[str] = []
         with blaming(among):
@@ -85,7 +85,7 @@ class Sketch:
 
     def mean(self, values: np.ndarray) -> float:
         """Over the free cells where they are finite."""
-        total = np.nan_to_num(values, posinf=0.0, neginf=0.0).sum() * self.slab.grid.cell_volume
+        total = self.slab.weighed(np.nan_to_num(values, posinf=0.0, neginf=0.0)).sum() * self.slab.grid.cell_volume
         return float(self.slab.comm.sum(total)[0]) / self.volume
 
     def usual_controls(self, given: Mapping[str, float | np.ndarray]) -> dict[str, float | np.ndarray]:

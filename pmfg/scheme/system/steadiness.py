@@ -75,7 +75,7 @@ def undetermined(
     leaks = (moves == EXIT).any(axis=1)
     is_kept, is_root = (each & free for each in closed_classes(slab, links_by(moves), leaks))
     places, is_dense = components(free if is_crowded else is_kept), free & (rho > tolerance)
-    islands = _notable(slab, components(is_dense)[is_dense], rho[is_dense], len(members))
+    islands = _notable(slab, components(is_dense)[is_dense], slab.weighed(rho)[is_dense], len(members))
     group, found = local_components(len(members), np.array(list(rates), int).reshape(-1, 2).T)[1], []
     for member, own in zip(members, group == group[:, None], strict=True):
         resting = places[own][is_kept[own]]

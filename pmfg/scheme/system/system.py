@@ -211,7 +211,9 @@ class System:
                 for p, node in integrands.items()
                 if is_of_state
             ]
-            found[name] = float(self.comm.sum(sum(part.sum() for part in parts))[0]) * self.grid.cell_volume
+            found[name] = (
+                float(self.comm.sum(sum(slab.weighed(part).sum() for part in parts))[0]) * self.grid.cell_volume
+            )
         return found
 
     def _with_densities(self, rho: Sequence[np.ndarray], scalars: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
@@ -223,10 +225,8 @@ class System:
 
     def gauges(self, phi: Sequence[np.ndarray]) -> list[float]:
         """For each population, the mean of phi over the cells of its group if that is ergodic, and otherwise 0."""
-        means, gauges = (
-            self.comm.sum([self.slab.own(each).sum() for each in phi]) / self.slab.counted,
-            np.zeros(len(phi)),
-        )
+        slab, gauges = self.slab, np.zeros(len(phi))
+        means = self.comm.sum([slab.weighed(slab.own(each)).sum() for each in phi]) / slab.counted_volume
         for group in self.equations.ergodic.values():
             gauges[group] = means[group].mean()
         return gauges.tolist()

@@ -61,7 +61,7 @@ class Cap(Term):
                 if self._gives_way(model, k):
                     fits = formulas.evaluate(model.bounds.last.table, k, 0.0)[0] <= cap * (1 + _ROUNDING)
                     formulas.require(fits, key, "game.final_density exceeds it", "Raise the cap there.")
-                room[step] = cap @ formulas.free * grid.cell_volume
+                room[step] = self.slab.weighed(cap) @ formulas.free * grid.cell_volume
         room, masses = self.slab.comm.sum(room), self.start.mass + self._arrivals + np.zeros(grid.steps)
         step = int(np.argmin(room - masses))
         if room[step] < masses[step] * (1 - _ROUNDING) and not formulas.problem.exits:

@@ -8,10 +8,11 @@ import numpy as np
 from pmfg.compiled.kernels import kernel
 from pmfg.compiled.rows import at
 from pmfg.linalg.cycle import Smoothing
-from pmfg.linalg.multigrid import FAST, ROBUST, Bare, BoxLevel, Constants, Design, Plan, finest_level, plan_for
+from pmfg.linalg.multigrid import FAST, ROBUST, Bare, BoxLevel, Constants, Design, finest_level
+from pmfg.linalg.plan import Plan, plan_for
 from pmfg.linalg.stencil import Stencil
 from pmfg.linalg.walled import WalledLevel
-from pmfg.parallel.slab import clear
+from pmfg.parallel.slab import clear, steps_of
 from pmfg.problem.model import has_own_motion
 from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion, Jacobian
@@ -73,6 +74,7 @@ class Block:
             self._level = finest_level(slab, design, plan)
         self.jacobian = Jacobian(game, self._level.stencil.coefficients, weights)
         self._screened = slab.field(2, dtype=dtype) if is_screened else None
+        self._weighed = slab.field(2, dtype=dtype) if slab.is_graded and plan is not None else None
         self._coarse_cost = None
         if isinstance(self._level, BoxLevel) and not is_robust:
             self._coarse_cost = CoarseCost.of(game, self._level, dtype)
@@ -104,7 +106,7 @@ class Block:
     def prepare(self, model: Model, fields: Fields, room: np.ndarray, shift: float = 0.0) -> None:
         """Then set up multigrid, for the block plus `shift` times the identity. It may use a vector's `room`."""
         game, level, loss = self._game, self._level, shift / self._game.grid.steps + self._own_loss
-        self.jacobian.add_surplus_noise()
+        self.jacobian.complete_stencil()
         nu = model.nu[:, None, None] + (game.noise.shared() if len(model.noise) else 0.0)
         constants = Constants(nu * model.units.time, model.closes_by_mean, model.discount.rate * game.grid.dt, loss)
         if isinstance(level, Bare):
@@ -119,6 +121,8 @@ class Block:
         """That which cancels the defects of HJB and continuity."""
         factors = -self._game.units.time / np.array([self.jacobian.value, self._game.units.density])
         _unweight(_Right(out, self.jacobian.weights), factors, defects)
+        if self._game.slab.is_graded:  # The weights have it, and the defects do not.
+            steps_of(out[0])[...] *= self._game.slab.thinness
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
         self.jacobian.multiply(self.stencil, x, out)
@@ -127,6 +131,9 @@ class Block:
 
     def cycle(self, right: np.ndarray, out: np.ndarray, room: np.ndarray) -> None:
         self.level.borrow(room)
+        if self._weighed is not None:
+            np.multiply(steps_of(right), self._game.slab.volumes, out=steps_of(self._weighed))
+            right = self._weighed
         if self._coarse_cost:
             right = self._coarse_cost.added_to(right)
         if self._screened is not None:

@@ -20,7 +20,7 @@ from pmfg.compiled.clock import Clock
 from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.linalg.gmres import Gmres
 from pmfg.linalg.merged import Merged, blocks_along, counts_within
-from pmfg.linalg.multigrid import Plan
+from pmfg.linalg.plan import Plan
 from pmfg.parallel.slab import clear, clear_ends, steps_of
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem
@@ -62,7 +62,9 @@ class LinearSolver:
             merged_counts(system.problem, grid, len(system.equations.named), is_robust) if system.is_bordered else ()
         )
         self._is_whole = self._counts == grid.cells
-        self._dtype = dtype = np.float64 if is_double or self._is_whole or grid.is_stationary else np.float32
+        # Single precision would lose the differences between thin cells.
+        is_precise = is_double or self._is_whole or grid.is_stationary or slab.is_graded
+        self._dtype = dtype = np.float64 if is_precise else np.float32
         self._merged = self._merge([np.arange(count) for count in self._counts]) if self._is_whole else None
         self._shapes = (len(members), 2, len(slab.times) + 2, slab.size), (system.equations.count, grid.steps)
         is_hard = is_robust or any(member.is_nonlocal for member in members)  # Multigrid leaves a nonlocal cost out.
@@ -155,7 +157,7 @@ class LinearSolver:
     def _blocks_to_suit(self, typical: list[np.ndarray]) -> list[np.ndarray]:
         """Along each axis, the merged cell that each cell belongs to. They are narrow where the crowd is."""
         slab, grid, owners = self._system.slab, self._system.grid, []
-        crowd = sum(slab.own(each).sum(axis=0) for each in typical)
+        crowd = sum(slab.weighed(slab.own(each).sum(axis=0)) for each in typical)
         for axis, count in enumerate(self._counts):
             along = np.zeros(grid.cells[axis])
             along[slab.index[axis]] = np.sum(crowd, tuple(set(range(grid.dimension)) - {axis}))

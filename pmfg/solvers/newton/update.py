@@ -18,7 +18,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.laws.law import NO_MEMORY
 from pmfg.scheme.model import Model
-from pmfg.scheme.residual import Defects
+from pmfg.scheme.residual import Defects, mass_squares
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import Iterate, Move, advance
@@ -106,7 +106,9 @@ class Update:
     def as_judged(self, changes: np.ndarray, found: Defects) -> float:
         """The residual that a change of the defects amounts to."""
         slab, units = self._game.slab, self._game.units
-        hjb, continuity = slab.root_mean(*[sum_squares(slab.frame, change) for change in changes])
+        hjb, continuity = slab.root_mean(
+            sum_squares(slab.frame, changes[0] * slab.thinness), mass_squares(slab, changes[1])
+        )
         return max(
             hjb * (found.residuals.hjb / found.hjb if found.hjb else 0.0), continuity * units.time / units.density
         )

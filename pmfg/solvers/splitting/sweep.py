@@ -43,7 +43,7 @@ def prime(frame: Frame, model: Model, sigma: Steps, theta: float, state: Iterate
             y, rho = at(state.z, (0, k, start)), at(state.rho, (k, start))
             phi, adjoint = at(state.phi, (k, start)), at(state.adjoint, (k, start))
             adjoint_a(frame, model.nu, n, phi, at(state.phi, (k + 1, start)), adjoint)
-            slopes(frame, n, phi, falls)
+            slopes(frame, span, phi, falls)
             model.law.compute_motion(span, Cells(len(state.z) - 1, falls, rho), motion)
             for i in range(n):
                 y[i] = rho[i] + (1.0 - theta) * sigma[0] * adjoint[i]
