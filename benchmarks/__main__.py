@@ -20,6 +20,8 @@ STUDIES = (
     "mazes",
     "dynamics",
     "economies",
+    "graded",
+    "errors",
     "lives",
     "peer",
     "transport",

@@ -10,13 +10,13 @@ STEP, SETTLED = 1000.0, 1e-6
 
 def households(wealth, rate, value):
     """The value, from a guess, and the generator of the best policy."""
-    h, count, resources = wealth[1] - wealth[0], len(wealth), INCOMES + rate * wealth
+    h, count, resources = np.diff(wealth), len(wealth), INCOMES + rate * wealth
     change = np.full(count, SWITCHING)
     while True:
         wanted = np.maximum(np.diff(value, axis=1) / h, 1e-10) ** -0.5
         ahead = np.pad(np.maximum(resources[:, :-1] - wanted, 0), [(0, 0), (0, 1)])
         behind = np.pad(np.maximum(wanted - resources[:, 1:], 0), [(0, 0), (1, 0)]) * (ahead == 0)
-        up, down = ahead.ravel() / h, behind.ravel() / h
+        up, down = (ahead / np.append(h, 1)).ravel(), (behind / np.append(1, h)).ravel()
         bands = [change, down[1:], -up - down - SWITCHING, up[:-1], change]
         generator = sparse.diags_array(bands, offsets=[-count, -1, 0, 1, count], format="csc")
         matrix = (1 / STEP + DISCOUNT) * sparse.eye_array(2 * count, format="csc") - generator
@@ -25,14 +25,14 @@ def households(wealth, rate, value):
             return value, generator
 
 
-def interest_rate(cells, lower=0.0, upper=0.049, within=1e-6):
-    """Each round starts from the last one's value."""
-    wealth = -0.15 + 5.15 * (np.arange(cells) + 0.5) / cells
+def interest_rate(cells, lower=0.0, upper=0.049, within=1e-6, power=1):
+    """Each round starts from the last one's value. The cells are graded as a power."""
+    wealth = -0.15 + 5.15 * ((np.arange(cells) + 0.5) / cells) ** power
     value = -1 / (INCOMES + (lower + upper) / 2 * wealth) / DISCOUNT
     pin = sparse.csc_array(([1.0], ([0], [0])), shape=(2 * cells, 2 * cells))
     while upper - lower > within:
         rate = (lower + upper) / 2
         value, generator = households(wealth, rate, value)
-        density = spsolve((generator.T - pin).tocsc(), -np.eye(1, 2 * cells)[0])
-        lower, upper = (lower, rate) if (density.reshape(2, -1) @ wealth).sum() > 0 else (rate, upper)
+        masses = spsolve((generator.T - pin).tocsc(), -np.eye(1, 2 * cells)[0])
+        lower, upper = (lower, rate) if (masses.reshape(2, -1) @ wealth).sum() > 0 else (rate, upper)
     return (lower + upper) / 2

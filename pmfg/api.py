@@ -82,8 +82,8 @@ def solve(
         with start_ranks("ranks", count) as others:
             posed = read_problem(problem)
             with with_bar(limits, posed.solver.tolerance, bool(progress)) as limits:
-                solution = solve_on_ranks(others, posed, files, limits)[1]
-        return solution or written(own, posed, files.output)
+                outcome, solution = solve_on_ranks(others, posed, files, limits)
+        return solution or written(own, posed, files.output, outcome)
 
 
 def _count(ranks: int | None, comm: Intracomm | None) -> int:
@@ -147,7 +147,7 @@ def _with_value(problem: Problem, key: str, value: Any) -> Problem:
 def accuracy(
     solution: Solution | str | os.PathLike[str], *, error: float | None = None, comm: Intracomm | None = None
 ) -> Accuracy:
-    """Estimate a solution's discretisation error from solves on coarser grids. Every rank of `comm` must call this.
+    """Estimate a solution's discretisation error from solves on other grids. Every rank of `comm` must call this.
 
     Args:
         solution: a Solution, or the path of one. It is not changed.

@@ -11,6 +11,7 @@ class Outcome(enum.StrEnum):
     ROUND_OFF = "round-off"  # the tolerance is below what double precision allows
     STALLED = "stalled"
     FIRST_ORDER = "first order only"  # The second order did not converge, and the first did.
+    TOO_COARSE = "too coarse"  # The equations hold, but the grid has not reached solver.error.
 
 
 STOPPED_CODE, UNSOLVED_CODE = 3, 4  # of the command line's exit

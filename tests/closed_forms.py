@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from reference import Scheme
 from scipy.integrate import quad
 from scipy.special import ndtr
 
@@ -23,35 +24,34 @@ class GaussianCrowd:
     def __init__(self, dimension, viscosity):
         self.axes, self.nu = range(dimension), viscosity
 
-    def problem(self, cells, steps, order):
-        grid = {"cells": [cells] * len(self.axes), "steps": steps, "boundary": "wall", "order": order}
+    def problem(self, cells, steps, order, **more):
+        grid = {"cells": [cells] * len(self.axes), "steps": steps, "boundary": "wall", "order": order} | more
         squares = " + ".join(f"({'xyz'[a]} - {self.mean(a, 0)})^2/{self.variance(a, 0)}" for a in self.axes)
         hamiltonian, game = self.keys()
         game |= {"viscosity": self.nu, "initial_density": f"exp(-({squares})/2)"}
         return pmfg.Problem(grid=grid, hamiltonian=hamiltonian, game=game)
 
     def places(self, solution):
-        t, *x = np.meshgrid(solution.t, *[solution.x] * len(self.axes), indexing="ij", sparse=True)
+        t, *x = np.meshgrid(solution.t, *[solution.x, solution.y][: len(self.axes)], indexing="ij", sparse=True)
         return t, x
 
     def rho(self, solution):
         """Means over the cells."""
-        (t, x), h, rho = self.places(solution), solution.problem.grid.widths[0], 1
+        scheme, rho = Scheme(solution.problem), 1
         for a in self.axes:
-            upper, lower = (
-                ndtr((x[a] + side - self.mean(a, t)) / self.variance(a, t) ** 0.5) for side in (h / 2, -h / 2)
-            )
-            rho = rho * (upper - lower) / h
+            faces = scheme.x[a] + scheme.to_face[a][:, None]
+            upper, lower = ndtr((faces - self.mean(a, scheme.t)) / self.variance(a, scheme.t) ** 0.5)
+            rho = rho * (upper - lower) / scheme.width[a]
         return rho
 
     def errors(self, solution):
         rho, phi = self.rho(solution), self.phi(*self.places(solution))[:-1]
 
         def in_crowd(values):
-            return np.average(values, weights=rho[1:])
+            return np.average(values, weights=rho[1:] * solution.volume)
 
         return Errors(
-            np.abs(solution.rho[1:] - rho[1:]).sum() / rho[1:].sum(),
+            (np.abs(solution.rho[1:] - rho[1:]) * solution.volume).sum() / (rho[1:] * solution.volume).sum(),
             in_crowd(np.abs(solution.phi[:-1] - phi)) / in_crowd(np.abs(phi - in_crowd(phi))),
             abs(solution.kinetic_cost - quad(self.effort, 0, 1)[0]),
         )

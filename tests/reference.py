@@ -25,6 +25,7 @@ class Scheme:
         self.volume = self.width.prod(axis=0)
         self.t = (self.dt * np.arange(grid.steps + 1)).reshape(-1, *[1] * len(axes))
         self.step_times, self.later = self.t[:-1], 1 / self.dt
+        self.data = {name: self.averaged(values) for name, values in problem.data.items()}
         self.kind = self.kind_at(self.x)
         self.free, self.reach = self.kind == "free", np.zeros((len(axes), 2, *self.cells))
         self.exit_costs = np.zeros((len(axes), 2, grid.steps, *self.cells))
@@ -56,6 +57,17 @@ class Scheme:
             s = np.select([s < 0, s > 1], [-share, 2 - share], share)
         return grid.lower[axis] + self.sides[axis] * s
 
+    def averaged(self, pixels):
+        """An even map's means over the cells, on a graded grid."""
+        for axis in range(len(self.cells) if self.problem.grid.grading else 0):
+            if self.walls[axis]:
+                edges = self.problem.grid.lower[axis] + np.linspace(0, self.sides[axis], pixels.shape[axis] + 1)
+                line = tuple(slice(None) if each == axis else 0 for each in range(len(self.cells)))
+                high, low = (self.at(axis, way)[line][:, None] for way in (0.5, -0.5))
+                shares = (np.minimum(high, edges[1:]) - np.maximum(low, edges[:-1])).clip(0) / (high - low)
+                pixels = np.moveaxis(np.tensordot(shares, pixels, (1, axis)), 0, axis)
+        return pixels
+
     def mean(self, values):
         """Over the free cells, by their volumes."""
         return np.average((values + 0 * self.volume)[..., self.free], -1, self.volume[self.free])
@@ -67,6 +79,10 @@ class Scheme:
     def kind_at(self, x):
         """ "free", "solid", or an exit's name."""
         kind, place = np.full(self.cells, "free", object), dict(zip(self.names, x, strict=True))
+        for name, pixels in self.problem.data.items() if self.problem.grid.grading else ():
+            shares = [(own - low) / side for own, low, side in zip(x, self.problem.grid.lower, self.sides, strict=True)]
+            index = [(own * count + 1e-9).astype(int) for own, count in zip(shares, pixels.shape, strict=True)]
+            place[name] = pixels.take(np.ravel_multi_index(index, pixels.shape, "clip"))
         conditions = {name: keys.where for name, keys in self.problem.exits.items()} | {
             "solid": self.problem.grid.solid
         }
@@ -75,7 +91,7 @@ class Scheme:
         return kind
 
     def values(self, **values):
-        return self.problem.parameters | self.problem.data | dict(zip(self.names, self.x, strict=True)) | values
+        return self.problem.parameters | self.data | dict(zip(self.names, self.x, strict=True)) | values
 
     def formula(self, text, **values):
         with np.errstate(all="ignore"):
@@ -169,7 +185,7 @@ class Scheme:
         """What the names of space stand for there."""
         x = self.x[axis] + (self.reach[axis, back] == 1) * self.to_face[axis, back]
         place = {self.names[axis]: x + self.sides[axis] * (x < self.problem.grid.lower[axis])}
-        return place | {name: self.moved(values, axis, back) for name, values in self.problem.data.items()}
+        return place | {name: self.moved(values, axis, back) for name, values in self.data.items()}
 
     @np.errstate(all="ignore")
     def moved(self, u, axis, back):

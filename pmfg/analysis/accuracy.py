@@ -16,6 +16,7 @@ _CLEARLY = 2.0  # One of space and time limits if its share of the error is this
 # The order is seen on the coarser grids, and the finest usually does better by about this factor. If it does not, the
 # estimate is still above half of the error.
 _CATCHING_UP = 1.35
+UNSTEADY = "the differences between the grids hardly fall as they are refined"
 UNMENDED = "which no finer grid mends"  # It ends a doubt that is of the box or the horizon.
 
 
@@ -68,8 +69,26 @@ class Accuracy:
     notes: tuple[str, ...] = ()
 
 
+class Split(NamedTuple):
+    """A relative error, by its two causes, and the order at which it falls."""
+
+    in_space: float
+    in_time: float
+    order: float
+
+    @property
+    def error(self) -> float:
+        return self.in_space + self.in_time
+
+    @classmethod
+    def of(cls, error: float, changes: Sequence[float], order: float) -> "Split":
+        """`changes` are those that come of halving the cells, and the steps."""
+        share = changes[0] / (sum(changes) or 1.0)
+        return cls(share * error, (1 - share) * error, order)
+
+
 class Ladder(NamedTuple):
-    """Three grids, each `ratio` times as coarse as the last."""
+    """Two or three grids, each `ratio` times as coarse as the last. Below 1, the second is finer than the first."""
 
     ratio: float
     order: int  # of the scheme
@@ -101,7 +120,8 @@ class Ladder(NamedTuple):
                 values[0],
             )
         gain = self.ratio**order
-        return Estimate(values[0] + near / (gain - 1), max(abs(near), abs(far) / gain), values[0])
+        error = max(abs(near), abs(far) / gain) if gain > 1 else abs(near) / (1 - gain)
+        return Estimate(values[0] + near / (gain - 1), error, values[0])
 
     def extrapolate_path(self, paths: Sequence[np.ndarray], order: float) -> Estimate:
         """From a path over the whole horizon on each grid. Its order is that of the greatest differences."""
@@ -109,12 +129,12 @@ class Ladder(NamedTuple):
         near, *far = (_at_times(fine, len(coarse)) - coarse for fine, coarse in itertools.pairwise(paths))
         apart = [float(np.abs(each).max() / size) for each in (near, *far)]
         order = self.expected(*apart) if far else order
-        error = size * (self.error(*apart) if far else apart[0] / (self.ratio**order - 1))
+        error = size * (self.error(*apart) if far else apart[0] / abs(self.ratio**order - 1))
         return Estimate(paths[0] + _at_times(near, len(paths[0])) / (self.ratio**order - 1), float(error), paths[0])
 
     def doubt(self, near: float, far: float) -> str | None:
         if near > self.noise and not self.observed(near, max(far, 2 * self.noise)) >= _LEAST_ORDER:
-            return "the differences between the grids hardly fall as they are refined"
+            return UNSTEADY
         return "the grids' densities have too little in common" if self.error(near, far) > _LARGEST_ERROR else None
 
 
@@ -131,12 +151,12 @@ def limit_of(in_space: float, in_time: float) -> str:
     return "space" if in_space > _CLEARLY * in_time else "time" if in_time > _CLEARLY * in_space else "both"
 
 
-def grid_for(grid: Grid, order: float, errors: tuple[float, float], wanted: float) -> Grid:
+def grid_for(grid: Grid, split: Split, wanted: float) -> Grid:
     """The grid of fewest cells, and no coarser than this one, on which the errors of space and time add up to `wanted`.
 
     Each axis, time included, then has an equal share of the error, unless it has less already.
     """
-    (in_space, in_time), axes = errors, len(grid.open_axes)
+    (in_space, in_time, order), axes = split, len(grid.open_axes)
     for_time = min(in_time, max(wanted / (axes + 1), wanted - in_space))
 
     def refined(count: int, error: float, allowed: float) -> int:

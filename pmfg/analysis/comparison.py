@@ -23,12 +23,13 @@ class Distance(NamedTuple):
 def distance(fine: Part, coarse: Part) -> Distance:
     """It is collective."""
     game, slab = coarse.game, coarse.game.slab
-    source, crowd = fine.game.slab, slab.own(coarse.rho)
+    source, crowd = fine.game.slab, slab.weighed(slab.own(coarse.rho))
+    masses = source.weighed(fine.rho)  # They are smooth in the cells' numbers, however those are graded.
     if fine.game.floor:  # A wider rule would reach across walls.
-        rho = slab.own(resample(source, fine.rho, slab, 1, fine.game.floor.free)) * slab.inner(game.formulas.free)
+        rho = slab.own(resample(source, masses, slab, 1, fine.game.floor.free)) * slab.inner(game.formulas.free)
         phi = slab.own(resample(source, fine.phi, slab, 0, fine.game.floor.free))
     else:
-        rho = _coarse_view(source, fine.rho, slab, 1, averages=game.problem.game.sampling == "average")
+        rho = _coarse_view(source, masses, slab, 1, averages=game.problem.game.sampling == "average" or slab.is_graded)
         phi = _coarse_view(source, fine.phi, slab, 0, averages=False)
 
     def mean(values: np.ndarray, weight: np.ndarray | float = crowd) -> float:

@@ -7,10 +7,11 @@ import xarray
 from xarray.core import indexing
 
 from pmfg.problem.datasets import dimensions_of, time_axes
+from pmfg.readers.labelled import FACES
 from pmfg.storage.header import Header
 from pmfg.storage.solution_file import coordinates_of, marks_of
 
-ENDINGS = "converged", "outcome", "residual", "order", "mass_error", "kinetic_cost", "solve_seconds"
+ENDINGS = "converged", "outcome", "residual", "error", "order", "mass_error", "kinetic_cost", "solve_seconds"
 
 
 class _Unread(xarray.backends.BackendArray):  # type: ignore[misc]
@@ -55,6 +56,10 @@ def to_dataset(header: Header, arrays: dict[str, Any], costs: dict[str, Any], is
     for name in variables.keys() & time_axes(header.problem):
         variables[name].attrs = marks_of(header)
     scales = {name: np.array(scales[name].tolist()) for each in variables.values() for name in each.dims}
+    grid = header.problem.grid
+    for axis in (axis for axis in grid.graded_axes if grid.axes[axis] in scales):
+        name = grid.axes[axis]
+        scales[name] = xarray.Variable(name, scales[name], {FACES: grid.spacing(axis).faces.copy()})
     if variables.keys().isdisjoint(["mean_cost", "cost_part"]):
         own = [costs[name] for name in names] or [costs]
         scales["cost_part"] = np.array(parts := list(dict.fromkeys(part for each in own for part in each)))

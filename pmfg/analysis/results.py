@@ -14,7 +14,14 @@ Rows = list[tuple[str, str]]
 
 def result_rows(header: Header) -> Rows:
     kinetic = "kinetic cost", f"{header.attributes['kinetic_cost']:.8g}"
-    return [*_system(header), *_departures(header), *_costs(header), kinetic, *[each[:2] for each in header.remarks]]
+    rows = [*_system(header), *_departures(header), *_costs(header), kinetic, *[each[:2] for each in header.remarks]]
+    if math.isfinite(error := header.attributes.get("error", math.nan)):
+        rows.append(("error", f"about {percent(error)}, on {header.problem.grid} at order {header.order}"))
+    return rows
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
 
 
 def _listed(label: str, names: Iterable[str], texts: Iterable[str]) -> Rows:

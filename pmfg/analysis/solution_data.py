@@ -15,7 +15,7 @@ from pmfg.errors import InputError, suggest
 from pmfg.lazy import Part
 from pmfg.outcome import Outcome
 from pmfg.problem import markup
-from pmfg.problem.datasets import aggregate_datasets, control_datasets, time_axes
+from pmfg.problem.datasets import aggregate_datasets, control_datasets, time_axes, volume_dataset
 from pmfg.problem.economy import switches
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
 from pmfg.problem.grid import steady, volumes_of
@@ -54,6 +54,7 @@ class SolutionData:
         self.order: int = header.order
         self.iterations: int = len(header.history)
         self.residual: float = attributes["residual"]
+        self.error: float | None = attributes.get("error")
         self.residuals: np.ndarray = header.history[:, :3]
         self.mass_error: float = attributes["mass_error"]
         self.kinetic_cost: float = attributes["kinetic_cost"]
@@ -113,6 +114,7 @@ class SolutionData:
         arrays |= {"mass": self.mass, "residuals": self.residuals}
         arrays |= {"outflow": np.array(list(self.outflow.values()))} if self.outflow else {}
         arrays |= {"solid": self.solid} if self._plan and has_fields else {}
+        arrays |= {volume_dataset(self.problem): self.volume} if has_fields else {}
         is_spread = not (self._file or isinstance(self.rho, np.ndarray))
         return to_dataset(self._header, arrays | dict(self._header.results), self.costs, is_spread)
 

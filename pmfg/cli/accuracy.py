@@ -1,4 +1,4 @@
-"""Estimate how far a solution is from the true one, by solving on coarser grids."""
+"""Estimate how far a solution is from the true one, by solving on other grids."""
 
 import argparse
 import json
@@ -43,10 +43,6 @@ def _as_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
-
-
 def _words(estimate: "Estimate") -> str:
     value, error, computed = estimate
     if not getattr(value, "ndim", 0):
@@ -57,6 +53,7 @@ def _words(estimate: "Estimate") -> str:
 
 def _report(found: "Accuracy") -> str:
     from pmfg.analysis.accuracy import UNMENDED
+    from pmfg.analysis.results import percent
     from pmfg.solvers.memory import describe
 
     notes = [f"Note: {text}" for text in found.notes]
@@ -75,8 +72,8 @@ def _report(found: "Accuracy") -> str:
         numbers["ergodic cost"] = constants
     numbers |= found.aggregates
     rows = {
-        "error in rho": f"{_percent(found.rho)} of the mass",
-        "error in phi": f"{_percent(found.phi)} of its spread in the crowd",
+        "error in rho": f"{percent(found.rho)} of the mass",
+        "error in phi": f"{percent(found.phi)} of its spread in the crowd",
         **{name: _words(each) for name, each in numbers.items()},
         "observed order": "none" if math.isnan(found.order) else f"{found.order:.2f}",
     }
@@ -85,5 +82,5 @@ def _report(found: "Accuracy") -> str:
     if needed:
         keys = f"grid.cells = {list(needed.cells)}" + (f" and grid.steps = {needed.steps}" if needed.steps else "")
         rows[f"for {100 * needed.error:g}% in rho"] = f"{keys}, in about {describe(needed.memory)}"
-    heading = f"{doubt}\nThe true errors may be well above these" if found.doubt else "Estimated from coarser grids"
+    heading = f"{doubt}\nThe true errors may be well above these" if found.doubt else "Estimated from other grids"
     return "\n".join([f"{heading}:", *[f"  {name:<18} {text}" for name, text in rows.items()], *notes])

@@ -27,11 +27,13 @@ def add_directory(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("directory", type=Path, metavar="DIR", help="a run's output directory")
 
 
-def problem_from(options: argparse.Namespace, comm: "Communicator") -> "Problem":
+def problem_from(options: argparse.Namespace, comm: "Communicator", more: dict[str, float] | None = None) -> "Problem":
     from pmfg.parallel.maps import share_problem
     from pmfg.problem.file import parse_override, read_problem
 
-    return share_problem(comm, lambda: read_problem(options.problem, dict(map(parse_override, options.set))))
+    return share_problem(
+        comm, lambda: read_problem(options.problem, dict(map(parse_override, options.set)) | (more or {}))
+    )
 
 
 def duration(text: str) -> float:

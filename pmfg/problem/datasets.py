@@ -22,6 +22,11 @@ def aggregate_datasets(problem: Problem) -> dict[str, str]:
     return _datasets(problem, "aggregate", problem.aggregates) | _datasets(problem, "price", problem.prices)
 
 
+def volume_dataset(problem: Problem) -> str:
+    """It gives way to a name of the user's."""
+    return "cell volume" if "volume" in {*control_names(problem), *problem.aggregates, *problem.prices} else "volume"
+
+
 def _fields(problem: Problem) -> Dimensions:
     return FIELDS | dict.fromkeys(control_datasets(problem).values(), ("t_start",))
 
@@ -51,4 +56,6 @@ def dimensions_of(problem: Problem) -> Dimensions:
     """For each dataset that a solution may have."""
     space = problem.grid.axes
     fields = {name: ("population", *axes, *space) for name, axes in _fields(problem).items()}
-    return _without_absent(problem, fields | OTHERS | {"solid": space}) | result_axes(problem)
+    return _without_absent(problem, fields | OTHERS | {"solid": space, volume_dataset(problem): space}) | result_axes(
+        problem
+    )

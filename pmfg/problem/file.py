@@ -41,6 +41,8 @@ def _tables_of(problem: Problem) -> dict[str, Any]:
     tables = problem.model_dump(exclude={"data"}, exclude_none=True)
     if not problem.hamiltonian.model_fields_set:  # so that controls may be added
         tables.pop("hamiltonian", None)
+    if "order" not in problem.grid.model_fields_set:  # so that solver.error may choose it
+        del tables["grid"]["order"]
     for key in ("lower", "upper", "boundary"):
         if len(set(tables["grid"][key])) == 1:  # so that grid.cells may change the dimension
             tables["grid"][key] = tables["grid"][key][0]

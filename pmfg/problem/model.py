@@ -34,7 +34,8 @@ OPTIONAL = (*_KINDS, "aggregates", "definitions")  # the tables that a file leav
 _IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 # Any other built-in name may be the user's too: a call is told by its parentheses, and otherwise the user's wins.
 _RESERVED = {"t", "rho", "pi"}
-_FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout"}
+_FREE_TO_CHANGE = {"solver.tolerance", "solver.max_iterations", "solver.layout", "solver.error"}
+REFINED = {"grid.cells", "grid.steps", "grid.order"}  # These are free to change too, on the way to a solver.error.
 
 
 class Problem(Statement):
@@ -85,6 +86,8 @@ class Problem(Statement):
         for key in ("grid", "solver"):
             tables[key] = with_numbers(self, tables[key], shared)
         tables["grid"] = with_gradings(self, self.grid, shared)
+        if self.solver.error and self.solver.method == "auto" and "order" not in self.grid.model_fields_set:
+            tables["grid"] = self.grid.model_copy(update={"order": 2})
         for key in ("game", "hamiltonian"):
             with contextlib.suppress(*[InputError] if self.populations else []):
                 tables[key] = with_numbers(self, tables[key], common)
@@ -222,6 +225,12 @@ def is_joint(problem: Problem) -> bool:
 
 def at_order(problem: Problem, order: int) -> Problem:
     return problem.model_copy(update={"grid": problem.grid.model_copy(update={"order": order})})
+
+
+def on_grid(problem: Problem, other: Grid, order: int | None = None) -> Problem:
+    """With another grid's cells and steps. Its maps stay as they are."""
+    keys = {"cells": other.cells, "steps": other.steps, "order": order or problem.grid.order}
+    return problem.model_copy(update={"grid": problem.grid.model_copy(update=keys)})
 
 
 def differences(one: Problem, other: Problem) -> list[str]:

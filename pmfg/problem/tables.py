@@ -158,7 +158,10 @@ CROWD_KEYS = [key for key in Population.model_fields if key in Game.model_fields
 
 
 class Solver(Section):
-    """How to solve. `sigma` and `tau` are the steps of the paper's methods; `layout` is ranks along (time, x, ...)."""
+    """How to solve. `sigma` and `tau` are the steps of the paper's methods; `layout` is ranks along (time, x, ...).
+
+    With an `error`, such as 0.01, the grid is refined until the estimated relative error is below it.
+    """
 
     prefix: ClassVar[str] = "solver."
 
@@ -168,6 +171,7 @@ class Solver(Section):
     sigma: Positive | None = None
     tau: Positive | None = None
     layout: tuple[Count, ...] | None = None
+    error: Positive | None = None
 
     @field_validator("layout", mode="before")
     @classmethod
@@ -178,6 +182,10 @@ class Solver(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if isinstance(self.error, float) and self.error >= 1:
+            raise InputError(
+                f"solver.error: it is a share of the answer, but it is {self.error:g}. For 1%, write 0.01."
+            )
         if self.method == "auto" and (self.sigma or self.tau):
             raise InputError(
                 f"solver.{'sigma' if self.sigma else 'tau'}: the method auto chooses its own steps. "

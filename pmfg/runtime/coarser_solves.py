@@ -1,17 +1,20 @@
-"""The coarser solves from which a solution's accuracy is estimated.
+"""The solves on other grids from which a solution's accuracy is estimated.
 
-Each starts from the one before, which is fast, and keeps to the same equilibrium if the game has several.
+They are its grid halved, and halved again. If that would lose a wall or a door, two grids must do, and the second may
+be the doubled one. Each solve starts from the one before, which is fast, and keeps to the same equilibrium if the game
+has several.
 """
 
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pmfg.analysis.accuracy import UNMENDED, Accuracy, Estimate, Ladder, Needed, grid_for, limit_of
+from pmfg.analysis.accuracy import UNMENDED, Accuracy, Estimate, Ladder, Needed, Split, grid_for, limit_of
 from pmfg.analysis.comparison import Distance, distance
+from pmfg.analysis.extrapolated import Numbers, extrapolated
 from pmfg.analysis.rounding import rounded_opening, rounded_region
 from pmfg.analysis.saved_game import problem_of, remarks_with_saved, system_of
 from pmfg.compiled.clock import Clock
@@ -20,9 +23,8 @@ from pmfg.outcome import Outcome, Progress
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout
 from pmfg.parallel.slab import Slab
-from pmfg.postprocessing.tallies import MILESTONES
-from pmfg.problem.datasets import aggregate_datasets
 from pmfg.problem.grid import Grid
+from pmfg.problem.model import Problem
 from pmfg.problem.tables import Solver
 from pmfg.runtime.warm_start import read_guess, start_of
 from pmfg.scheme.system.system import System
@@ -30,7 +32,7 @@ from pmfg.solution import Solution
 from pmfg.solvers import memory
 from pmfg.solvers.answer import Unknowns
 from pmfg.solvers.levels import system_on
-from pmfg.solvers.loop import Record, drive
+from pmfg.solvers.loop import Interrupted, Record, Watcher, drive
 from pmfg.solvers.method import Logger
 from pmfg.solvers.methods import choose_method, layout_for
 from pmfg.storage.header import Header
@@ -55,34 +57,165 @@ class _Unknown(Exception):
     """Says why there is no estimate."""
 
 
+class _Lost(_Unknown):
+    """The grid is too coarse for the floor plan."""
+
+
+class Assessment(NamedTuple):
+    accuracy: Accuracy
+    splits: list[Split]  # of the errors in rho, phi and the kinetic cost; none if they are unknown
+
+
 def estimate(comm: Communicator, source: Path | Solution, wanted: float | None, log: Logger) -> Accuracy:
     """It is collective, and changes no file."""
     start = start_of(comm, source)
-    header, problem = start.header, problem_of(comm, start.header)
-    grid, residual = problem.grid, header.attributes["residual"]
+    header, residual = start.header, start.header.attributes["residual"]
     if not (header.attributes["converged"] or residual <= _UNSOLVED):
         raise InputError(
             f"solution: it is not converged (residual {residual:.1e}), so its error is not yet the grid's. "
             "Finish the solve first."
         )
+    fine = read_guess(loosened(comm, problem_of(comm, header), header), start)
+    remarks = remarks_with_saved(header, lambda: fine.outputs().parts)
+    found, splits = Assessor(header, log, _Unwatched(), may_double=True).assess(fine)
+    of_box = [each for each in remarks if each.warning and not each.is_of_grid]
+    doubt = f"{of_box[0].fact}, {UNMENDED}" if of_box else found.doubt
+    needed = None
+    if found.limited_by and not doubt:
+        wanted = wanted or min(_WANTED, 10.0 ** math.ceil(math.log10(found.rho) - 1))
+        needed = needed_for(fine.system.problem, grid_for(header.problem.grid, splits[0], wanted), wanted, header)
+    return dataclasses.replace(found, doubt=doubt, needed=needed, notes=tuple(map(str, remarks)))
+
+
+def needed_for(problem: Problem, grid: Grid, error: float, header: Header) -> Needed:
+    """By the method that a solution took."""
+    need = memory.needed(problem.model_copy(update={"grid": grid}), Layout(1, 1), 1)
+    size = need.newton if header.history[:, 3].any() else need.splitting
+    return Needed(error, grid.cells, None if grid.is_stationary else grid.steps, size)
+
+
+def loosened(comm: Communicator, problem: Problem, header: Header) -> System:
+    """A solution's system, with a tolerance that will do for the other grids."""
+    grid = problem.grid
     tolerance = max(min(problem.solver.tolerance, _UNSOLVED), _TOLERANCE / max(*grid.cells, grid.steps) ** grid.order)
     problem = problem.model_copy(update={"solver": Solver(tolerance=tolerance)})
-    system = system_of(problem, header, Slab(comm, grid, layout_for(problem, comm.size)))
-    ratio = (grid.size / _halved(grid).size) ** (1 / ((not grid.is_stationary) + len(grid.open_axes)))
-    ladder = Ladder(ratio, grid.order, _NOISE * max(tolerance, residual))
-    fine = read_guess(system, start)
-    remarks = remarks_with_saved(header, lambda: fine.outputs().parts)
-    try:
-        found = _estimate(fine, header, ladder, wanted, log)
-    except _Unknown as reason:
-        found = Accuracy(
-            kinetic_cost=Estimate(math.nan, math.nan, header.attributes["kinetic_cost"]), doubt=str(reason)
+    return system_of(problem, header, Slab(comm, grid, layout_for(problem, comm.size)))
+
+
+class Assessor:
+    """For the solution with this header. Each method is collective, and may raise `Interrupted` for the watcher."""
+
+    def __init__(self, header: Header, log: Logger, watcher: Watcher, may_double: bool) -> None:
+        self._header, self._log, self._watcher, self._may_double = header, log, watcher, may_double
+        self._own = Numbers(header.problem.grid, header.attributes["kinetic_cost"], header.tallies, header.results)
+
+    def assess(self, fine: Unknowns) -> Assessment:
+        try:
+            found, splits = self._by_ladder(fine)
+        except _Unknown as reason:
+            cost = Estimate(math.nan, math.nan, self._own.kinetic_cost)
+            return Assessment(Accuracy(kinetic_cost=cost, doubt=str(reason)), [])
+        return Assessment(dataclasses.replace(found, doubt=found.doubt or _beyond_bounds(fine.system, found)), splits)
+
+    def _by_ladder(self, fine: Unknowns) -> Assessment:
+        grid = fine.system.grid
+        if _shortest(grid) < _FEWEST:
+            raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
+        half, quarter = _halved(grid), _halved(_halved(grid))
+        ratio = (grid.size / half.size) ** (1 / ((not grid.is_stationary) + len(grid.open_axes)))
+        noise = _NOISE * max(fine.system.problem.solver.tolerance, self._header.attributes["residual"])
+        ladder = Ladder(ratio, grid.order, noise)
+        try:
+            middle = self._solve(fine, half)
+        except _Lost:
+            if not self._may_double:
+                raise
+            return self._by_two(fine, self._solve(fine, doubled(grid)), ladder._replace(ratio=0.5), None)
+        try:
+            between = self._solve(middle, quarter.model_copy(update={"steps": half.steps}))
+            coarse = between if grid.is_stationary else self._solve(between, quarter)
+        except _Unknown as reason:
+            return self._by_two(fine, middle, ladder, None if isinstance(reason, _Lost) else str(reason))
+        return self._by_three([fine, middle, between, coarse], ladder)
+
+    def _by_three(self, solved: list[Unknowns], ladder: Ladder) -> Assessment:
+        """The last two are the coarsest cells, with the middle grid's steps and with their own."""
+        fine, middle, between, coarse = solved
+        near, far, others = _distance(fine, middle), _distance(middle, coarse), list(map(_numbers, solved[1:]))
+        orders = list(map(ladder.expected, near, far))
+        numbers = extrapolated(self._header.problem, [self._own, others[0], others[2]], ladder, orders[0])
+        rho, phi = map(ladder.error, near, far)
+        found = Accuracy(rho, phi, ladder.observed(near.rho, far.rho), **numbers)
+        changes = [*zip(_distance(middle, between), _distance(between, coarse), strict=True)]
+        changes.append(tuple(np.abs(np.diff([each.kinetic_cost for each in others]))))
+        doubt = ladder.doubt(near.rho, far.rho)
+        if near.rho > ladder.noise and _shortest(coarse.system.grid) < _FEW:
+            doubt = f"the coarsest has only {coarse.system.grid}"
+        doubt = _missed(fine.system) or doubt or _rounded_alike(fine.system, middle.system, found.rho)
+        limit = limit_of(*changes[0]) if near.rho > ladder.noise else None
+        splits = list(map(Split.of, _errors(found, fine.system), changes, [*orders, orders[0]]))
+        return Assessment(dataclasses.replace(found, limited_by=limit, doubt=doubt), splits)
+
+    def _by_two(self, own: Unknowns, other: Unknowns, ladder: Ladder, doubt: str | None) -> Assessment:
+        """Two grids show no order, so the first is assumed. Halving the coarser one's steps then shows time's part."""
+        (fine, coarse), ladder = (own, other) if ladder.ratio > 1 else (other, own), ladder._replace(order=1)
+        near, grid = _distance(fine, coarse), coarse.system.grid
+        numbers = extrapolated(self._header.problem, [self._own, _numbers(other)], ladder, 1)
+        found = Accuracy(near.rho / abs(ladder.ratio - 1), near.phi / abs(ladder.ratio - 1), **numbers)
+        if doubt:
+            return Assessment(dataclasses.replace(found, doubt=doubt), [])
+        slower = (
+            coarse
+            if grid.is_stationary
+            else self._solve(coarse, grid.model_copy(update={"steps": -(-grid.steps // 2)}))
         )
-    of_box = [each for each in remarks if each.warning and not each.is_of_grid]
-    doubt = f"{of_box[0].fact}, {UNMENDED}" if of_box else found.doubt or _beyond_bounds(system, found)
-    return dataclasses.replace(
-        found, doubt=doubt, needed=None if doubt else found.needed, notes=tuple(map(str, remarks))
-    )
+        in_time = min(_distance(coarse, slower).rho / 2, near.rho)
+        changes = near.rho - in_time, in_time
+        doubt = _missed(own.system) or _rounded_alike(fine.system, coarse.system, found.rho)
+        limit = limit_of(*changes) if near.rho > ladder.noise else None
+        splits = [Split.of(error, changes, 1) for error in _errors(found, own.system)]
+        return Assessment(dataclasses.replace(found, limited_by=limit, doubt=doubt), splits)
+
+    def _solve(self, start: Unknowns, grid: Grid) -> Unknowns:
+        problem, floor = start.system.problem.model_copy(update={"grid": grid}), start.system.floor
+        if floor and grid.cells < start.system.grid.cells and not floor.plan.survives(grid.cells):
+            raise _Lost(f"on {grid} a wall or a door is thinner than a cell")
+        self._log(f"Solving on {grid}")
+        try:
+            room = memory.check(problem, layout_for(problem, start.system.comm.size), start.system.comm)
+            system, clock = system_on(start.system, grid, lambda _, ranks: layout_for(problem, ranks)), Clock()
+            system.check()
+            method = choose_method(system, clock, lambda _: None, room)()
+        except InputError as error:
+            raise _Unknown(f"the game cannot be solved on {grid} ({error})") from None
+        try:
+            method.start(start.on(system))
+            outcome = drive(method, system.problem, Record(), self._watcher, clock)
+        except PmfgError as error:
+            raise _Unknown(f"the solve on {grid} failed ({error})") from None
+        if outcome == Outcome.STOPPED:
+            raise Interrupted
+        answer = method.answer()
+        if outcome == Outcome.FIRST_ORDER or not answer.residuals.worst <= _NOISE * system.problem.solver.tolerance:
+            raise _Unknown(f"the solve on {grid} did not converge")
+        return answer.unknowns
+
+
+def _numbers(solved: Unknowns) -> Numbers:
+    outputs = solved.outputs()
+    return Numbers(solved.system.grid, outputs.kinetic_cost, outputs.tallies, outputs.results)
+
+
+def _errors(found: Accuracy, system: System) -> tuple[float, float, float]:
+    """The kinetic cost's is a share of that cost, or of the crowd's unit of cost if that is more."""
+    unit = sum(each.units.cost * each.total for each in system.members)
+    unit /= system.grid.horizon if system.grid.is_stationary else 1.0
+    return found.rho, found.phi, found.kinetic_cost.error / max(abs(found.kinetic_cost.computed), unit)
+
+
+def _missed(system: System) -> str | None:
+    thin = system.thin_features()
+    return f"the grid misses a feature ({thin[0]})" if thin else None
 
 
 def _beyond_bounds(system: System, found: Accuracy) -> str | None:
@@ -102,98 +235,9 @@ def _distance(fine: Unknowns, coarse: Unknowns) -> Distance:
     return Distance(*np.average([distance(*pair) for pair in pairs], axis=0, weights=masses).tolist())
 
 
-def _estimate(fine: Unknowns, header: Header, ladder: Ladder, wanted: float | None, log: Logger) -> Accuracy:
-    grid = fine.system.grid
-    if _shortest(grid) < _FEWEST:
-        raise _Unknown(f"fewer than {_FEWEST} cells or steps cannot be halved twice")
-    half, quarter = _halved(grid), _halved(_halved(grid))
-    middle = _solve(fine, half, log)
-    near = _distance(fine, middle)
-    try:
-        between = _solve(middle, quarter.model_copy(update={"steps": half.steps}), log)
-        coarse = between if grid.is_stationary else _solve(between, quarter, log)
-    except _Unknown as reason:  # Two grids show no order, so the first is assumed.
-        rho, phi = (each / (ladder.ratio - 1) for each in near)
-        return Accuracy(rho, phi, doubt=str(reason), **_numbers(header, [middle], ladder._replace(order=1), 1))
-    far = _distance(middle, coarse)
-    in_space, in_time = _distance(middle, between).rho, _distance(between, coarse).rho
-
-    error, order = ladder.error(near.rho, far.rho), ladder.expected(near.rho, far.rho)
-    doubt = ladder.doubt(near.rho, far.rho)
-    if thin := fine.system.thin_features():
-        doubt = f"the grid misses a feature ({thin[0]})"
-    elif near.rho > ladder.noise and _shortest(quarter) < _FEW:
-        doubt = f"the coarsest has only {quarter}"
-    doubt = doubt or _rounded_alike(fine.system, middle.system, error)
-    limit, needed = None, None
-    if near.rho > ladder.noise:
-        limit, share = limit_of(in_space, in_time), in_space / (in_space + in_time or 1.0)
-        wanted = wanted or min(_WANTED, 10.0 ** math.ceil(math.log10(error) - 1))
-        if not doubt:
-            finer = grid_for(grid, order, (share * error, (1 - share) * error), wanted)
-            need = memory.needed(fine.system.problem.model_copy(update={"grid": finer}), Layout(1, 1), 1)
-            needed = Needed(
-                wanted,
-                finer.cells,
-                None if grid.is_stationary else finer.steps,
-                need.newton if header.history[:, 3].any() else need.splitting,
-            )
-    return Accuracy(
-        rho=error,
-        phi=ladder.error(near.phi, far.phi),
-        order=ladder.observed(near.rho, far.rho),
-        limited_by=limit,
-        needed=needed,
-        doubt=doubt,
-        **_numbers(header, [middle, coarse], ladder, order),
-    )
-
-
 def _rounded_alike(fine: System, coarse: System, error: float) -> str | None:
     opening = fine.floor and coarse.floor and rounded_opening(fine.floor.plan.openings, coarse.floor.plan.openings)
     return opening or fine.comm.from_root(lambda: rounded_region(fine.problem, fine.grid, coarse.grid, error))
-
-
-def _numbers(header: Header, coarser: list[Unknowns], ladder: Ladder, order: float) -> dict[str, Any]:
-    """The estimates of the scalar results."""
-    outputs = [each.outputs() for each in coarser]
-    costs = [header.attributes["kinetic_cost"], *[each.kinetic_cost for each in outputs]]
-    found: dict[str, Any] = {"kinetic_cost": ladder.extrapolate(costs, order)}
-    tallies = [each for each in (header.tallies, *[each.tallies for each in outputs]) if each and header.problem.exits]
-    grids = [header.problem.grid, *[each.system.grid for each in coarser]]
-    times = {
-        name: [each.time_to_leave(grid.times, share) for each, grid in zip(tallies, grids, strict=True)]
-        for name, share in (MILESTONES.items() if tallies else ())
-    }
-    results, problem = [header.results, *[each.results for each in outputs]], header.problem
-
-    def steady(dataset: str, index: Any = ()) -> Estimate:
-        return ladder.extrapolate([float(np.asarray(each[dataset])[index]) for each in results], order)
-
-    if problem.grid.is_stationary:
-        constants: Any = {
-            name: steady("ergodic_constant", p)
-            for p, name in enumerate(problem.populations)
-            if "ergodic_constant" in results[0]
-        }
-        return found | {
-            "outflow": {name: steady("outflow", index) for index, name in enumerate(problem.exits)},
-            "aggregates": {name: steady(dataset) for name, dataset in aggregate_datasets(problem).items()},
-            "ergodic_constant": constants or (steady("ergodic_constant") if "ergodic_constant" in results[0] else None),
-        }
-    return found | {
-        "aggregates": {
-            name: ladder.extrapolate_path([each[dataset] for each in results], order)
-            for name, dataset in aggregate_datasets(problem).items()
-        },
-        "outflow": {
-            name: ladder.extrapolate([float(each.outflow[index, -1]) for each in tallies], order)
-            for index, name in enumerate(header.problem.exits)
-        },
-        "time_to_leave": {
-            name: ladder.extrapolate(each, order) for name, each in times.items() if math.isfinite(sum(each))
-        },
-    }
 
 
 def _shortest(grid: Grid) -> int:
@@ -204,24 +248,6 @@ def _halved(grid: Grid) -> Grid:
     return grid.model_copy(update={"cells": tuple(-(-n // 2) for n in grid.cells), "steps": -(-grid.steps // 2)})
 
 
-def _solve(finer: Unknowns, grid: Grid, log: Logger) -> Unknowns:
-    log(f"Solving on {grid}")
-    try:
-        problem = finer.system.problem.model_copy(update={"grid": grid})
-        system = system_on(finer.system, grid, lambda _, ranks: layout_for(problem, ranks))
-        system.check()
-    except InputError as error:
-        raise _Unknown(f"the game has no meaning on {grid} ({error})") from None
-    if system.lost_walls():
-        raise _Unknown(f"on {grid} a wall or a door is thinner than a cell")
-    room, clock = memory.check(problem, system.slab.layout, system.comm), Clock()
-    method = choose_method(system, clock, lambda _: None, room)()
-    try:
-        method.start(finer.on(system))
-        outcome = drive(method, system.problem, Record(), _Unwatched(), clock)
-    except PmfgError as error:
-        raise _Unknown(f"the solve on {grid} failed ({error})") from None
-    answer = method.answer()
-    if outcome == Outcome.FIRST_ORDER or not answer.residuals.worst <= _NOISE * system.problem.solver.tolerance:
-        raise _Unknown(f"the solve on {grid} did not converge")
-    return answer.unknowns
+def doubled(grid: Grid) -> Grid:
+    cells = tuple(2 * count if count > 1 else 1 for count in grid.cells)
+    return grid.model_copy(update={"cells": cells, "steps": grid.steps if grid.is_stationary else 2 * grid.steps})

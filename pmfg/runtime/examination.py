@@ -8,9 +8,12 @@ from pmfg.scheme.system.system import System
 
 
 def warnings_of(system: System) -> list[str]:
-    """It refuses a game that has no meaning. Those of the grid are left out unless the cells are the problem's own."""
+    """It refuses a game that has no meaning.
+
+    Those of the grid are left out unless the cells are the problem's own, and are to stay.
+    """
     texts = system.comm.from_root(lambda: doubtful_maps(system.problem)) + system.check()
-    if system.grid.cells == system.problem.grid.cells:
+    if system.grid.cells == system.problem.grid.cells and not system.problem.solver.error:
         thin = system.thin_features()  # The gaps in a wall that the grid misses would be taken for doors.
         rounded = warn_of_rounding(system.floor.plan.openings, system.grid) if system.floor else []
         texts += thin + [text for text in rounded if text.split(":")[0] not in {each.split(":")[0] for each in thin}]

@@ -12,7 +12,7 @@ from pmfg.outcome import STOPPED_CODE, Outcome
 from pmfg.parallel.spawn import Ended, Ranks
 from pmfg.problem.model import Problem
 from pmfg.runtime.run import Files, callers_level
-from pmfg.runtime.solving import Trial
+from pmfg.runtime.solving import Trial, as_ended
 from pmfg.runtime.supervisor import LOGGER, Limits
 from pmfg.solution import Solution
 from pmfg.solvers import memory
@@ -84,7 +84,7 @@ def solve_on_ranks(
             return Outcome.STOPPED, None
         raise
     outcome, header = results[0]
-    return outcome, header and Solution(header, fields)
+    return outcome, header and Solution(as_ended(header, outcome), fields)
 
 
 def groups_for(trials: list[Trial], ranks: int) -> int:

@@ -39,7 +39,7 @@ def _solve(order: "SolveOrder", caller: Caller) -> Any:
     from pmfg.parallel.array import DistributedArray
     from pmfg.parallel.communicator import Communicator
     from pmfg.parallel.maps import share_problem
-    from pmfg.runtime.run import Run
+    from pmfg.runtime.refinement import new_run
     from pmfg.solution import Solution
 
     comm, files = Communicator(), order.files
@@ -48,7 +48,7 @@ def _solve(order: "SolveOrder", caller: Caller) -> Any:
         fields = {name: path and np.load(path, mmap_mode="r") for name, path in paths.items()}
         files = dataclasses.replace(files, start_from=Solution(header, fields))
     problem = share_problem(comm, lambda: order.problem)  # type: ignore[arg-type, return-value]
-    outcome, unwritten = Run(comm, problem, files, order.limits).execute(order.wants_stopped_fields)
+    outcome, unwritten = new_run(comm, problem, files, order.limits).execute(order.wants_stopped_fields)
     for name, series in unwritten[1].series().items() if unwritten else ():
         array = DistributedArray(series)
         caller.send(("block", name, array.shape, array.local_index), array.local)

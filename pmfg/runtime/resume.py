@@ -1,6 +1,7 @@
 """Resuming from a directory's best sound file."""
 
 import json
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -45,6 +46,8 @@ def _is_finished(system: System, saved: Saved) -> bool:
     """Earlier releases called some wrong fields converged, so theirs are judged again."""
     attributes = saved.header.attributes
     if not attributes.get("converged") or not attributes["residual"] <= system.problem.solver.tolerance:
+        return False
+    if (wanted := system.problem.solver.error) and not attributes.get("error", math.inf) <= wanted:
         return False
     try:
         return conventions_of(saved.header).counts_gap or equations_hold(system.comm, saved.path)

@@ -33,13 +33,14 @@ from pmfg.runtime.summary import divergence, spent_compiling, summary, timings, 
 from pmfg.runtime.supervisor import LOGGER, OUT_OF_TIME, Limits, Supervisor
 from pmfg.runtime.warm_start import find_start, read_guess
 from pmfg.runtime.watchdog import watchdog
+from pmfg.scheme.residual import Residuals
 from pmfg.solution import Solution
 from pmfg.solvers import memory
-from pmfg.solvers.answer import Answer
+from pmfg.solvers.answer import Answer, Unknowns
 from pmfg.solvers.loop import Record, drive
 from pmfg.solvers.method import Method
 from pmfg.solvers.methods import choose_method, describe_layouts, layout_for, system_for
-from pmfg.storage.directory import Directory
+from pmfg.storage.directory import Directory, Saved
 from pmfg.storage.header import CLOSING_STEPS, FORMAT_VERSION, Header, conventions_of
 from pmfg.storage.status import CHECKPOINTS
 from pmfg.storage.writer import has_parallel_hdf5
@@ -80,15 +81,22 @@ class Run:
         self._clock, self._writing, self._record = Clock(), Clock(), Record()
         self._limits, self._compiled_before, self._saved_seconds = limits, compile_seconds(), 0.0
         self._directory: Directory | None = None
+        self._method: Method | None = None
+        self._start_up = 0.0  # seconds
+
+    def _discretise(self, problem: Problem) -> None:
+        """Make it the run's problem, unless it is refused."""
+        layout = layout_for(problem, self._comm.size, problem.solver.layout)
+        room = memory.check(problem, layout, self._comm)
+        system = system_for(problem, Slab(self._comm, problem.grid, layout), room)
+        warnings, widths = warnings_of(system), widths_of(system)
+        self._warn(warnings)
+        self._new_method = choose_method(system, self._clock, self._supervisor.log, room)
+        self._problem, self._system, self._room, self._warnings, self._widths = problem, system, room, warnings, widths
 
     def _prepare(self) -> None:
-        comm, problem, files = self._comm, self._problem, self._files
-        layout = layout_for(problem, comm.size, problem.solver.layout)
-        self._room = memory.check(problem, layout, comm)
-        self._system = system_for(problem, Slab(comm, problem.grid, layout), self._room)
-        self._warnings, self._widths = warnings_of(self._system), widths_of(self._system)
-        self._warn(self._warnings)
-        self._new_method = choose_method(self._system, self._clock, self._supervisor.log, self._room)
+        comm, files = self._comm, self._files
+        self._discretise(self._problem)
         # Once there is a checkpoint, the solution that the run began from may be gone.
         if files.start_from and not comm.from_root(
             lambda: files.output and os.path.exists(files.output / CHECKPOINTS[0])
@@ -130,23 +138,16 @@ class Run:
         if files.output is not None:
             self._directory = Directory(self._comm, files.output, self._problem, files.overwrite, files.write_in_turn)
         try:
-            if not (method := self._begin()):
-                return Result(Outcome.CONVERGED)
-            start_up = time.monotonic() - self._limits.started - self._compiling() - self._clock.total
-            outcome = self._solve(method)
-            if outcome == Outcome.STOPPED and self._directory and not wants_stopped_fields:
-                return Result(outcome)
-            with self._clock("other solver work"):
-                answer = method.answer()
-            del method  # The outputs can then use its memory.
-            supervisor.end()
-            return self._finish(outcome, answer, start_up)
+            self._method = self._begin()
+            self._start_up = time.monotonic() - self._limits.started - self._compiling() - self._clock.total
+            return self._solve_and_save(wants_stopped_fields) if self._method else Result(Outcome.CONVERGED)
         except Exception as error:
             message = str(error) if isinstance(error, PmfgError) else repr(error)
             supervisor.log_to_file(f"Failed: {message}")
             supervisor.set_status(state="failed", message=message)
             raise
         finally:
+            self._method = None
             supervisor.end()
             if self._directory:
                 self._directory.close()
@@ -156,9 +157,7 @@ class Run:
         directory, files, supervisor = self._directory, self._files, self._supervisor
         if directory and (resumed := resume(self._system, directory, self._new_method)):
             (path, header), method = resumed
-            seconds = header.attributes["solve_seconds"]
-            self._record = Record(header.history.tolist(), seconds, len(header.history), header.grids)
-            supervisor.directory = directory
+            self._go_on_from(resumed.saved)
             if method:
                 self._introduce(f"Resuming at iteration {self._record.iterations} from {path}")
             else:
@@ -173,30 +172,65 @@ class Run:
         guess = read_guess(self._system, find_start(self._system, files.start_from)) if files.start_from else None
         supervisor.directory = directory
         self._introduce(f"Starting from {files.start_from}" if guess else None)
+        return self._start(guess)
+
+    def _go_on_from(self, saved: Saved) -> None:
+        _, history, attributes, *_ = saved.header
+        self._record = Record(history.tolist(), attributes["solve_seconds"], len(history), saved.header.grids)
+        self._supervisor.directory = self._directory
+
+    def _start(self, guess: Unknowns | None) -> Method:
         with self._clock("other solver work"):
             method = self._new_method()
             method.start(guess)
         return method
 
-    def _solve(self, method: Method) -> Outcome:
-        supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
+    def _solve_and_save(self, wants_stopped_fields: bool) -> Result:
+        outcome = self._solve()
+        if outcome == Outcome.STOPPED and self._directory and not wants_stopped_fields:
+            return Result(outcome)
+        answer = self._take_answer()
+        header, outputs, doubts = self._describe(outcome, answer)
+        if outcome == Outcome.STOPPED:
+            return Result(outcome, (header, outputs))
+        self._save(header, outputs)
+        return self._conclude(header, outputs, answer.residuals, doubts)
+
+    def _take_answer(self) -> Answer:
+        """It drops the method, whose memory the outputs can then use."""
+        assert self._method is not None
+        with self._clock("other solver work"):
+            answer = self._method.answer()
+        self._method = None
+        self._supervisor.end()
+        return answer
+
+    def _solve(self) -> Outcome:
+        supervisor, method, grid = self._supervisor, self._method, self._problem.grid
+        assert method is not None
         fields = sum(5 + (1 + grid.order + 6 * each.law.remembers) * grid.dimension for each in self._system.members)
         supervisor.begin(partial(self._checkpoint, method), 8.0 * grid.size * fields + map_bytes(self._problem))
         outcome = drive(method, self._problem, self._record, supervisor, self._clock)
 
         if outcome in (Outcome.STOPPED, Outcome.ITERATION_LIMIT):
             supervisor.checkpoint()
-        if outcome == Outcome.STOPPED and directory:
+        if outcome == Outcome.STOPPED:
+            self._say_stopped()
+        return outcome
+
+    def _say_stopped(self) -> None:
+        supervisor, directory = self._supervisor, self._directory
+        if directory:
             message = f"Stopped at iteration {self._record.iterations}, as {supervisor.reason}."
             is_compiled = compiling().finished and 2 * self._compiling() > time.monotonic() - self._limits.started
             message += spent_compiling(self._compiling()) if is_compiled else ""
             message += divergence(self._record)
             supervisor.log(f"{message} Run the same command again to continue from the checkpoint in {directory.path}.")
-            supervisor.set_status(state="stopped", outcome=outcome, message=supervisor.reason)
-        return outcome
+            supervisor.set_status(state="stopped", outcome=Outcome.STOPPED, message=supervisor.reason)
 
-    def _finish(self, outcome: Outcome, answer: Answer, start_up: float) -> Result:
-        supervisor, directory, grid = self._supervisor, self._directory, self._problem.grid
+    def _describe(self, outcome: Outcome, answer: Answer) -> tuple[Header, Outputs, list[str]]:
+        """With the warnings that it gives rise to."""
+        directory, grid = self._directory, self._problem.grid
         if outcome != Outcome.STOPPED and answer.is_converged:
             if answer.order == grid.order:
                 outcome = Outcome.CONVERGED
@@ -222,20 +256,25 @@ class Run:
             if grid.is_stationary:
                 header.attributes["time_unit"] = answer.unknowns.system.grid.horizon
                 header.attributes.update({"unique": not doubts} if outcome == Outcome.CONVERGED else {})
-            if outcome == Outcome.STOPPED:
-                return Result(outcome, (header, outputs))
-            if directory:
+        return header, outputs, doubts + [each.warning for each in remarks if each.warning]
+
+    def _save(self, header: Header, outputs: Outputs) -> None:
+        if self._directory:
+            with self._writing("output"):
                 solid = self._system.floor.plan.solid_cells() if self._system.floor else None
-                directory.write_solution(header, outputs.series(), outcome == Outcome.ITERATION_LIMIT, solid)
-        seconds = {"start-up": start_up, "compiling": self._compiling()} | self._clock.seconds | self._writing.seconds
-        supervisor.log(summary(header, answer.residuals, self._comm.collect(memory.peak()), directory))
-        supervisor.log(timings(seconds), logging.DEBUG)
+                goes_on = header.attributes["outcome"] == Outcome.ITERATION_LIMIT
+                self._directory.write_solution(header, outputs.series(), goes_on, solid)
+
+    def _conclude(self, header: Header, outputs: Outputs, residuals: Residuals, doubts: list[str]) -> Result:
+        supervisor, directory = self._supervisor, self._directory
+        seconds = {"start-up": self._start_up, "compiling": self._compiling()}
+        supervisor.log(summary(header, residuals, self._comm.collect(memory.peak()), directory))
+        supervisor.log(timings(seconds | self._clock.seconds | self._writing.seconds), logging.DEBUG)
         self._close_status(header)
-        doubts += [each.warning for each in remarks if each.warning]
         for text in doubts:
             supervisor.log_to_file(f"Warning: {text}")
         self._warn(doubts)
-        return Result(outcome, None if directory else (header, outputs))
+        return Result(Outcome(header.attributes["outcome"]), None if directory else (header, outputs))
 
     def _compiling(self) -> float:
         return compile_seconds() - self._compiled_before

@@ -10,17 +10,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pmfg.errors import InputError, PmfgError
+from pmfg.outcome import Outcome
 from pmfg.parallel.array import DistributedArray
 from pmfg.parallel.communicator import Communicator, Intracomm
 from pmfg.parallel.maps import share_problem
 from pmfg.problem.file import read_problem, to_toml
-from pmfg.problem.model import Problem
+from pmfg.problem.model import Problem, on_grid
 from pmfg.readers.hdf5 import open_hdf5
 from pmfg.runtime.progress_bar import ProgressBar
-from pmfg.runtime.run import Files, Run
+from pmfg.runtime.refinement import new_run
+from pmfg.runtime.run import Files
 from pmfg.runtime.summary import verdict
 from pmfg.runtime.supervisor import Limits
 from pmfg.solution import Solution
+from pmfg.storage.header import Header
 from pmfg.storage.solution_file import find_solution
 
 if TYPE_CHECKING:
@@ -37,9 +40,15 @@ def with_bar(limits: Limits, tolerance: float, shows: bool) -> Iterator[Limits]:
         yield dataclasses.replace(limits, progress=bar.update, waiting=bar.wait)
 
 
-def written(own: Communicator, posed: Problem, output: Path | None) -> Solution:
+def as_ended(header: Header, outcome: Outcome) -> Header:
+    """A run that is stopped while it refines gives its best solution, with the run's own outcome."""
+    return header._replace(attributes=header.attributes | {"outcome": str(outcome)})
+
+
+def written(own: Communicator, posed: Problem, output: Path | None, outcome: Outcome) -> Solution:
     path, header = own.from_root(lambda: find_solution(output or ""))
-    header = header._replace(problem=posed.model_copy(update={"solver": header.problem.solver}))
+    posed = on_grid(posed, header.problem.grid, header.problem.grid.order)
+    header = as_ended(header, outcome)._replace(problem=posed.model_copy(update={"solver": header.problem.solver}))
     with own.agree():
         solution = Solution(header, open_hdf5(path))
     return solution
@@ -55,13 +64,15 @@ def solve_on(
 ) -> Solution:
     posed = _agree_on(own, problem, files)
     with with_bar(limits, posed.solver.tolerance, shows and own.is_root) as limits:
-        result = Run(own, posed, files, limits, warned).execute(True)
+        result = new_run(own, posed, files, limits, warned).execute(True)
     if result.unwritten is None:
-        return written(own, posed, files.output)
+        return written(own, posed, files.output, result.outcome)
     with own.agree():
         header, outputs = result.unwritten
         arrays = {name: DistributedArray(series) for name, series in outputs.series().items()}
-        solution = Solution(header, {name: a.local if own.size == 1 else a for name, a in arrays.items()})
+        solution = Solution(
+            as_ended(header, result.outcome), {name: a.local if own.size == 1 else a for name, a in arrays.items()}
+        )
     return solution
 
 

@@ -1,11 +1,12 @@
 """The words with which a run closes."""
 
+import json
 import math
 import shlex
 
 import numpy as np
 
-from pmfg.analysis.results import result_rows
+from pmfg.analysis.results import percent, result_rows
 from pmfg.outcome import Outcome
 from pmfg.scheme.residual import Residuals
 from pmfg.solvers.loop import Record
@@ -45,6 +46,8 @@ def _outcome(header: Header) -> str:
                 f"Not converged at order 2 after {count} iterations. The first-order answer is kept, with residual "
                 f"{residual:.2e}. A finer grid or more viscosity helps order 2; or set grid.order = 1."
             )
+        case Outcome.TOO_COARSE:
+            return f"The equations hold on {header.problem.grid} {reached}, but {shortfall(header, at_length=True)}."
         case Outcome.ITERATION_LIMIT:
             return (
                 f"Not converged {reached}: the limit was reached. Raise solver.max_iterations and run again to go on."
@@ -64,6 +67,18 @@ def _outcome(header: Header) -> str:
         f"Not converged {reached}: the solver stalled. Check that the game has a solution. More viscosity or "
         f"{softer} makes a game easier."
     )
+
+
+def shortfall(header: Header, at_length: bool = False) -> str:
+    """Why a solution is too coarse; `at_length`, with what would be needed."""
+    if not (estimate := json.loads(header.attributes.get("estimate", "null"))):
+        return "its error has yet to be estimated"
+    if estimate["doubt"]:
+        return f"the error is in doubt: {estimate['doubt']}"
+    text, needed = f"the estimated error is {percent(header.attributes['error'])}", estimate["needed"]
+    keys = f"grid.cells = {needed['cells']}" + (f" and grid.steps = {needed['steps']}" if needed["steps"] else "")
+    costs = f"{describe(needed['memory'])} and {math.ceil(needed['seconds']):,} s on these ranks"
+    return text + f". For {percent(needed['error'])} it needs about {keys}, with {costs}" * at_length
 
 
 def spent_compiling(seconds: float) -> str:
@@ -97,7 +112,7 @@ def summary(header: Header, residuals: Residuals, peaks: list[float], directory:
             marked = "  (marked as of first order, and not converged)"
         rows |= {"solution": f"{directory.path / SOLUTION}{marked}", "log": str(directory.path / LOG)}
     lines = [verdict(header), *[f"  {name:<15}{text}" for name, text in [*result_rows(header), *rows.items()]]]
-    if header.attributes["residual"] <= header.problem.solver.tolerance:
+    if header.attributes["residual"] <= header.problem.solver.tolerance and "error" not in header.attributes:
         command = f"pmfg accuracy {shlex.quote(str(directory.path))}" if directory else "pmfg.accuracy(solution)"
         lines.append(f"The residual is not the error, which depends on the grid. To estimate that: {command}")
     return "\n".join(lines)

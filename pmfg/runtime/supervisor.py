@@ -82,6 +82,9 @@ class Supervisor:
         self._write_seconds = min(size / _SLOW_DISK, (self._limits.wall_time or 0.0) / 4) if self.directory else 0.0
         self._polled, self._saved = working_time(), time.monotonic()
 
+    def expect_longer_steps(self, factor: float) -> None:
+        self._longest_gap *= factor
+
     def end(self) -> None:
         """Let go of the method, so that its memory is freed at once and not at the next garbage collection."""
         self._checkpoint = lambda: None

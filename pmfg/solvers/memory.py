@@ -1,6 +1,7 @@
 """How much memory a solve needs, and whether the machine has it."""
 
 import contextlib
+import itertools
 import math
 import os
 import resource
@@ -10,10 +11,12 @@ from typing import NamedTuple
 
 from pmfg.compiled.function import outline
 from pmfg.errors import InputError
+from pmfg.linalg.plan import merged_grid, plan_for
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Layout, block_layout
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.formula import CONTROL, Node, names_in
+from pmfg.problem.grid import Grid
 from pmfg.problem.keys import formula_keys, keys_by_axis, tree
 from pmfg.problem.model import Problem, has_own_motion, is_joint, map_bytes
 from pmfg.problem.polynomial import degree
@@ -97,9 +100,18 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
             * grid.dimension
             * (problem.hamiltonian.speed is not None and "t" in names_in(tree(problem, "hamiltonian.speed")))
         )
+    if grid.graded_axes:  # Its linear solver is in double precision, and its coarse levels shrink slowly.
+        newton = (
+            _DOUBLE * newton + (8 + 8 * grid.dimension) * _coarse_cells(grid) + (3 * grid.dimension + 2) / grid.steps
+        )
     return Need(
         size(layout, splitting), size(block_layout(grid, ranks, problem.solver.layout), newton), map_bytes(problem)
     )
+
+
+def _coarse_cells(grid: Grid) -> float:
+    """Those of all multigrid's coarse levels, over the grid's own."""
+    return sum(each.size for each in itertools.accumulate(plan_for(grid), merged_grid, initial=grid)) / grid.size - 1
 
 
 def _may_jump(problem: Problem, name: str) -> bool:

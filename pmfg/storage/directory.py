@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pmfg.errors import InputError
+from pmfg.outcome import Outcome
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.series import Series, series_of
 from pmfg.parallel.slab import Slab
+from pmfg.problem.datasets import volume_dataset
 from pmfg.problem.floor_plan import has_floor_plan
-from pmfg.problem.model import Problem, differences, map_bytes
+from pmfg.problem.model import REFINED, Problem, differences, map_bytes
 from pmfg.storage import status
 from pmfg.storage.header import Damaged, Header, read_header, write_header
-from pmfg.storage.solution_file import describe_solution
+from pmfg.storage.solution_file import describe_solution, volume_series
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
 from pmfg.storage.writer import Description, Writer
 from pmfg.storage.xdmf import has_mesh, mesh_series, write_xdmf
@@ -30,6 +32,10 @@ XDMF = "solution.xdmf"
 class Saved(NamedTuple):
     path: Path
     header: Header
+
+
+def _is_on_the_way(header: Header, problem: Problem) -> bool:
+    return bool(problem.solver.error) and header.attributes["outcome"] == Outcome.TOO_COARSE
 
 
 class Directory:
@@ -80,7 +86,10 @@ class Directory:
                     raise
                 damaged.append(str(error))
                 continue
-            if not (changed := differences(header.problem, problem)):
+            changed = [
+                key for key in differences(header.problem, problem) if not (problem.solver.error and key in REFINED)
+            ]
+            if not changed:
                 saved.append(Saved(file, header))
             elif not overwrite:
                 raise InputError(
@@ -88,7 +97,7 @@ class Directory:
                     "Choose another directory with -o, or add --overwrite to replace them."
                 )
         # --overwrite solves a finished problem afresh, but must not undo the progress of a job that resubmits itself.
-        if overwrite and any(item.path.name == SOLUTION for item in saved):
+        if overwrite and any(item.path.name == SOLUTION and not _is_on_the_way(item.header, problem) for item in saved):
             saved = []
         self._stale = [file for file in files if file not in [item.path for item in saved]]
         return sorted(saved, key=lambda item: -len(item.header.history)), damaged
@@ -128,7 +137,7 @@ class Directory:
         size = map_bytes(problem) + has_floor_plan(problem) * math.prod(problem.grid.cells)
         size += sum(values.nbytes for values in header.results.values())
         rest = Description(partial(describe_solution, header=header, solid=solid), size)
-        series = series | mesh_series(series["rho"].slab)
+        series = series | mesh_series(series["rho"].slab) | {volume_dataset(problem): volume_series(series["rho"].slab)}
         self.writer.write(self.path / SOLUTION, series, rest, partial(self._remove_stale, SOLUTION))
 
         def finish() -> None:

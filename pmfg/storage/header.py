@@ -30,7 +30,7 @@ from pmfg.readers.hdf5 import open_hdf5
 from pmfg.scheme.conventions import Conventions
 from pmfg.version import __version__
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 CLOSING_STEPS = "implicit", "mean"
 
 

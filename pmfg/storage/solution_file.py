@@ -9,9 +9,12 @@ import h5py
 import numpy as np
 
 from pmfg.errors import InputError
+from pmfg.parallel.series import Series
+from pmfg.parallel.slab import Slab
 from pmfg.problem.datasets import aggregate_datasets, dimensions_of, time_axes
+from pmfg.problem.grid import steady
 from pmfg.readers.hdf5 import NO_VARIABLE
-from pmfg.readers.labelled import MARKS
+from pmfg.readers.labelled import FACES, MARKS
 from pmfg.readers.orientation import AXES
 from pmfg.storage.header import Header, read_header, write_header
 from pmfg.storage.status import CHECKPOINTS, SOLUTION
@@ -42,6 +45,12 @@ def marks_of(header: Header) -> dict[str, Any]:
     return {name: value if isinstance(value, str) else np.int8(value) for name, value in marks.items()}
 
 
+def volume_series(slab: Slab) -> Series:
+    """Each cell's, written by the first time slab. It has no axis of time."""
+    flat = Slab(slab.comm, steady(slab.grid.model_copy(update={"steps": 1}), 1.0), slab.layout._replace(time=1))
+    return Series(flat, (), 1, flat.times, lambda _: flat.inner(flat.volumes) * flat.grid.cell_volume)
+
+
 def describe_solution(file: h5py.File, header: Header, solid: Callable[[h5py.Dataset], None] | None) -> None:
     """Add the header, and name every dimension, as netCDF readers such as xarray expect."""
     write_header(file, header, fixed_length=False)
@@ -64,6 +73,8 @@ def describe_solution(file: h5py.File, header: Header, solid: Callable[[h5py.Dat
                 file[axis].make_scale(axis)
             dimension.attach_scale(file[axis])
             dimension.label = axis
+    for index in grid.graded_axes:
+        file[grid.axes[index]].attrs[FACES] = grid.spacing(index).faces
     for name in AXES if has_mesh(grid) else ():
         _name_dimensions(file["mesh"], name, [f"node.{axis}" for axis in ("t", *grid.axes)][-file["mesh"][name].ndim :])
     add_reversed_views(file, grid)

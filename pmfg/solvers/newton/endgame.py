@@ -1,6 +1,7 @@
 """The last stage of continuation, in which the parameter is 0 and the game is solved to the tolerance.
 
-For most laws that is plain Newton's method, until it converges or meets round-off. Two need more.
+For most laws that is plain Newton's method, until it converges or meets round-off. Between thin cells the last digit of
+phi shakes the flux. So if HJB holds by then, phi is held while rho takes up the rounding. Two laws need more.
 
 Where speeds jump, it is a series of rounds of the proximal point method.
 
@@ -26,7 +27,7 @@ class Endgame:
         is_solved = step.residuals.worst <= NEWTON.margin * self._tolerance  # with whatever regularisation lasts
         if self._level.has_jumps:
             return self._judge_round(step, is_solved)
-        if self._controller.solved or (is_solved and not self._level.is_lipschitz):
+        if self._controller.solved or self._controller.holds_phi or (is_solved and not self._level.is_lipschitz):
             return self._seek_flux_from_phi(step, is_solved)
         return self._judge_progress(step)
 
@@ -37,6 +38,9 @@ class Endgame:
             controller.mark_progress()
         elif controller.idle or self._is_near_rounding(worst):
             controller.idle += 1
+            if self._level.is_lipschitz and step.residuals.hjb <= self._tolerance:
+                controller.holds_phi = True
+                controller.begin_stage(self._level.homotopy, 0.0)
             return Outcome.ROUND_OFF if controller.idle >= CONTINUATION.idle_steps else None
         if controller.has_failed(step):
             self._level.retreat()
