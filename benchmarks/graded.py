@@ -45,6 +45,7 @@ def random_game(seed):
         gradings, keys = [random_grading(rng, count) for count in grid.cells], {}
     keys |= {"grid.grading": np.where(is_graded, gradings, "s").tolist(), "grid.order": int(rng.integers(1, 3))}
     keys |= {"grid.boundary": np.where(is_graded, "wall", grid.boundary).tolist(), "game.running_kernel": None}
+    keys |= {"game.sampling": "point"} if problem.game.source else {}  # as the reference takes it
     return family, pmfg.read_problem(problem, keys)
 
 

@@ -153,6 +153,10 @@ class Scheme:
         noise = [nu if self.problem.grid.grading else nu.min() for nu in self.by_axis(self.nu, {})]
         return sum(nu * rate for nu, rate in zip(noise, rates, strict=True))
 
+    def rate_of_leaving(self, rho, w):
+        outflow = (np.abs(w).sum(axis=1) / self.width[:, None]).sum(axis=0)
+        return np.divide(outflow, rho, out=np.zeros_like(outflow), where=rho > 0)
+
     def slowness(self):
         return 1 / self.formula(self.problem.hamiltonian.speed or "1", t=self.step_times)
 
@@ -472,10 +476,7 @@ def relative_residual(solution, with_flux=False):
     defects = scheme.defects(rho, phi, pressure, congestion)
     carrier = scheme.carrier(rho)
     hamiltonian, flux = scheme.hamiltonian(carrier, phi[:-1])
-    outflow = (np.abs(flux).sum(axis=1) / scheme.width[:, None]).sum(axis=0)
-    stiffness = (
-        1 / scheme.dt + scheme.stiffness() + np.divide(outflow, carrier, out=np.zeros_like(outflow), where=carrier > 0)
-    )
+    stiffness = 1 / scheme.dt + scheme.stiffness() + scheme.rate_of_leaving(carrier, flux)
     rate = np.maximum(cost / horizon, 1e-7 * (beta * np.abs(hamiltonian) + stiffness * np.abs(phi[:-1])))
     if beta < 2:
         change = np.abs(scheme.local_costs(carrier * (1 + 1e-6)) - scheme.local_costs(carrier)) * 1e6

@@ -175,7 +175,7 @@ def defects(solution):
         )
         pressure = 0 if solution.pressure is None else with_time(solution, solution.pressure)[p, -len(h) :]
         hjb = scheme.a_adjoint(phi[p]) + h + gains[p] + constants[p] - cost - pressure
-        stiffness = (not is_steady) / scheme.dt + scheme.stiffness()
+        stiffness = (not is_steady) / scheme.dt + scheme.stiffness() + scheme.rate_of_leaving(moving[p], w)
         rate = np.maximum(units[p] / horizon, 1e-7 * (np.abs(h) + stiffness * np.abs(phi[p, :-1])))
         found[f"hjb {p}"] = rms((hjb / rate)[:, free])
         found[f"continuity {p}"] = (

@@ -19,7 +19,7 @@ from pmfg.compiled.lanes import zeros_with_slack
 from pmfg.compiled.rows import ROW, Span, at, dot
 from pmfg.parallel.communicator import Communicator
 from pmfg.parallel.layout import Box, Layout, share
-from pmfg.parallel.metric import THINNESS, VOLUME, metric_of
+from pmfg.parallel.metric import VOLUME, metric_of
 from pmfg.problem.grid import Grid
 
 
@@ -168,10 +168,6 @@ class Slab:
     def volumes(self) -> np.ndarray:
         """Over the mean one."""
         return self._of_metric(VOLUME)
-
-    @property
-    def thinness(self) -> np.ndarray:
-        return self._of_metric(THINNESS)
 
     def areas(self, axis: int) -> np.ndarray:
         """Of the faces across an axis, over the mean one."""

@@ -77,7 +77,7 @@ def estimate(comm: Communicator, source: Path | Solution, wanted: float | None, 
         )
     fine = read_guess(loosened(comm, problem_of(comm, header), header), start)
     remarks = remarks_with_saved(header, lambda: fine.outputs().parts)
-    found, splits = Assessor(header, log, _Unwatched(), may_double=True).assess(fine)
+    found, splits = Assessor(header, log, _Unwatched()).assess(fine)
     of_box = [each for each in remarks if each.warning and not each.is_of_grid]
     doubt = f"{of_box[0].fact}, {UNMENDED}" if of_box else found.doubt
     needed = None
@@ -103,10 +103,14 @@ def loosened(comm: Communicator, problem: Problem, header: Header) -> System:
 
 
 class Assessor:
-    """For the solution with this header. Each method is collective, and may raise `Interrupted` for the watcher."""
+    """For the solution with this header. Each method is collective, and may raise `Interrupted` for the watcher.
 
-    def __init__(self, header: Header, log: Logger, watcher: Watcher, may_double: bool) -> None:
-        self._header, self._log, self._watcher, self._may_double = header, log, watcher, may_double
+    A run that refines gives the error that is `wanted`. The finer grids are then left to that run, and space and time
+    are told apart only if it has a use for that.
+    """
+
+    def __init__(self, header: Header, log: Logger, watcher: Watcher, wanted: float | None = None) -> None:
+        self._header, self._log, self._watcher, self._wanted = header, log, watcher, wanted
         self._own = Numbers(header.problem.grid, header.attributes["kinetic_cost"], header.tallies, header.results)
 
     def assess(self, fine: Unknowns) -> Assessment:
@@ -128,32 +132,31 @@ class Assessor:
         try:
             middle = self._solve(fine, half)
         except _Lost:
-            if not self._may_double:
+            if self._wanted:
                 raise
             return self._by_two(fine, self._solve(fine, doubled(grid)), ladder._replace(ratio=0.5), None)
         try:
-            between = self._solve(middle, quarter.model_copy(update={"steps": half.steps}))
-            coarse = between if grid.is_stationary else self._solve(between, quarter)
+            return self._by_three(fine, middle, self._solve(middle, quarter), ladder)
         except _Unknown as reason:
             return self._by_two(fine, middle, ladder, None if isinstance(reason, _Lost) else str(reason))
-        return self._by_three([fine, middle, between, coarse], ladder)
 
-    def _by_three(self, solved: list[Unknowns], ladder: Ladder) -> Assessment:
-        """The last two are the coarsest cells, with the middle grid's steps and with their own."""
-        fine, middle, between, coarse = solved
-        near, far, others = _distance(fine, middle), _distance(middle, coarse), list(map(_numbers, solved[1:]))
-        orders = list(map(ladder.expected, near, far))
-        numbers = extrapolated(self._header.problem, [self._own, others[0], others[2]], ladder, orders[0])
-        rho, phi = map(ladder.error, near, far)
+    def _by_three(self, fine: Unknowns, middle: Unknowns, coarse: Unknowns, ladder: Ladder) -> Assessment:
+        near, far, others = _distance(fine, middle), _distance(middle, coarse), [_numbers(middle), _numbers(coarse)]
+        (rho, phi), orders = map(ladder.error, near, far), list(map(ladder.expected, near, far))
+        numbers = extrapolated(self._header.problem, [self._own, *others], ladder, orders[0])
         found = Accuracy(rho, phi, ladder.observed(near.rho, far.rho), **numbers)
-        changes = [*zip(_distance(middle, between), _distance(between, coarse), strict=True)]
-        changes.append(tuple(np.abs(np.diff([each.kinetic_cost for each in others]))))
-        doubt = ladder.doubt(near.rho, far.rho)
+        errors, doubt = _errors(found, fine.system), ladder.doubt(near.rho, far.rho)
         if near.rho > ladder.noise and _shortest(coarse.system.grid) < _FEW:
             doubt = f"the coarsest has only {coarse.system.grid}"
-        doubt = _missed(fine.system) or doubt or _rounded_alike(fine.system, middle.system, found.rho)
+        doubt = _missed(fine.system) or doubt or _rounded_alike(fine.system, middle.system, rho)
+        changes = [(1.0, 1.0 * (not fine.system.grid.is_stationary))] * len(errors)
+        if not (fine.system.grid.is_stationary or (self._wanted and (doubt or max(errors) <= self._wanted))):
+            between = self._solve(middle, coarse.system.grid.model_copy(update={"steps": middle.system.grid.steps}))
+            cost = _numbers(between).kinetic_cost
+            changes = list(zip(_distance(middle, between), _distance(between, coarse), strict=True))
+            changes.append((abs(others[0].kinetic_cost - cost), abs(others[1].kinetic_cost - cost)))
         limit = limit_of(*changes[0]) if near.rho > ladder.noise else None
-        splits = list(map(Split.of, _errors(found, fine.system), changes, [*orders, orders[0]]))
+        splits = list(map(Split.of, errors, changes, [*orders, orders[0]]))
         return Assessment(dataclasses.replace(found, limited_by=limit, doubt=doubt), splits)
 
     def _by_two(self, own: Unknowns, other: Unknowns, ladder: Ladder, doubt: str | None) -> Assessment:

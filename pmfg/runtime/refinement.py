@@ -142,7 +142,7 @@ class RefiningRun(Run):
 
     def _assess(self, header: Header, solved: Unknowns) -> Standing | None:
         """None if the run must stop meanwhile."""
-        assessor = Assessor(header, lambda _: None, _Watcher(self._supervisor), may_double=False)
+        assessor = Assessor(header, lambda _: None, _Watcher(self._supervisor), self._wanted)
         try:
             with self._clock("error estimate"):
                 found, splits = assessor.assess(solved.on(loosened(self._comm, header.problem, header)))

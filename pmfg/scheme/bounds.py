@@ -16,6 +16,7 @@ from pmfg.compiled.elementary import clip
 from pmfg.compiled.function import evaluate
 from pmfg.compiled.kernels import helper, inline
 from pmfg.compiled.rows import Dual, Row, Span, at, copy, fill, scratch
+from pmfg.parallel.metric import THINNESS, scale_by
 from pmfg.parallel.slab import Frame
 from pmfg.scheme.units import TINY
 
@@ -126,6 +127,9 @@ def linearise_bound(frame: Frame, bounds: Bounds, span: Span, held: Held, pin: f
     kind = bound_on(frame, bounds, span, value)
     for i in range(span.n if kind == EXACT else 0):
         weight[i] = _LEAST_WEIGHT * clip(value[i] / bounds.mean_density, 1e-10, 1.0)
+    for _ in range(2 if kind == EXACT else 0):  # HJB is stiffer in a thin cell, by the square of its thinness.
+        scale_by(frame.metric, THINNESS, span, weight)
+    for i in range(span.n if kind == EXACT else 0):
         coupling[i] += pin / weight[i]
     for i in range(span.n if kind == UPPER else 0):
         slope = _interior(bounds, value[i], held.rho[i], held.multiplier[i])[1]

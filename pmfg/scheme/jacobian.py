@@ -10,7 +10,7 @@ typical value. The HJB rows are those of the unweighted equation, and `weights` 
 Where a uniform source makes even the thinnest crowd count, they also weigh continuity by the root of the density.
 
 On a graded grid the stencil's rows are multiplied by the cells' volumes, and the product is divided by them again.
-The weights then have the factors of the merit too: a cell's thinness for HJB, and its volume for continuity.
+The weights then have the factors of the merit too: `merit_weights` for HJB, and a cell's volume for continuity.
 """
 
 import math
@@ -39,6 +39,7 @@ from pmfg.scheme.model import (
     scratch_local,
 )
 from pmfg.scheme.operators import Outflow, axis_of, send, slopes
+from pmfg.scheme.residual import merit_weights
 from pmfg.scheme.second_order.faces import scratch_face
 from pmfg.scheme.second_order.middle import fill_ghosts
 from pmfg.scheme.second_order.tangent import Extra, Tangent, keep_coupling, keep_cross_terms
@@ -102,8 +103,9 @@ class Jacobian:
         _linearise(slab.frame, model, fields, expansion, self._coefficients)
         for axis, edge in enumerate(edges if slab.active else ()):
             slab.fold_along(edge, axis, mirror=False)
+        self.merit_weights = merit_weights(slab, model)
         if slab.is_graded:
-            steps_of(self.weights)[...] *= np.array([[slab.thinness], [slab.volumes]])
+            steps_of(self.weights)[...] *= np.array([[self.merit_weights], [slab.volumes]])
         if len(fields.jams.shares):
             share_carries(slab, fields.jams, stencil)
         if expansion.uncoupled:

@@ -67,7 +67,7 @@ def worst_of(residuals: Iterable[Residuals]) -> Residuals:
 
 class Defects(NamedTuple):
     residuals: Residuals
-    hjb: float  # the root mean square of the HJB defects times the cells' thinness, with no allowance for rounding
+    hjb: float  # the root mean square of the HJB defects times `merit_weights`, with no allowance for rounding
     in_crowd: float  # this rank's sum of rho times their magnitudes
     at_stake: float  # and of rho times |H|
 
@@ -140,6 +140,22 @@ def _duality_gap(game: DiscreteGame, fields: Fields, balance: np.ndarray, found:
     return float((abs(weighted.sum()) + in_crowd) / max(at_stake, least))
 
 
+def merit_weights(slab: Slab, model: Model) -> np.ndarray:
+    """A slice of factors on HJB's defects, in the merit of Newton's method. They are 1 on even cells.
+
+    An error in a slope makes a defect of (speed + nu / width) times that. So with these factors the same error counts
+    alike in all cells, and the rounding between thin ones does not drown the rest.
+    """
+    weights = np.broadcast_to(1.0, slab.size)
+    for axis in slab.grid.graded_axes:
+        speed = slab.grid.sides[axis] / model.units.time
+        noise = (model.nu[axis] + (model.noise[axis].max(axis=0) if len(model.noise) else 0)) * slab.frame.inverse_h[
+            axis
+        ]
+        weights = np.minimum(weights, (speed + noise) / (speed + noise * slab.over_widths(axis)))
+    return weights
+
+
 def mass_squares(slab: Slab, balance: np.ndarray) -> float:
     """This rank's summed squares of continuity's defects, each times its cell's volume over a free cell's mean."""
     return float(sum_squares(slab.frame, slab.weighed(balance))) * (slab.counted / slab.counted_volume) ** 2
@@ -147,7 +163,8 @@ def mass_squares(slab: Slab, balance: np.ndarray) -> float:
 
 def _measure(game: DiscreteGame, model: Model, fields: Fields, task: _Task) -> Defects:
     slab, (length, time, density, cost) = game.slab, game.units
-    *squares, in_crowd, at_stake = _defects(slab.frame, model, fields, task, crowd_share(game))
+    weights = merit_weights(slab, model)[None] if slab.is_graded else NO_FIELD
+    *squares, in_crowd, at_stake = _defects(slab.frame, model, fields, task, weights, crowd_share(game))
     game.close_balance(model, fields.rho, task.balance)
     continuity, plain, judged, flux = slab.root_mean(mass_squares(slab, task.balance), *squares)
     return Defects(
@@ -203,7 +220,9 @@ def _allow_for_rounding(model: Model, rounding: _Rounding, span: Span, phi: Row,
 
 
 @kernel
-def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: float) -> tuple[float, ...]:
+def _defects(
+    frame: Frame, model: Model, fields: Fields, task: _Task, weights: np.ndarray, share: float
+) -> tuple[float, ...]:
     """The summed squares of the HJB defect, as it is and as it is judged, and of the given w less phi's flux.
 
     Then the sums over the crowd that `Defects` has.
@@ -241,7 +260,7 @@ def _defects(frame: Frame, model: Model, fields: Fields, task: _Task, share: flo
                 at_stake += dot(n, rho, allowed)
             if len(task.hjb):
                 copy(n, at(task.hjb, (k, start)), plain)
-            scale_by(frame.metric, THINNESS, span, plain)
+            scale_by(weights, 0, span, plain)
             plain_total += dot(n, plain, plain)
 
             accumulate(frame, span, fields.rho, balance)

@@ -39,9 +39,12 @@ def test_residuals_are_the_references(comm, name, order):
     assert not problem.game.source or game.units.density == pytest.approx(1.5, rel=0.05)
     assert problem.game.source or game.units.density == pytest.approx(1 / scheme.volume[scheme.free].sum())
     assert found.continuity == pytest.approx(rms(wanted["continuity"]) * horizon / game.units.density, rel=1e-12)
-    thinness = np.min([width / h for width, h in zip(scheme.width, scheme.h, strict=True)], axis=0).clip(0, 1)
+    axes = zip(
+        scheme.sides / horizon, np.max(scheme.by_axis(scheme.nu, {}), axis=1), scheme.h, scheme.width, strict=True
+    )
+    weights = np.min([(speed + nu / h) / (speed + nu / width) for speed, nu, h, width in axes], axis=0).clip(0, 1)
     assert defects(game, game.model, game.fields(*fields), game.slab.field(2)).hjb == pytest.approx(
-        rms(wanted["hjb"] * thinness[scheme.free]), rel=1e-12
+        rms(wanted["hjb"] * weights[scheme.free]), rel=1e-12
     )
     if problem.hamiltonian.beta == 2:
         assert found.hjb == pytest.approx(rms(wanted["hjb"]) * horizon / game.units.cost, rel=1e-12)

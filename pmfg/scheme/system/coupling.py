@@ -16,7 +16,7 @@ from pmfg.problem.formula import names_in
 from pmfg.sampling.faces import beyond, on_face
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.motion import flux_of
-from pmfg.scheme.residual import defects, mass_squares
+from pmfg.scheme.residual import defects, mass_squares, merit_weights
 from pmfg.scheme.system.point import Point
 from pmfg.scheme.system.scalars import STEP, ScalarDefects
 from pmfg.scheme.system.system import System
@@ -136,7 +136,7 @@ class Coupling:
         """Of a population's defects as its tables now stand, without HJB's weights."""
         point, weights, out = (
             self._origin.point,
-            self._origin.weights[p][1:-1] / self._slab.thinness,
+            self._origin.weights[p][1:-1] / merit_weights(self._slab, self._origin.point.models[p]),
             self._slab.field(2),
         )
         defects(self._members[p], point.models[p], point.fields[p], out)
@@ -194,7 +194,7 @@ class Coupling:
                     slab.own(change[0])[...] += rise * slab.own(point.fields[p].phi)
                 change[:, 1:-1] *= (self._time / np.array([origin.values[p], self._densities[p]]))[:, None, None]
                 self._pair(self.border.columns, index, p)[:, 1:-1] = change[:, 1:-1] / STEP
-                change[0, 1:-1] *= slab.thinness
+                change[0, 1:-1] *= merit_weights(slab, point.models[p])
                 squares += sum_squares(slab.frame, change[0]) + mass_squares(slab, change[1])
             moved = equations.defects(point._replace(scalars=scalars, in_step=in_step, at_end=at_end)).defects
             changes = (moved - origin.scalar_defects.defects) / origin.scalar_defects.sizes[:, None]

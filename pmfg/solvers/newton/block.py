@@ -122,7 +122,7 @@ class Block:
         factors = -self._game.units.time / np.array([self.jacobian.value, self._game.units.density])
         _unweight(_Right(out, self.jacobian.weights), factors, defects)
         if self._game.slab.is_graded:  # The weights have it, and the defects do not.
-            steps_of(out[0])[...] *= self._game.slab.thinness
+            steps_of(out[0])[...] *= self.jacobian.merit_weights
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
         self.jacobian.multiply(self.stencil, x, out)

@@ -217,4 +217,4 @@ class Newton:
             before, after, room = np.split(self._linear.lend(6), 3, axis=1)
             found = self._evaluate(self._point(models, iterates, scalars), before).found
             self._evaluate(self._point(models, list(map(Update.shake, self._updates, iterates, room)), scalars), after)
-            return max(map(Update.as_judged, self._updates, np.subtract(after, before, out=after), found))
+            return max(map(Update.as_judged, self._updates, models, np.subtract(after, before, out=after), found))

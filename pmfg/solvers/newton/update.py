@@ -18,7 +18,7 @@ from pmfg.scheme.game import DiscreteGame
 from pmfg.scheme.jacobian import Expansion
 from pmfg.scheme.laws.law import NO_MEMORY
 from pmfg.scheme.model import Model
-from pmfg.scheme.residual import Defects, mass_squares
+from pmfg.scheme.residual import Defects, mass_squares, merit_weights
 from pmfg.scheme.scales import Scales
 from pmfg.scheme.units import TINY
 from pmfg.solvers.newton.advance import Iterate, Move, advance
@@ -103,11 +103,11 @@ class Update:
         fine = iterate.fine_phi + (iterate.phi - room[1]) if len(iterate.fine_phi) else iterate.fine_phi
         return iterate._replace(rho=room[0], phi=room[1], fine_phi=fine)
 
-    def as_judged(self, changes: np.ndarray, found: Defects) -> float:
+    def as_judged(self, model: Model, changes: np.ndarray, found: Defects) -> float:
         """The residual that a change of the defects amounts to."""
         slab, units = self._game.slab, self._game.units
         hjb, continuity = slab.root_mean(
-            sum_squares(slab.frame, changes[0] * slab.thinness), mass_squares(slab, changes[1])
+            sum_squares(slab.frame, changes[0] * merit_weights(slab, model)), mass_squares(slab, changes[1])
         )
         return max(
             hjb * (found.residuals.hjb / found.hjb if found.hjb else 0.0), continuity * units.time / units.density
