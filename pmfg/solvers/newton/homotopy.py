@@ -45,7 +45,8 @@ class _OfPopulation:
         law, axes = game.law, grid.open_axes
         speed = scales.speed + float((law.drifts / law.stretch)[axes].max())
         viscosity = scales.length * max(HOMOTOPY.spreading * scales.length / grid.horizon, HOMOTOPY.damping * speed)
-        numerical = float((grid.widths / law.stretch)[axes].min()) * min(speed, game.units.length / grid.horizon)
+        narrowest = [h * grid.spacing(axis).widths.min() for axis, h in enumerate(grid.widths)]
+        numerical = float((narrowest / law.stretch)[axes].min()) * min(speed, game.units.length / grid.horizon)
         physical = float((game.noise.least / law.stretch**2)[axes].min())
         # Below this parameter no viscosity is added.
         self.inviscid = min(HOMOTOPY.small, HOMOTOPY.unnoticed * max(physical, numerical) / viscosity)
@@ -95,6 +96,9 @@ class _OfPopulation:
         is_sharpening = any(each.sharpens and self._negligible(each) < self.inviscid for each in self.regularisations)
         # The parameter at which a coarse grid has done its part.
         self.handover = HOMOTOPY.small if is_sharpening else 0.0
+        if grid.graded_axes and is_viscous and physical < numerical:
+            # The next grid's narrowest cells are many times narrower, so it begins with noise enough for these.
+            self.handover = max(self.handover, min(HOMOTOPY.small, numerical / viscosity))
 
     def _negligible(self, each: Regularisation, failures: int = 0) -> float:
         """Dropping a regularisation may have been the cause of a failure, so each lowers what is negligible."""
