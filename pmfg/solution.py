@@ -37,13 +37,14 @@ class Solution(SolutionData):
         """Draw with Matplotlib, and return the Axes, or an array of them.
 
         Args:
-            field: "rho", "phi", "pressure" or a control; or "mass", "history", an aggregate or a price; or a list.
+            field: "rho", "phi", "pressure" or a control; or "marginals", "mass", "history", an aggregate or a price;
+                or a list of these.
             times: one or several; by default five, or as many as there are axes. "all" draws a game in 1D whole.
             population: draw this one alone.
             ax: where to draw, in place of a new figure.
             options: `figsize`, `cmap`, `vmin`, `vmax`, `norm`; `colorbar`, `legend`, `arrows` and `scenery`, which
-                are True; `plane` in 3D, such as "xz"; a count of `agents` and their `seed`. Any other goes to
-                Matplotlib's `imshow` or `plot`.
+                are True; `plane` beyond 2D, such as "xz" or "x,u"; a count of `agents` and their `seed`. Any other
+                goes to Matplotlib's `imshow` or `plot`.
         """
         from pmfg.plotting.plot import plot
 

@@ -1,5 +1,6 @@
 """Values that come from Python callers."""
 
+import math
 import numbers
 from typing import Any
 
@@ -47,3 +48,10 @@ def as_count(name: str, value: Any, least: int) -> int:
     if isinstance(number, bool) or not isinstance(number, numbers.Integral) or int(number) < least:
         raise InputError(f"{name}: it is {repr(value)[:80]}. Give a whole number, {least} or more.")
     return int(number)
+
+
+def as_duration(name: str, value: Any) -> float:
+    number = plain(value)
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not 0 < float(number) < math.inf:
+        raise InputError(f"{name}: it is {repr(value)[:80]}. Give a finite number above 0.")
+    return float(number)

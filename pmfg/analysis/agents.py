@@ -1,79 +1,147 @@
 """Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v, in Ito's sense.
 
 v is the velocity that the law gave, read back from the solution, so this works for every law and needs no MPI.
+An agent who switches goes on with its new population's velocity and noise.
 """
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pmfg.analysis.velocity import Crowd, velocity
 from pmfg.analysis.walker import Walker
+from pmfg.errors import InputError
 from pmfg.problem.data import Crop, cell_averages
+from pmfg.problem.economy import switches
 from pmfg.problem.floor_plan import FloorPlan, sample
 from pmfg.problem.formula import names_in
-from pmfg.problem.grid import Grid
+from pmfg.problem.grid import Grid, volumes_of
 from pmfg.problem.keys import keys_by_axis, tree
 from pmfg.problem.model import Problem, has_own_motion, map_of
 from pmfg.sampling.averages import Averages, Region
 from pmfg.values import as_count
 
 _USUAL_SUBSTEPS, _MOST_SUBSTEPS = 32, 256
+_SWITCHES = 8  # substeps to the mean wait for a switch
 
 
 class Paths(NamedTuple):
     times: np.ndarray
     places: np.ndarray  # by time, agent and axis
+    populations: np.ndarray  # by time and agent: the index of each one's
 
 
-def sample_agents(
-    crowd: Crowd, problem: Problem, plan: FloorPlan | None, count: int, seed: int, with_turns: bool
-) -> Paths:
-    """Steps short enough that a typical agent crosses one cell: Heun's if the velocity is saved, or else Euler's.
+class Sampler:
+    """In each of its steps a typical agent crosses one cell. They are Heun's if the velocity is saved, or else Euler's.
 
-    One slice is read at a time. The places are those at the grid's times, or `with_turns` wherever a path bends, so
-    that straight lines between them pass no wall.
+    The crowds and their problems go by population. One slice is read at a time. A stationary game's grid has the
+    horizon and the steps of the paths.
     """
-    count, seed = as_count("count", count, 1), as_count("seed", seed, 0)
-    grid, rng = problem.grid, np.random.default_rng(seed)
-    first, widths = np.array([grid.nodes(axis)[0] for axis in range(grid.dimension)]), np.array(grid.widths)
-    entries, cells = _entries(crowd, problem, plan, count, rng)
-    walker = Walker(plan, cells) if plan else None
-    place = first + (cells + rng.uniform(-0.5, 0.5, cells.shape)) * widths
-    place = place if walker else _confine(place, grid)
-    noted, most = [(0.0, place)], _MOST_SUBSTEPS if has_own_motion(problem) else _USUAL_SUBSTEPS
 
-    def drift_at(places: np.ndarray) -> np.ndarray:
-        return _interpolate(field, (places - first) / widths, grid, plan.free if plan else None)
+    def __init__(self, crowds: list[Crowd], problems: list[Problem], plan: FloorPlan | None, seed: int) -> None:
+        self._crowds, self._problems, self._plan, self._grid = crowds, problems, plan, problems[0].grid
+        self._rng, self._switches = np.random.default_rng(as_count("seed", seed, 0)), switches(problems)
+        self._spacings = list(map(self._grid.spacing, range(self._grid.dimension)))
+        self._fields: dict[int, np.ndarray] = {}  # the velocities in the step at hand
 
-    for step in range(grid.steps):
-        field, is_moving = velocity(crowd, step), (entries <= step) & (walker.is_inside if walker else True)
-        crossed = np.abs(drift_at(place[is_moving]) / widths).max(axis=1) * grid.dt
-        substeps = min(max(1, math.ceil(np.quantile(crossed, 0.9) if len(crossed) else 0)), most)
-        if plan:  # Doors are missed by long steps.
-            spread = 8 * _viscosities(problem, place, step) * grid.dt / widths**2
-            crossings = max(crossed.max(initial=1.0), spread[:, grid.open_axes].max())
-            substeps = min(math.ceil(crossings), _MOST_SUBSTEPS)
-        dt = grid.dt / substeps
-        for substep in range(substeps * is_moving.any()):
-            noise = np.sqrt(2 * _viscosities(problem, place, step) * dt) * rng.standard_normal(place.shape)
-            drift = drift_at(place)
-            if crowd.velocity is not None:
-                drift = (drift + drift_at(_confine(place + dt * drift + noise, grid))) / 2
-            if walker:
-                turns = walker.walk((place - first) / widths, is_moving[:, None] * (dt * drift + noise) / widths)
-                reached = [first + widths * each for each in turns]
-            else:
-                reached = [_confine(place + is_moving[:, None] * dt * drift + is_moving[:, None] * noise, grid)]
-            for place in reached:
-                noted += [(step + (substep + 1) / substeps, place)] if with_turns else []
-        noted.append((step + 1.0, place))
-    steps, paths = (np.array(each) for each in zip(*noted, strict=True))
-    paths = _confine(paths, grid) if walker else paths
-    paths[steps[:, None] < entries] = np.nan
-    return Paths(steps * grid.dt, paths)
+    def paths(self, count: int, among: Sequence[int], with_turns: bool) -> Paths:
+        """Of agents who begin in some of the populations.
+
+        The places are those at the grid's times, or `with_turns` wherever a path bends, so that straight lines between
+        them pass no wall.
+        """
+        grid, rng = self._grid, self._rng
+        who, entries, cells = self._entries(as_count("count", count, 1), among)
+        walker = Walker(self._plan, cells) if self._plan else None
+        place = self._within(cells, rng.uniform(0, 1, cells.shape))
+        place = place if walker else _confine(place, grid)
+        noted = [(0.0, place, who)]
+        for step in range(grid.steps):
+            self._fields = self._fields if grid.is_stationary else {}
+            is_moving = (entries <= step) & (walker.is_inside if walker else True)
+            substeps = self._substeps(step, place[is_moving], who[is_moving])
+            dt = grid.dt / substeps
+            for substep in range(substeps * is_moving.any()):
+                noise = np.sqrt(2 * self._noise(step, place, who) * dt) * rng.standard_normal(place.shape)
+                drift = self._drift(step, place, who)
+                if self._crowds[0].velocity is not None:
+                    drift = (drift + self._drift(step, _confine(place + dt * drift + noise, grid), who)) / 2
+                move = is_moving[:, None] * (dt * drift + noise)
+                reached = list(walker.walk(place, move)) if walker else [_confine(place + move, grid)]
+                for place in reached:
+                    noted += [(step + (substep + 1) / substeps, place, who)] if with_turns else []
+                if self._switches:
+                    is_inside = is_moving & (walker.is_inside if walker else True)
+                    who = self._switched(dt * self._rates(step, place, who) * is_inside[:, None], who)
+            noted.append((step + 1.0, place, who))
+        steps, paths, populations = (np.array(each) for each in zip(*noted, strict=True))
+        paths = _confine(paths, grid) if walker else paths
+        paths[steps[:, None] < entries] = np.nan
+        return Paths(steps * grid.dt, paths, populations)
+
+    def _within(self, cells: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        along = zip(self._spacings, cells.T, shares.T, strict=True)
+        return np.column_stack([each.faces[i] + share * np.diff(each.faces)[i] for each, i, share in along])
+
+    def _substeps(self, step: int, place: np.ndarray, who: np.ndarray) -> int:
+        grid, widths = self._grid, np.array(self._grid.widths)
+        crossed = np.abs(self._drift(step, place, who) / widths).max(axis=1) * grid.dt
+        wanted = np.quantile(crossed, 0.9) if len(crossed) else 0.0
+        if self._plan:  # Doors are missed by long steps.
+            spread = 8 * self._noise(step, place, who) * grid.dt / widths**2
+            wanted = max(crossed.max(initial=0.0), spread[:, grid.open_axes].max(initial=0.0))
+        if self._switches:
+            wanted = max(wanted, _SWITCHES * grid.dt * self._rates(step, place, who).sum(axis=1).max(initial=0.0))
+        is_demanding = self._plan or self._switches or any(map(has_own_motion, self._problems))
+        return min(max(1, math.ceil(wanted)), _MOST_SUBSTEPS if is_demanding else _USUAL_SUBSTEPS)
+
+    def _drift(self, step: int, place: np.ndarray, who: np.ndarray) -> np.ndarray:
+        drift, free = np.zeros_like(place), self._plan.free if self._plan else None
+        positions = np.column_stack([each.position_of(x) for each, x in zip(self._spacings, place.T, strict=True)])
+        for p in np.unique(who).tolist():
+            if p not in self._fields:
+                self._fields[p] = velocity(self._crowds[p], step)
+            drift[who == p] = _interpolate(self._fields[p], positions[who == p], self._grid, free)
+        return drift
+
+    def _noise(self, step: int, place: np.ndarray, who: np.ndarray) -> np.ndarray:
+        viscosities = np.zeros_like(place)
+        for p in np.unique(who).tolist():
+            viscosities[who == p] = _viscosities(self._problems[p], place[who == p], step)
+        return viscosities
+
+    def _rates(self, step: int, place: np.ndarray, who: np.ndarray) -> np.ndarray:
+        """By agent and the population that it may switch to."""
+        rates = np.zeros((len(who), len(self._problems)))
+        for (p, q), key in self._switches.items():
+            rates[who == p, q] = sample(self._problems[p], key, list(place[who == p].T), self._grid.time_of(step))
+        return np.fmax(rates, 0)
+
+    def _switched(self, expected: np.ndarray, who: np.ndarray) -> np.ndarray:
+        """Given the rates times a substep. As chances, those keep the populations' stationary shares."""
+        chances = np.cumsum(expected / np.maximum(expected.sum(axis=1, keepdims=True), 1), axis=1)
+        targets = (self._rng.random((len(who), 1)) >= chances).sum(axis=1)
+        return np.where(targets < chances.shape[1], targets, who)
+
+    def _entries(self, count: int, among: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The population that each agent joins, the step with which it does, and its cell."""
+        grid, rng = self._grid, self._rng
+        joining = {p: _joining(self._crowds[p], self._problems[p], self._plan) for p in among}
+        has_source = not grid.is_stationary and any(self._problems[p].game.source for p in among)
+        ways = list(itertools.product(among, range(grid.steps if has_source else 1)))
+        masses = np.array([joining[p](step).sum() for p, step in ways])
+        if not masses.any():
+            raise InputError("population: nobody begins in it. Leave it out, to follow agents from all of them.")
+        chosen = rng.choice(len(ways), count, p=masses / masses.sum()) if len(ways) > 1 else np.zeros(count, int)
+        cells = np.zeros(count, int)
+        for way in np.unique(chosen).tolist():
+            people = joining[ways[way][0]](ways[way][1])
+            cells[chosen == way] = rng.choice(len(people), (chosen == way).sum(), p=people / people.sum())
+        who, entries = np.array(ways)[chosen].T
+        return who, entries, np.column_stack(np.unravel_index(cells, grid.cells))
 
 
 def _viscosities(problem: Problem, places: np.ndarray, step: int) -> np.ndarray:
@@ -85,30 +153,20 @@ def _viscosities(problem: Problem, places: np.ndarray, step: int) -> np.ndarray:
     )
 
 
-def _entries(
-    crowd: Crowd, problem: Problem, plan: FloorPlan | None, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The step with which each agent joins, and its cell."""
-    grid = problem.grid
+def _joining(crowd: Crowd, problem: Problem, plan: FloorPlan | None) -> Callable[[int], np.ndarray]:
+    """What gives each cell's share of those who join with a step. In a stationary game they are those who are there."""
+    grid, has_source = problem.grid, problem.game.source is not None and not problem.grid.is_stationary
     nodes = np.meshgrid(*map(grid.nodes, range(grid.dimension)), indexing="ij", sparse=True)
-
-    averages = _source_averages(problem) if problem.game.source and crowd.averages_source else None
+    averages = _source_averages(problem) if has_source and crowd.averages_source else None
 
     def joining(step: int) -> np.ndarray:
         rates = np.zeros(())
-        if problem.game.source is not None:
+        if has_source:
             rates = averages.at(step) if averages else sample(problem, "game.source", nodes, grid.time_of(step))
         arrivals = np.where(plan.free if plan else True, rates, 0.0) * grid.dt
-        return np.ravel(arrivals + (np.zeros(grid.cells) if step else crowd.rho[0]))
+        return np.ravel((arrivals + (np.zeros(grid.cells) if step else crowd.rho[0])) * volumes_of(grid))
 
-    entries, cells = np.zeros(count, int), np.zeros(count, int)
-    if problem.game.source is not None:
-        masses = np.array([joining(step).sum() for step in range(grid.steps)])
-        entries = rng.choice(grid.steps, count, p=masses / masses.sum())
-    for step in np.unique(entries).tolist():
-        people = joining(step)
-        cells[entries == step] = rng.choice(len(people), (entries == step).sum(), p=people / people.sum())
-    return entries, np.column_stack(np.unravel_index(cells, grid.cells))
+    return joining
 
 
 def _source_averages(problem: Problem) -> Averages:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 import h5py
 import numpy as np
 
-from pmfg.analysis.agents import Paths, sample_agents
+from pmfg.analysis.agents import Paths, Sampler
+from pmfg.analysis.distribution import Distribution
 from pmfg.analysis.results import result_rows
 from pmfg.analysis.velocity import Crowd, Velocity
 from pmfg.errors import InputError, suggest
@@ -16,16 +17,18 @@ from pmfg.lazy import Part
 from pmfg.outcome import Outcome
 from pmfg.problem import markup
 from pmfg.problem.datasets import aggregate_datasets, control_datasets, time_axes, volume_dataset
-from pmfg.problem.economy import switches
 from pmfg.problem.floor_plan import SOLID, FloorPlan, has_floor_plan
 from pmfg.problem.grid import steady, volumes_of
 from pmfg.problem.model import Problem
 from pmfg.problem.populations import members
 from pmfg.storage.field import StoredField
 from pmfg.storage.header import Header, conventions_of
+from pmfg.values import as_count, as_duration
 
 if TYPE_CHECKING:
     import xarray
+
+_PATH_STEPS = 100
 
 
 class SolutionData:
@@ -155,23 +158,66 @@ class SolutionData:
             view.problem, view.t = view.problem.model_copy(update={"grid": steady(grid, 1.0)}), np.arange(2.0)
         return view
 
-    def sample_agents(self, count: int, seed: int = 0, population: str | None = None) -> np.ndarray:
+    def sample_agents(
+        self,
+        count: int,
+        seed: int = 0,
+        population: str | None = None,
+        *,
+        horizon: float | None = None,
+        steps: int | None = None,
+        with_populations: bool = False,
+    ) -> Any:
         """Paths of agents who follow the equilibrium control, as an array (steps + 1, count, dimension).
 
-        An agent stays where it met an exit, and is NaN before it arrives. If there are populations, name one.
-        """
-        return self._paths(count, seed, population, with_turns=False).places
+        An agent stays where it met an exit, and is NaN before it arrives.
 
-    def _paths(self, count: int, seed: int, population: str | None, with_turns: bool) -> Paths:
-        if self.problem.grid.is_stationary:
-            raise InputError("agents: a stationary game has no times for their paths. Solve its transition instead.")
+        Args:
+            population: the one in which they begin; by default they are drawn from all.
+            horizon, steps: of the paths in a stationary game; by default its unit of time, in 100 steps.
+            with_populations: also return each agent's population at each time, as an index into `populations`.
+        """
+        paths = self._paths(count, seed, population, False, (horizon, steps))
+        return (paths.places, paths.populations) if with_populations else paths.places
+
+    def _paths(
+        self, count: int, seed: int, population: str | None, with_turns: bool, span: tuple[Any, Any] = (None, None)
+    ) -> Paths:
         self._check_population(population)
-        if self.populations and population is None:
-            raise InputError(f"population: agents belong to one. Name one of {', '.join(self.populations)}.")
-        if population and any(self.populations.index(population) in pair for pair in switches(members(self.problem))):
-            raise InputError(f"agents: those of {population} switch, and paths are drawn only within one population.")
-        own = self._alone(population)
-        return sample_agents(own._crowd, own.problem, self._plan, count, seed, with_turns)
+        (horizon, steps), crowds = span, [self._alone(name) for name in self.populations or [""]]
+        problems = [each.problem for each in crowds]
+        if self.problem.grid.is_stationary:
+            horizon = self._header.attributes["time_unit"] if horizon is None else as_duration("horizon", horizon)
+            keys = {"horizon": horizon, "steps": _PATH_STEPS if steps is None else as_count("steps", steps, 1)}
+            problems = [each.model_copy(update={"grid": each.grid.model_copy(update=keys)}) for each in problems]
+        elif span != (None, None):
+            raise InputError(
+                "horizon: paths have the game's own horizon and steps, unless it is stationary. Leave both out."
+            )
+        among = [self.populations.index(population)] if population else range(len(crowds))
+        return Sampler([each._crowd for each in crowds], problems, self._plan, seed).paths(count, among, with_turns)
+
+    def marginal(self, axis: str | int, population: str | None = None) -> np.ndarray:
+        """The density along one axis, given by its name or its index, at each time: rho integrated over the others.
+
+        It is that of all populations together, unless one is named. On several ranks, every rank must call this.
+        """
+        return self._distribution(population).marginal(axis)
+
+    def quantile(self, formula: str, shares: Any, population: str | None = None) -> Any:
+        """The values of a formula below which some shares of the crowd lie, by time and then by share.
+
+        The formula may use whatever an aggregate may: the axes, the controls, parameters, prices and so on.
+        """
+        return self._distribution(population).quantile(formula, shares)
+
+    def gini(self, formula: str, population: str | None = None) -> Any:
+        """The Gini coefficient of such a formula over the crowd, at each time. It is NaN unless the mean is > 0."""
+        return self._distribution(population).gini(formula)
+
+    def _distribution(self, population: str | None) -> Distribution:
+        self._check_population(population)
+        return Distribution(self.problem, self.rho, self.controls, self.aggregates, population)
 
     def close(self) -> None:
         """Release the file, if there is one."""

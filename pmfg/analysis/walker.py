@@ -8,7 +8,7 @@ from pmfg.problem.floor_plan import FREE, SOLID, FloorPlan
 
 
 class Walker:
-    """Places are in cells, with centres at whole numbers. On a periodic axis they count on past the seam."""
+    """On a periodic axis its places and cells count on past the seam."""
 
     def __init__(self, plan: FloorPlan, cells: np.ndarray) -> None:
         self._plan, self._cells = plan, cells.copy()
@@ -20,7 +20,8 @@ class Walker:
         agents = np.flatnonzero(self.is_inside)
         while len(agents):
             move, signs = moves[agents], np.sign(moves[agents]).astype(int)
-            gaps = self._cells[agents] + signs / 2 - places[agents]
+            faces = [grid.spacing(axis).at(each) for axis, each in enumerate((self._cells[agents] + signs / 2).T)]
+            gaps = np.column_stack(faces) - places[agents]
             shares = np.divide(gaps, move, out=np.full(move.shape, np.inf), where=signs != 0)
             axes, share = shares.argmin(axis=1), shares.min(axis=1).clip(0, 1)
             places[agents] += share[:, None] * move
@@ -32,4 +33,4 @@ class Walker:
             moves[agents, axes] *= np.where(beyond == SOLID, -1, 1)
             self.is_inside[agents[beyond > 0]] = False
             agents = agents[beyond <= 0]
-            yield places
+            yield places.copy()

@@ -19,13 +19,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--field",
         nargs="+",
         metavar="NAME",
-        help="rho, phi, pressure, mass, history, a control, an aggregate or a price",
+        help="rho, phi, pressure, marginals, mass, history, a control, an aggregate or a price",
     )
     add(
-        "--times", type=float, nargs="+", metavar="T", help="the times of the snapshots (default: five, or three in 3D)"
+        "--times",
+        type=float,
+        nargs="+",
+        metavar="T",
+        help="the times of the snapshots (default: five, or three beyond 2D)",
     )
     add("--population", metavar="NAME", help="draw this one alone")
-    add("--plane", choices=("xy", "xz", "yz"), help="the view of a game in 3D")
+    add("--plane", metavar="AXES", help="the view of a game with three or four axes, such as xz, or x,u")
     add("--size", type=float, nargs=2, metavar=("WIDTH", "HEIGHT"), help="of each figure, in inches")
     add("--colours", "--colors", "--cmap", metavar="MAP", help="one of Matplotlib's colour maps")
     add("--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the colours or the curves; it needs --field")

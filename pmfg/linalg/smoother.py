@@ -50,7 +50,7 @@ _HOPS, _LAST_STEPS = 12, 2
 def passes(steps: int, is_lagged: bool, hops: int) -> list[int]:
     """The first slice of each pass that finds the least e. Each pass follows the crowd one more cell upstream.
 
-    Few `hops` are enough, except that on a lagged step a thin cell drives the flux of all that lie within a step's travel.
+    Few `hops` are enough, except that on a lagged step a thin cell drives the flux of all within a step's travel.
     """
     return [1] * hops + [max(1, steps + 1 - _LAST_STEPS)] * _HOPS * is_lagged
 

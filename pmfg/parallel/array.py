@@ -12,7 +12,7 @@ from pmfg.parallel.series import Series
 class DistributedArray(LazyField):
     """Indexing with integers and slices is collective, and gives every rank the selection.
 
-    `local` is this rank's own block, which stands at `local_index` in the whole.
+    `local` is this rank's own block, which stands at `local_index` in the whole. `comm` has the ranks.
     """
 
     dtype = np.dtype(float)
@@ -20,7 +20,7 @@ class DistributedArray(LazyField):
 
     def __init__(self, series: Series) -> None:
         slab, axis = series.slab, len(series.components)
-        self.shape, self.ndim, self._comm = series.shape, len(series.shape), slab.comm.parent
+        self.shape, self.ndim, self.comm = series.shape, len(series.shape), slab.comm.parent
         spans = [*map(range, series.components), series.times, *slab.spans]
         self.local_index = series.as_seen(tuple(slice(span.start, span.stop) for span in spans))
         self.local = np.empty([len(span) for span in spans])
@@ -30,7 +30,7 @@ class DistributedArray(LazyField):
 
     def _partial_results(self, name: str) -> list[Any]:
         mine = [getattr(self.local, name)()] if self.local.size else []
-        return [result for results in self._comm.allgather(mine) for result in results]
+        return [result for results in self.comm.allgather(mine) for result in results]
 
     def __getitem__(self, key: Any) -> Any:
         if (parts := by_axis(key, self.ndim)) is None:
@@ -47,8 +47,8 @@ class DistributedArray(LazyField):
         mine = np.zeros([len(indices) for indices in flat])
         mine[np.ix_(*held)] = self.local[np.ix_(*inside)]
         whole = mine.copy()
-        if self._comm:
-            self._comm.Allreduce(mine, whole)
+        if self.comm:
+            self.comm.Allreduce(mine, whole)
         return whole.reshape([len(indices) for indices in wanted if indices.ndim])[()]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

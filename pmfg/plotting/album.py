@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from pmfg.analysis.solution_data import SolutionData
 from pmfg.plotting import choices
+from pmfg.plotting.planes import is_map
 from pmfg.plotting.plot import plot
 from pmfg.problem.populations import members
 
@@ -18,12 +19,13 @@ def figure_of(solution: SolutionData, field: str | list[str], **options: Any) ->
 
 
 def _snapshots(solution: SolutionData, options: dict[str, Any]) -> Figure:
-    """In 3D the density is seen from two sides."""
+    """With three or four axes the density is seen from two sides."""
     fields = ["rho", "phi", *([] if solution.pressure is None else ["pressure"])]
     if solution.problem.grid.dimension > 1 and solution.populations and not options.get("population"):
         fields = fields[:1]
-    if solution.problem.grid.dimension == 3 and not options.get("plane"):
-        fields, options = ["rho", *fields], options | {"plane": ["xy", *["xz"] * len(fields)]}
+    if len(names := solution.problem.grid.axes) > 2 and not options.get("plane"):
+        first, second = f"{names[0]},{names[1]}", f"{names[0 if len(names) == 3 else 2]},{names[-1]}"
+        fields, options = ["rho", *fields], options | {"plane": [first, *[second] * len(fields)]}
     return figure_of(solution, fields, **options)
 
 
@@ -35,6 +37,8 @@ def album(solution: SolutionData, agents: dict[str, int], options: dict[str, Any
         text = ",  ".join(f"{name} = {value:.5g}" for name, value in solution.aggregates.items())
         first.suptitle(text, fontsize=10, wrap=True)
     yield "snapshots", first
+    if grid.dimension > 1 and not is_map(solution) and choices.MARGINALS not in choices.fields_of(solution):
+        yield choices.MARGINALS, figure_of(solution, choices.MARGINALS, **options)
     for name in [options["population"]] if options.get("population") else solution.populations or [""]:
         own, suffix = options | {"population": name or None}, f"-{name}" if name else ""
         if name:

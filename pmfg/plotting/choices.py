@@ -1,5 +1,6 @@
 """From what the user asks for to rows of panels."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from pmfg.plotting.style import Style
 Row = Curves | Pictures
 
 _EMPTY = 0.05  # of the greatest mass
-_PLANES = {"xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
+MARGINALS = "marginals"
 
 
 def _own_fields(solution: SolutionData) -> list[str]:
@@ -71,12 +72,17 @@ def moments_of(solution: SolutionData, times: Any, count: int) -> list[int]:
 
 
 def axes_of(solution: SolutionData, plane: str | None) -> tuple[int, ...]:
-    dimension = solution.problem.grid.dimension
-    if plane is not None and (dimension < 3 or plane not in _PLANES):
-        raise InputError(
-            f"plane: it chooses a view of a game in 3D. Give one of {', '.join(_PLANES)}, or leave it out."
-        )
-    return _PLANES[plane or "xy"][:dimension]
+    """A plane is named by its two axes, with or without a comma between them."""
+    names = solution.problem.grid.axes
+    if plane is None:
+        return (0, 1)[: len(names)]
+    pairs = list(itertools.combinations(range(len(names)), 2)) if len(names) > 2 else []
+    planes = {joint.join(names[axis] for axis in pair): pair for joint in ("", ",") for pair in pairs}
+    if (given := str(plane).replace(" ", "")) not in planes:
+        offered = [name for name in planes if ("," in name) == bool(solution.problem.grid.names)]
+        fix = f"Give one of {' or '.join(offered)}, or leave it out." if offered else "Leave it out."
+        raise InputError(f"plane: it chooses a view of a game with three or four axes. {fix}")
+    return planes[given]
 
 
 def crowds_with(solution: SolutionData, field: str, population: str | None) -> dict[str, SolutionData]:

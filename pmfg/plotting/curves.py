@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pmfg.analysis.solution_data import SolutionData
-from pmfg.plotting.planes import Plane, field_of, formula_at
+from pmfg.plotting.planes import Plane, field_of, formula_at, highest_density
 from pmfg.plotting.scenery import draw_floor, draw_regions
-from pmfg.plotting.style import Keys, Scale, Style, colours_for, label_of
+from pmfg.plotting.style import Keys, Scale, Style, axis_label, colours_for, label_of
 
 _PIXELS = 800
 
@@ -26,7 +26,9 @@ class Curves:
             len(panels),
         )
         self._values = [[plane.read(field) for plane in lines.values()] for lines in panels]
-        known = np.array(self._values)[np.isfinite(self._values)]
+        plane = next(iter(panels[0].values()))
+        shown = np.array([plane.for_scale(field, values) for own in self._values for values in own])
+        known = shown[np.isfinite(shown)]
         low, high = (0.0 if field == "rho" else known.min(), known.max()) if known.size else (0.0, 0.0)
         margin = 0.05 * ((high - low) or abs(high) or 1.0)
         bottom, top = low - margin * (field != "rho"), high + margin
@@ -40,14 +42,14 @@ class Curves:
             (line,) = panel.plot(*plane.nodes, values, **looks)
             keys |= {looks["label"]: line} if len(lines) > 1 or "label" in style.options else {}
         others = panel.get_ylim() if len(panel.lines) > len(lines) else self._limits
-        panel.set(xlabel="$x$", ylabel=label_of(self._field), xmargin=0.01)
+        panel.set(xlabel=axis_label(plane.grid.axes[plane.axes[0]]), ylabel=label_of(self._field), xmargin=0.01)
         panel.set_ylim(min(self._limits[0], others[0]), max(self._limits[1], others[1]))
         if len({plane.moment for plane in lines.values()}) == 1:
             panel.set_title(plane.title, fontsize=10, loc="left")
-        for each in lines.values() if style.scenery else ():
+        for each in lines.values() if style.scenery and not plane.summed else ():
             if self._field == "rho" and (cap := each.formula("game.max_density", 1)) is not None:
                 keys["cap"] = panel.plot(*each.nodes, cap, "--", color="0.4", linewidth=0.8, scaley=False)[0]
-        if style.scenery:
+        if style.scenery and not plane.summed:
             keys |= draw_regions(panel, plane.nodes, self._lasting(list(lines.values()))) | draw_floor(panel, plane)
         return keys
 
@@ -80,10 +82,12 @@ class SpaceTime(Curves):
         crowd, field, style = self._crowd, self._field, self._style
         times, xs = (slice(None, None, -(-len(nodes) // _PIXELS)) for nodes in (crowd.t, crowd.x))
         values = field_of(crowd, field)[times, xs]
-        moments, self._scale = np.arange(len(crowd.t))[times][: len(values)], Scale(field, list(values), style)
+        grid, moments = crowd.problem.grid, np.arange(len(crowd.t))[times][: len(values)]
+        tops = [highest_density(own, grid, [0], [xs]) if field == "rho" else np.inf for own in values]
+        self._scale = Scale(field, list(map(np.minimum, values, tops)), style)
         nodes, looks = [crowd.x[xs], crowd.t[moments]], {"rasterized": True} | style.options
         self._image = panel.pcolormesh(*nodes, values, cmap=self._scale.cmap, norm=self._scale.norm, **looks)
-        panel.set(xlabel="$x$", ylabel="$t$", ylim=crowd.t[[0, -1]])
+        panel.set(xlabel=axis_label(grid.axes[0]), ylabel="$t$", ylim=crowd.t[[0, -1]])
 
         def formula(key: str, sign: int) -> np.ndarray | None:
             found = formula_at(crowd, key, [nodes[0][:, None]], moments)

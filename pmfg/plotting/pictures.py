@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from pmfg.analysis.solution_data import SolutionData
 from pmfg.plotting.planes import Plane, drawn_shape, plane_of
-from pmfg.plotting.scenery import draw_scenery
-from pmfg.plotting.style import Keys, Scale, Style, colours_for, label_of
+from pmfg.plotting.scenery import draw_cells, draw_scenery
+from pmfg.plotting.style import Keys, Scale, Style, axis_label, colours_for, label_of
 
 _ARROW = {
     "color": "#005f73",
@@ -39,8 +39,8 @@ class Pictures:
             [plane_of(first, field, k, axes)._replace(crowd=each) for each in crowds.values()] for k in moments
         ]
         self._values = [[plane.read(field) for plane in planes] for planes in self._planes]
-        self._scale = Scale(field, [np.max(values, axis=0) for values in self._values], style)
-        self.shape = drawn_shape(first.problem.grid, axes)
+        shown = [self._planes[0][0].for_scale(field, np.max(values, axis=0)) for values in self._values]
+        self._scale, self.shape = Scale(field, shown, style), drawn_shape(first, axes)
         has_arrows = style.arrows and field == "rho" and len(crowds) == 1
         self._arrows = [plane.arrows() for plane, *_ in self._planes] if has_arrows else []
         self._per_length = self.shape / [first.problem.grid.sides[axis] for axis in axes]  # of the picture
@@ -52,17 +52,14 @@ class Pictures:
 
     def draw(self, panel: Any, index: int) -> Keys:
         (plane, *_), values, scale, keys = self._planes[index], self._values[index], self._scale, {}
-        grid, (nodes, picture) = plane.grid, (plane.nodes, values[0].T)
-        extent = [edge for a in plane.axes for edge in grid.nodes(a)[[0, -1]] + np.array([-0.5, 0.5]) * grid.widths[a]]
-        looks = {"origin": "lower", "extent": extent, "aspect": "auto"} | self._style.options
+        nodes, picture, options = plane.nodes, values[0].T, self._style.options
         if len(values) == 1:
-            self._image = panel.imshow(picture, scale.cmap, scale.norm, **looks)
+            self._image = draw_cells(panel, plane.faces, picture, **{"cmap": scale.cmap, "norm": scale.norm} | options)
         else:
             colours = [to_rgb(each) for each in colours_for(len(values), self._style.cmap, False)]
             inks = [np.clip(scale.norm(own.T).filled(0), 0, 1)[..., None] for own in values]
-            panel.imshow(
-                np.prod([1 - ink * np.subtract(1, each) for ink, each in zip(inks, colours, strict=True)], 0), **looks
-            )
+            mixed = np.prod([1 - ink * np.subtract(1, each) for ink, each in zip(inks, colours, strict=True)], 0)
+            draw_cells(panel, plane.faces, mixed, **options)
             self._image = ScalarMappable(scale.norm, LinearSegmentedColormap.from_list("ink", ["white", "0.25"]))
             keys = {name: Patch(color=colour) for name, colour in zip(self._names, colours, strict=True)}
         if self._field == "phi" and min(picture.shape) > 1 and len(np.unique(picture[np.isfinite(picture)])) > 1:
@@ -74,14 +71,15 @@ class Pictures:
             self._quiver = panel.quiver(*places, u.T, v.T, pivot="mid", **size, **_ARROW)
         for each in self._planes[index] if self._style.scenery else ():
             keys |= draw_scenery(panel, each, scale.is_dark)
-        _frame(panel, plane, extent, self.shape)
+        _frame(panel, plane, self.shape)
         return keys
 
     def add_arrow_key(self, panel: Any) -> None:
         """On the panel that was drawn last. Its axes may have other units, so it gives a velocity along the first."""
         if self._fast:
             plane, speed = self._planes[0][0], float(f"{self._fast / self._per_length[0]:.1g}")
-            label = rf"$\dot {plane.grid.axes[plane.axes[0]]}$ = {speed:g}"
+            name = plane.grid.axes[plane.axes[0]]
+            label = (f"d {name}/dt" if axis_label(name) == name else rf"$\dot {name}$") + f" = {speed:g}"
             lift = 1 + _KEY_LIFT * panel.figure.dpi / panel.get_window_extent().height
             panel.quiverkey(
                 self._quiver, 0.88, lift, speed, label, labelpos="W", labelsep=0.04, fontproperties={"size": 8}
@@ -89,16 +87,18 @@ class Pictures:
 
     def add_bar(self, panels: list[Any]) -> None:
         plane, (name, *others) = self._planes[0][0], self._names
-        label = "".join(rf"$\int\rho\,d{plane.grid.axes[axis]}$" for axis in plane.summed) or label_of(self._field)
+        label, summed = label_of(self._field), [plane.grid.axes[axis] for axis in plane.summed]
+        if summed:
+            label = (
+                f"{label}, over all {' and '.join(summed)}" if plane.grid.names else r"$\int\rho\,d" + f"{summed[0]}$"
+            )
         if self._style.colorbar:
             self._scale.add_bar(self._image, panels, label + (f" of {name}" if name and not others else ""))
 
 
-def _frame(panel: Any, plane: Plane, extent: list[float], shape: np.ndarray) -> None:
-    first, second = (plane.grid.axes[axis] for axis in plane.axes)
-    panel.set(
-        xlabel=f"${first}$", ylabel=f"${second}$", xlim=extent[:2], ylim=extent[2:], box_aspect=shape[1] / shape[0]
-    )
+def _frame(panel: Any, plane: Plane, shape: np.ndarray) -> None:
+    (first, second), (x, y) = (axis_label(plane.grid.axes[axis]) for axis in plane.axes), plane.faces
+    panel.set(xlabel=first, ylabel=second, xlim=x[[0, -1]], ylim=y[[0, -1]], box_aspect=shape[1] / shape[0])
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         axis.set_major_formatter("{x:g}")

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from pmfg.analysis.solution_data import SolutionData
 from pmfg.errors import InputError, suggest
 from pmfg.plotting import choices, sheet
-from pmfg.plotting.paths import draw_paths
+from pmfg.plotting.paths import draw_paths, draw_paths_in_time
 from pmfg.plotting.style import Style
 from pmfg.values import as_count
 
@@ -63,21 +63,28 @@ def plot(
     if names and names[0] not in fields and names[0] in choices.series_of(solution):
         choices.check_names(names, choices.series_of(solution), style.cmap)
         return sheet.draw_series(canvas, solution, names, style)
-    choices.check_names(names, fields if len(names) > 1 else fields + choices.series_of(solution), style.cmap)
-    planes = [choices.axes_of(solution, each) for each in (_listed(plane) * len(names))[: len(names)]]
+    if names == [choices.MARGINALS] and choices.MARGINALS not in fields:
+        planes: list[tuple[int, ...]] = [(axis,) for axis in range(grid.dimension)]
+        names = ["rho"] * grid.dimension
+    else:
+        others = [*choices.series_of(solution), choices.MARGINALS] if len(names) == 1 else []
+        choices.check_names(names, fields + others, style.cmap)
+        planes = [choices.axes_of(solution, each) for each in (_listed(plane) * len(names))[: len(names)]]
     crowds = [choices.crowds_with(solution, name, population) for name in names]
     overlay = None
     if as_count("agents", agents, 0):
         traced = solution._paths(agents, seed, population, with_turns=True)
         overlay = partial(draw_paths, grid=grid, traced=traced, axes=planes[0])
         style = style._replace(arrows=False)
-        if times is None:
+        if grid.is_stationary and grid.dimension == 1:
+            return sheet.draw_alone(canvas, partial(draw_paths_in_time, grid=grid, traced=traced), style)
+        if times is None and not grid.is_stationary:
             times = "all" if grid.dimension == 1 else 0 if solution.outflow else grid.horizon
     is_whole = isinstance(times, str) and times == "all"
     if is_whole and (grid.dimension > 1 or grid.is_stationary):
         raise InputError('times: "all" draws a game in 1D over space and time. Give numbers, or use animate.')
-    shares_panel = grid.dimension == 1 and len(crowds[0]) == 1
-    count = len(canvas.given) // len(names) if ax is not None and not shares_panel else 3 if grid.dimension == 3 else 5
+    shares_panel = len(planes[0]) == 1 and len(crowds[0]) == 1
+    count = len(canvas.given) // len(names) if ax is not None and not shares_panel else 3 if grid.dimension > 2 else 5
     moments = None if is_whole else choices.moments_of(solution, times, count)
     if moments and times is None and ax is None:
         moments = sorted(set(moments))

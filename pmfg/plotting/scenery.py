@@ -23,6 +23,15 @@ _REGIONS = {  # the key, the sign of what is to be avoided, and the hatch
 _EDGE, _MOST_SLOPES, _LARGEST = 0.3, 0.2, 0.6
 
 
+def draw_cells(panel: Any, faces: list[np.ndarray], picture: np.ndarray, **looks: Any) -> Any:
+    """Each with its true widths. Even ones are drawn as an image, which is faster."""
+    if all(np.allclose(np.diff(each)[:-1], each[1] - each[0], rtol=1e-6, atol=0) for each in faces):
+        extent = [end for each in faces for end in each[[0, -1]]]
+        return panel.imshow(picture, **{"origin": "lower", "extent": extent, "aspect": "auto"} | looks)
+    known = {name: value for name, value in looks.items() if name not in ("aspect", "interpolation")}
+    return panel.pcolormesh(*faces, picture, **{"rasterized": True} | known)
+
+
 def draw_scenery(panel: Any, plane: Plane, is_dark: bool) -> Keys:
     keys = draw_regions(panel, plane.nodes, plane.formula, is_dark) | draw_floor(panel, plane)
     if plane.crowd.pressure is not None and min(map(len, plane.nodes)) > 1 and len(plane.axes) == 2:
@@ -65,19 +74,15 @@ def draw_floor(panel: Any, plane: Plane) -> Keys:
     if plan is None:
         return {}
     kinds = plan.kinds[tuple(slice(None) if a in plane.axes else plane.through[a] + 1 for a in range(grid.dimension))]
-    cells, widths = kinds[(slice(1, -1),) * kinds.ndim], np.array([grid.widths[axis] for axis in plane.axes])
-    corner = np.array([grid.nodes(axis)[0] for axis in plane.axes]) - widths / 2
-    doors = []
+    cells, faces = kinds[(slice(1, -1),) * kinds.ndim], [grid.spacing(axis).faces for axis in plane.axes]
+    limits, doors = panel.axis(), []
+    faces += [np.array(limits[2:])] * (kinds.ndim == 1)
     for side in range(2 * kinds.ndim):
-        across, is_door = np.eye(kinds.ndim)[side // 2], (cells == FREE) & (neighbours(kinds, side) > 0)
-        starts = corner + widths * (np.argwhere(is_door) + across * (1 - side % 2))
-        doors += [(start, start + widths * (1 - across)) for start in starts]
-    limits, extent = panel.axis(), np.column_stack([corner, corner + widths * cells.shape]).ravel().tolist()
-    if kinds.ndim == 1:
-        cells, extent = cells[:, None], [*extent, *limits[2:]]
-        doors = [((start[0], limits[2]), (start[0], limits[3])) for start, _ in doors]
+        across, is_door = np.eye(2, dtype=int)[side // 2], (cells == FREE) & (neighbours(kinds, side) > 0)
+        starts = np.argwhere(is_door.reshape(len(cells), -1)) + across * (1 - side % 2)
+        doors += [[(faces[0][i], faces[1][j]) for i, j in (start, start + 1 - across)] for start in starts]
     colours = np.array([to_rgba(_WALL), to_rgba(_WALL, 0), to_rgba(_EXIT, 0.5)])
-    panel.imshow(colours[np.clip(cells.T, SOLID, 1) - SOLID], origin="lower", extent=extent, aspect="auto", zorder=2.5)
+    draw_cells(panel, faces, colours[np.clip(cells.reshape(len(cells), -1).T, SOLID, 1) - SOLID], zorder=2.5)
     panel.add_collection(LineCollection(doors, colors=_EXIT, linewidths=3, clip_on=False, zorder=3))
     panel.axis(limits)
     keys: Keys = {"wall": Patch(color=_WALL)} if (cells == SOLID).any() else {}

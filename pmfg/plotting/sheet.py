@@ -90,6 +90,13 @@ def draw_series(canvas: Canvas, solution: SolutionData, names: Sequence[str], st
     return canvas.result(panels)
 
 
+def draw_alone(canvas: Canvas, draw: Callable[[Any], Keys], style: Style) -> Any:
+    panels = canvas.panels([1], [np.array([1.0, 0.7])], False)
+    keys = draw(panels[0][0])
+    canvas.add_legend(panels[0], keys if style.legend else {}, False)
+    return canvas.result(panels)
+
+
 class Film(FuncAnimation):
     """A notebook plays it."""
 

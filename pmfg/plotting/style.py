@@ -31,6 +31,11 @@ class Style(NamedTuple):
     options: dict[str, Any]  # for Matplotlib's imshow or plot
 
 
+def axis_label(name: str) -> str:
+    """A letter is set as a symbol, and a word as it is."""
+    return f"${name}$" if len(name) == 1 and name.isalpha() else name
+
+
 def label_of(field: str) -> str:
     return _LOOKS[field][0] if field in _LOOKS else f"control {field.removeprefix('control ')}"
 

@@ -113,9 +113,18 @@ def parsed(problem: Statement, key: str) -> Node:
 
 def tree(problem: Statement, key: str) -> Node:
     """Likewise, as the scheme takes it. In an aggregate, a control that this population lacks is 0."""
-    node, (section, first, *_) = parsed(problem, key), key.split(".")
-    meanings = densities(problem) | {name: ZERO for name in controls_of(problem) if name not in problem.controls}
-    meanings |= {first: CONTROL} if section == "controls" else {}
+    section, first, *_ = key.split(".")
+    return _resolved(problem, parsed(problem, key), {first: CONTROL} if section == "controls" else {})
+
+
+def tree_of_text(problem: Statement, name: str, text: str) -> Node:
+    """Likewise for a formula that is none of the problem's own. It may use what an aggregate may."""
+    names = [each for each in _names(problem, _LISTED["aggregates"]) if each != "t" or not problem.grid.is_stationary]
+    return _resolved(problem, written_out(problem, name, text, names), {})
+
+
+def _resolved(problem: Statement, node: Node, more: dict[str, Node]) -> Node:
+    meanings = densities(problem) | {name: ZERO for name in controls_of(problem) if name not in problem.controls} | more
     for name in sorted(names_in(node) & set(meanings)):
         node = substitute(node, name, meanings[name])
     return node
