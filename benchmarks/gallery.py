@@ -15,8 +15,8 @@ from pmfg.problem.file import examples
 
 GROUPS = {
     "Crowds": ["hall", "evacuation", "bottleneck", "counterflow", "aversion", "swarm"],
-    "Economies": ["aiyagari", "aiyagari-transition", "trading"],
-    "Control": ["traffic", "parking"],
+    "Economies": ["huggett", "aiyagari", "aiyagari-transition", "trading"],
+    "Control": ["traffic", "parking", "docking"],
     "Transport": ["transport", "pictures", "maze"],
     "The paper's experiments": ["paper", "paper-viscosity", "paper-congestion"],
 }
@@ -26,6 +26,8 @@ PICTURES = {  # the fields and the options, unless the density at some times wil
     "bottleneck": (["rho", "pressure"], {"times": [0, 0.25, 0.5, 1]}),
     "counterflow": ("rho", {"times": [0.2, 0.5, 0.8]}),
     "swarm": (["rho", "rho"], {"plane": ["xy", "xz"], "times": [0, 1 / 3, 2 / 3, 1]}),
+    "huggett": (["rho", "c"], {}),
+    "docking": (["rho", "rho"], {"plane": ["x,y", "u,v"], "times": [0, 2 / 3, 4 / 3, 2]}),
     "aiyagari": (["rho", "c"], {}),
     "aiyagari-transition": (["r", "capital", "consumption"], {}),
     "trading": (["rho", "rate"], {"times": "all"}),

@@ -44,6 +44,9 @@ def random_game(seed):
     else:
         gradings, keys = [random_grading(rng, count) for count in grid.cells], {}
     keys |= {"grid.grading": np.where(is_graded, gradings, "s").tolist(), "grid.order": int(rng.integers(1, 3))}
+    if family == "system" and "end" in problem.data:  # A transition's steady state must be on its own cells.
+        tables = random_economies.transition(np.random.default_rng(seed // len(FAMILIES)), gradings)
+        problem = pmfg.Problem(**tables)
     keys |= {"grid.boundary": np.where(is_graded, "wall", grid.boundary).tolist(), "game.running_kernel": None}
     keys |= {"game.sampling": "point"} if problem.game.source else {}  # as the reference takes it
     return family, pmfg.read_problem(problem, keys)

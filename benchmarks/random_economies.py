@@ -66,12 +66,17 @@ def aiyagari(rng):
     return tables
 
 
-def transition(rng):
-    """From a steady state and back to it, after a shock to output or to incomes."""
+def transition(rng, grading=None):
+    """From a steady state and back to it, after a shock to output or to incomes.
+
+    With a `grading`, both are on graded cells.
+    """
     is_huggett, shock = rng.random() < 0.5, f"(1 + {rng.uniform(-0.1, 0.1)}*exp(-t/{rng.uniform(2, 10)}))"
     tables = huggett(rng) if is_huggett else aiyagari(rng)
     tables["grid"]["cells"] = [rng.integers(150, 500)]
+    tables["grid"]["grading"] = grading
     steady = pmfg.solve(pmfg.Problem(**tables))
+    steady = steady.to_xarray() if grading else steady  # Its arrays then know their cells.
     tables["grid"] |= {"horizon": rng.uniform(30, 150), "steps": rng.integers(40, 160)}
     tables["data"] = {"start": steady.rho, "end": steady.phi}
     tables["game"] |= {"initial_density": "start", "terminal_cost": "end"}

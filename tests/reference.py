@@ -50,12 +50,13 @@ class Scheme:
     def at(self, axis, offset):
         """In every cell, the coordinate so many cells on from its node. A wall is a mirror."""
         grid = self.problem.grid
-        s = (np.indices(self.cells)[axis] + self.walls[axis] / 2 + offset) / self.cells[axis]
+        position = np.indices(self.cells)[axis] + self.walls[axis] / 2 + offset
+        s = position / self.cells[axis]
         if grid.grading and self.walls[axis]:
             text, inside = grid.grading[axis].replace("^", "**"), 1 - np.abs(1 - np.abs(s))
             share = eval(text, FUNCTIONS | self.problem.parameters | {"s": inside})
-            s = np.select([s < 0, s > 1], [-share, 2 - share], share)
-        return grid.lower[axis] + self.sides[axis] * s
+            return grid.lower[axis] + self.sides[axis] * np.select([s < 0, s > 1], [-share, 2 - share], share)
+        return grid.lower[axis] + self.h[axis] * position
 
     def averaged(self, pixels):
         """An even map's means over the cells, on a graded grid."""

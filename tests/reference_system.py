@@ -7,6 +7,11 @@ import numpy as np
 import reference_controls
 from reference import Scheme, SecondOrder, rms
 
+from pmfg.parallel.communicator import Communicator
+from pmfg.parallel.layout import Layout
+from pmfg.parallel.slab import Slab
+from pmfg.scheme.system.system import System
+
 
 def written_out(text, meanings):
     def meaning(word):
@@ -108,6 +113,12 @@ def with_time(solution, field):
     return np.stack([field, field], axis=1) if solution.t is None else field
 
 
+def first_guesses(problem):
+    """The solver's own, of prices and aggregates."""
+    with Communicator(is_alone=True) as comm:
+        return System(problem, Slab(comm, problem.grid, Layout(1, 1))).guesses
+
+
 @np.errstate(all="ignore")
 def defects(solution):
     """Each equation's root-mean-square defect on the game's own scales, or for a number its largest."""
@@ -144,6 +155,8 @@ def defects(solution):
         for name, keys in whole.prices.items()
         if keys.lower and keys.upper
     }
+    if order == 2 and not all(keys.lower and keys.upper for keys in whole.prices.values()):
+        guesses |= first_guesses(whole)  # They set the limiter's scale, which is part of the equations.
     schemes, units = [], []
     for problem, mean in zip(problems, means, strict=True):
         problem.parameters |= guesses

@@ -21,7 +21,7 @@ def check_output(code, result):
     for verb, words in (
         ("run", "\nConverged after"),
         ("verify", "\nVerified"),
-        ("accuracy", "\nEstimated from coarser grids"),
+        ("accuracy", "\nEstimated from other grids"),
         ("check", "\nMemory "),
         ("plot", "snapshots.png"),
     ):

@@ -1,7 +1,7 @@
 """Sample paths of agents: dX = v dt + sqrt(2 nu) dW, with the equilibrium velocity v, in Ito's sense.
 
 v is the velocity that the law gave, read back from the solution, so this works for every law and needs no MPI.
-An agent who switches goes on with its new population's velocity and noise.
+Agents may switch before and after each move, by Strang's splitting, and go on with the new velocity and noise.
 """
 
 import itertools
@@ -65,6 +65,7 @@ class Sampler:
             substeps = self._substeps(step, place[is_moving], who[is_moving])
             dt = grid.dt / substeps
             for substep in range(substeps * is_moving.any()):
+                who = self._switched(step, place, who, dt / 2 * is_moving * (walker.is_inside if walker else 1))
                 noise = np.sqrt(2 * self._noise(step, place, who) * dt) * rng.standard_normal(place.shape)
                 drift = self._drift(step, place, who)
                 if self._crowds[0].velocity is not None:
@@ -73,9 +74,7 @@ class Sampler:
                 reached = list(walker.walk(place, move)) if walker else [_confine(place + move, grid)]
                 for place in reached:
                     noted += [(step + (substep + 1) / substeps, place, who)] if with_turns else []
-                if self._switches:
-                    is_inside = is_moving & (walker.is_inside if walker else True)
-                    who = self._switched(dt * self._rates(step, place, who) * is_inside[:, None], who)
+                who = self._switched(step, place, who, dt / 2 * is_moving * (walker.is_inside if walker else 1))
             noted.append((step + 1.0, place, who))
         steps, paths, populations = (np.array(each) for each in zip(*noted, strict=True))
         paths = _confine(paths, grid) if walker else paths
@@ -120,8 +119,11 @@ class Sampler:
             rates[who == p, q] = sample(self._problems[p], key, list(place[who == p].T), self._grid.time_of(step))
         return np.fmax(rates, 0)
 
-    def _switched(self, expected: np.ndarray, who: np.ndarray) -> np.ndarray:
-        """Given the rates times a substep. As chances, those keep the populations' stationary shares."""
+    def _switched(self, step: int, place: np.ndarray, who: np.ndarray, waits: np.ndarray) -> np.ndarray:
+        """After each agent's wait. The chances are the rates times that, which keeps the stationary shares."""
+        if not self._switches:
+            return who
+        expected = self._rates(step, place, who) * waits[:, None]
         chances = np.cumsum(expected / np.maximum(expected.sum(axis=1, keepdims=True), 1), axis=1)
         targets = (self._rng.random((len(who), 1)) >= chances).sum(axis=1)
         return np.where(targets < chances.shape[1], targets, who)

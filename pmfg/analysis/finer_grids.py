@@ -20,6 +20,14 @@ def goal_for(grid: Grid, splits: list[Split], wanted: float) -> Grid:
     return _with_counts(grid, counts)
 
 
+def past_doubt(grid: Grid) -> Grid:
+    """The next, where the estimate is in doubt. If some counts are too few to show an order, only those are doubled."""
+    counts = _counts(grid)
+    can_grow = np.array([not grid.is_stationary, *(count > 1 for count in grid.cells)])
+    is_few = can_grow & (counts < _MULTIPLE**2)
+    return _with_counts(grid, counts * (1 + (is_few if is_few.any() else can_grow)))
+
+
 def next_grid(grid: Grid, goal: Grid, keeps_faces: bool, most_growth: float = MOST_GROWTH) -> Grid:
     """The first of as few equal strides towards a goal as may be taken.
 

@@ -17,7 +17,6 @@ class Smoothing(NamedTuple):
     dampings: tuple[float, ...]  # of the Jacobi steps on each level, an even number
     smooths_first: bool = False  # on the way down too
     keeps_monotone: bool = True  # Merged cells get more c where their rates and carries differ.
-    hops: int = 1  # cells upstream, up to which the smoother counts the flux that a cell's u drives
 
 
 class Level(ABC):

@@ -106,7 +106,7 @@ class BoxLevel(Level):
         self.slab, self._sizes, self._dtype, self.smoothing = slab, sizes, dtype, smoothing
         self._is_merged = any(size.mean() > 1 + 1e-9 for size in sizes)
         self._spare = slab.field(2, dtype=dtype)  # If another takes its place, this one is never touched.
-        self.smoother = Smoother(slab, dtype, smoothing)
+        self.smoother = Smoother(slab, dtype, smoothing.dampings)
         volume = reduce(np.multiply, [along(slab, axis, size) for axis, size in enumerate(sizes)])
         self._volume: np.ndarray = volume.astype(dtype)
         # 1 over the distance to the next cell; 0 where there is none.

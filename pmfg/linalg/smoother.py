@@ -22,7 +22,6 @@ from pmfg.compiled.lanes import (
     zeros_with_slack,
 )
 from pmfg.compiled.rows import Row, at, prefetch, shift
-from pmfg.linalg.cycle import Smoothing
 from pmfg.linalg.stencil import (
     LINES,
     PER_AXIS,
@@ -47,12 +46,12 @@ _LEAST_OVERLAPPED = 2**15  # cells on a rank, below which the further messages w
 _HOPS, _LAST_STEPS = 12, 2
 
 
-def passes(steps: int, is_lagged: bool, hops: int) -> list[int]:
+def passes(steps: int, is_lagged: bool) -> list[int]:
     """The first slice of each pass that finds the least e. Each pass follows the crowd one more cell upstream.
 
-    Few `hops` are enough, except that on a lagged step a thin cell drives the flux of all within a step's travel.
+    One is enough, except that on a lagged step a thin cell drives the flux of all that lie within a step's travel.
     """
-    return [1] * hops + [max(1, steps + 1 - _LAST_STEPS)] * _HOPS * is_lagged
+    return [1] + [max(1, steps + 1 - _LAST_STEPS)] * _HOPS * is_lagged
 
 
 def overlaps(grid: Grid, layout: Layout) -> bool:
@@ -70,8 +69,7 @@ class Jacobi(NamedTuple):
 class Smoother:
     """For one slab. Making it, and each method, is collective."""
 
-    def __init__(self, slab: Slab, dtype: type, smoothing: Smoothing) -> None:
-        dampings, self._hops = smoothing.dampings, smoothing.hops
+    def __init__(self, slab: Slab, dtype: type, dampings: tuple[float, ...]) -> None:
         self._slab, lines = slab, zeros_with_slack((len(slab.times) + 2, 4 * LINES), dtype)
         self.jacobi = Jacobi(
             np.array(dampings), slab.field(dtype=dtype), lines, _wraps(slab), _runs(slab, [1, slab.cells[0] + 1])
@@ -88,7 +86,7 @@ class Smoother:
         """It uses the u of the spare vector."""
         least_e = self.jacobi.least_e
         least_e[1:-1] = 0
-        for first in passes(len(self._slab.times), stencil.is_lagged, self._hops):
+        for first in passes(len(self._slab.times), stencil.is_lagged):
             _find_pull(stencil, first, least_e, spare)
             self._slab.fill(spare[0, first - 1 :], mirror=False)
             _find_least_e(stencil, first, spare, least_e)

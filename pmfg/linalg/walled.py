@@ -175,7 +175,7 @@ class WalledLevel(_Level):
         super().__init__(slab, slab.field(2, dtype=dtype), pieces, design)
         self._bare, self.volumes = Bare(slab, shape, design), slab.volumes if slab.is_graded else 1.0
         self.stencil, strides = self._bare.stencil, slab.frame.strides
-        self._smoother, self._halo = Smoother(slab, dtype, smoothing), Halo(slab)
+        self._smoother, self._halo = Smoother(slab, dtype, smoothing.dampings), Halo(slab)
 
         cells, apart = np.flatnonzero(self.stencil.mass), self._weights.size
         _, sources, sides, _ = pieces[0].crossings
@@ -278,7 +278,7 @@ class _GraphLevel(_Level):
             return
         if self.smoothing.keeps_monotone:
             graph_stencil.keep_monotone(own)
-        for first in passes(self._slab.grid.steps, constants.is_lagged, self.smoothing.hops):
+        for first in passes(self._slab.grid.steps, constants.is_lagged):
             graph_stencil.find_pull(own, first, pull)
             self._fill(pull[:, first:])
             graph_stencil.find_least_e(own, first, pull)

@@ -26,7 +26,8 @@ def quantile(comm: Communicator, lows: np.ndarray, highs: np.ndarray, masses: np
             low, is_open = middle, highs > middle
             missing -= comm.sum(masses[~is_open].sum())[0]
         lows, highs, masses = lows[is_open], highs[is_open], masses[is_open]
-    return float(high)
+    top = comm.max(highs.max(initial=-np.inf))[0]  # It is the answer itself, if a mass sits there.
+    return float(top if low <= top < high else high)
 
 
 def mean_difference(comm: Communicator, values: np.ndarray, masses: np.ndarray) -> float:

@@ -134,7 +134,7 @@ class Assessor:
         except _Lost:
             if self._wanted:
                 raise
-            return self._by_two(fine, self._solve(fine, doubled(grid)), ladder._replace(ratio=0.5), None)
+            return self._by_two(fine, self._solve(fine, _doubled(grid)), ladder._replace(ratio=0.5), None)
         try:
             return self._by_three(fine, middle, self._solve(middle, quarter), ladder)
         except _Unknown as reason:
@@ -251,6 +251,6 @@ def _halved(grid: Grid) -> Grid:
     return grid.model_copy(update={"cells": tuple(-(-n // 2) for n in grid.cells), "steps": -(-grid.steps // 2)})
 
 
-def doubled(grid: Grid) -> Grid:
+def _doubled(grid: Grid) -> Grid:
     cells = tuple(2 * count if count > 1 else 1 for count in grid.cells)
     return grid.model_copy(update={"cells": cells, "steps": grid.steps if grid.is_stationary else 2 * grid.steps})

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from pmfg.analysis.accuracy import UNSTEADY, Split
-from pmfg.analysis.finer_grids import MOST_GROWTH, goal_for, next_grid
+from pmfg.analysis.finer_grids import MOST_GROWTH, goal_for, next_grid, past_doubt
 from pmfg.errors import InputError
 from pmfg.outcome import Outcome, Progress
 from pmfg.parallel.communicator import Communicator
@@ -17,7 +17,7 @@ from pmfg.postprocessing.outputs import Outputs
 from pmfg.problem.floor_plan import has_floor_plan
 from pmfg.problem.grid import Grid
 from pmfg.problem.model import Problem, on_grid
-from pmfg.runtime.coarser_solves import Assessor, doubled, loosened, needed_for
+from pmfg.runtime.coarser_solves import Assessor, loosened, needed_for
 from pmfg.runtime.run import Files, Result, Run
 from pmfg.runtime.summary import shortfall
 from pmfg.runtime.supervisor import Limits, Supervisor
@@ -54,7 +54,7 @@ class Standing(NamedTuple):
         return self.error <= wanted * (1.0 if not self.doubt else _WELL_WITHIN if self.doubt == UNSTEADY else 0.0)
 
     def goal(self, grid: Grid, wanted: float) -> Grid:
-        return doubled(grid) if self.doubt else goal_for(grid, self.splits, wanted)
+        return past_doubt(grid) if self.doubt else goal_for(grid, self.splits, wanted)
 
 
 class _Watcher:

@@ -32,7 +32,7 @@ def test_the_default_run_writes_the_documented_file(tmp_path):
             attributes["converged"],
             attributes["resumed_at"],
             attributes["ranks"],
-        ) == (8, True, 0, 1)
+        ) == (9, True, 0, 1)
         assert attributes["iterations"] == len(file["residuals"]) and attributes["solve_seconds"] > 0
         (tmp_path / "again.toml").write_text(attributes["problem"])
     assert read_problem(tmp_path / "again.toml") == read_problem("paper")

@@ -27,7 +27,6 @@ REFUSED = [
     ({"steps": True}, r"grid\.steps"),
     ({"grid.cells": 40}, r"grid\.cells.*list"),
     ({"grid.cells": [4, 0]}, r"grid\.cells.*greater than 0"),
-    ({"grid.cells": [4, 4, 4, 4]}, r"grid\.cells.*1, 2 or 3"),
     ({"grid.cells": [10**6, 10**6]}, r"grid\.cells.*memory"),
     ({"grid.cells": [10**30, 10**30]}, r"grid\.cells.*memory"),
     ({"upper": [1, 0]}, r"grid\.upper.*empty"),

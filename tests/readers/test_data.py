@@ -7,7 +7,7 @@ from cases import lopsided, solve_in_pieces
 from PIL import Image
 
 import pmfg
-from pmfg.problem.data import Crop, cell_averages, read_map
+from pmfg.problem.data import Crop, Map, cell_averages, read_map
 
 # As it looks in a sheet or a picture, and as an array [x, y].
 SHEET = "0.5,1.25,3\n4,0,6.5\n"
@@ -124,7 +124,7 @@ def test_resampling_is_the_exact_cell_average(seed):
     for axis, (count, size, wall) in enumerate(zip(grid.cells, values.shape, grid.walls, strict=True)):
         fine = np.roll(np.repeat(wanted, 2 * count, axis), 0 if wall else size - count, axis)
         wanted = np.add.reduceat(fine, 2 * size * np.arange(count), axis) / (2 * size)
-    found = cell_averages(Crop.whole(values), grid, list(map(range, grid.cells)))
+    found = cell_averages(Crop.whole(Map(values)), grid, list(map(range, grid.cells)))
     np.testing.assert_allclose(found, wanted, rtol=1e-13)
     assert found.mean() == pytest.approx(values.mean(), rel=1e-13)
 

@@ -75,7 +75,7 @@ def test_a_file_without_these_keys_keeps_its_layout(tmp_path):
     pmfg.solve(lopsided([9], definitions={"toll": "0.1*x"}, running_cost="toll + rho"), output=tmp_path)
     with h5py.File(tmp_path / "solution.h5") as file:
         scales = {"t", "t_start", "x", "direction", "iteration", "equation"}
-        assert set(file) - {"data", "mesh"} == {"rho", "phi", "flux", "residuals", "phase"} | scales
+        assert set(file) - {"data", "mesh"} == {"rho", "phi", "flux", "volume", "residuals", "phase"} | scales
         assert file["rho"].shape == (8, 9)
 
 
@@ -107,5 +107,4 @@ def test_agents_of_one_population_follow_its_density():
     found = pmfg.solve(pmfg.read_problem("counterflow", {"grid.cells": [48, 8], "grid.steps": 32}))
     mean = (found.rho[1, -1].T @ found.x).sum() / found.rho[1, -1].sum()
     assert found.sample_agents(500, population="west")[-1, :, 0].mean() == pytest.approx(mean, abs=0.05)
-    with pytest.raises(pmfg.InputError, match="east"):
-        found.sample_agents(5)
+    assert found.sample_agents(500, with_populations=True)[1].mean() == pytest.approx(0.5, abs=0.07)

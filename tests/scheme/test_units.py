@@ -19,7 +19,10 @@ GAMES = {name: keys | (EQUAL_MASSES if "final_density" in keys else {}) for name
     "split": {"method": "split", "epsilon": 1} | FEATURES["cap"],
     "split-plain": {"method": "split-plain", "epsilon": 1, "cells": [5], "steps": 3},
 }
-GAMES["cap"]["initial_density"] = GAMES["split"]["initial_density"] = "1 + 0.8*sin(2*pi*(x + 2*y))"
+for name in ("cap", "split", "graded cap"):
+    GAMES[name]["initial_density"] = "1 + 0.8*sin(2*pi*(x + 2*y))"
+GAMES["graded empty at the end"] |= {"initial_density": "1", "final_density": "2*(x > 0.5)", "cells": [12, 8]}
+GAMES["graded empty at the end"]["grading"] = "s - 0.1*sin(2*pi*s)"
 GAMES["empty at the end"]["final_density"] = "2.4*(abs(x - 0.5) < 0.25)"
 GAMES["maze"] |= {"initial_density": "(x < 3/11)*1", "final_density": "(x > 8/11)*1"}
 GAMES["source"]["initial_density"] = "0"

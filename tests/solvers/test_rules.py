@@ -1,5 +1,6 @@
 """Each special rule of the default method saves work on some game. One that has ceased to should be deleted."""
 
+import contextlib
 import functools
 import math
 from unittest import mock
@@ -16,6 +17,7 @@ from pmfg.solvers import settings
 from pmfg.solvers.newton import step
 from pmfg.solvers.newton.continuation import Continuation
 from pmfg.solvers.newton.controller import Controller
+from pmfg.solvers.newton.endgame import Endgame
 from pmfg.solvers.newton.homotopy import Homotopy
 from pmfg.solvers.newton.linear import LinearSolver
 from pmfg.solvers.newton.trust_region import TrustRegion
@@ -64,10 +66,24 @@ def _never_early(end, path, unknowns):
     return None if path.controller.parameter else end(path, unknowns)
 
 
+def _never_holding(judge, endgame, step):
+    with mock.patch.object(endgame, "_tolerance", 0.0):
+        return judge(endgame, step)
+
+
+@contextlib.contextmanager
+def _even_merit():
+    with contextlib.ExitStack() as stack:
+        for module in ("scheme.residual", "scheme.jacobian", "scheme.system.coupling", "solvers.newton.update"):
+            stack.enter_context(mock.patch(f"pmfg.{module}.merit_weights", lambda slab, _: np.ones(slab.size)))
+        yield
+
+
 def moved(**fields):
     return changed(Update, "move", lambda move, *arguments, **keys: move(*arguments, **keys)._replace(**fields))
 
 
+GRADED = {"grid.boundary": "wall", "grid.grading": "s^4", "game.viscosity": 0.01}
 GAMES = PANEL | {
     "slow strip": lambda: boxes(hamiltonian={"speed": "where(abs(x - 0.5) < 0.05, 1e-3, 1)"}),
     "viscous boxes": lambda: boxes(viscosity=0.02),
@@ -80,6 +96,8 @@ GAMES = PANEL | {
     "random 5016": lambda: games.random_game(5016, "law"),
     "maze of Gaussians": lambda: random_maze(31),
     "short maze": lambda: random_maze(24, 8),
+    "graded paper": lambda: pmfg.read_problem("paper", {"grid.cells": [32, 32], "grid.steps": 8} | GRADED),
+    "fine Huggett": lambda: pmfg.read_problem("huggett", {"grid.cells": [1000]}),
     "winding room": lambda: rooms.random_plan(5001),
 }
 RULES = {  # a game on which each counts, and what switches it off
@@ -111,6 +129,10 @@ RULES = {  # a game on which each counts, and what switches it off
     "one-signed aggregates": ("aiyagari", changed(TrustRegion, "longest", _with_any_sign)),
     "nonlinear elimination": ("aiyagari", then_set(TrustRegion, "note", settling=0)),
     "active sets": ("huggett", setting("TRUST_REGION", active_sets=1)),
+    "thin cells merged first": ("graded paper", lambda: mock.patch("pmfg.linalg.plan._WEAKER_THAN_GRADED", math.inf)),
+    "merit of thin cells": ("graded paper", _even_merit),
+    "phi held at round-off": ("fine Huggett", changed(Endgame, "_judge_progress", _never_holding)),
+    "noise for the next grid": ("fine Huggett", then_set(Homotopy, "__init__", handover=0.0)),
     "relaxation": ("paper", setting("DOUGLAS_RACHFORD", relaxation=1)),
     "step for rho": ("paper", setting("DOUGLAS_RACHFORD", density_step=1)),
     "margin for kernels": ("strong kernel", setting("DOUGLAS_RACHFORD", nonlocal_margin=0)),

@@ -27,7 +27,6 @@ _BRIEF = Smoothing(FAST.dampings[:2])
 # Multigrid shares a change of rho in proportion to rho plus this share of the mean, since a thinner crowd is not
 # solved for closely. With a uniform source it is, and the source's share is added in its place.
 THIN = 1e-3
-_GRADED_HOPS = 4  # Agents cross many narrow cells in a step.
 
 
 def coarsening_plan(game: DiscreteGame, scales: Scales, model: Model, fields: Fields) -> Plan:
@@ -64,7 +63,7 @@ class Block:
         self._game, slab, floor, dtype = game, game.slab, game.floor, weights.dtype.type
         smoothing = ROBUST if is_robust else _BRIEF if game.is_nonlocal else FAST
         # At second order rates are at centres and carries on faces, so they differ even in a monotone game.
-        smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1, hops=_GRADED_HOPS if slab.is_graded else 1)
+        smoothing = smoothing._replace(keeps_monotone=game.grid.order == 1)
         self.design = design = Design(dtype, smoothing, len(game.noise.maps) > 0)
         self._level: Bare | BoxLevel | WalledLevel
         if plan is None:
