@@ -43,6 +43,8 @@ GAMES = {
     "discs": lambda: hard.game("discs"),
     "trading": lambda: sized("trading", [2048], 256),
     "parking": lambda: pmfg.read_problem("parking"),
+    "docking": lambda: pmfg.read_problem("docking"),
+    "hall, graded": lambda: sized("hall", [256, 128], 48, **{"grid.grading": "s^2"}),
     "two crowds": lambda: economies.crowds(2),
     "aiyagari": lambda: pmfg.read_problem("aiyagari", {"grid.cells": [100_000]}),
     "stationary crowd": lambda: settled([512, 512]),

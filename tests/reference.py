@@ -25,7 +25,7 @@ class Scheme:
         self.volume = self.width.prod(axis=0)
         self.t = (self.dt * np.arange(grid.steps + 1)).reshape(-1, *[1] * len(axes))
         self.step_times, self.later = self.t[:-1], 1 / self.dt
-        self.data = {name: self.averaged(values) for name, values in problem.data.items()}
+        self.data = {name: self.averaged(values, problem._faces.get(name, {})) for name, values in problem.data.items()}
         self.kind = self.kind_at(self.x)
         self.free, self.reach = self.kind == "free", np.zeros((len(axes), 2, *self.cells))
         self.exit_costs = np.zeros((len(axes), 2, grid.steps, *self.cells))
@@ -58,11 +58,12 @@ class Scheme:
             return grid.lower[axis] + self.sides[axis] * np.select([s < 0, s > 1], [-share, 2 - share], share)
         return grid.lower[axis] + self.h[axis] * position
 
-    def averaged(self, pixels):
-        """An even map's means over the cells, on a graded grid."""
+    def averaged(self, pixels, faces):
+        """A map's means over the cells, on a graded grid. Its pixels are even, unless it has `faces`."""
         for axis in range(len(self.cells) if self.problem.grid.grading else 0):
             if self.walls[axis]:
-                edges = self.problem.grid.lower[axis] + np.linspace(0, self.sides[axis], pixels.shape[axis] + 1)
+                edges = np.array(faces.get(axis, np.linspace(0, 1, pixels.shape[axis] + 1)))
+                edges = self.problem.grid.lower[axis] + self.sides[axis] * edges
                 line = tuple(slice(None) if each == axis else 0 for each in range(len(self.cells)))
                 high, low = (self.at(axis, way)[line][:, None] for way in (0.5, -0.5))
                 shares = (np.minimum(high, edges[1:]) - np.maximum(low, edges[:-1])).clip(0) / (high - low)

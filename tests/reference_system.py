@@ -47,6 +47,7 @@ def problem_of(solution, p):
         exits=whole.exits,
         parameters=whole.parameters | own.parameters,
         data={key: values[p] if values.ndim > len(grid.cells) else values for key, values in whole.data.items()},
+        _faces=whole._faces,
         switch=own.switch,
         aggregates={key: written_out(text, meanings) for key, text in whole.aggregates.items()},
     )

@@ -13,6 +13,11 @@ from pmfg.solvers.settings import LEVELS
 LayOut = Callable[[Grid, int], Layout]
 
 
+def _most_cells(grid: Grid) -> float:
+    """Along an axis of the coarsest grid. With four axes it has no more cells in all than with three."""
+    return float(LEVELS.cells ** min(1, 3 / grid.dimension))
+
+
 def coarsened(target: System, level: int) -> Grid:
     """Each level halves the steps, and the axes that have many cells and are not much coarser than the finest.
 
@@ -21,7 +26,7 @@ def coarsened(target: System, level: int) -> Grid:
     """
     grid = target.grid
     for _ in range(2 * level if grid.is_stationary and grid.dimension == 1 else level):
-        cells = tuple(-(-n // 2) if 2 * n > max(LEVELS.cells, max(grid.cells) // 2) else n for n in grid.cells)
+        cells = tuple(-(-n // 2) if 2 * n > max(_most_cells(grid), max(grid.cells) // 2) else n for n in grid.cells)
         steps = -(-grid.steps // 2) if grid.steps > LEVELS.steps else grid.steps
         cells = grid.cells if target.floor and not target.floor.plan.survives(cells) else cells
         grid = grid.model_copy(update={"cells": cells, "steps": steps})
@@ -33,7 +38,7 @@ def coarsest_level(target: System) -> int:
         grid = coarsened(target, level)
         if target.is_bordered and grid.size <= LEVELS.factorised_size:
             return False
-        if max(grid.cells) > LEVELS.cells and coarsened(target, level + 1).cells != grid.cells:
+        if max(grid.cells) > _most_cells(grid) and coarsened(target, level + 1).cells != grid.cells:
             return True
         return bool(target.floor) and grid.steps > LEVELS.steps
 

@@ -33,3 +33,12 @@ def test_with_merged_cells(comm, name, monkeypatch):
     monkeypatch.setattr("pmfg.solvers.newton.linear.merged_counts", lambda *_: (6, 6))
     coarse, fine = (cycles_for(comm, system(name, cells=[n, n])) for n in (16, 64))
     assert fine <= min(MOST_CYCLES, coarse + 2)
+
+
+@pytest.mark.parametrize("solid", [None, SCREEN], ids=["box", "graph"])
+@pytest.mark.parametrize("axes", [1, 2])
+def test_with_widths_that_differ_by_six_orders_of_magnitude(comm, solid, axes):
+    keys = {"boundary": "wall", "grading": ["(exp(14.8*s) - 1)/(exp(14.8) - 1)"] * axes + ["s"] * (2 - axes)}
+    keys |= {"solid": "(abs(x - 0.3) < 0.2)*(y > 0.25)"} if solid else {}
+    coarse, fine = (cycles_for(comm, lopsided([n, n], steps=8, viscosity=0.02, **keys)) for n in (24, 96))
+    assert fine <= min(2 * MOST_CYCLES, coarse + 3)

@@ -12,6 +12,7 @@ from systems import NAMES, huggett, priced, system
 from test_ranks import alone, assert_same, in_blocks
 
 import pmfg
+from benchmarks.errors import cases
 from pmfg.analysis.verification import verify
 from pmfg.linalg.dissection import Dissected
 from pmfg.problem.file import to_toml
@@ -106,3 +107,26 @@ def test_a_huge_wall_and_an_averaged_source(comm, shared_path):
     problem = system("ergodic", running_cost="rho + 1e15*(x < 0.15)", tolerance=1e-7)
     assert_same(solve_in_pieces(problem, shared_path, [4]), alone(problem), 1e-6)
     assert all(each.passes for each in verify(comm, shared_path).findings)
+
+
+@pytest.mark.parametrize("name", ["graded market", "graded pair", "huggett"])
+@pytest.mark.parametrize("layout", ["blocks", "time"])
+def test_statistics_of_spread_fields(name, layout):
+    problem = system(name)
+    is_in_time = layout == "time" and not problem.grid.is_stationary
+    problem = pmfg.read_problem(problem, {"solver.layout": [WORLD.size, 1]}) if is_in_time else in_blocks(problem)
+    found, wanted = pmfg.solve(problem), alone(problem)
+    formula = " + ".join(f"{each}^2" for each in ["x", "rho", *wanted.controls])
+    for call in (lambda s: s.marginal(0), lambda s: s.quantile(formula, [0.2, 0.9]), lambda s: s.gini(formula)):
+        np.testing.assert_allclose(call(found), call(wanted), rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["Riccati", "2D, inviscid"])
+def test_refining_through_a_checkpoint(name, shared_path):
+    problem = pmfg.read_problem(cases()[name][0], {"solver.error": 0.1 if "2D" in name else 0.01})
+    wanted = alone(problem)
+    found = solve_in_pieces(problem, shared_path, [wanted.iterations - 1])
+    assert found.problem.grid == wanted.problem.grid != problem.grid and found.error == pytest.approx(
+        wanted.error, 0.01
+    )
+    assert_same(found, wanted, 1e-4)

@@ -31,6 +31,7 @@ def legend_of(panel):
     [
         ("saving", ["space-time", "controls"]),
         ("3d", []),
+        ("four axes", ["marginals"]),
         ("3d room", ["remaining"]),
         ("steered room", ["remaining", "controls"]),
     ],
@@ -41,7 +42,7 @@ def test_plot_writes_every_figure(name, more, tmp_path):
     assert {path.stem for path in tmp_path.glob("*.png")} == {"snapshots", "history", "agents", *more}
     assert all(imread(path).std() > 0.03 for path in tmp_path.glob("*.png"))
     with Image.open(tmp_path / "animation.gif") as animation:
-        assert animation.n_frames == 8
+        assert animation.n_frames == FEATURES[name].get("steps", 7) + 1
 
 
 def test_the_options_of_the_command(tmp_path, capsys):
@@ -173,3 +174,22 @@ def test_a_name_of_the_users_replaces_no_figure():
     assert [panel.get_ylabel() for panel in figures["aggregates"].axes] == ["mass", "history"]
     for name, wanted in (("phi", solution.phi), ("control phi", solution.controls["phi"])):
         np.testing.assert_array_equal(solution.plot(name, times=0).lines[0].get_ydata(), wanted[0])
+
+
+def test_graded_cells_have_their_true_widths_and_axes_their_names():
+    grid = {"cells": [10, 6], "steps": 3, "boundary": "wall", "grading": ["s^2", "s"], "names": ["wealth", "age"]}
+    found = pmfg.solve(pmfg.Problem(grid=grid, game={"initial_density": "1 + wealth*age", "viscosity": 0.1}))
+    panel = found.plot(times=0, arrows=False)
+    np.testing.assert_allclose(panel.collections[0].get_coordinates()[0, :, 0], np.linspace(0, 1, 11) ** 2)
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("wealth", "age")
+    for name, panel in zip(grid["names"], found.plot("marginals", times=1).flat, strict=True):
+        assert panel.get_xlabel() == name
+        np.testing.assert_allclose(panel.lines[0].get_ydata(), found.marginal(name)[-1])
+
+
+def test_four_axes_are_added_up_to_a_plane():
+    found = pmfg.solve(lopsided(**FEATURES["four axes"]))
+    panel = found.plot(times=0, plane="y,u", scenery=False)
+    np.testing.assert_allclose(panel.images[0].get_array(), found.rho[0].mean(axis=(0, 3)).T)
+    with pytest.raises(pmfg.InputError, match="x,v"):
+        found.plot(plane="xz")

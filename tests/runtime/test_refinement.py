@@ -34,7 +34,7 @@ def test_an_order_that_is_given_is_kept():
 
 def test_only_what_limits_is_refined():
     found = pmfg.solve(asking("1D, viscous", 0.01, **{"grid.cells": [1024]}))
-    assert found.converged and found.problem.grid.cells == (1024,) and found.problem.grid.steps > 8
+    assert found.converged and found.problem.grid.cells < (1100,) and found.problem.grid.steps > 32
 
 
 def test_it_resumes_wherever_it_is_stopped(comm, tmp_path):
@@ -73,7 +73,7 @@ def test_the_command_keeps_its_best_at_the_wall_time(tmp_path):
     (tmp_path / "game.toml").write_text(to_toml(cases()["1D, viscous"][0]))
     line = "run", tmp_path / "game.toml", "-o", tmp_path / "out"
     assert "estimated error" in commands.pmfg(*line, "--error", "5%").stdout
-    result = commands.pmfg(*line, "--error", "0.0001%", "--wall-time", "6s", code=75)
+    result = commands.pmfg(*line, "--error", "0.0001%", "--wall-time", "6s", code=3)
     assert "is kept" in result.stdout and pmfg.load(tmp_path / "out").error < 0.05
 
 

@@ -194,7 +194,7 @@ def test_accuracy_knows_of_exits_and_of_walls_that_coarse_grids_lose(tmp_path, c
     left = found.outflow["right"]
     assert 0.5 < left.error / abs(left.computed - 0.68465) < 2 and abs(left.value - 0.68465) < left.error / 3
     assert main(["accuracy", str(tmp_path)]) == 0 and "half had left at" in capsys.readouterr().out
-    for half_width in (1, 0.25):  # The quarter loses the first wall, and the half the second.
+    for half_width in (1, 0.5):  # The quarter loses the first wall, and the half the second.
         grid = {"solid": f"abs(x - {20.5 / 64}) < {half_width / 64}"}
         found = pmfg.accuracy(solved(room([64], 16, grid, initial_density="x < 0.25", viscosity=0.01)))
         assert 0 < found.rho < 0.05 and np.isnan(found.order)

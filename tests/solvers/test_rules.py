@@ -13,6 +13,8 @@ import pmfg
 from benchmarks import games, hard, rooms
 from benchmarks.mazes import random_maze
 from benchmarks.panel import PANEL
+from pmfg.parallel import slab
+from pmfg.parallel.metric import THINNESS
 from pmfg.solvers import settings
 from pmfg.solvers.newton import step
 from pmfg.solvers.newton.continuation import Continuation
@@ -79,6 +81,12 @@ def _even_merit():
         yield
 
 
+def _never_thin(metric_of, *arguments):
+    metric = metric_of(*arguments)
+    metric[THINNESS:] = 1
+    return metric
+
+
 def moved(**fields):
     return changed(Update, "move", lambda move, *arguments, **keys: move(*arguments, **keys)._replace(**fields))
 
@@ -97,6 +105,7 @@ GAMES = PANEL | {
     "maze of Gaussians": lambda: random_maze(31),
     "short maze": lambda: random_maze(24, 8),
     "graded paper": lambda: pmfg.read_problem("paper", {"grid.cells": [32, 32], "grid.steps": 8} | GRADED),
+    "graded boxes": lambda: transport("boxes", [64], 16, grading="1 - (1 - s)^3"),
     "fine Huggett": lambda: pmfg.read_problem("huggett", {"grid.cells": [1000]}),
     "winding room": lambda: rooms.random_plan(5001),
 }
@@ -131,6 +140,7 @@ RULES = {  # a game on which each counts, and what switches it off
     "active sets": ("huggett", setting("TRUST_REGION", active_sets=1)),
     "thin cells merged first": ("graded paper", lambda: mock.patch("pmfg.linalg.plan._WEAKER_THAN_GRADED", math.inf)),
     "merit of thin cells": ("graded paper", _even_merit),
+    "final density in thin cells": ("graded boxes", changed(slab, "metric_of", _never_thin)),
     "phi held at round-off": ("fine Huggett", changed(Endgame, "_judge_progress", _never_holding)),
     "noise for the next grid": ("fine Huggett", then_set(Homotopy, "__init__", handover=0.0)),
     "relaxation": ("paper", setting("DOUGLAS_RACHFORD", relaxation=1)),

@@ -97,7 +97,7 @@ def test_files_of_a_room(comm, name, tmp_path):
     np.testing.assert_allclose(found.outflow["hatch"], wanted.outflow["hatch"], atol=1e-8)
 
 
-@pytest.mark.parametrize("version", [4, 7, 8])
+@pytest.mark.parametrize("version", [4, 7, 8, 9])
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
 def test_files_of_controls(comm, version, name, tmp_path):
     wanted = pmfg.load(ROOT / f"tests/data/format-{version}/controls-solution")
@@ -108,7 +108,7 @@ def test_files_of_controls(comm, version, name, tmp_path):
     np.testing.assert_allclose(found.controls["u"], wanted.controls["u"], atol=1e-4)
 
 
-@pytest.mark.parametrize("version", [5, 6, 7, 8])
+@pytest.mark.parametrize("version", [5, 6, 7, 8, 9])
 @pytest.mark.parametrize("game", ["steady", "pair"])
 @pytest.mark.parametrize("name", ["solution", "checkpoint"])
 def test_files_of_systems(comm, version, game, name, tmp_path):
@@ -130,13 +130,24 @@ def test_files_with_an_averaged_source_a_huge_cost_or_notes(comm):
     assert "the wall at x = 8" in noted.notes[0] and noted.problem.game.discount == 0.05
 
 
+@pytest.mark.parametrize("game", ["graded", "four", "refining"])
+@pytest.mark.parametrize("name", ["solution", "checkpoint"])
+def test_files_with_graded_cells_four_axes_or_a_stated_error(comm, game, name, tmp_path):
+    wanted = pmfg.load(ROOT / f"tests/data/format-9/{game}-solution")
+    directory = shutil.copytree(ROOT / f"tests/data/format-9/{game}-{name}", tmp_path / name)
+    found = pmfg.solve(wanted.problem, output=directory)
+    assert found.converged and not failures(comm, directory)
+    assert found._header.attributes["resumed_at"] or name == "solution"
+    np.testing.assert_allclose(found.rho, wanted.rho, atol=1e-4)
+
+
 def test_a_checkpoint_between_two_slices_of_a_pass(tmp_path):
     wanted = pmfg.load(ROOT / "tests/data/format-8/marching-solution")
     directory = shutil.copytree(ROOT / "tests/data/format-8/marching-checkpoint", tmp_path / "out")
     np.testing.assert_allclose(pmfg.solve(wanted.problem, output=directory).rho, wanted.rho, atol=1e-12)
 
 
-@pytest.mark.parametrize("version", [7, 8])
+@pytest.mark.parametrize("version", [7, 8, 9])
 def test_a_jam_is_judged_by_the_flux_of_its_format(comm, version):
     kept = ROOT / f"tests/data/format-{version}/jam-solution"
     assert not failures(comm, kept) and (relative_residual(pmfg.load(kept)) <= 1e-6) == (version == 7)

@@ -131,7 +131,7 @@ class Continuation:
             return False
         if step.met_budget or controller.is_robust:
             return step.met_budget
-        controller.turn_robust()
+        controller.is_robust = True
         self.level.drop_solver()
         self._log("The linear solver failed: changing to its robust form")
         return True

@@ -86,11 +86,6 @@ class Controller:
     def mark_progress(self) -> None:
         self.marked_work, self.answered, self.usual = self.work, 0, self.tally[0] / max(self.tally[1], 1)
 
-    def turn_robust(self) -> None:
-        """What steps have cost with the fast linear solver is no measure for the robust one."""
-        self.is_robust, self.tally = True, (0, 0)
-        self.mark_progress()
-
     def fails_trial(self, step: Step) -> bool:
         """The trial of a guess is passed once a stage has converged, or the merit has fallen a hundredfold."""
         merits = self.trial_merits = self.trial_merits or [step.merit_before]
