@@ -7,6 +7,7 @@ from unittest import mock
 
 import numpy as np
 from closed_forms import GAMES
+from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
 import pmfg
@@ -14,7 +15,7 @@ from benchmarks.graded import LIMIT
 from benchmarks.tools import table
 from pmfg.runtime.refinement import RefiningRun
 
-WANTED = 1e-2, 1e-3
+WANTED = 1e-2, 2e-3
 
 
 def line(lower, upper, grid=None, controls=None, exits=None, **game):
@@ -22,14 +23,27 @@ def line(lower, upper, grid=None, controls=None, exits=None, **game):
     return pmfg.Problem(grid=grid, game=game, controls=controls or {}, exits=exits or {})
 
 
-def from_law(solution, cumulative, step=-1):
-    """The distance in L1 of one slice's density."""
-    masses = np.diff(cumulative(solution.problem.grid.spacing(0).faces))
-    return np.abs(solution.rho[step] * solution.volume - masses).sum()
+def from_normal(solution, moments, scale=np.asarray):
+    """The error in rho, as pmfg defines it, where scale(x) is normal. `moments` gives its mean and variance by time."""
+    mean, variance = moments(solution.t[1:, None])
+    masses = np.diff(ndtr((scale(solution.problem.grid.spacing(0).faces) - mean) / np.sqrt(variance)))
+    return np.abs(solution.rho[1:] * solution.volume - masses).sum(axis=1).mean()
 
 
-def normal(mean, variance):
-    return lambda x: ndtr((x - mean) / variance**0.5)
+def by_riccati(t):
+    """With phi = p x^2 + q x + const, the velocity is -(0.5 + 2 p) x - q."""
+    close = {"rtol": 1e-10, "atol": 1e-12, "dense_output": True}
+
+    def backward(_, terms):
+        p, q = terms
+        return [1.3 * p + 2 * p**2 - 1, (0.8 + 2 * p) * q]
+
+    def forward(time, moments):
+        p, q = value(time)
+        return [-(0.5 + 2 * p) * moments[0] - q, 0.1 - (1 + 4 * p) * moments[1]]
+
+    value = solve_ivp(backward, [1, 0], [0.5, -1], **close).sol
+    return solve_ivp(forward, [0, 1], [-0.5, 0.04], **close).sol(t.ravel())[..., None]
 
 
 def of_gaussian(game, solution):
@@ -64,16 +78,17 @@ def cases():
     ends = {"initial_density": "exp(-(x - 0.3)^2/0.005)", "final_density": "exp(-(x - 0.7)^2/0.005)"}
     found["transport"] = (
         line(0, 1, **ends),
-        lambda each: max(abs(each.kinetic_cost / 0.08 - 1), from_law(each, normal(0.5, 0.0025), len(each.t) // 2)),
+        lambda each: max(abs(each.kinetic_cost / 0.08 - 1), from_normal(each, lambda t: (0.3 + 0.4 * t, 0.0025))),
     )
     game = {"viscosity": 0.05, "drift": ["-0.5*x"], "discount": 0.3, "initial_density": "exp(-(x + 0.5)^2/0.08)"}
     game |= {"running_cost": "x^2", "terminal_cost": "(x - 1)^2/2"}
-    found["Riccati"] = line(-2, 2, **game), partial(from_law, cumulative=normal(0.1793028, 0.0347171))
+    found["Riccati"] = line(-2, 2, **game), partial(from_normal, moments=by_riccati)
     game = {"drift": "-2*(x - 0.5)", "viscosity": 0.1, "initial_density": "exp(-(x + 0.5)^2/0.02)"}
-    law = normal(0.5 - np.exp(-2), 0.05 - 0.04 * np.exp(-4))
-    found["Ornstein-Uhlenbeck"] = line(-1.5, 2, **game), partial(from_law, cumulative=law)
+    error = partial(from_normal, moments=lambda t: (0.5 - np.exp(-2 * t), 0.05 - 0.04 * np.exp(-4 * t)))
+    found["Ornstein-Uhlenbeck"] = line(-1.5, 2, **game), error
     game = {"drift": "0.1*x", "viscosity": "0.08*x^2", "initial_density": "exp(-log(x)^2/0.08)/x"}
-    found["lognormal"] = line(0, 12, **game), partial(from_law, cumulative=lambda x: normal(0.02, 0.2)(np.log(x)))
+    error = partial(from_normal, moments=lambda t: (0.02 * t, 0.04 + 0.16 * t), scale=np.log)
+    found["lognormal"] = line(0, 12, **game), error
     game = {"viscosity": 0.1, "running_cost": 1, "initial_density": 1}
     found["corridor"] = line(0, 1, {"horizon": 10}, exits={"left": {"where": "x < 0"}}, **game), of_corridor
     driving = {"u": {"axis": "x", "velocity": "u", "cost": "(1 - rho - u)^2/2", "lower": 0, "upper": 1}}
@@ -98,7 +113,7 @@ def row(name, problem, true_error, wanted):
 
     with warnings.catch_warnings(action="ignore"):
         with mock.patch.object(RefiningRun, "_solve", timed):
-            found = pmfg.solve(pmfg.read_problem(problem, {"solver.error": wanted, "grid.order": 2}), wall_time=300)
+            found = pmfg.solve(pmfg.read_problem(problem, {"solver.error": wanted, "grid.order": 2}), wall_time=900)
         alone = pmfg.solve(pmfg.read_problem(found.problem, {"solver.error": None})).solve_seconds
         errors, seconds = [found.error / wanted, float(true_error(found)) / wanted], found.solve_seconds
     costs = [seconds, seconds / solves[-1], seconds / alone]

@@ -27,7 +27,7 @@ PICTURES = {  # the fields and the options, unless the density at some times wil
     "counterflow": ("rho", {"times": [0.2, 0.5, 0.8]}),
     "swarm": (["rho", "rho"], {"plane": ["xy", "xz"], "times": [0, 1 / 3, 2 / 3, 1]}),
     "huggett": (["rho", "c"], {}),
-    "docking": (["rho", "rho"], {"plane": ["x,y", "u,v"], "times": [0, 2 / 3, 4 / 3, 2]}),
+    "docking": (["rho", "rho"], {"plane": ["x,y", "u,v"], "times": [0, 1.25, 2.5]}),
     "aiyagari": (["rho", "c"], {}),
     "aiyagari-transition": (["r", "capital", "consumption"], {}),
     "trading": (["rho", "rate"], {"times": "all"}),

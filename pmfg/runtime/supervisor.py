@@ -49,7 +49,7 @@ class Supervisor:
         self.reason = ""
         self._status: dict[str, Any] = {"state": "running", "tolerance": tolerance}
         self._checkpoint: Callable[[], None] = lambda: None
-        self._write_seconds = self._longest_gap = 0.0
+        self._write_seconds = self._longest_gap = self._expected_gap = 0.0
         self._has_stepped = False
         self._looked = self._printed = -math.inf
         self._polled, self._saved = working_time(), time.monotonic()
@@ -83,7 +83,8 @@ class Supervisor:
         self._polled, self._saved = working_time(), time.monotonic()
 
     def expect_longer_steps(self, factor: float) -> None:
-        self._longest_gap *= factor
+        """For the first step on a finer grid. After that one, its own steps are the measure."""
+        self._longest_gap, self._expected_gap = 0.0, factor * self._longest_gap
 
     def end(self) -> None:
         """Let go of the method, so that its memory is freed at once and not at the next garbage collection."""
@@ -105,6 +106,7 @@ class Supervisor:
             self.log(f"{line}  {progress.phase}", is_progress=True)
         if progress.seconds >= _LONG and not Supervisor._has_advised:
             self._advise_on_cores()
+        self._expected_gap = 0.0
         if self._poll(progress) and not (last or self.reason):
             self.checkpoint()
         return bool(self.reason)
@@ -127,7 +129,7 @@ class Supervisor:
         reason, failure = 0, None
         # Every run takes at least one step, or a short allocation could never finish the job.
         if self._has_stepped:
-            reason = int(now + 3 * self._longest_gap + self._write_seconds >= limits.deadline)
+            reason = int(now + 3 * max(self._longest_gap, self._expected_gap) + self._write_seconds >= limits.deadline)
         if self.directory and self._comm.is_root and now - self._looked >= 0.25:
             self._looked = now
             self.set_status()

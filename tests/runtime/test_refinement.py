@@ -69,6 +69,13 @@ def test_without_the_memory_it_keeps_its_best_and_says_what_is_needed(monkeypatc
     assert pmfg.load(tmp_path).error == found.error > 1e-4
 
 
+def test_the_steps_of_small_grids_do_not_foretell_those_of_the_last(monkeypatch):
+    """By this clock every step takes as long, whatever its grid."""
+    monkeypatch.setattr("pmfg.runtime.supervisor.working_time", itertools.count().__next__)
+    found = pmfg.solve(asking("1D, viscous", 0.01), wall_time=400)
+    assert found.converged and found.problem.grid.size > 150 * cases()["1D, viscous"][0].grid.size
+
+
 def test_the_command_keeps_its_best_at_the_wall_time(tmp_path):
     (tmp_path / "game.toml").write_text(to_toml(cases()["1D, viscous"][0]))
     line = "run", tmp_path / "game.toml", "-o", tmp_path / "out"
