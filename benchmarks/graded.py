@@ -94,7 +94,7 @@ def to_the_same_error():
 
 def observed_orders(name, grading):
     game = GAMES[name]
-    sizes = (128, 256, 512) if len(game.axes) == 1 else (48, 96, 192)
+    sizes = (256, 512) if len(game.axes) == 1 else (64, 128)
     solutions = (pmfg.solve(game.problem(n, n // 2, 2, grading=grading)) for n in sizes)
     errors = np.array([game.errors(each) for each in solutions])
     return [name, grading, *np.log2(errors[-2] / errors[-1])[:2].tolist(), float(errors[-1, 0])]
