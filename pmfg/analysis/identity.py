@@ -22,10 +22,8 @@ def value_on_entry(
     before, kept = slab.before(rho), later / (later + rate) if later else 0.0
 
     def product(values: np.ndarray, density: np.ndarray) -> float:
-        return (
-            float(np.vdot(slab.inner(values), slab.inner(slab.weighed(density * game.formulas.free))))
-            * game.grid.cell_volume
-        )
+        masses = slab.inner(slab.weighed(density * game.formulas.free))
+        return float(np.vdot(slab.inner(values), masses)) * game.grid.cell_volume
 
     total = product(phi[1] + levels[0], game.start.values) if slab.is_first and not is_stationary else 0.0
     for k, step in enumerate(slab.times, 1):

@@ -140,9 +140,8 @@ def _identity_error(game: DiscreteGame, rho: np.ndarray, phi: np.ndarray, output
     paid, slab = outputs.paid, game.slab
     worth = value_on_entry(game, rho, phi, outputs.levels, outputs.terminal)
     duration = game.units.time if game.grid.is_stationary else 1.0
-    least = (
-        game.units.cost * game.units.density * slab.counted_volume / slab.grid.steps * slab.grid.cell_volume / duration
-    )
+    volume = slab.counted_volume / slab.grid.steps * slab.grid.cell_volume
+    least = game.units.cost * game.units.density * volume / duration
     return (worth - sum(paid.values())) / max(least, sum(map(abs, paid.values())))
 
 

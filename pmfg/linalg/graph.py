@@ -90,9 +90,8 @@ def _graph_of(slab: Slab, kinds: np.ndarray) -> _Graph:
     sources, sides = np.nonzero((kinds[beside] != SOLID) & np.repeat(np.array(grid.cells) > 1, 2))
     targets = slab.filled(numbers)[beside[sources, sides]]
     conductances = (1 + (targets < 0)) / np.array(grid.widths)[sides // 2] ** 2
-    conductances *= np.array([(slab.areas(j // 2) * slab.over_gaps(j))[places] for j in range(beside.shape[1])])[
-        sides, sources
-    ]
+    by_side = np.array([(slab.areas(j // 2) * slab.over_gaps(j))[places] for j in range(beside.shape[1])])
+    conductances *= by_side[sides, sources]
     nodes, blocks = share_of(comm, starts, targets), cells + slab.corner[:, None]
     return _Graph(nodes, blocks, slab.volumes[places], sources, targets, sides.astype(np.int8), conductances)
 

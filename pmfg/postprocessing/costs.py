@@ -42,10 +42,8 @@ class CostBreakdown:
 
     def _paid(self, costs: np.ndarray, rho: np.ndarray) -> float:
         people = self._game.slab.inner(rho)
-        return (
-            float(np.vdot(np.where(people > 0, costs, 0.0), self._game.slab.weighed(people)))
-            * self._game.grid.cell_volume
-        )
+        paid = np.vdot(np.where(people > 0, costs, 0.0), self._game.slab.weighed(people))
+        return float(paid) * self._game.grid.cell_volume
 
     def sums(self, terminal: np.ndarray) -> dict[str, float]:
         """Given phi at the end. A final density's multiplier is no cost."""

@@ -56,6 +56,5 @@ def dimensions_of(problem: Problem) -> Dimensions:
     """For each dataset that a solution may have."""
     space = problem.grid.axes
     fields = {name: ("population", *axes, *space) for name, axes in _fields(problem).items()}
-    return _without_absent(problem, fields | OTHERS | {"solid": space, volume_dataset(problem): space}) | result_axes(
-        problem
-    )
+    timeless = dict.fromkeys(("solid", volume_dataset(problem)), space)
+    return _without_absent(problem, fields | OTHERS | timeless) | result_axes(problem)

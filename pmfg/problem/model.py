@@ -125,19 +125,16 @@ class Problem(Statement):
         tables |= {table: list(getattr(self, table)) for table in ("aggregates", "prices", "definitions")}
         own = {f"populations.{name}.parameters": list(keys.parameters) for name, keys in self.populations.items()}
         self._check_axes()
-        homes, reserved = (
-            dict.fromkeys(self.grid.names or (), "grid.names"),
-            _RESERVED.union(() if self.grid.names else AXES),
-        )
+        homes = dict.fromkeys(self.grid.names or (), "grid.names")
+        reserved = _RESERVED.union(() if self.grid.names else AXES)
         for table, names in (tables | own).items():
             for name in names:
                 if not re.fullmatch(_IDENTIFIER, name):
                     raise InputError(f"{table}.{name}: a formula could not name it. Use letters, digits and _.")
                 home = homes.setdefault(name, table)
                 if name in reserved or not (home == table or (home.endswith("parameters") and table in own)):
-                    where = (
-                        "" if name in reserved else ", as an axis" if home == "grid.names" else f", as {home}.{name}"
-                    )
+                    meaning = "an axis" if home == "grid.names" else f"{home}.{name}"
+                    where = "" if name in reserved else f", as {meaning}"
                     raise InputError(f"{table}.{name}: this name already has a meaning in formulas{where}. Rename it.")
 
     def _check_axes(self) -> None:

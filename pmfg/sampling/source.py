@@ -29,11 +29,8 @@ class Source:
                     slab.inner(rates)[...] = averages.at(slab.times[k - 1])
                     _require_sound(formulas, rates, when.replace("when", "in the step from"))
                 self._rates[k] = np.where(formulas.free, rates, 0.0)
-                dropped += (
-                    np.nansum(slab.weighed(np.abs(rates - self._rates[k])))
-                    * len(slab.times)
-                    / len(formulas.slices_of(_KEY))
-                )
+                lost = np.nansum(slab.weighed(np.abs(rates - self._rates[k])))
+                dropped += lost * len(slab.times) / len(formulas.slices_of(_KEY))
             for k, step in enumerate(slab.times, 1):
                 arrivals[step], peak = slab.weighed(self.rate(k)).sum(), max(peak, self.rate(k).max())
                 self.total += grid.dt * self.rate(k)

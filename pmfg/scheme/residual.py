@@ -149,9 +149,8 @@ def merit_weights(slab: Slab, model: Model) -> np.ndarray:
     weights = np.broadcast_to(1.0, slab.size)
     for axis in slab.grid.graded_axes:
         speed = slab.grid.sides[axis] / model.units.time
-        noise = (model.nu[axis] + (model.noise[axis].max(axis=0) if len(model.noise) else 0)) * slab.frame.inverse_h[
-            axis
-        ]
+        nu = model.nu[axis] + (model.noise[axis].max(axis=0) if len(model.noise) else 0)
+        noise = nu * slab.frame.inverse_h[axis]
         weights = np.minimum(weights, (speed + noise) / (speed + noise * slab.over_widths(axis)))
     return weights
 

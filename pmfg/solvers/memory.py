@@ -101,9 +101,8 @@ def _needed_alone(problem: Problem, layout: Layout, ranks: int, more: int) -> Ne
             * (problem.hamiltonian.speed is not None and "t" in names_in(tree(problem, "hamiltonian.speed")))
         )
     if grid.graded_axes:  # Its linear solver is in double precision, and its coarse levels shrink slowly.
-        newton = (
-            _DOUBLE * newton + (8 + 8 * grid.dimension) * _coarse_cells(grid) + (3 * grid.dimension + 2) / grid.steps
-        )
+        metric = (3 * grid.dimension + 2) / grid.steps
+        newton = _DOUBLE * newton + (8 + 8 * grid.dimension) * _coarse_cells(grid) + metric
     return Need(
         size(layout, splitting), size(block_layout(grid, ranks, problem.solver.layout), newton), map_bytes(problem)
     )

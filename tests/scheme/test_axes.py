@@ -65,6 +65,25 @@ def test_the_usual_names_are_then_free():
     np.testing.assert_allclose(found.phi[-1], 2 * (found.x - 0.5) ** 2)
 
 
+def test_maps_find_the_axes_by_their_names(tmp_path):
+    wanted, names = np.arange(1.0, 13).reshape(4, 3), ["wealth", "x"]
+    rows = [f"{j};{wanted[i, j]};{i}" for j in range(3) for i in range(4)]
+    (tmp_path / "list.csv").write_text("\r\n".join(["x;toll;Wealth [EUR]", *rows]), "utf-8-sig")
+    np.save(tmp_path / "turned.npy", wanted.T)
+    data = {"a": xarray.DataArray(wanted.T, dims=names[::-1]), "b": tmp_path / "list.csv"}
+    data["c"] = {"file": tmp_path / "turned.npy", "axes": names[::-1]}
+    problem = pmfg.Problem(grid={"cells": [4, 3], "steps": 2, "names": names}, game={"initial_density": 1}, data=data)
+    assert all(np.array_equal(each, wanted) for each in problem.data.values())
+
+
+def test_a_solution_with_four_axes_serves_as_a_map_and_a_start(tmp_path):
+    first = pmfg.solve(lopsided(**FEATURES["four axes"]), output=tmp_path)
+    keys = {"data.last": first.to_xarray().rho[-1].transpose(), "game.initial_density": "last"}
+    found = pmfg.solve(pmfg.read_problem(first.problem, keys), start_from=tmp_path)
+    assert found.converged and not (tmp_path / "solution.xdmf").exists()
+    np.testing.assert_allclose(found.rho[0], first.rho[-1], atol=1e-8)
+
+
 def test_agents_and_accuracy_with_four_axes():
     found = pmfg.solve(lopsided(**FEATURES["four axes"] | {"cells": [8, 8, 8, 8], "steps": 8, "tolerance": 1e-6}))
     assert found.sample_agents(5).shape == (9, 5, 4) and 0 < pmfg.accuracy(found).rho < 1

@@ -70,9 +70,8 @@ def _pile(mass: np.ndarray, widths: np.ndarray, towards: np.ndarray, peclet: np.
     passed = np.append(0.0 if np.isfinite(peclet[first]) else np.inf, np.cumsum(peclet[first:-1]))[:-1]
     is_in_pile = (towards[first:-1] > 0) & (passed < _LAYER) & (np.diff((mass / widths)[first:]) < 0)
     inner = first + _leading(is_in_pile)
-    return float((mass[:inner] - mass[inner] * (widths[:inner] / widths[inner])).clip(0).sum()) * bool(
-        towards[first] > 0
-    )
+    excess = mass[:inner] - mass[inner] * (widths[:inner] / widths[inner])
+    return float(excess.clip(0).sum()) if towards[first] > 0 else 0.0
 
 
 def _leading(conditions: np.ndarray) -> int:

@@ -121,9 +121,8 @@ class Coupling:
             for p in group:
                 self._pair(columns, index, p)[1, 1:-1] = origin.point.fields[p].rho[1:-1] / self._densities[p]
                 share = self._densities[p] * self._slab.grid.cell_volume / origin.scalar_defects.sizes[index]
-                slab.own(self._pair(rows, index, p))[1] = share * slab.inner(
-                    slab.weighed(self._members[p].formulas.free)
-                )
+                volumes = slab.inner(slab.weighed(self._members[p].formulas.free))
+                slab.own(self._pair(rows, index, p))[1] = share * volumes
         for index, group in equations.ergodic.items():
             self.units[index], mass = origin.values[group[0]] / self._time, sum(self._members[p].mass for p in group)
             for p in group:
@@ -134,11 +133,8 @@ class Coupling:
 
     def _change(self, p: int) -> np.ndarray:
         """Of a population's defects as its tables now stand, without HJB's weights."""
-        point, weights, out = (
-            self._origin.point,
-            self._origin.weights[p][1:-1] / merit_weights(self._slab, self._origin.point.models[p]),
-            self._slab.field(2),
-        )
+        point, out = self._origin.point, self._slab.field(2)
+        weights = self._origin.weights[p][1:-1] / merit_weights(self._slab, point.models[p])
         defects(self._members[p], point.models[p], point.fields[p], out)
         out[:, 1:-1] -= self._origin.defects[p, :, 1:-1]
         out[0, 1:-1] = np.divide(out[0, 1:-1], weights, out=np.zeros_like(weights, float), where=weights > 0)

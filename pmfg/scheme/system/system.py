@@ -211,9 +211,8 @@ class System:
                 for p, node in integrands.items()
                 if is_of_state
             ]
-            found[name] = (
-                float(self.comm.sum(sum(slab.weighed(part).sum() for part in parts))[0]) * self.grid.cell_volume
-            )
+            own = sum(slab.weighed(part).sum() for part in parts)
+            found[name] = float(self.comm.sum(own)[0]) * self.grid.cell_volume
         return found
 
     def _with_densities(self, rho: Sequence[np.ndarray], scalars: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
