@@ -113,12 +113,10 @@ class RefiningRun(Run):
             outcome = self._solve()
             if self._best and outcome not in _SOLVED:
                 return self._keep_best(outcome)
-            if outcome == Outcome.STOPPED and self._directory and not wants_stopped_fields:
-                return Result(outcome)
+            if outcome == Outcome.STOPPED:
+                return self._stopped(wants_stopped_fields)
             answer = self._take_answer()
             header, outputs, doubts = self._describe(outcome, answer)
-            if outcome == Outcome.STOPPED:
-                return Result(outcome, (header, outputs))
             if header.attributes["outcome"] not in _SOLVED:
                 self._save(header, outputs)
                 return self._conclude(header, outputs, answer.residuals, doubts)

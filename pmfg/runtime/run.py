@@ -187,14 +187,18 @@ class Run:
 
     def _solve_and_save(self, wants_stopped_fields: bool) -> Result:
         outcome = self._solve()
-        if outcome == Outcome.STOPPED and self._directory and not wants_stopped_fields:
-            return Result(outcome)
+        if outcome == Outcome.STOPPED:
+            return self._stopped(wants_stopped_fields)
         answer = self._take_answer()
         header, outputs, doubts = self._describe(outcome, answer)
-        if outcome == Outcome.STOPPED:
-            return Result(outcome, (header, outputs))
         self._save(header, outputs)
         return self._conclude(header, outputs, answer.residuals, doubts)
+
+    def _stopped(self, wants_fields: bool) -> Result:
+        if self._directory and not wants_fields:
+            return Result(Outcome.STOPPED)
+        header, outputs, _ = self._describe(Outcome.STOPPED, self._take_answer())
+        return Result(Outcome.STOPPED, (header, outputs))
 
     def _take_answer(self) -> Answer:
         """It drops the method, whose memory the outputs can then use."""

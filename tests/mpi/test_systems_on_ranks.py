@@ -124,8 +124,13 @@ def test_statistics_of_spread_fields(name, layout):
 @pytest.mark.parametrize("name", ["Riccati", "2D, inviscid"])
 def test_refining_through_a_checkpoint(name, shared_path):
     problem = pmfg.read_problem(cases()[name][0], {"solver.error": 0.1 if "2D" in name else 0.01})
-    wanted = alone(problem)
-    found = solve_in_pieces(problem, shared_path, [wanted.iterations - 1])
+    wanted, seen = alone(problem), []
+    best = pmfg.solve(
+        problem, output=shared_path, progress=seen.append, stop=lambda: len(seen) >= wanted.iterations - 1
+    )
+    assert best.outcome == "stopped" and best.error > problem.solver.error and best.rho.shape < wanted.rho.shape
+    best.close()
+    found = pmfg.solve(problem, output=shared_path)
     assert found.problem.grid == wanted.problem.grid != problem.grid and found.error == pytest.approx(
         wanted.error, 0.01
     )
