@@ -64,6 +64,8 @@ def test_every_feature(name, shared_path):
     keys = FEATURES[name] | {"tolerance": 2e-11}
     if "cells" not in keys:
         keys["cells"] = [11, 10]
+    if "names" in keys:  # so that every layout fits
+        keys |= {"cells": [6, 4, 3, 4], "steps": 6}
     if "data" in keys:
         keys["data"] = {"hill": np.random.default_rng(1).random((11, 10))}
     wanted = alone(lopsided(**keys))

@@ -50,7 +50,7 @@ def test_the_ranks_share_the_factorisation(name, monkeypatch):
     assert_same(found, alone(problem), 1e-8)
 
 
-@pytest.mark.parametrize("cells", [2, 23])
+@pytest.mark.parametrize("cells", [2, 23])  # With the first, some ranks may be idle.
 def test_marching_in_rounds(cells, shared_path):
     problem = priced(cells=[cells], tolerance=1e-10)
     assert_same(solve_in_pieces(problem, shared_path, [2]), alone(problem), 1e-8)

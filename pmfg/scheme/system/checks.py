@@ -25,8 +25,9 @@ def check_integrands(sketches: list[Sketch], economy: Economy) -> None:
             formulas, slab = sketches[p].formulas, sketches[p].slab
             if is_of_state and names_in(node).isdisjoint(economy.aggregates):
                 values = np.zeros(slab.size)
-                slab.inner(values)[...] = sketches[p].first_step(node, other_densities(sketches, evens, p))[0]
                 with blaming(formulas.problem._among), slab.comm.agree():
+                    if slab.active:
+                        slab.inner(values)[...] = sketches[p].first_step(node, other_densities(sketches, evens, p))[0]
                     fix = "Change the formula there, with where() or max() for instance."
                     formulas.require(np.isfinite(values), f"aggregates.{name}", "the integrand is not finite", fix)
 
