@@ -13,7 +13,7 @@ from pmfg.outcome import Outcome
 from pmfg.scheme.laws.steering import ProximalTerm
 from pmfg.scheme.system.system import System
 from pmfg.solvers.answer import Answer, Part, Unknowns
-from pmfg.solvers.marching import Marching, can_march
+from pmfg.solvers.marching import Marching, can_march, has_idle_ranks
 from pmfg.solvers.markets import SIDES, Probes, has_unbounded_prices, other_first_scalars
 from pmfg.solvers.method import CONTINUATION, NEWTON, Logger, Method, Read, Report, State
 from pmfg.solvers.newton.continuation import Continuation
@@ -203,6 +203,8 @@ class Auto:
             )
         if notes["method"] is None:  # An earlier format's, which cannot go on as it is.
             self._begin(self._tried.pop(), None)
+        elif self._tried[-1] == "marching" and has_idle_ranks(self._system):
+            self._begin(self._next(False) or "", None)
         else:
             self._method = self._new_method(self._tried[-1])
             self._method.restore(notes["method"], read)

@@ -32,13 +32,18 @@ from pmfg.solvers.settings import MARCHING
 from pmfg.solvers.settings import NEWTON as STEP
 
 
+def has_idle_ranks(system: System) -> bool:
+    """Those hold no slices, and so could not keep step with the others."""
+    return system.slab.layout.ranks < system.comm.size
+
+
 def can_march(system: System) -> bool:
     """Each rank factorises whole slices, so their band must be narrow, and small beside the rank's own fields.
 
     The aggregates must also give the prices. It is collective.
     """
     grid, members = system.grid, len(system.members)
-    if system.is_crowded or system.calibrated or grid.is_stationary:
+    if system.is_crowded or system.calibrated or grid.is_stationary or has_idle_ranks(system):
         return False
     width, states = bandwidth(grid, members), members * math.prod(grid.cells)
     room = max(MARCHING.small_band, MARCHING.fields * states * grid.steps / system.comm.size)
